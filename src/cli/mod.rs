@@ -1,0 +1,52 @@
+//! The `pagecap` command: arguments, then checked options, then work, then export.
+
+mod analyze;
+mod bench;
+mod replay;
+mod settings;
+mod sim;
+
+use std::io;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::Error;
+
+/// Run programs under a memory cap, with paging done in user space, and measure what it costs.
+#[derive(Parser)]
+#[command(name = "pagecap", version, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Bench(bench::Args),
+    Replay(replay::Args),
+    Sim(sim::Args),
+    Analyze(analyze::Args),
+}
+
+/// An error in how the command was called: it exits with 2, where other failures exit with 1.
+fn usage(message: impl Into<String>) -> anyhow::Error {
+    Error::Invalid(message.into()).into()
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Bench(args) => bench::run(args),
+        Command::Replay(args) => replay::run(args),
+        Command::Sim(args) => sim::run(args),
+        Command::Analyze(args) => analyze::run(args),
+    };
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("pagecap: {error:#}");
+    let wrong_call = matches!(error.downcast_ref::<Error>(), Some(Error::Invalid(_)));
+    ExitCode::from(if wrong_call { 2 } else { 1 })
+}

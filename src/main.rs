@@ -1,0 +1,5 @@
+//! The `pagecap` command.
+
+fn main() -> std::process::ExitCode {
+    pagecap::cli::main()
+}

@@ -1,0 +1,56 @@
+//! The R and M bits of every frame.
+
+use super::Frame;
+
+const R: u8 = 1;
+const M: u8 = 2;
+
+/// The referenced (R) and modified (M) bits of the frames a policy holds.
+#[derive(Debug, Default)]
+pub struct Bits {
+    flags: Vec<u8>,
+    cleared: Vec<Frame>,
+}
+
+impl Bits {
+    /// Whether the page was touched since it was loaded, or since its R was last cleared.
+    pub fn referenced(&self, frame: Frame) -> bool {
+        self.flags[frame.index()] & R != 0
+    }
+
+    /// Whether evicting the page would cost a write.
+    pub fn modified(&self, frame: Frame) -> bool {
+        self.flags[frame.index()] & M != 0
+    }
+
+    /// Clears R, and returns what it was. The next touch of the page costs a trap.
+    pub fn take_referenced(&mut self, frame: Frame) -> bool {
+        let was = self.referenced(frame);
+        if was {
+            self.flags[frame.index()] &= !R;
+            self.cleared.push(frame);
+        }
+        was
+    }
+
+    /// Sets the bits of a page that was just loaded.
+    pub(crate) fn load(&mut self, frame: Frame, dirty: bool) {
+        if self.flags.len() <= frame.index() {
+            self.flags.resize(frame.index() + 1, 0);
+        }
+        self.flags[frame.index()] = if dirty { R | M } else { R };
+    }
+
+    /// Records a reference, and returns whether it changed a bit.
+    pub(crate) fn touch(&mut self, frame: Frame, write: bool) -> bool {
+        let flags = &mut self.flags[frame.index()];
+        let before = *flags;
+        *flags |= if write { R | M } else { R };
+        *flags != before
+    }
+
+    /// The frames whose R was cleared since the last call.
+    pub(crate) fn drain_cleared(&mut self) -> std::vec::Drain<'_, Frame> {
+        self.cleared.drain(..)
+    }
+}

@@ -1,0 +1,298 @@
+//! What a pager counts. One table gives the live counters, the snapshot and the JSON names.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::units::{Bytes, Nanos};
+
+/// Latency buckets: four to each doubling, from 1 ns to about 18 minutes.
+const BUCKETS: usize = 160;
+
+/// A number that one thread writes and any thread, or process, may read.
+#[derive(Debug, Default)]
+#[repr(transparent)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    pub fn add(&self, amount: u64) {
+        self.set(self.get().wrapping_add(amount));
+    }
+}
+
+macro_rules! statistics {
+    (
+        levels { $($(#[doc = $level_doc:literal])+ $level:ident,)+ }
+        totals { $($(#[doc = $total_doc:literal])+ $total:ident,)+ }
+    ) => {
+        /// A snapshot of a pager's counters. Field names are the names in `--json` output.
+        #[derive(Clone, Debug, Default, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub struct Stats {
+            $($(#[doc = $level_doc])+ pub $level: u64,)+
+            $($(#[doc = $total_doc])+ pub $total: u64,)+
+            /// The median time to serve a fault.
+            pub fault_p50_ns: u64,
+            /// The time within which nine faults in ten were served.
+            pub fault_p90_ns: u64,
+            /// The time within which 99 faults in 100 were served.
+            pub fault_p99_ns: u64,
+            /// The time within which every fault was served.
+            pub fault_max_ns: u64,
+            latency: Vec<u64>,
+        }
+
+        /// The live counters. All zeros is a valid value, so they can lie in shared memory.
+        #[derive(Debug)]
+        #[repr(C)]
+        pub(crate) struct Counters {
+            $(pub $level: Counter,)+
+            $(pub $total: Counter,)+
+            latency: [Counter; BUCKETS],
+        }
+
+        impl Default for Counters {
+            fn default() -> Self {
+                Self {
+                    $($level: Counter::default(),)+
+                    $($total: Counter::default(),)+
+                    latency: std::array::from_fn(|_| Counter::default()),
+                }
+            }
+        }
+
+        impl Counters {
+            pub fn snapshot(&self) -> Stats {
+                Stats {
+                    $($level: self.$level.get(),)+
+                    $($total: self.$total.get(),)+
+                    latency: self.latency.iter().map(Counter::get).collect(),
+                    ..Stats::default()
+                }
+                .with_percentiles()
+            }
+
+            pub fn reset(&self) {
+                $(self.$level.set(0);)+
+                $(self.$total.set(0);)+
+                self.latency.iter().for_each(|bucket| bucket.set(0));
+            }
+        }
+
+        impl Stats {
+            /// Every field, by name.
+            pub fn fields(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
+                [
+                    $((stringify!($level), self.$level),)+
+                    $((stringify!($total), self.$total),)+
+                    ("fault_p50_ns", self.fault_p50_ns),
+                    ("fault_p90_ns", self.fault_p90_ns),
+                    ("fault_p99_ns", self.fault_p99_ns),
+                    ("fault_max_ns", self.fault_max_ns),
+                ]
+                .into_iter()
+            }
+
+            /// These levels, with each total replaced by `combine(ours, theirs)`.
+            fn combined(&self, other: &Self, combine: fn(u64, u64) -> u64) -> Self {
+                let count = |stats: &Self, bucket: usize| stats.latency.get(bucket).copied().unwrap_or(0);
+                Self {
+                    $($level: self.$level,)+
+                    $($total: combine(self.$total, other.$total),)+
+                    latency: (0..BUCKETS).map(|i| combine(count(self, i), count(other, i))).collect(),
+                    ..Self::default()
+                }
+                .with_percentiles()
+            }
+        }
+    };
+}
+
+statistics! {
+    levels {
+        /// The cap now in force.
+        cap_bytes,
+        /// The size of a page.
+        page_bytes,
+        /// Memory that holds page data now: frames, I/O buffers and the compressed tier.
+        resident_bytes,
+        /// The most that `resident_bytes` has been.
+        peak_resident_bytes,
+        /// Memory that has been touched and not discarded, wherever it lives now.
+        touched_bytes,
+        /// Space in use in the store.
+        stored_bytes,
+        /// The compressed tier's part of `resident_bytes`.
+        compressed_bytes,
+        /// An estimate of the memory touched in the last second of running time.
+        working_set_bytes,
+    }
+    totals {
+        /// Touches of a page that was not mapped: the sum of the next three.
+        faults,
+        /// Faults on a page with no contents yet, served with zeros.
+        zero_faults,
+        /// Faults that waited for a read.
+        major_faults,
+        /// Faults served from memory: reclaims, decompressions and pages already read ahead.
+        minor_faults,
+        /// Evicted pages that were taken back, without I/O, before their frame was reused.
+        reclaims,
+        /// Pages brought back from the compressed tier.
+        decompressions,
+        /// Touches of a resident page, trapped to set its R or M bit.
+        tracking_traps,
+        /// Touches trapped only to estimate the working set.
+        sampling_traps,
+        /// Pages that the policy gave up.
+        evictions,
+        /// Pages written to a store.
+        writebacks,
+        /// Pages put in the compressed tier.
+        compressions,
+        /// Dirty victims that needed no write, because they held only zeros.
+        zero_evictions,
+        /// Pages read from a store.
+        pages_read,
+        /// Pages read before a fault asked for them.
+        readahead_pages,
+        /// Pages read ahead that the program went on to reach.
+        readahead_used,
+        /// Pages read ahead that the program was not seen to reach.
+        readahead_wasted,
+        /// Store calls that failed, and pages that failed their checksum.
+        store_errors,
+        /// Time from hearing of a fault or trap to serving it, summed over threads.
+        stall_ns,
+        /// The part of `stall_ns` that major faults took.
+        major_stall_ns,
+        /// The part of `stall_ns` that tracking and sampling traps took.
+        trap_stall_ns,
+        /// Time during which at least one thread was waiting for a page.
+        blocked_ns,
+    }
+}
+
+/// The first latency that is too long for a bucket.
+fn bucket_end(bucket: usize) -> u64 {
+    (5 + bucket as u64 % 4) << (bucket / 4) >> 2
+}
+
+impl Counters {
+    pub fn record_latency(&self, nanos: u64) {
+        let nanos = nanos.max(4);
+        let doubling = nanos.ilog2();
+        let bucket = 4 * doubling as usize + (nanos >> (doubling - 2)) as usize % 4;
+        self.latency[bucket.min(BUCKETS - 1)].add(1);
+    }
+}
+
+impl Stats {
+    /// What happened after `earlier`. Sizes in bytes stay as they are now.
+    #[must_use]
+    pub fn since(&self, earlier: &Self) -> Self {
+        self.combined(earlier, u64::saturating_sub)
+    }
+
+    /// These totals and `other`'s together. Sizes in bytes stay as they are in `self`.
+    pub(crate) fn plus(&self, other: &Self) -> Self {
+        self.combined(other, u64::saturating_add)
+    }
+
+    /// Fault latencies, as the end of each bucket in nanoseconds and the faults in it.
+    /// A bucket is at most a quarter wider than its start. Empty ones are left out.
+    pub fn latency_histogram(&self) -> impl Iterator<Item = (u64, u64)> + '_ {
+        let buckets = self.latency.iter().enumerate();
+        buckets.filter(|(_, count)| **count > 0).map(|(i, count)| (bucket_end(i), *count))
+    }
+
+    fn with_percentiles(mut self) -> Self {
+        let total: u64 = self.latency.iter().sum();
+        [self.fault_p50_ns, self.fault_p90_ns, self.fault_p99_ns, self.fault_max_ns] =
+            [50, 90, 99, 100].map(|percent: u64| {
+                let mut seen = 0;
+                let reached = self.latency_histogram().find(|(_, count)| {
+                    seen += count;
+                    seen * 100 >= total * percent
+                });
+                reached.map_or(0, |(end, _)| end)
+            });
+        self
+    }
+}
+
+impl fmt::Display for Stats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let time = |nanos: u64| Nanos(nanos as f64);
+        writeln!(
+            f,
+            "memory      peak {} of a {} cap; {} touched, {} stored",
+            Bytes(self.peak_resident_bytes),
+            Bytes(self.cap_bytes),
+            Bytes(self.touched_bytes),
+            Bytes(self.stored_bytes),
+        )?;
+        writeln!(
+            f,
+            "faults      {} ({} major, {} minor, {} zero); {} tracking traps",
+            self.faults,
+            self.major_faults,
+            self.minor_faults,
+            self.zero_faults,
+            self.tracking_traps,
+        )?;
+        writeln!(
+            f,
+            "evictions   {} ({} written back, {} compressed, {} reclaimed without I/O)",
+            self.evictions, self.writebacks, self.compressions, self.reclaims,
+        )?;
+        writeln!(
+            f,
+            "read-ahead  {} pages ({} used, {} wasted)",
+            self.readahead_pages, self.readahead_used, self.readahead_wasted,
+        )?;
+        write!(
+            f,
+            "stall       {}; a fault takes {} (median), {} (p99), {} (worst)",
+            time(self.stall_ns),
+            time(self.fault_p50_ns),
+            time(self.fault_p99_ns),
+            time(self.fault_max_ns),
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn percentiles_are_within_a_quarter_above_the_truth() {
+        let counters = Counters::default();
+        (1..=1000).for_each(|micros| counters.record_latency(micros * 1000));
+        let stats = counters.snapshot();
+        for (got, truth) in [(stats.fault_p50_ns, 500_000), (stats.fault_p99_ns, 990_000)] {
+            assert!((truth..=truth * 5 / 4).contains(&got), "{got} for {truth}");
+        }
+    }
+
+    #[test]
+    fn since_subtracts_totals_and_keeps_levels() {
+        let counters = Counters::default();
+        counters.faults.add(3);
+        counters.resident_bytes.set(10);
+        counters.record_latency(1_000_000);
+        let earlier = counters.snapshot();
+        counters.faults.add(4);
+        counters.record_latency(100);
+        let change = counters.snapshot().since(&earlier);
+        assert_eq!((change.faults, change.resident_bytes, change.fault_max_ns), (4, 10, 112));
+    }
+}
