@@ -1,4 +1,16 @@
-//! User-space demand paging for Linux.
+//! User-space demand paging for Linux: memory far larger than the RAM it may keep.
+//!
+//! A [`Pager`] serves the page faults of its [`Region`]s through userfaultfd, keeps at most its cap
+//! resident, and writes the rest to an unnamed swap file.
+//!
+//! ```
+//! let pager = pagecap::Pager::builder().cap(4 << 20).build()?;
+//! let mut region = pager.region(1 << 40)?;
+//! region[..16 << 20].fill(7);
+//! assert_eq!((region[12345], region[1 << 39]), (7, 0));
+//! assert!(pager.stats().peak_resident_bytes <= 4 << 20);
+//! # Ok::<(), pagecap::Error>(())
+//! ```
 
 #[cfg(feature = "cli")]
 mod analysis;
@@ -7,6 +19,7 @@ mod analysis;
 pub mod cli;
 mod error;
 mod options;
+mod pager;
 pub mod policy;
 #[cfg(feature = "cli")]
 mod report;
@@ -15,11 +28,14 @@ mod sim;
 mod stats;
 pub mod store;
 mod sys;
+#[cfg(feature = "cli")]
 mod trace;
+mod tracking;
 mod units;
 #[cfg(feature = "cli")]
 mod workload;
 
 pub use error::{Error, Result};
-pub use options::{Allocation, Compress, OnSwapFull, Tracking};
+pub use options::{OnSwapFull, Tracking};
+pub use pager::{Builder, Pager, Pinned, Region};
 pub use stats::Stats;

@@ -49,40 +49,12 @@ named! {
 }
 
 named! {
-    /// Whether evicted pages are kept compressed in memory, inside the cap, before they go to disk.
-    pub enum Compress {
-        /// Never.
-        Off = "off",
-        /// In up to half of the cap.
-        On = "on",
-        /// In as much of the cap as saves reads.
-        Auto = "auto",
-    }
-}
-
-named! {
     /// What to do when the store takes no more pages.
     pub enum OnSwapFull {
         /// Warn once, and run above the cap until there is room again.
         Continue = "continue",
         /// Stop the process with a message.
         Abort = "abort",
-    }
-}
-
-named! {
-    /// How frames are shared among tenants: the regions of a pager, or the processes of a run.
-    pub enum Allocation {
-        /// No shares: whoever faults takes the coldest frame.
-        Global = "global",
-        /// The same share for each.
-        Equal = "equal",
-        /// In proportion to the memory each has touched.
-        Proportional = "proportional",
-        /// In proportion to each one's estimated working set.
-        WorkingSet = "working-set",
-        /// More for those that fault often, as long as it helps; less for those that rarely do.
-        FaultFrequency = "pff",
     }
 }
 
@@ -101,28 +73,15 @@ named! {
 /// The settings of one pager.
 #[derive(Clone)]
 pub(crate) struct Options {
-    /// The cap, or with `auto_cap` its ceiling.
     pub cap: Option<usize>,
-    pub auto_cap: bool,
-    /// The share of time spent stalled that an automatic cap stays under.
-    pub stall_target: f64,
     pub policy: &'static str,
     pub tracking: Tracking,
     pub swap_dirs: Vec<PathBuf>,
     pub swap_limit: Option<usize>,
     pub on_swap_full: OnSwapFull,
-    /// A `redis://` URL, which may hold a password.
-    pub store: Option<String>,
     pub page_size: Option<usize>,
     /// The most bytes one stream reads ahead. 0 also stops filling around first touches.
     pub readahead: usize,
-    pub compress: Compress,
-    pub allocation: Option<Allocation>,
-    /// Major faults a second: the lower and upper thresholds of `Allocation::FaultFrequency`.
-    pub fault_band: (f64, f64),
-    pub tenant_min: usize,
-    pub tenant_max: Option<usize>,
-    pub load_control: bool,
     pub disabled: Vec<Feature>,
 }
 
@@ -130,22 +89,13 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             cap: None,
-            auto_cap: false,
-            stall_target: 0.05,
             policy: policy::DEFAULT,
             tracking: Tracking::Uffd,
             swap_dirs: vec![PathBuf::from("/var/tmp")],
             swap_limit: None,
             on_swap_full: OnSwapFull::Continue,
-            store: None,
             page_size: None,
             readahead: 4 << 20,
-            compress: Compress::Off,
-            allocation: None,
-            fault_band: (20.0, 200.0),
-            tenant_min: 0,
-            tenant_max: None,
-            load_control: false,
             disabled: Vec::new(),
         }
     }
@@ -172,17 +122,8 @@ pub(crate) const TABLE: &[Setting] = &[
     Setting {
         name: "cap",
         value: "SIZE",
-        help: "The most memory to keep resident. `auto:SIZE` finds the least that avoids stalls, up to SIZE",
-        apply: |options, text| {
-            let auto = text.strip_prefix("auto");
-            options.auto_cap = auto.is_some();
-            options.cap = Some(match auto {
-                Some("") => crate::sys::physical_memory() / 2,
-                Some(ceiling) => size(ceiling.trim_start_matches([':', '=']))?,
-                None => size(text)?,
-            });
-            Ok(())
-        },
+        help: "The most memory to keep resident",
+        apply: |options, text| size(text).map(|value| options.cap = Some(value)),
     },
     Setting {
         name: "policy",
@@ -208,7 +149,7 @@ pub(crate) const TABLE: &[Setting] = &[
     Setting {
         name: "swap-limit",
         value: "SIZE",
-        help: "The most space a process may use in the store",
+        help: "The most space to use for swap",
         apply: |options, text| size(text).map(|value| options.swap_limit = Some(value)),
     },
     Setting {
@@ -216,15 +157,6 @@ pub(crate) const TABLE: &[Setting] = &[
         value: "continue|abort",
         help: "When the store takes no more: run above the cap, or stop [default: continue]",
         apply: |options, text| text.parse().map(|value| options.on_swap_full = value),
-    },
-    Setting {
-        name: "store",
-        value: "URL",
-        help: "Keep pages at redis://HOST:PORT instead of in a swap file",
-        apply: |options, text| {
-            options.store = Some(text.to_owned());
-            Ok(())
-        },
     },
     Setting {
         name: "page-size",
@@ -242,73 +174,6 @@ pub(crate) const TABLE: &[Setting] = &[
                 "on" | "auto" => Options::default().readahead,
                 _ => size(text)?,
             };
-            Ok(())
-        },
-    },
-    Setting {
-        name: "compress",
-        value: "on|off|auto",
-        help: "Keep evicted pages compressed in memory, inside the cap [default: off]",
-        apply: |options, text| text.parse().map(|value| options.compress = value),
-    },
-    Setting {
-        name: "allocation",
-        value: "HOW",
-        help: "How tenants share the cap: global, equal, proportional, working-set or pff \
-               [default: global for regions, pff for processes]",
-        apply: |options, text| text.parse().map(|value| options.allocation = Some(value)),
-    },
-    Setting {
-        name: "fault-band",
-        value: "LOW,HIGH",
-        help: "For pff: major faults a second below which a tenant gives frames up, and above which \
-               it gets more [default: 20,200]",
-        apply: |options, text| {
-            let rate = |part: &str| part.trim().parse::<f64>().ok();
-            let band = text.split_once(',').and_then(|(low, high)| rate(low).zip(rate(high)));
-            options.fault_band =
-                band.filter(|(low, high)| (0.0..=*high).contains(low)).ok_or_else(|| {
-                    Error::Invalid(format!("{text:?} is not two rising rates like 20,200"))
-                })?;
-            Ok(())
-        },
-    },
-    Setting {
-        name: "tenant-min",
-        value: "SIZE",
-        help: "The share that each tenant keeps, if it has a use for it",
-        apply: |options, text| size(text).map(|value| options.tenant_min = value),
-    },
-    Setting {
-        name: "tenant-max",
-        value: "SIZE",
-        help: "The most that one tenant may hold",
-        apply: |options, text| size(text).map(|value| options.tenant_max = Some(value)),
-    },
-    Setting {
-        name: "load-control",
-        value: "on|off",
-        help: "Suspend tenants in turn while their working sets exceed the cap [default: off]",
-        apply: |options, text| {
-            options.load_control = match text {
-                "on" | "true" | "1" => true,
-                "off" | "false" | "0" => false,
-                _ => return Err(Error::Invalid(format!("{text:?} is not one of on, off"))),
-            };
-            Ok(())
-        },
-    },
-    Setting {
-        name: "stall-target",
-        value: "SHARE",
-        help: "For an automatic cap: the share of time that may be spent stalled [default: 5%]",
-        apply: |options, text| {
-            let (number, scale) = text.strip_suffix('%').map_or((text, 1.0), |n| (n, 0.01));
-            let share = number.trim().parse::<f64>().map(|value| value * scale).ok();
-            options.stall_target =
-                share.filter(|share| *share > 0.0 && *share < 1.0).ok_or_else(|| {
-                    Error::Invalid(format!("{text:?} is not a share like 5% or 0.05"))
-                })?;
             Ok(())
         },
     },

@@ -8,9 +8,8 @@ use crate::units::{Bytes, Nanos};
 /// Latency buckets: four to each doubling, from 1 ns to about 18 minutes.
 const BUCKETS: usize = 160;
 
-/// A number that one thread writes and any thread, or process, may read.
+/// A number that one thread writes and any thread may read.
 #[derive(Debug, Default)]
-#[repr(transparent)]
 pub(crate) struct Counter(AtomicU64);
 
 impl Counter {
@@ -49,9 +48,8 @@ macro_rules! statistics {
             latency: Vec<u64>,
         }
 
-        /// The live counters. All zeros is a valid value, so they can lie in shared memory.
+        /// The live counters.
         #[derive(Debug)]
-        #[repr(C)]
         pub(crate) struct Counters {
             $(pub $level: Counter,)+
             $(pub $total: Counter,)+
@@ -78,12 +76,6 @@ macro_rules! statistics {
                 }
                 .with_percentiles()
             }
-
-            pub fn reset(&self) {
-                $(self.$level.set(0);)+
-                $(self.$total.set(0);)+
-                self.latency.iter().for_each(|bucket| bucket.set(0));
-            }
         }
 
         impl Stats {
@@ -100,13 +92,14 @@ macro_rules! statistics {
                 .into_iter()
             }
 
-            /// These levels, with each total replaced by `combine(ours, theirs)`.
-            fn combined(&self, other: &Self, combine: fn(u64, u64) -> u64) -> Self {
-                let count = |stats: &Self, bucket: usize| stats.latency.get(bucket).copied().unwrap_or(0);
+            /// What happened after `earlier`. Sizes in bytes stay as they are now.
+            #[must_use]
+            pub fn since(&self, earlier: &Self) -> Self {
+                let before = earlier.latency.iter().chain(std::iter::repeat(&0));
                 Self {
                     $($level: self.$level,)+
-                    $($total: combine(self.$total, other.$total),)+
-                    latency: (0..BUCKETS).map(|i| combine(count(self, i), count(other, i))).collect(),
+                    $($total: self.$total.saturating_sub(earlier.$total),)+
+                    latency: self.latency.iter().zip(before).map(|(a, b)| a.saturating_sub(*b)).collect(),
                     ..Self::default()
                 }
                 .with_percentiles()
@@ -121,7 +114,7 @@ statistics! {
         cap_bytes,
         /// The size of a page.
         page_bytes,
-        /// Memory that holds page data now: frames, I/O buffers and the compressed tier.
+        /// Memory that holds page data now: frames and I/O buffers.
         resident_bytes,
         /// The most that `resident_bytes` has been.
         peak_resident_bytes,
@@ -129,10 +122,6 @@ statistics! {
         touched_bytes,
         /// Space in use in the store.
         stored_bytes,
-        /// The compressed tier's part of `resident_bytes`.
-        compressed_bytes,
-        /// An estimate of the memory touched in the last second of running time.
-        working_set_bytes,
     }
     totals {
         /// Touches of a page that was not mapped: the sum of the next three.
@@ -141,22 +130,16 @@ statistics! {
         zero_faults,
         /// Faults that waited for a read.
         major_faults,
-        /// Faults served from memory: reclaims, decompressions and pages already read ahead.
+        /// Faults served from memory: reclaims, and pages already read ahead.
         minor_faults,
         /// Evicted pages that were taken back, without I/O, before their frame was reused.
         reclaims,
-        /// Pages brought back from the compressed tier.
-        decompressions,
         /// Touches of a resident page, trapped to set its R or M bit.
         tracking_traps,
-        /// Touches trapped only to estimate the working set.
-        sampling_traps,
         /// Pages that the policy gave up.
         evictions,
         /// Pages written to a store.
         writebacks,
-        /// Pages put in the compressed tier.
-        compressions,
         /// Dirty victims that needed no write, because they held only zeros.
         zero_evictions,
         /// Pages read from a store.
@@ -173,10 +156,8 @@ statistics! {
         stall_ns,
         /// The part of `stall_ns` that major faults took.
         major_stall_ns,
-        /// The part of `stall_ns` that tracking and sampling traps took.
+        /// The part of `stall_ns` that tracking traps took.
         trap_stall_ns,
-        /// Time during which at least one thread was waiting for a page.
-        blocked_ns,
     }
 }
 
@@ -195,17 +176,6 @@ impl Counters {
 }
 
 impl Stats {
-    /// What happened after `earlier`. Sizes in bytes stay as they are now.
-    #[must_use]
-    pub fn since(&self, earlier: &Self) -> Self {
-        self.combined(earlier, u64::saturating_sub)
-    }
-
-    /// These totals and `other`'s together. Sizes in bytes stay as they are in `self`.
-    pub(crate) fn plus(&self, other: &Self) -> Self {
-        self.combined(other, u64::saturating_add)
-    }
-
     /// Fault latencies, as the end of each bucket in nanoseconds and the faults in it.
     /// A bucket is at most a quarter wider than its start. Empty ones are left out.
     pub fn latency_histogram(&self) -> impl Iterator<Item = (u64, u64)> + '_ {
@@ -250,8 +220,8 @@ impl fmt::Display for Stats {
         )?;
         writeln!(
             f,
-            "evictions   {} ({} written back, {} compressed, {} reclaimed without I/O)",
-            self.evictions, self.writebacks, self.compressions, self.reclaims,
+            "evictions   {} ({} written back, {} reclaimed without I/O)",
+            self.evictions, self.writebacks, self.reclaims,
         )?;
         writeln!(
             f,

@@ -1,7 +1,8 @@
 //! Where evicted pages live.
 
-#[cfg(feature = "redis")]
-pub(crate) mod redis;
+pub(crate) mod queue;
+pub(crate) mod slots;
+pub(crate) mod swap;
 
 use std::io;
 use std::ops::Range;
@@ -25,17 +26,5 @@ pub trait Store: Send + Sync {
     /// These bytes will not be read again before they are written: their space can be given back.
     fn release(&self, bytes: Range<u64>) {
         let _ = bytes;
-    }
-
-    /// Called in the child of a `fork`, where only one of the parent's threads lives on, before any
-    /// other call. Returns an empty store for the child's own pages.
-    ///
-    /// The child then uses `self` only to read what the parent had written, and never drops it. The
-    /// parent leaves those bytes alone until the child is gone.
-    ///
-    /// The default is an error. The child can then `exec`, but stops with a message if it touches a
-    /// page in this store.
-    fn fork(&self) -> io::Result<Box<dyn Store>> {
-        Err(io::Error::new(io::ErrorKind::Unsupported, "this store does not support fork"))
     }
 }

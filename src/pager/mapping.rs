@@ -1,0 +1,244 @@
+//! Maps pages in, and closes them again so that the tracker sees their next touch.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use nix::errno::Errno;
+
+use super::engine::Engine;
+use super::pages::{FrameId, State};
+use crate::policy::Watch;
+use crate::store::slots::Slot;
+use crate::sys::memory::Access;
+use crate::sys::uffd::Stopped;
+use crate::sys::{self, fatal};
+use crate::tracking::uffd::Parked;
+
+/// The most pages to close, and the most separate runs of them, before looking for faults again.
+const CLOSE_PAGES: usize = 256;
+const CLOSE_RUNS: usize = 4;
+
+impl Engine {
+    /// Maps a copy of the bytes at `from` into neighbouring pages, all dirty or all clean.
+    pub fn map(&mut self, run: &[FrameId], from: usize) {
+        let (first, dirty) = (self.pages[run[0]].page, self.pages[run[0]].dirty);
+        let protect = !dirty && !self.guard(run, Access::Read);
+        run.iter().for_each(|id| self.pages[*id].protected = protect);
+        self.publish();
+        let range = self.span(first, run.len());
+        let (mut done, mut step) = (0, range.len());
+        while done < range.len() {
+            let end = range.end.min(range.start + done + step);
+            match self.uffd.copy(range.start + done..end, from + done, protect) {
+                Ok(()) => done = end - range.start,
+                // The run crosses mappings that `mprotect` has split.
+                Err(Stopped { done: part, cause: Errno::ENOENT }) if step > sys::page_size() => {
+                    (done, step) = (done + part, sys::page_size());
+                }
+                Err(stop) => {
+                    fatal(&format!("cannot map the page at {:#x}: {}", range.start, stop.cause))
+                }
+            }
+        }
+    }
+
+    /// Gives frames of zeros to untouched neighbours.
+    pub fn fill_zeros(&mut self, first: u64, count: usize, dirty: bool) {
+        let run: Vec<FrameId> =
+            (first..).take(count).map(|page| self.pages.hold(page, None)).collect();
+        for &id in &run {
+            self.pages[id].dirty = dirty;
+            self.pages.admit(id, State::Mapped);
+            self.opened(id);
+        }
+        self.map(&run, self.zeros.range().start);
+    }
+
+    pub fn unpark(&mut self, id: FrameId, slot: Slot) {
+        let home = self.span(self.pages[id].page, 1);
+        self.pages[id].protected = false;
+        // A move drops write protection, so a clean page is copied: it is never writable unseen.
+        if !(self.pages[id].dirty && self.parking.move_home(&self.uffd, slot, home)) {
+            self.map(&[id], self.parking.bytes(slot).start);
+            self.parking.release(&mut self.memory, vec![slot]);
+        }
+    }
+
+    /// Gives a mapped page all the access that its M bit allows.
+    pub fn reopen(&mut self, id: FrameId) {
+        let frame = &self.pages[id];
+        let read_only = !frame.dirty && !frame.protected;
+        if !(read_only && self.guard(&[id], Access::Read)) {
+            if read_only {
+                self.set_protected(id, true);
+            }
+            self.unguard(id);
+        }
+        if self.pages[id].dirty && self.pages[id].protected {
+            self.set_protected(id, false);
+        }
+    }
+
+    fn set_protected(&mut self, id: FrameId, on: bool) {
+        self.pages[id].protected = on;
+        self.uffd.write_protect(self.span(self.pages[id].page, 1), on);
+    }
+
+    /// Restricts neighbouring pages with `mprotect`. Returns false under the `uffd` tracker, or when
+    /// mappings have run out: the caller then does as that tracker would, and loses nothing.
+    fn guard(&mut self, run: &[FrameId], access: Access) -> bool {
+        let Some(guards) = &self.guards else { return false };
+        let new = run.iter().filter(|id| self.pages[**id].access == Access::Full).count();
+        if !guards.reserve(new) {
+            return false;
+        }
+        let range = self.span(self.pages[run[0]].page, run.len());
+        let done = self.memory.protect(range, access).is_ok();
+        run.iter().for_each(|id| self.pages[*id].access = access);
+        if !done {
+            // The call may have changed some of the run.
+            self.unguard_all();
+        }
+        done
+    }
+
+    /// Lifts `mprotect` from a page that is dirty, write-protected or absent.
+    pub fn unguard(&mut self, id: FrameId) {
+        let Some(guards) = self.guards.as_ref().filter(|_| self.pages[id].access != Access::Full)
+        else {
+            return;
+        };
+        if self.memory.protect(self.span(self.pages[id].page, 1), Access::Full).is_ok() {
+            guards.release(1);
+            self.pages[id].access = Access::Full;
+        } else {
+            self.unguard_all();
+        }
+    }
+
+    /// The process is out of mappings: merge ours again. R loses precision; M passes to userfaultfd.
+    fn unguard_all(&mut self) {
+        for id in self.pages.ids() {
+            if std::mem::replace(&mut self.pages[id].access, Access::Full) != Access::Full {
+                self.guards.iter().for_each(|guards| guards.release(1));
+                if !self.pages[id].dirty {
+                    self.set_protected(id, true);
+                }
+            }
+        }
+        for (start, end) in &self.regions {
+            let range = self.span(*start, (end - start) as usize);
+            Self::must(self.memory.protect(range, Access::Full), "unprotect a region");
+        }
+    }
+
+    /// Takes mapped pages, in address order, out of their regions. They must not be guarded.
+    pub fn park(&mut self, ids: &[FrameId]) -> Vec<Parked> {
+        let addresses: Vec<usize> =
+            ids.iter().map(|id| self.span(self.pages[*id].page, 1).start).collect();
+        self.parking.park(&self.uffd, &mut self.memory, &addresses)
+    }
+
+    fn close(&mut self, mut ids: Vec<FrameId>) {
+        ids.retain(|id| {
+            let frame = &self.pages[*id];
+            frame.state == State::Mapped
+                && frame.access != Access::None
+                && !self.is_pinned(frame.page)
+        });
+        ids.sort_unstable_by_key(|id| self.pages[*id].page);
+        ids.dedup();
+        let runs: Vec<&[FrameId]> =
+            ids.chunk_by(|a, b| self.pages[*a].page + 1 == self.pages[*b].page).collect();
+        let mut rest = Vec::new();
+        for run in runs {
+            if !self.guard(run, Access::None) {
+                for &id in run {
+                    if self.pages[id].access == Access::Full || !self.guard(&[id], Access::None) {
+                        rest.push(id);
+                    }
+                }
+            }
+        }
+        for (id, parked) in rest.iter().zip(self.park(&rest)) {
+            match parked {
+                Parked::At(slot) => self.pages[*id].state = State::Parked(slot),
+                Parked::Refused => self.stays_mapped(*id),
+            }
+        }
+    }
+
+    /// A page could not be parked. Part of it may have been put back, writable.
+    pub fn stays_mapped(&mut self, id: FrameId) {
+        if self.budget.page > sys::page_size() && !self.pages[id].dirty {
+            self.pages.soil(id);
+            self.reopen(id);
+        }
+    }
+
+    /// Notes that a page is about to be open to the program.
+    pub fn opened(&mut self, id: FrameId) {
+        if matches!(self.pages.watch, Watch::Switches | Watch::Every) {
+            self.openings = self.openings.wrapping_add(1);
+            self.pages[id].opened = self.openings;
+            self.window.push_back((id, self.openings));
+            if self.window.len() > 2 * self.budget.frames + 2 {
+                let pages = &self.pages;
+                self.window.retain(|(id, opened)| pages[*id].opened == *opened);
+            }
+        }
+        if self.budget.exact {
+            let mut due = self.due(usize::MAX, 1);
+            if due.contains(&id) {
+                // The program has yet to make the access that it was stopped for.
+                due.retain(|other| *other != id);
+                self.closing.push_back(id);
+                self.shared.unsettled.store(true, SeqCst);
+            }
+            self.close(due);
+        }
+    }
+
+    /// Up to `most` pages that should be closed, leaving `open` pages in the window.
+    fn due(&mut self, most: usize, open: usize) -> Vec<FrameId> {
+        self.closing.extend(self.pages.drain_cleared());
+        let (mut due, mut runs) = (Vec::<FrameId>::new(), 0);
+        while due.len() < most && (runs < CLOSE_RUNS || self.budget.exact) {
+            let (id, current) = if let Some(id) = self.closing.pop_front() {
+                (id, self.pages.is_unreferenced(id))
+            } else if self.window.len() > open
+                && let Some((id, opened)) = self.window.pop_front()
+            {
+                (id, self.pages[id].opened == opened)
+            } else {
+                break;
+            };
+            if current {
+                let page = self.pages[id].page;
+                runs += usize::from(
+                    due.last().is_none_or(|last| self.pages[*last].page.abs_diff(page) != 1),
+                );
+                due.push(id);
+            }
+        }
+        due
+    }
+
+    /// Closes a few pages. Evictions earn the credit, so tracking is free while memory is plentiful.
+    pub fn close_some(&mut self) -> bool {
+        if self.budget.exact || self.close_credit == 0 {
+            return false;
+        }
+        let due = self.due(self.close_credit.min(CLOSE_PAGES), self.budget.open_window());
+        self.close_credit -= due.len();
+        let any = !due.is_empty();
+        self.close(due);
+        any
+    }
+
+    /// In exact mode, closes the page last touched, if the policy needs its next reference.
+    #[cfg(feature = "cli")]
+    pub fn settle(&mut self) {
+        let due = self.due(usize::MAX, usize::from(self.pages.watch != Watch::Every));
+        self.close(due);
+    }
+}

@@ -1,0 +1,75 @@
+//! Plays references on real pages, under a pager that behaves exactly as the textbook says.
+#![allow(unsafe_code)]
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::budget::Budget;
+use super::engine::{Engine, Parts};
+use super::{Pager, Region};
+use crate::options::Options;
+use crate::policy::{Policy, Watch};
+use crate::{Error, Result, Stats};
+
+pub struct Replayer {
+    pager: Pager,
+    region: Region,
+    page_size: usize,
+    /// How often each page has been written, which is what its first two words hold.
+    versions: Vec<u64>,
+    every_hit: bool,
+    last: Option<usize>,
+}
+
+impl Replayer {
+    pub fn new(
+        options: &Options,
+        policy: Box<dyn Policy>,
+        frames: usize,
+        pages: usize,
+    ) -> Result<Self> {
+        let (page_size, every_hit) = (crate::sys::page_size(), policy.watch() == Watch::Every);
+        let budget = Budget::exact(frames, page_size);
+        let pager = Pager::start(Parts {
+            options: options.clone(),
+            budget,
+            policy,
+            store: None,
+            uffd: None,
+        })?;
+        let region = pager.region(pages * page_size)?;
+        Ok(Self { pager, region, page_size, versions: vec![0; pages], every_hit, last: None })
+    }
+
+    /// Reads or writes a page, and checks what it holds.
+    pub fn touch(&mut self, page: usize, write: bool) -> Result<()> {
+        let repeat = self.last.replace(page) == Some(page);
+        if self.pager.0.shared.unsettled.swap(false, SeqCst) || (repeat && self.every_hit) {
+            self.pager.0.call(Engine::settle)?;
+        }
+        let words = self.region[page * self.page_size..][..16].as_mut_ptr().cast::<u64>();
+        let expected = self.versions[page];
+        // SAFETY: both words are in the region, and aligned. The store comes first, so that a write
+        // reaches the pager as one.
+        let found = unsafe {
+            if write {
+                words.add(1).write_volatile(expected + 1);
+            }
+            let found = words.read_volatile();
+            if write {
+                words.write_volatile(expected + 1);
+            }
+            found
+        };
+        self.versions[page] += u64::from(write);
+        if found != expected {
+            return Err(Error::Store(format!(
+                "page {page} holds {found} where {expected} was written"
+            )));
+        }
+        Ok(())
+    }
+
+    pub fn stats(&self) -> Stats {
+        self.pager.stats()
+    }
+}
