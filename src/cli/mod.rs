@@ -2,6 +2,7 @@
 
 mod analyze;
 mod bench;
+mod doctor;
 mod replay;
 mod settings;
 mod sim;
@@ -27,6 +28,7 @@ enum Command {
     Replay(replay::Args),
     Sim(sim::Args),
     Analyze(analyze::Args),
+    Doctor(doctor::Args),
 }
 
 /// An error in how the command was called: it exits with 2, where other failures exit with 1.
@@ -41,6 +43,7 @@ pub fn main() -> ExitCode {
         Command::Replay(args) => replay::run(args),
         Command::Sim(args) => sim::run(args),
         Command::Analyze(args) => analyze::run(args),
+        Command::Doctor(args) => doctor::run(args),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) {
