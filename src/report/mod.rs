@@ -1,1 +1,4 @@
 //! Tables, JSON, CSV and plots.
+
+pub mod html;
+pub mod output;
