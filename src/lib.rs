@@ -13,8 +13,6 @@
 //! ```
 
 #[cfg(feature = "cli")]
-mod analysis;
-#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 mod error;

@@ -1,8 +1,3 @@
-//! `pagecap analyze`.
+//! Trace arguments.
 
-#[derive(clap::Args)]
-pub struct Args {}
-
-pub fn run(_: Args) -> anyhow::Result<()> {
-    Err(super::usage("analyze is not built yet"))
-}
+pub mod input;

@@ -117,6 +117,7 @@ impl Engine {
 
     /// The process is out of mappings: merge ours again. R loses precision; M passes to userfaultfd.
     fn unguard_all(&mut self) {
+        self.guards.iter_mut().for_each(|guards| guards.back_off());
         for id in self.pages.ids() {
             if std::mem::replace(&mut self.pages[id].access, Access::Full) != Access::Full {
                 self.guards.iter().for_each(|guards| guards.release(1));

@@ -84,6 +84,11 @@ impl Guards {
         PROTECTED.fetch_update(Relaxed, Relaxed, within).is_ok()
     }
 
+    /// The program has fewer mappings to spare than was thought: ask for half as many.
+    pub fn back_off(&mut self) {
+        self.budget = self.budget.min(PROTECTED.load(Relaxed)) / 2;
+    }
+
     pub fn release(&self, pages: usize) {
         PROTECTED.fetch_sub(pages, Relaxed);
     }
