@@ -1,1 +1,190 @@
-//! The simulator.
+//! The simulator: a policy and a page table, with no memory behind them.
+//!
+//! It makes the same calls to a policy, in the same order, as the pager does under `replay`.
+
+use std::num::NonZeroU64;
+
+use rustc_hash::FxHashMap;
+
+use crate::policy::{self, Bits, Frame, Future, Lfu, OPT, Opt, Page, Policy, Random, Watch};
+use crate::trace::Reference;
+use crate::{Error, Result};
+
+/// The most frames that can be simulated: 4 TiB of 4 KiB pages.
+pub const MAX_FRAMES: usize = 1 << 30;
+
+/// What a trace cost.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    pub references: u64,
+    pub faults: u64,
+    /// Evictions of modified pages.
+    pub writebacks: u64,
+}
+
+impl Counts {
+    pub fn fault_rate(&self) -> f64 {
+        self.faults as f64 / self.references.max(1) as f64
+    }
+}
+
+/// The name of every policy, `opt` included.
+pub fn policy_names() -> impl Iterator<Item = &'static str> {
+    policy::live_names().take(2).chain([OPT]).chain(policy::live_names().skip(2))
+}
+
+/// The usual spelling of a policy's name.
+pub fn policy_name(text: &str) -> Result<&'static str> {
+    if text.trim().eq_ignore_ascii_case(OPT) {
+        return Ok(OPT);
+    }
+    policy::live(text).map(|(name, _)| name).map_err(|_| {
+        let names: Vec<&str> = policy_names().collect();
+        Error::Invalid(format!("unknown policy {text:?}; choose from {}", names.join(", ")))
+    })
+}
+
+/// What some policies need besides a name.
+#[derive(Default)]
+pub struct Tuning {
+    pub seed: u64,
+    pub decay: Option<NonZeroU64>,
+    pub future: Option<Future>,
+}
+
+impl Tuning {
+    /// Lets `opt` be made for `trace`.
+    pub fn foresee(&mut self, trace: &[Reference]) {
+        self.future = Some(Future::of(trace.iter().map(|reference| reference.page)));
+    }
+
+    /// An empty policy, from the usual spelling of its name.
+    pub fn policy(&self, name: &str) -> Result<Box<dyn Policy>> {
+        Ok(match (name, &self.future, self.decay) {
+            (OPT, Some(future), _) => Box::new(Opt::new(future.clone())),
+            ("lfu", _, Some(period)) => Box::new(Lfu::with_decay(period)),
+            ("random", ..) => Box::new(Random::with_seed(self.seed)),
+            _ => policy::live(name)?.1(),
+        })
+    }
+}
+
+/// Runs a whole trace under the policy called `name`.
+pub fn count(name: &str, frames: usize, trace: &[Reference]) -> Result<Counts> {
+    let (name, mut tuning) = (policy_name(name)?, Tuning::default());
+    if name == OPT {
+        tuning.foresee(trace);
+    }
+    let mut simulator = Simulator::new(tuning.policy(name)?, frames)?;
+    simulator.run(trace);
+    Ok(simulator.counts)
+}
+
+/// What one reference did.
+#[derive(Clone, Copy, Debug)]
+pub enum Outcome {
+    Hit,
+    /// A fault that found an empty frame.
+    Filled,
+    Replaced {
+        victim: Page,
+        written_back: bool,
+    },
+}
+
+/// One policy with a fixed number of frames. Its memory grows with the frames in use.
+pub struct Simulator {
+    pub counts: Counts,
+    policy: Box<dyn Policy>,
+    watch: Watch,
+    frames: usize,
+    bits: Bits,
+    table: FxHashMap<Page, Frame>,
+    pages: Vec<Page>,
+    previous: Frame,
+}
+
+impl Simulator {
+    pub fn new(mut policy: Box<dyn Policy>, frames: usize) -> Result<Self> {
+        if !(1..=MAX_FRAMES).contains(&frames) {
+            return Err(Error::Invalid(format!(
+                "cannot simulate {frames} frames; choose from 1 to {MAX_FRAMES}"
+            )));
+        }
+        policy.resize(frames);
+        // A sparse table keeps probes short, and spares the rehashing that removals would force.
+        let room = (frames * 4).min(1 << 13);
+        Ok(Self {
+            counts: Counts::default(),
+            watch: policy.watch(),
+            policy,
+            frames,
+            bits: Bits::default(),
+            table: FxHashMap::with_capacity_and_hasher(room, Default::default()),
+            pages: Vec::new(),
+            previous: Frame(0),
+        })
+    }
+
+    /// Plays the next part of the trace.
+    pub fn run(&mut self, references: &[Reference]) {
+        for &reference in references {
+            self.step(reference);
+        }
+    }
+
+    #[inline]
+    pub fn step(&mut self, Reference { page, write }: Reference) -> Outcome {
+        self.counts.references += 1;
+        let Some(&frame) = self.table.get(&Page(page)) else {
+            return self.fault(Page(page), write);
+        };
+        let changed = self.bits.touch(frame, write);
+        let switched = std::mem::replace(&mut self.previous, frame) != frame;
+        let heard = match self.watch {
+            Watch::Nothing => false,
+            Watch::Bits => changed,
+            Watch::Switches => switched,
+            Watch::Every => true,
+        };
+        if heard {
+            self.policy.hit(frame, &mut self.bits);
+        }
+        Outcome::Hit
+    }
+
+    #[inline]
+    fn fault(&mut self, page: Page, write: bool) -> Outcome {
+        self.counts.faults += 1;
+        let (frame, outcome) = if self.pages.len() < self.frames {
+            self.pages.push(page);
+            (Frame(self.pages.len() as u32 - 1), Outcome::Filled)
+        } else {
+            let frame = self.policy.evict(Some(page), &mut self.bits);
+            let victim = std::mem::replace(&mut self.pages[frame.index()], page);
+            let written_back = self.bits.modified(frame);
+            self.counts.writebacks += u64::from(written_back);
+            self.table.remove(&victim);
+            (frame, Outcome::Replaced { victim, written_back })
+        };
+        self.table.insert(page, frame);
+        self.previous = frame;
+        self.bits.load(frame, write);
+        self.policy.insert(frame, page, &mut self.bits);
+        self.bits.drain_cleared();
+        outcome
+    }
+
+    /// The page in `frame`, unless the frame is still empty.
+    pub fn page_in(&self, frame: Frame) -> Option<Page> {
+        self.pages.get(frame.index()).copied()
+    }
+
+    pub fn bits(&self) -> &Bits {
+        &self.bits
+    }
+
+    pub fn policy(&self) -> &dyn Policy {
+        self.policy.as_ref()
+    }
+}

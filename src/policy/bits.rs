@@ -4,6 +4,8 @@ use super::Frame;
 
 const R: u8 = 1;
 const M: u8 = 2;
+/// Set with M, but a policy may clear it: M must stay, or the page would not be written back.
+const WRITTEN: u8 = 4;
 
 /// The referenced (R) and modified (M) bits of the frames a policy holds.
 #[derive(Debug, Default)]
@@ -33,19 +35,32 @@ impl Bits {
         was
     }
 
+    /// Whether the page was written since it was loaded, or since the last `take_written`.
+    pub fn written(&self, frame: Frame) -> bool {
+        self.flags[frame.index()] & WRITTEN != 0
+    }
+
+    /// Clears [`written`](Self::written), and returns what it was. The page stays
+    /// [`modified`](Self::modified). Call it only while R is 0, when the next touch traps anyway.
+    pub fn take_written(&mut self, frame: Frame) -> bool {
+        let was = self.written(frame);
+        self.flags[frame.index()] &= !WRITTEN;
+        was
+    }
+
     /// Sets the bits of a page that was just loaded.
     pub(crate) fn load(&mut self, frame: Frame, dirty: bool) {
         if self.flags.len() <= frame.index() {
             self.flags.resize(frame.index() + 1, 0);
         }
-        self.flags[frame.index()] = if dirty { R | M } else { R };
+        self.flags[frame.index()] = if dirty { R | M | WRITTEN } else { R };
     }
 
     /// Records a reference, and returns whether it changed a bit.
     pub(crate) fn touch(&mut self, frame: Frame, write: bool) -> bool {
         let flags = &mut self.flags[frame.index()];
         let before = *flags;
-        *flags |= if write { R | M } else { R };
+        *flags |= if write { R | M | WRITTEN } else { R };
         *flags != before
     }
 

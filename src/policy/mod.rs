@@ -1,9 +1,34 @@
 //! Replacement policies: pure data structures, driven alike by the live pager and the simulator.
 
+mod aging;
+mod arc;
 mod bits;
 mod clock;
+mod enhanced_clock;
+mod fifo;
+mod frame_set;
+mod ghosts;
+mod lfu;
+mod lirs;
+mod lru;
+mod mfu;
+#[cfg(feature = "cli")]
+mod opt;
+mod queue;
+mod random;
+mod ranking;
+mod s3_fifo;
+#[cfg(test)]
+mod tests;
+mod third_chance;
+mod two_q;
+mod wsclock;
 
 pub use bits::Bits;
+pub use lfu::Lfu;
+#[cfg(feature = "cli")]
+pub(crate) use opt::{Future, Opt};
+pub use random::Random;
 
 use crate::{Error, Result};
 
@@ -19,7 +44,7 @@ impl Frame {
 }
 
 /// A page's number: its address divided by the page size.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Page(pub u64);
 
 /// Which references to resident pages a policy needs to hear of. Each one costs a trap.
@@ -68,6 +93,11 @@ pub trait Policy: Send {
 
     /// The page in `frame` was discarded by the program: forget the frame.
     fn remove(&mut self, frame: Frame);
+
+    /// The frame under the hand, if the policy has one. Only drawings use it.
+    fn hand(&self) -> Option<Frame> {
+        None
+    }
 }
 
 /// Makes an empty policy.
@@ -76,15 +106,55 @@ pub(crate) type Maker = fn() -> Box<dyn Policy>;
 /// The policy a pager uses unless told otherwise.
 pub(crate) const DEFAULT: &str = "clock";
 
+/// The one policy that needs the future.
+pub(crate) const OPT: &str = "opt";
+
+const LIVE: [(&str, Maker); 14] = [
+    ("fifo", make::<fifo::Fifo>),
+    ("lru", make::<lru::Lru>),
+    ("clock", make::<clock::Clock>),
+    ("enhanced-clock", make::<enhanced_clock::EnhancedClock>),
+    ("third-chance", make::<third_chance::ThirdChance>),
+    ("aging", make::<aging::Aging>),
+    ("lfu", make::<Lfu>),
+    ("mfu", make::<mfu::Mfu>),
+    ("random", make::<Random>),
+    ("wsclock", make::<wsclock::WsClock>),
+    ("2q", make::<two_q::TwoQ>),
+    ("arc", make::<arc::Arc>),
+    ("s3-fifo", make::<s3_fifo::S3Fifo>),
+    ("lirs", make::<lirs::Lirs>),
+];
+
+const HOLDS_A_FRAME: &str = "evict is called only while the policy holds a frame";
+
+fn make<P: Policy + Default + 'static>() -> Box<dyn Policy> {
+    Box::<P>::default()
+}
+
+/// An entry of a table that grows with use, since the number of frames is only a hint.
+fn entry<T: Clone + Default>(table: &mut Vec<T>, index: usize) -> &mut T {
+    if table.len() <= index {
+        table.resize(index + 1, T::default());
+    }
+    &mut table[index]
+}
+
 /// Finds a policy that a live pager can use, and the usual spelling of its name.
 pub(crate) fn live(name: &str) -> Result<(&'static str, Maker)> {
-    match name {
-        "clock" => Ok(("clock", || Box::<clock::Clock>::default())),
-        _ => Err(Error::Invalid(format!("unknown policy {name:?}; choose clock"))),
-    }
+    let letters = |name: &str| name.to_ascii_lowercase().replace(['-', '_', ' '], "");
+    let wanted = letters(name);
+    LIVE.into_iter().find(|(known, _)| letters(known) == wanted).ok_or_else(|| {
+        let problem = match wanted.as_str() {
+            OPT => "opt needs the future, so it works only on a trace".into(),
+            _ => format!("unknown policy {name:?}"),
+        };
+        let names: Vec<&str> = live_names().collect();
+        Error::Invalid(format!("{problem}; choose from {}", names.join(", ")))
+    })
 }
 
 /// The names that [`live`] knows.
 pub(crate) fn live_names() -> impl Iterator<Item = &'static str> {
-    ["clock"].into_iter()
+    LIVE.into_iter().map(|(name, _)| name)
 }

@@ -1,0 +1,31 @@
+//! LRU: the page that has gone unused the longest.
+
+use super::queue::Queue;
+use super::{Bits, Frame, HOLDS_A_FRAME, Page, Policy, Watch};
+
+#[derive(Default)]
+pub struct Lru {
+    by_use: Queue,
+}
+
+impl Policy for Lru {
+    fn watch(&self) -> Watch {
+        Watch::Switches
+    }
+
+    fn insert(&mut self, frame: Frame, _: Page, _: &mut Bits) {
+        self.by_use.push(frame);
+    }
+
+    fn hit(&mut self, frame: Frame, _: &mut Bits) {
+        self.by_use.refresh(frame);
+    }
+
+    fn evict(&mut self, _: Option<Page>, _: &mut Bits) -> Frame {
+        self.by_use.pop().expect(HOLDS_A_FRAME)
+    }
+
+    fn remove(&mut self, frame: Frame) {
+        self.by_use.remove(frame);
+    }
+}

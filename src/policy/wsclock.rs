@@ -1,0 +1,55 @@
+//! WSClock (Carr and Hennessy): from the hand, the first clean page outside the working set.
+//!
+//! Time is counted in loads, and the window is half as many loads as there are frames.
+
+use super::frame_set::Dial;
+use super::{Bits, Frame, Page, Policy, entry};
+
+/// How many unreferenced frames one sweep looks at before it settles for the best of them.
+const CANDIDATES: usize = 16;
+
+#[derive(Default)]
+pub struct WsClock {
+    dial: Dial,
+    last_use: Vec<u64>,
+    now: u64,
+}
+
+impl Policy for WsClock {
+    fn insert(&mut self, frame: Frame, _: Page, _: &mut Bits) {
+        self.now += 1;
+        *entry(&mut self.last_use, frame.index()) = self.now;
+        self.dial.held.insert(frame);
+    }
+
+    fn evict(&mut self, _: Option<Page>, bits: &mut Bits) -> Frame {
+        let frames = self.dial.held.len();
+        let mut oldest: Option<Frame> = None;
+        let mut seen = 0;
+        loop {
+            let frame = self.dial.advance();
+            if bits.take_referenced(frame) {
+                self.last_use[frame.index()] = self.now;
+                continue;
+            }
+            let used = self.last_use[frame.index()];
+            if self.now - used > frames as u64 / 2 && !bits.modified(frame) {
+                return self.dial.take(frame);
+            }
+            let best = oldest.filter(|old| self.last_use[old.index()] <= used).unwrap_or(frame);
+            oldest = Some(best);
+            seen += 1;
+            if seen >= CANDIDATES.min(frames) {
+                return self.dial.take(best);
+            }
+        }
+    }
+
+    fn remove(&mut self, frame: Frame) {
+        self.dial.held.remove(frame);
+    }
+
+    fn hand(&self) -> Option<Frame> {
+        self.dial.peek()
+    }
+}
