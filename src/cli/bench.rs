@@ -1,8 +1,231 @@
-//! `pagecap bench`.
+//! `pagecap bench`: a self-checking workload, with its fault rate and effective access time.
 
+use std::io::{self, Write};
+
+use anyhow::Result;
+use clap::ValueEnum;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::{Value, json};
+
+use super::settings::Settings;
+use super::usage;
+use crate::options::{Options, minimum_cap};
+use crate::policy;
+use crate::report::output::{Output, write_json, write_table};
+use crate::units::{Bytes, Nanos, parse_size};
+use crate::workload::{self, Costs, MINIMUM_PART, Outcome, Pattern, Spec};
+
+/// Run a workload that checks its own data, and report its fault rate and effective access time
 #[derive(clap::Args)]
-pub struct Args {}
+#[command(after_help = "Examples:
+  pagecap bench random --size 512M --cap 128M --threads 8 --writes 0.5
+  pagecap bench zipf --policy clock,enhanced-clock,lru
+  pagecap bench loop --size 96M --cap 24M,48M --json")]
+pub struct Args {
+    /// The order in which memory is touched
+    #[arg(ignore_case = true)]
+    pattern: Pattern,
+    /// The memory to work on
+    #[arg(long, default_value = "128M", value_parser = parse_size)]
+    size: usize,
+    /// The most memory to keep resident; several are compared [default: a quarter of the size]
+    #[arg(long, value_name = "SIZE,...", value_delimiter = ',', value_parser = parse_size)]
+    cap: Vec<usize>,
+    /// The replacement policy; several, or `all`, are compared
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    policy: Vec<String>,
+    /// Operations, over all threads; sort ignores it [default: one or two for each page]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    ops: Option<u64>,
+    /// Threads, each on its own part of the memory
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: u16,
+    /// The share of operations that write [default: 0 for seq, stride and loop, otherwise 0.3]
+    #[arg(long, value_name = "SHARE", value_parser = parse_share)]
+    writes: Option<f64>,
+    /// Chooses the data and the random order
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    settings: Settings,
+}
 
-pub fn run(_: Args) -> anyhow::Result<()> {
-    Err(super::usage("bench is not built yet"))
+fn parse_share(text: &str) -> Result<f64, &'static str> {
+    let share = text.parse().ok().filter(|share| (0.0..=1.0).contains(share));
+    share.ok_or("give a share from 0 to 1, such as 0.3")
+}
+
+impl Args {
+    fn spec(&self) -> Result<Spec> {
+        let Self { pattern, size, ops, seed, .. } = *self;
+        let threads = usize::from(self.threads);
+        if size < threads * MINIMUM_PART {
+            return Err(usage(format!(
+                "a size of {} is too small for --threads {threads}; use a --size of at least {}K",
+                Bytes(size as u64),
+                (threads * MINIMUM_PART) >> 10,
+            )));
+        }
+        let scans = matches!(pattern, Pattern::Seq | Pattern::Stride | Pattern::Loop);
+        let writes = self.writes.unwrap_or(if scans { 0.0 } else { 0.3 });
+        Ok(Spec { pattern, size, ops, threads, writes, seed })
+    }
+
+    /// Each cap with each policy, all checked before the first one runs.
+    fn variants(&self) -> Result<Vec<Options>> {
+        let base = self.settings.options()?;
+        let mut caps = self.cap.clone();
+        if caps.is_empty() {
+            caps.push(base.cap.unwrap_or((self.size / 4).max(minimum_cap(base.page_bytes()?))));
+        }
+        let mut policies = Vec::new();
+        for name in &self.policy {
+            if name.trim().eq_ignore_ascii_case("all") {
+                policies.extend(policy::live_names());
+            } else {
+                policies.push(policy::live(name)?.0);
+            }
+        }
+        if policies.is_empty() {
+            policies.push(base.policy);
+        }
+        let mut variants = Vec::new();
+        for cap in caps {
+            for &policy in &policies {
+                let options = Options { cap: Some(cap), policy, ..base.clone() };
+                options.cap_bytes()?;
+                variants.push(options);
+            }
+        }
+        Ok(variants)
+    }
+}
+
+/// One workload under one cap and policy.
+struct Run {
+    spec: Spec,
+    options: Options,
+    costs: Costs,
+    outcome: Outcome,
+}
+
+impl Run {
+    fn measure(spec: Spec, options: Options) -> Result<Self> {
+        let progress = ProgressBar::no_length()
+            .with_style(ProgressStyle::with_template("{prefix} {msg:11} {wide_bar} {percent:>3}%")?)
+            .with_prefix(format!("{} in {}", options.policy, Bytes(options.cap_bytes()? as u64)))
+            .with_finish(ProgressFinish::AndClear);
+        let costs = Costs::calibrate(&spec, &options, &progress)?;
+        let outcome = workload::run(&spec, &options, &progress)?;
+        Ok(Self { spec, options, costs, outcome })
+    }
+
+    fn pattern(&self) -> String {
+        let value = self.spec.pattern.to_possible_value();
+        value.map(|value| value.get_name().to_owned()).unwrap_or_default()
+    }
+
+    /// For programs.
+    fn record(&self) -> Value {
+        let Self { spec, options, costs, outcome } = self;
+        let mut record = json!({
+            "pattern": self.pattern(),
+            "policy": options.policy,
+            "tracking": options.tracking.to_string(),
+            "size_bytes": spec.size,
+            "threads": spec.threads,
+            "writes": spec.writes,
+            "seed": spec.seed,
+            "references": outcome.references,
+            "elapsed_ns": outcome.elapsed.as_nanos() as u64,
+            "fault_rate": outcome.fault_rate(),
+            "eat_measured_ns": outcome.eat(),
+            "eat_model_ns": costs.eat(outcome),
+            "t_mem_ns": costs.t_mem(),
+            "t_fault_ns": costs.t_fault(&outcome.stats),
+            "t_trap_ns": costs.t_trap(),
+        });
+        for (name, value) in outcome.stats.fields() {
+            record[name] = value.into();
+        }
+        record
+    }
+
+    fn model_error(&self) -> String {
+        format!("{:+.1}%", (self.costs.eat(&self.outcome) / self.outcome.eat() - 1.0) * 100.0)
+    }
+
+    /// For a table of several runs.
+    fn row(&self) -> Value {
+        let (outcome, stats) = (&self.outcome, &self.outcome.stats);
+        json!({
+            "policy": self.options.policy,
+            "cap": Bytes(stats.cap_bytes).to_string(),
+            "faults": stats.faults,
+            "major": stats.major_faults,
+            "traps": stats.tracking_traps,
+            "writebacks": stats.writebacks,
+            "fault rate": outcome.fault_rate(),
+            "EAT": Nanos(outcome.eat()).to_string(),
+            "model EAT": Nanos(self.costs.eat(outcome)).to_string(),
+            "difference": self.model_error(),
+        })
+    }
+
+    fn write_heading(&self, out: &mut impl Write) -> io::Result<()> {
+        writeln!(
+            out,
+            "{} on {}, {} thread{}, {} tracking: {} references, every byte right\n",
+            self.pattern(),
+            Bytes(self.spec.size as u64),
+            self.spec.threads,
+            if self.spec.threads == 1 { "" } else { "s" },
+            self.options.tracking,
+            self.outcome.references,
+        )
+    }
+
+    fn write_details(&self, out: &mut impl Write) -> io::Result<()> {
+        let Self { options, costs, outcome, .. } = self;
+        writeln!(out, "policy      {}\n{}", options.policy, outcome.stats)?;
+        writeln!(out, "elapsed     {}", Nanos(outcome.elapsed.as_nanos() as f64))?;
+        writeln!(out, "fault rate  {:.6}", outcome.fault_rate())?;
+        writeln!(
+            out,
+            "EAT         {} measured, {} by the model ({})",
+            Nanos(outcome.eat()),
+            Nanos(costs.eat(outcome)),
+            self.model_error(),
+        )?;
+        writeln!(
+            out,
+            "model       t_mem {}, t_fault {}, t_trap {}",
+            Nanos(costs.t_mem()),
+            Nanos(costs.t_fault(&outcome.stats)),
+            Nanos(costs.t_trap()),
+        )
+    }
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let (spec, variants) = (args.spec()?, args.variants()?);
+    let runs = variants.into_iter().map(|options| Run::measure(spec, options));
+    let runs = runs.collect::<Result<Vec<Run>>>()?;
+
+    let out = &mut io::stdout().lock();
+    if args.output.for_people() {
+        runs[0].write_heading(out)?;
+    }
+    match runs.as_slice() {
+        [run] if args.output.json => write_json(out, &run.record())?,
+        [run] if args.output.for_people() => run.write_details(out)?,
+        _ if args.output.for_people() => {
+            write_table(out, &runs.iter().map(Run::row).collect::<Vec<_>>())?;
+        }
+        _ => args.output.write(out, &runs.iter().map(Run::record).collect::<Vec<_>>())?,
+    }
+    Ok(())
 }
