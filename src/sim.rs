@@ -6,7 +6,9 @@ use std::num::NonZeroU64;
 
 use rustc_hash::FxHashMap;
 
-use crate::policy::{self, Bits, Frame, Future, Lfu, OPT, Opt, Page, Policy, Random, Watch};
+use crate::policy::{
+    self, Bits, Frame, Future, Lfu, OPT, Opt, Page, Policy, Random, ThirdChance, Watch,
+};
 use crate::trace::Reference;
 use crate::{Error, Result};
 
@@ -63,6 +65,7 @@ impl Tuning {
         Ok(match (name, &self.future, self.decay) {
             (OPT, Some(future), _) => Box::new(Opt::new(future.clone())),
             ("lfu", _, Some(period)) => Box::new(Lfu::with_decay(period)),
+            ("third-chance", ..) => Box::new(ThirdChance::exact()),
             ("random", ..) => Box::new(Random::with_seed(self.seed)),
             _ => policy::live(name)?.1(),
         })

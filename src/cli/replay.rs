@@ -1,8 +1,127 @@
-//! `pagecap replay`.
+//! `pagecap replay`: a trace on real pages, with counts taken from real faults.
 
+use std::hint::black_box;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use indicatif::{ProgressBar, ProgressFinish};
+use rustc_hash::FxHashMap;
+
+use super::sim::{Case, Real, Row, Times, Trial};
+use crate::Tracking;
+use crate::options::Options;
+use crate::pager::Replayer;
+use crate::policy;
+use crate::sim::{Counts, Tuning};
+use crate::trace::Reference;
+
+/// References between updates of the progress bar.
+const CHUNK: usize = 4096;
+
+/// Play a trace on real pages, and count the real faults
 #[derive(clap::Args)]
-pub struct Args {}
+#[group(id = "replay")]
+#[command(after_help = "Examples:
+  pagecap replay --refs 1,2,3,4,1,2,5,1,2,3,4,5 --frames 3,4 --policy fifo
+  pagecap replay gcc.trace.gz --frames 64 --policy clock,lru --tracking uffd")]
+pub struct Args {
+    #[command(flatten)]
+    trial: Trial,
+    /// How R and M bits are gathered
+    #[arg(long, value_name = "mprotect|uffd", default_value = "mprotect")]
+    #[arg(env = "PAGECAP_TRACKING", hide_env_values = true)]
+    tracking: Tracking,
+    /// Where the unnamed swap file goes [default: PAGECAP_SWAP_DIR, or /var/tmp]
+    #[arg(long, value_name = "DIR")]
+    swap_dir: Option<String>,
+}
 
-pub fn run(_: Args) -> anyhow::Result<()> {
-    Err(super::usage("replay is not built yet"))
+pub fn run(Args { trial, tracking, swap_dir }: Args) -> Result<()> {
+    let cases = trial.cases()?;
+    let mut options = Options::from_env()?;
+    options.tracking = tracking;
+    if let Some(dir) = &swap_dir {
+        options.set("swap-dir", dir)?;
+    }
+    let (trace, tuning) = trial.load()?;
+    let times = trial.times(|| measure(&options))?;
+    let (dense, pages) = renumber(&trace);
+    let progress =
+        ProgressBar::new((cases.len() * dense.len()) as u64).with_finish(ProgressFinish::AndClear);
+    let play = |&case: &Case| {
+        replay(&options, case, &tuning, &dense, pages, &progress)
+            .with_context(|| format!("replaying {} with {} frames", case.policy, case.frames))
+    };
+    let rows = cases.iter().map(play).collect::<Result<Vec<Row>>>()?;
+    drop(progress);
+    trial.report(&rows, Some((trace, tuning)), times)
+}
+
+/// Numbers pages from 0 in order of first use, so that any trace fits one small region.
+fn renumber(trace: &[Reference]) -> (Vec<Reference>, usize) {
+    let mut numbers = FxHashMap::default();
+    let renumbered = |&Reference { page, write }: &Reference| {
+        let next = numbers.len() as u64;
+        Reference { page: *numbers.entry(page).or_insert(next), write }
+    };
+    (trace.iter().map(renumbered).collect(), numbers.len().max(1))
+}
+
+fn replay(
+    options: &Options,
+    case: Case,
+    tuning: &Tuning,
+    trace: &[Reference],
+    pages: usize,
+    progress: &ProgressBar,
+) -> Result<Row> {
+    // Frames beyond the number of pages would never be used.
+    let frames = case.frames.min(pages);
+    let mut replayer = Replayer::new(options, tuning.policy(case.policy)?, frames, pages)?;
+    let start = Instant::now();
+    for chunk in trace.chunks(CHUNK) {
+        for reference in chunk {
+            replayer.touch(reference.page as usize, reference.write)?;
+        }
+        progress.inc(chunk.len() as u64);
+    }
+    let eat_ns = nanos_each(start, trace.len());
+    let stats = replayer.stats();
+    let counts = Counts {
+        references: trace.len() as u64,
+        faults: stats.faults,
+        writebacks: stats.writebacks,
+    };
+    Ok(Row { case, counts, real: Some(Real { tracking_traps: stats.tracking_traps, eat_ns }) })
+}
+
+/// Times a load that misses the processor's caches, and a fault that reads a page from swap.
+pub fn measure(options: &Options) -> Result<Times> {
+    Ok(Times { memory: measure_memory(), fault: measure_fault(options)? })
+}
+
+fn measure_memory() -> f64 {
+    const WORDS: usize = 1 << 23;
+    const LOADS: usize = 1 << 19;
+    // A full-period generator: each load names the next, so none can be prefetched or overlapped.
+    let next = |at: usize| at.wrapping_mul(1_664_525).wrapping_add(1_013_904_223) % WORDS;
+    let chain: Vec<usize> = (0..WORDS).map(next).collect();
+    let start = Instant::now();
+    black_box((0..LOADS).fold(0, |at, _| chain[at]));
+    nanos_each(start, LOADS)
+}
+
+fn measure_fault(options: &Options) -> Result<f64> {
+    const PAGES: usize = 1024;
+    const FRAMES: usize = 16;
+    let mut replayer = Replayer::new(options, policy::live("fifo")?.1(), FRAMES, PAGES)?;
+    (0..PAGES).try_for_each(|page| replayer.touch(page, true))?;
+    let start = Instant::now();
+    // An odd stride visits every page once, out of the order in which they were stored.
+    (0..PAGES).try_for_each(|step| replayer.touch(step * 389 % PAGES, false))?;
+    Ok(nanos_each(start, PAGES))
+}
+
+fn nanos_each(start: Instant, count: usize) -> f64 {
+    start.elapsed().as_nanos() as f64 / count.max(1) as f64
 }

@@ -41,7 +41,7 @@ impl Bits {
     }
 
     /// Clears [`written`](Self::written), and returns what it was. The page stays
-    /// [`modified`](Self::modified). Call it only while R is 0, when the next touch traps anyway.
+    /// [`modified`](Self::modified). A later write is seen only if it traps for another reason.
     pub fn take_written(&mut self, frame: Frame) -> bool {
         let was = self.written(frame);
         self.flags[frame.index()] &= !WRITTEN;

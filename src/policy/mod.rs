@@ -29,6 +29,8 @@ pub use lfu::Lfu;
 #[cfg(feature = "cli")]
 pub(crate) use opt::{Future, Opt};
 pub use random::Random;
+#[cfg(feature = "cli")]
+pub(crate) use third_chance::ThirdChance;
 
 use crate::{Error, Result};
 

@@ -1,14 +1,28 @@
 //! Third chance: R=1 loses R; (0, 1) becomes (0, 0), but is still written when evicted; (0, 0) goes.
 
 use super::frame_set::Dial;
-use super::{Bits, Frame, Page, Policy};
+use super::{Bits, Frame, Page, Policy, Watch};
 
 #[derive(Default)]
 pub struct ThirdChance {
     dial: Dial,
+    exact: bool,
+}
+
+impl ThirdChance {
+    /// A dirty page that a read has reopened takes writes without a trap, so a live pager misses
+    /// them. Counts that follow the definition to the letter need every reference.
+    #[cfg(feature = "cli")]
+    pub fn exact() -> Self {
+        Self { exact: true, ..Self::default() }
+    }
 }
 
 impl Policy for ThirdChance {
+    fn watch(&self) -> Watch {
+        if self.exact { Watch::Every } else { Watch::Bits }
+    }
+
     fn insert(&mut self, frame: Frame, _: Page, _: &mut Bits) {
         self.dial.held.insert(frame);
     }

@@ -2,3 +2,4 @@
 
 pub mod html;
 pub mod output;
+pub mod steps;
