@@ -1,0 +1,80 @@
+//! `pagecap bench`, as a user calls it.
+
+#![cfg(feature = "cli")]
+
+#[expect(dead_code, reason = "the command makes its own data")]
+mod common;
+
+use std::process::{Command, Output};
+
+use serde_json::Value;
+
+fn bench(args: &str) -> Output {
+    let _deadline = common::deadline();
+    Command::new(env!("CARGO_BIN_EXE_pagecap")).arg("bench").args(args.split(' ')).output().unwrap()
+}
+
+fn stdout(args: &str) -> String {
+    let output = bench(args);
+    assert!(output.status.success(), "{args}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn json(args: &str) -> Value {
+    serde_json::from_str(&stdout(&format!("{args} --json"))).unwrap()
+}
+
+#[test]
+fn every_pattern_pages_and_finds_its_data_right() {
+    for pattern in "seq stride random zipf loop phases sort matmul hash".split(' ') {
+        let run = json(&format!("{pattern} --size 6M --cap 1M --ops 1500 --writes 0.5"));
+        let number = |name: &str| run[name].as_f64().unwrap_or_else(|| panic!("no {name}: {run}"));
+        for name in ["faults", "evictions", "stall_ns", "eat_measured_ns", "eat_model_ns"] {
+            assert!(number(name) > 0.0, "{name}: {run}");
+        }
+        assert!(number("peak_resident_bytes") <= number("cap_bytes"), "{run}");
+        assert!((number("fault_rate") - number("faults") / number("references")).abs() < 1e-9);
+    }
+}
+
+#[test]
+fn threads_share_the_operations_under_both_trackers() {
+    for tracking in ["uffd", "mprotect"] {
+        let args = format!("random --size 8M --threads 8 --ops 3001 --tracking {tracking}");
+        assert_eq!(json(&args)["references"], 3001);
+    }
+}
+
+#[test]
+fn several_caps_and_policies_are_compared() {
+    let args = "random --size 4M --cap 1M,8M --policy clock,lru --ops 500";
+    let runs = json(args);
+    assert_eq!(runs.as_array().unwrap().len(), 4);
+    assert_eq!(runs[1]["policy"], "lru");
+    assert!(runs[0]["major_faults"].as_u64() > Some(0));
+    assert_eq!(runs[2]["major_faults"], 0);
+    let table = stdout(args);
+    assert!(table.contains("fault rate") && table.contains("model EAT"), "{table}");
+}
+
+#[test]
+fn bad_input_gets_one_line_with_the_fix() {
+    let folder = tempfile::tempdir().unwrap();
+    let missing = format!("seq --size 4M --swap-dir {}/missing", folder.path().display());
+    for (args, code, fix) in [
+        ("seq --cap 4K", 2, "at least 1M"),
+        ("seq --policy clock,newest", 2, "clock"),
+        ("seq --size 1K", 2, "--size"),
+        ("seq --tracking guess", 2, "mprotect"),
+        (&missing, 1, "--swap-dir"),
+    ] {
+        let output = bench(args);
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(output.status.code(), Some(code), "{args}: {stderr}");
+        assert!(stderr.contains(fix) && stderr.lines().count() == 1, "{args}: {stderr}");
+        assert!(output.stdout.is_empty());
+    }
+    for args in ["spiral", "seq --writes 2", "seq --threads 0", "seq --ops 0", "seq --size big"] {
+        assert_eq!(bench(args).status.code(), Some(2), "{args}");
+    }
+}

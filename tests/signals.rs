@@ -1,0 +1,97 @@
+//! Faults that are not the pager's, forked children, and the limit on mappings.
+
+#![allow(unsafe_code)]
+
+#[path = "common/child.rs"]
+mod child;
+mod common;
+
+use std::hint::black_box;
+use std::os::unix::process::ExitStatusExt;
+
+use child::in_child;
+use nix::sys::signal::Signal;
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, fork};
+use pagecap::{Pager, Region, Tracking};
+
+const MIB: usize = 1 << 20;
+
+/// A region with pages both resident and stored.
+fn busy_region(tracking: Tracking) -> Region {
+    let pager = Pager::builder().cap(MIB).tracking(tracking).build().unwrap();
+    let mut region = pager.region(4 * MIB).unwrap();
+    region.copy_from_slice(&common::noise(1, 4 * MIB));
+    region
+}
+
+#[test]
+fn a_stack_overflow_still_gets_its_message() {
+    fn descend(depth: u64) -> u64 {
+        let frame = black_box([depth; 64]);
+        if frame[0] == u64::MAX { 0 } else { descend(depth + 1) + black_box(&frame)[1] }
+    }
+    let (ended, stderr) = in_child(|| {
+        let _region = busy_region(Tracking::Mprotect);
+        black_box(descend(0));
+    });
+    assert!(stderr.contains("has overflowed its stack"), "{stderr}");
+    assert_eq!(ended.signal(), Some(libc::SIGABRT));
+}
+
+#[test]
+fn a_real_segfault_still_kills() {
+    let (ended, stderr) = in_child(|| {
+        let _region = busy_region(Tracking::Mprotect);
+        let page = memmap2::MmapMut::map_anon(1).unwrap().make_read_only().unwrap();
+        // SAFETY: the page is read-only, so the write changes nothing and ends this process.
+        unsafe { page.as_ptr().cast_mut().write_volatile(1) };
+    });
+    assert_eq!(ended.signal(), Some(libc::SIGSEGV), "{stderr}");
+}
+
+#[test]
+fn a_forked_child_crashes_rather_than_read_zeros() {
+    let (ended, stderr) = in_child(|| {
+        for tracking in [Tracking::Uffd, Tracking::Mprotect] {
+            let region = busy_region(tracking);
+            // SAFETY: the child only reads a byte and exits.
+            match unsafe { fork() }.unwrap() {
+                // SAFETY: `_exit` is async-signal-safe.
+                ForkResult::Child => unsafe { libc::_exit(black_box(&region)[0].into()) },
+                ForkResult::Parent { child } => {
+                    let ended = waitpid(child, None).unwrap();
+                    let crashed = matches!(ended, WaitStatus::Signaled(_, Signal::SIGSEGV, _));
+                    assert!(crashed, "{tracking}: {ended:?}");
+                }
+            }
+            assert!(region[..] == common::noise(1, 4 * MIB));
+        }
+    });
+    assert!(ended.success(), "{stderr}");
+}
+
+#[test]
+fn the_mprotect_tracker_outlasts_the_limit_on_mappings() {
+    // Written pages between clean ones would need 80,000 mappings; the usual limit is 65,530.
+    const PAGES: usize = 80_000;
+    const PAGE: usize = 4096;
+    let (ended, stderr) = in_child(|| {
+        let builder = Pager::builder().cap(300 * MIB).tracking(Tracking::Mprotect);
+        let mut region = builder.readahead(0).build().unwrap().region(PAGES * PAGE).unwrap();
+        let mut order: Vec<usize> = (0..PAGES).collect();
+        fastrand::Rng::with_seed(1).shuffle(&mut order);
+        for &page in &order {
+            assert_eq!(black_box(&region)[page * PAGE], 0);
+            if page % 2 == 1 {
+                region[page * PAGE] = page as u8;
+            }
+        }
+        for page in order {
+            assert_eq!(region[page * PAGE], if page % 2 == 1 { page as u8 } else { 0 });
+        }
+        let spare = (0..1000).map(|_| memmap2::MmapMut::map_anon(1)?.make_read_only());
+        spare.collect::<std::io::Result<Vec<_>>>().expect("the program can still map memory");
+    });
+    assert!(ended.success(), "{stderr}");
+}
