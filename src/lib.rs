@@ -13,6 +13,8 @@
 //! ```
 
 #[cfg(feature = "cli")]
+mod analysis;
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 mod error;

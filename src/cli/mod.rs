@@ -27,6 +27,7 @@ enum Command {
     Bench(bench::Args),
     Replay(replay::Args),
     Sim(sim::Args),
+    Analyze(analyze::Args),
     Doctor(doctor::Args),
 }
 
@@ -41,6 +42,7 @@ pub fn main() -> ExitCode {
         Command::Bench(args) => bench::run(args),
         Command::Replay(args) => replay::run(args),
         Command::Sim(args) => sim::run(args),
+        Command::Analyze(args) => analyze::run(args),
         Command::Doctor(args) => doctor::run(args),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };

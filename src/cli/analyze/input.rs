@@ -21,7 +21,7 @@ pub struct Input {
     format: Option<Format>,
     /// The size of the pages that addresses fall in
     #[arg(long, value_name = "SIZE", default_value = "4096", value_parser = parse_size)]
-    page_size: usize,
+    pub page_size: usize,
 }
 
 impl Input {

@@ -1,0 +1,108 @@
+//! Faults as a function of the number of frames.
+
+use rustc_hash::FxHashMap;
+
+use crate::trace::Reference;
+use crate::{Result, sim};
+
+/// Counts of marked positions, by prefix.
+struct Fenwick(Vec<u32>);
+
+impl Fenwick {
+    fn add(&mut self, position: usize, amount: i32) {
+        let mut index = position + 1;
+        while let Some(cell) = self.0.get_mut(index) {
+            *cell = cell.wrapping_add_signed(amount);
+            index += index & index.wrapping_neg();
+        }
+    }
+
+    /// The marks before `end`.
+    fn before(&self, mut end: usize) -> usize {
+        let mut sum = 0;
+        while end > 0 {
+            sum += self.0[end] as usize;
+            end &= end - 1;
+        }
+        sum
+    }
+}
+
+/// LRU's faults with 1, 2, ... frames, up to one for each distinct page, in one pass.
+///
+/// A reference hits in `n` frames exactly when at most `n` distinct pages, itself included, were
+/// used since its page last was. Marking each page's latest use makes that a range count.
+pub fn lru(trace: &[Reference]) -> Vec<u64> {
+    let mut marks = Fenwick(vec![0; trace.len() + 1]);
+    let (mut latest, mut hits_at_depth) = (FxHashMap::default(), Vec::<u64>::new());
+    for (now, reference) in trace.iter().enumerate() {
+        match latest.insert(reference.page, now) {
+            None => hits_at_depth.push(0),
+            Some(then) => {
+                hits_at_depth[latest.len() - marks.before(then) - 1] += 1;
+                marks.add(then, -1);
+            }
+        }
+        marks.add(now, 1);
+    }
+    let mut faults = trace.len() as u64;
+    let fewer = |hits: u64| {
+        faults -= hits;
+        faults
+    };
+    hits_at_depth.into_iter().map(fewer).collect()
+}
+
+/// About `count` sizes from 1 to `most`, evenly spaced on a log scale.
+pub fn sample_sizes(most: usize, count: usize) -> Vec<usize> {
+    if most <= count {
+        return (1..=most).collect();
+    }
+    let size = |step: usize| (most as f64).powf(step as f64 / (count - 1) as f64).round() as usize;
+    let mut sizes: Vec<usize> = (0..count).map(size).collect();
+    sizes.dedup();
+    sizes
+}
+
+/// A policy's faults at each size.
+pub fn simulated(policy: &str, sizes: &[usize], trace: &[Reference]) -> Result<Vec<u64>> {
+    sizes.iter().map(|frames| Ok(sim::count(policy, *frames, trace)?.faults)).collect()
+}
+
+/// The frame counts that fault more than one frame fewer does, given faults from 1 frame up.
+pub fn anomalies(faults: &[u64]) -> impl Iterator<Item = usize> + '_ {
+    (1..faults.len()).filter(|index| faults[*index] > faults[index - 1]).map(|index| index + 1)
+}
+
+/// The fewest frames with at most `allowed` faults: exact for LRU and OPT, whose faults never rise
+/// with frames, and for the others a size at which the target is first met from just below.
+pub fn smallest(policy: &str, most: usize, allowed: u64, trace: &[Reference]) -> Result<usize> {
+    let (mut low, mut high) = (1, most);
+    while low < high {
+        let middle = low.midpoint(high);
+        if sim::count(policy, middle, trace)?.faults <= allowed {
+            high = middle;
+        } else {
+            low = middle + 1;
+        }
+    }
+    Ok(low)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_one_pass_curve_equals_simulation_at_each_size() {
+        for seed in 0..50 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let reference =
+                |_| Reference { page: random.u64(..30).min(random.u64(..30)), write: false };
+            let trace: Vec<Reference> = (0..400).map(reference).collect();
+            let curve = lru(&trace);
+            let sizes: Vec<usize> = (1..=curve.len()).collect();
+            assert_eq!(curve, simulated("lru", &sizes, &trace).unwrap(), "seed {seed}");
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! Answers about a trace: how faults fall as frames are added, and what the program is using.
+
+pub mod curve;
+pub mod working_set;
