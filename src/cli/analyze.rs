@@ -23,6 +23,7 @@ use crate::units::Bytes;
 const SIZES: usize = 16;
 /// References simulated for each policy in the search for Belady's anomaly, unless told more.
 const ANOMALY_WORK: usize = 20_000_000;
+const ANOMALIES_SHOWN: usize = 10;
 const PLOT_POINTS: usize = 500;
 
 /// Find a trace's miss-ratio curves, working set and anomalies, and the cap to choose
@@ -178,8 +179,13 @@ impl Analysis {
             caps => format!("Smallest cap for a fault rate of {target_rate}: {caps}."),
         });
         let anomalies = self.policies.iter().filter(|p| !p.anomalies.is_empty());
-        let list: Vec<String> =
-            anomalies.map(|p| format!("{} at {:?}", p.policy, p.anomalies)).collect();
+        let list = anomalies.map(|p| match p.anomalies.split_at_checked(ANOMALIES_SHOWN) {
+            Some((first, [_, ..])) => {
+                format!("{} at {} sizes, first {first:?}", p.policy, p.anomalies.len())
+            }
+            _ => format!("{} at {:?}", p.policy, p.anomalies),
+        });
+        let list: Vec<String> = list.collect();
         let list = if list.is_empty() { "none".into() } else { list.join("; ") };
         facts
             .push(format!("Belady's anomaly, up to {} frames: {list}.", self.anomalies_checked_to));

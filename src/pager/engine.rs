@@ -31,6 +31,8 @@ use crate::{Error, OnSwapFull, Result, Tracking};
 
 /// How long to poll before sleeping. Waking a sleeping thread costs as much as a fifth of a read.
 const SPIN: Duration = Duration::from_micros(200);
+/// A yield that takes this long shows that the processors are all in use.
+const CROWDED: Duration = Duration::from_micros(700);
 /// How often to retry a full store, and to give free space back.
 const TICK: Duration = Duration::from_millis(250);
 /// The most bytes in one transfer, unless a page is larger.
@@ -225,13 +227,19 @@ impl Engine {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let spin = if cores > 1 { SPIN } else { Duration::ZERO };
         let (mut active, mut tick) = (Instant::now(), None::<Instant>);
-        let (mut busy, mut events) = (false, Vec::new());
+        let (mut busy, mut events, mut crowded_until) = (false, Vec::new(), active);
         while !self.stopping {
             let now = Instant::now();
-            let polling = busy || now - active < spin;
+            let polling = busy || (now - active < spin && now >= crowded_until);
             if polling && !busy {
                 // The thread that was just woken may be waiting for this very processor.
                 std::thread::yield_now();
+                // So may a stranger, who then keeps it for a whole time slice, where a sleeper
+                // would have been run at once. Lose only a small share of the time to finding out.
+                let away = now.elapsed();
+                if away > CROWDED {
+                    crowded_until = now + (away * 32).min(TICK);
+                }
             }
             let until_tick = tick.map(|at| at.saturating_duration_since(now));
             let [faults, traps, rung] =
