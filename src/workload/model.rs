@@ -14,6 +14,8 @@ use crate::{Pager, Stats};
 /// The most accesses, and the most time, that one calibration takes.
 const SAMPLES: u64 = 200_000;
 const PATIENCE: Duration = Duration::from_secs(2);
+/// The most accesses when all threads run: enough to outweigh the turmoil that follows the fill.
+const CROWD_SAMPLES: u64 = 100_000;
 /// The most ordinary memory that `t_mem` is measured on.
 const RESIDENT: usize = 16 << 20;
 /// The pages whose first touch is timed.
@@ -118,23 +120,24 @@ impl Costs {
                 progress.inc(1);
             }
         }
-        let mut costs = Self { memory, slow: samples.means(), threads: spec.threads };
+        drop((region, pager));
 
-        // The counters cannot say which of several threads faulted. So the times of one thread are
-        // stretched by how much longer its faults take, on average, with the others running.
-        if spec.threads > 1 {
-            region.discard(..)?;
-            let crowd = Spec { ops: Some(sampled), ..load };
-            let mut parts = crowd.fill(region.as_mut_slice_of(), progress);
-            let before = pager.stats();
-            let (_, elapsed) = race(&mut crowd.jobs(), &mut parts, &ProgressBar::hidden())?;
-            let unhindered: f64 = costs.spent(&pager.stats().since(&before)).iter().sum();
-            if unhindered > 0.0 {
-                let stretch = elapsed.as_nanos() as f64 * spec.threads as f64 / unhindered;
-                costs.slow = costs.slow.map(|nanos| nanos * stretch);
-            }
+        let costs = Self { memory, slow: samples.means(), threads: spec.threads };
+        if spec.threads == 1 { Ok(costs) } else { costs.crowded(&load, options, progress) }
+    }
+
+    /// The counters cannot say which of several threads faulted. So the times of one thread are
+    /// stretched by how much longer its faults take, on average, with the others running.
+    fn crowded(mut self, load: &Spec, options: &Options, progress: &ProgressBar) -> Result<Self> {
+        let ops = load.parts().map(|part| Walk::new(load.pattern, part).ops()).sum::<u64>();
+        let crowd = Spec { ops: Some(ops.min(CROWD_SAMPLES)), ..*load };
+        let Outcome { elapsed, stats, .. } = super::run(&crowd, options, progress)?;
+        let unhindered: f64 = self.spent(&stats).iter().sum();
+        if unhindered > 0.0 {
+            let stretch = elapsed.as_nanos() as f64 * self.threads as f64 / unhindered;
+            self.slow = self.slow.map(|nanos| nanos * stretch);
         }
-        Ok(costs)
+        Ok(self)
     }
 
     fn spent(&self, stats: &Stats) -> [f64; 4] {
