@@ -129,3 +129,21 @@ impl Pager {
         Builder::new(Ok(options.clone())).build()
     }
 }
+
+#[cfg(all(test, feature = "userfaultfd"))]
+mod tests {
+    use std::time::Duration;
+
+    #[test]
+    fn a_userfaultfd_opened_by_the_program_pages() {
+        let (done, outcome) = std::sync::mpsc::channel();
+        std::thread::spawn(move || {
+            let uffd = userfaultfd::UffdBuilder::new().user_mode_only(true).create().unwrap();
+            let pager = crate::Pager::builder().cap(1 << 20).uffd(uffd).build().unwrap();
+            let mut region = pager.region(4 << 20).unwrap();
+            region.fill(7);
+            done.send(region.iter().all(|byte| *byte == 7) && pager.stats().pages_read > 0)
+        });
+        assert_eq!(outcome.recv_timeout(Duration::from_secs(60)), Ok(true));
+    }
+}

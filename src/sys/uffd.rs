@@ -63,6 +63,7 @@ pub struct Stopped {
 pub struct Uffd {
     fd: OwnedFd,
     /// Whether system calls wait for absent pages, rather than fail with EFAULT.
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only `doctor` asks"))]
     pub kernel_faults: bool,
     pub can_move: bool,
     pub can_poison: bool,
@@ -122,7 +123,7 @@ impl Uffd {
     #[cfg(feature = "userfaultfd")]
     pub fn adopt(uffd: userfaultfd::Uffd) -> Result<Self> {
         let fd = uffd.as_fd().try_clone_to_owned().map_err(Error::os("copy the userfaultfd"))?;
-        // Without a descriptor of our own to ask, assume the least that works.
+        // The API is agreed only once, so ask another descriptor, or assume the least that works.
         let probed = create(USER_MODE_ONLY).and_then(|probe| handshake(&probe));
         Self::new(fd, true, probed.unwrap_or(FEATURE_WRITE_PROTECT))
     }

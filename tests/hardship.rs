@@ -1,0 +1,132 @@
+//! The pager when it is short of something: frames, mappings, or the kernel's permission.
+#![allow(unsafe_code)]
+
+mod common;
+
+use common::{deadline, noise};
+use pagecap::{Pager, Tracking};
+
+#[test]
+fn accesses_that_straddle_pages_finish_with_more_threads_than_frames() {
+    const PART: usize = 8 * 4096;
+    let _deadline = deadline();
+    for policy in ["clock", "enhanced-clock", "lru", "fifo", "mfu", "lfu"] {
+        for tracking in [Tracking::Uffd, Tracking::Mprotect] {
+            let builder = Pager::builder().cap(1 << 20).policy(policy).tracking(tracking);
+            let pager = builder.build().unwrap();
+            let mut region = pager.region(300 * PART).unwrap();
+            let start = std::sync::Barrier::new(300);
+            std::thread::scope(|scope| {
+                for part in region.chunks_mut(PART) {
+                    scope.spawn(|| {
+                        start.wait();
+                        for edge in (4096..PART).step_by(4096).cycle().take(14) {
+                            let word =
+                                <&mut [u8; 8]>::try_from(&mut part[edge - 4..edge + 4]).unwrap();
+                            *word = (u64::from_le_bytes(*word) + (1 << 32 | 1)).to_le_bytes();
+                        }
+                    });
+                }
+            });
+            for edge in (0..region.len()).step_by(4096).filter(|edge| edge % PART != 0) {
+                assert_eq!(
+                    region[edge - 4..edge + 4],
+                    [2, 0, 0, 0, 2, 0, 0, 0],
+                    "{policy}, {tracking}"
+                );
+            }
+            assert!(pager.stats().peak_resident_bytes <= 1 << 20, "{policy}, {tracking}");
+        }
+    }
+}
+
+#[test]
+fn the_mprotect_tracker_loses_no_write_when_the_program_takes_every_mapping() {
+    const NAME: &str = "the_mprotect_tracker_loses_no_write_when_the_program_takes_every_mapping";
+    let _deadline = deadline();
+    // Other tests need mappings, so this one gets a process of its own.
+    if std::env::var_os("HOG_MAPPINGS").is_none() {
+        let mut child = std::process::Command::new(std::env::current_exe().unwrap());
+        assert!(child.args([NAME, "--exact"]).env("HOG_MAPPINGS", "1").status().unwrap().success());
+        return;
+    }
+    let pager = Pager::builder().cap(4 << 20).tracking(Tracking::Mprotect).build().unwrap();
+    let mut model = noise(1, 8 << 20);
+    let mut region = pager.region(model.len()).unwrap();
+    region.copy_from_slice(&model);
+    let mut random = fastrand::Rng::with_seed(2);
+    let mut churn = || {
+        for _ in 0..4000 {
+            let at = random.usize(..model.len());
+            assert_eq!(region[at], model[at]);
+            if random.u8(..4) == 0 {
+                model[at] = random.u8(..);
+                region[at] = model[at];
+            }
+        }
+    };
+    churn();
+    let limit = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap();
+    let pages = limit.trim().parse::<usize>().unwrap() + 2;
+    // SAFETY: the call has no preconditions.
+    let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+    let mut hog =
+        memmap2::MmapOptions::new().len(pages * page).no_reserve_swap().map_anon().unwrap();
+    // SAFETY: each page lies in the mapping, which nothing reads.
+    let split = |bytes: &mut [u8]| unsafe {
+        libc::mprotect(bytes.as_mut_ptr().cast(), page, libc::PROT_NONE)
+    };
+    let exhausted = hog.chunks_mut(2 * page).map(split).any(|outcome| outcome != 0);
+    churn();
+    drop(hog);
+    assert!(exhausted && region[..] == model[..]);
+}
+
+/// Runs the command in a process where one system call fails, as in a container.
+#[cfg(feature = "cli")]
+fn forbidding(call: libc::c_long, arguments: &[&str]) -> std::process::Output {
+    use std::os::unix::process::CommandExt;
+
+    let rule = |code: u32, jf, k| libc::sock_filter { code: code as u16, jt: 0, jf, k };
+    let mut filter = [
+        rule(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
+        rule(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, 1, call as u32),
+        rule(libc::BPF_RET, 0, libc::SECCOMP_RET_ERRNO | libc::EPERM as u32),
+        rule(libc::BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
+    ];
+    let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_pagecap"));
+    // SAFETY: both calls are async-signal-safe, and the filter outlives them.
+    unsafe {
+        command.pre_exec(move || {
+            let program = libc::sock_fprog { len: 4, filter: filter.as_mut_ptr() };
+            libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
+            match libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) {
+                0 => Ok(()),
+                _ => Err(std::io::Error::last_os_error()),
+            }
+        });
+    }
+    command.args(arguments).output().unwrap()
+}
+
+#[test]
+#[cfg(feature = "cli")]
+fn a_container_that_forbids_userfaultfd_gets_one_line_with_the_fix() {
+    // Root could still get one from /dev/userfaultfd, which a container would not have.
+    let arguments = ["bench", "seq", "--size", "4M", "--disable", "kernel-faults"];
+    let output = forbidding(libc::SYS_userfaultfd, &arguments);
+    let message = String::from_utf8(output.stderr).unwrap();
+    assert_eq!((output.status.code(), message.lines().count()), (Some(1), 1), "{message}");
+    assert!(message.contains("seccomp"), "{message}");
+}
+
+#[test]
+#[cfg(feature = "cli")]
+fn doctor_pages_without_io_uring_and_says_that_it_is_missing() {
+    let _deadline = deadline();
+    let output = forbidding(libc::SYS_io_uring_setup, &["doctor", "--json"]);
+    let findings: Vec<serde_json::Value> = serde_json::from_slice(&output.stdout).unwrap();
+    let status =
+        |check: &str| &findings.iter().find(|finding| finding["check"] == check).unwrap()["status"];
+    assert_eq!([status("io_uring"), status("paging")], ["limited", "ok"]);
+}
