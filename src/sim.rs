@@ -36,7 +36,7 @@ pub fn policy_names() -> impl Iterator<Item = &'static str> {
 }
 
 /// The usual spelling of a policy's name.
-pub fn policy_name(text: &str) -> Result<&'static str> {
+fn policy_name(text: &str) -> Result<&'static str> {
     if text.trim().eq_ignore_ascii_case(OPT) {
         return Ok(OPT);
     }
@@ -44,6 +44,19 @@ pub fn policy_name(text: &str) -> Result<&'static str> {
         let names: Vec<&str> = policy_names().collect();
         Error::Invalid(format!("unknown policy {text:?}; choose from {}", names.join(", ")))
     })
+}
+
+/// The policies in a user's list, where `all` stands for every one.
+pub fn policies_named(texts: &[String]) -> Result<Vec<&'static str>> {
+    let mut names = Vec::new();
+    for text in texts {
+        if text.trim().eq_ignore_ascii_case("all") {
+            names.extend(policy_names());
+        } else {
+            names.push(policy_name(text)?);
+        }
+    }
+    Ok(names)
 }
 
 /// What some policies need besides a name.

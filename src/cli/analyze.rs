@@ -1,7 +1,5 @@
 //! `pagecap analyze`: what cap, and which policy, a trace calls for.
 
-pub mod input;
-
 use std::fs::File;
 use std::io::Write;
 use std::num::NonZeroUsize;
@@ -11,7 +9,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use self::input::Input;
+use super::input::Input;
 use super::usage;
 use crate::analysis::{curve, working_set};
 use crate::report::html::{self, Plot};
@@ -217,18 +215,11 @@ impl Analysis {
     }
 }
 
-fn policies_named(texts: &[String]) -> Result<Vec<&'static str>> {
-    if texts.iter().any(|text| text.trim().eq_ignore_ascii_case("all")) {
-        return Ok(sim::policy_names().collect());
-    }
-    texts.iter().map(|text| Ok(sim::policy_name(text)?)).collect()
-}
-
 pub fn run(args: Args) -> Result<()> {
     if !(0.0..=1.0).contains(&args.target_rate) {
         return Err(usage("--target-rate is a share of references, from 0 to 1; try 0.01"));
     }
-    let names = policies_named(&args.policy)?;
+    let names = sim::policies_named(&args.policy)?;
     let trace = args.input.load()?;
     if trace.is_empty() {
         return Err(usage("the trace has no references; give some, like 7,0,1w"));

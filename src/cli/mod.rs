@@ -3,6 +3,7 @@
 mod analyze;
 mod bench;
 mod doctor;
+mod input;
 mod replay;
 mod settings;
 mod sim;

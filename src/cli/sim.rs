@@ -9,7 +9,7 @@ use std::num::NonZeroU64;
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::analyze::input::Input;
+use super::input::Input;
 use super::usage;
 use crate::options::Options;
 use crate::policy::OPT;
@@ -134,14 +134,7 @@ impl Trial {
         if self.steps && sizes.iter().any(|&frames| frames > steps::MAX_FRAMES) {
             return Err(usage(format!("--steps draws at most {} frames", steps::MAX_FRAMES)));
         }
-        let mut policies = Vec::new();
-        for text in &self.policy {
-            if text.trim().eq_ignore_ascii_case("all") {
-                policies.extend(sim::policy_names());
-            } else {
-                policies.push(sim::policy_name(text)?);
-            }
-        }
+        let policies = sim::policies_named(&self.policy)?;
         let sizes = distinct(sizes);
         let at_each_size = |policy| sizes.iter().map(move |&frames| Case { policy, frames });
         Ok(distinct(policies).into_iter().flat_map(at_each_size).collect())

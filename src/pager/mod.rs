@@ -15,7 +15,7 @@ mod requests;
 mod transfer;
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
 
 use crossbeam_channel::{Sender, bounded, unbounded};
@@ -43,6 +43,15 @@ struct Handle {
     owner: u32,
 }
 
+fn say_once(notice: &String) {
+    static SAID: Mutex<Vec<String>> = Mutex::new(Vec::new());
+    let mut said = SAID.lock().unwrap_or_else(PoisonError::into_inner);
+    if !said.contains(notice) {
+        sys::say(notice);
+        said.push(notice.clone());
+    }
+}
+
 impl Pager {
     /// Starts from the defaults, as changed by any `PAGECAP_*` variables.
     pub fn builder() -> Builder {
@@ -68,7 +77,7 @@ impl Pager {
         });
         let thread = Some(thread.map_err(Error::os("start the pager's thread"))?);
         let notices: Vec<String> = started.recv().expect("the thread reports or aborts")?;
-        notices.iter().for_each(|notice| sys::say(notice));
+        notices.iter().for_each(say_once);
         Ok(Self(Arc::new(Handle { shared, requests, thread, notices, owner: std::process::id() })))
     }
 
@@ -93,7 +102,7 @@ impl Pager {
         self.0.call(move |engine| engine.set_cap(bytes))?
     }
 
-    /// The fallbacks that this pager had to take. Each was printed on stderr when it started.
+    /// The fallbacks that this pager had to take. Each is also printed on stderr, once a process.
     pub fn notices(&self) -> &[String] {
         &self.0.notices
     }

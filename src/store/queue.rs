@@ -43,6 +43,8 @@ impl Transfer {
     }
 }
 
+/// A transfer for a worker, or `None` to stop it.
+type Order = Option<(u64, Transfer)>;
 type Outcome = (u64, io::Result<()>);
 
 /// Transfers in flight, each with a tag that comes back when it ends.
@@ -51,7 +53,7 @@ pub struct Queue<T> {
     ring: Option<(Ring, Arc<Swap>)>,
     flying: FxHashMap<u64, (Transfer, T)>,
     next_id: u64,
-    jobs: (Sender<Option<(u64, Transfer)>>, Receiver<Option<(u64, Transfer)>>),
+    jobs: (Sender<Order>, Receiver<Order>),
     outcomes: (Sender<Outcome>, Receiver<Outcome>),
     workers: Vec<JoinHandle<()>>,
     /// Rung by a worker when it has an outcome.
