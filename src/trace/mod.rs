@@ -125,7 +125,7 @@ mod tests {
     #[test]
     fn each_form_gives_its_pages() {
         for (text, expected) in [
-            ("7,0, 1w\n2W;3r # five\r\n\n", "7 0 1w 2 3"),
+            ("7,0, 1w\n2W;3r # five\r\n\n", "7 0 1w 2w 3"),
             ("\u{feff}1\t2", "1 2"),
             ("A b a Cw w", "0 1 0 2w 3"),
             ("0x1234, 0x1238, 0x5678, 0x1240, 0x9ABC", "1 1 5 1 9"),
