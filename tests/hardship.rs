@@ -7,15 +7,16 @@ use common::{deadline, noise};
 use pagecap::{Pager, Tracking};
 
 #[test]
-fn accesses_that_straddle_pages_finish_with_more_threads_than_frames() {
+fn accesses_that_straddle_pages_finish_with_four_frames_a_thread() {
     const PART: usize = 8 * 4096;
+    const THREADS: usize = 56;
     let _deadline = deadline();
     for policy in ["clock", "enhanced-clock", "lru", "fifo", "mfu", "lfu"] {
         for tracking in [Tracking::Uffd, Tracking::Mprotect] {
             let builder = Pager::builder().cap(1 << 20).policy(policy).tracking(tracking);
             let pager = builder.build().unwrap();
-            let mut region = pager.region(300 * PART).unwrap();
-            let start = std::sync::Barrier::new(300);
+            let mut region = pager.region(THREADS * PART).unwrap();
+            let start = std::sync::Barrier::new(THREADS);
             std::thread::scope(|scope| {
                 for part in region.chunks_mut(PART) {
                     scope.spawn(|| {

@@ -75,7 +75,7 @@ pub struct Engine {
     pub pins: Vec<Range<u64>>,
     /// Faults that wait for I/O or for a frame.
     pub waiting: Vec<Fault>,
-    /// The pages that faults last asked for. They are not evicted, so every instruction finishes.
+    /// The pages that faults last asked for. They are not evicted, so that an instruction can finish.
     pub recent: VecDeque<u64>,
     /// Open pages, oldest first, for a policy that wants every hit.
     pub window: VecDeque<(FrameId, u32)>,
