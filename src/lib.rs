@@ -14,6 +14,8 @@
 
 #[cfg(feature = "cli")]
 mod analysis;
+#[cfg(feature = "capi")]
+mod capi;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
@@ -21,6 +23,7 @@ mod error;
 mod options;
 mod pager;
 pub mod policy;
+mod record;
 #[cfg(feature = "cli")]
 mod report;
 #[cfg(feature = "cli")]

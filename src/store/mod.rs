@@ -1,6 +1,8 @@
 //! Where evicted pages live.
 
 pub(crate) mod queue;
+#[cfg(feature = "redis")]
+pub(crate) mod redis;
 pub(crate) mod slots;
 pub(crate) mod swap;
 
@@ -27,4 +29,24 @@ pub trait Store: Send + Sync {
     fn release(&self, bytes: Range<u64>) {
         let _ = bytes;
     }
+
+    /// In a forked child: a handle that reads what this store held at the fork. The parent keeps
+    /// those bytes unchanged for as long as the child needs them.
+    ///
+    /// This and [`sibling`](Self::sibling) are all that the child calls on its copy of `self`, which
+    /// it never drops. The parent's other threads are gone, so take no lock that they might hold.
+    /// Every fork waits for this call: put off slow work, such as connecting.
+    fn inherit(&self) -> io::Result<Box<dyn Store>> {
+        Err(cannot_fork())
+    }
+
+    /// In a forked child: a new, empty store like this one, for the child's own writes.
+    fn sibling(&self) -> io::Result<Box<dyn Store>> {
+        Err(cannot_fork())
+    }
+}
+
+fn cannot_fork() -> io::Error {
+    let advice = "it does not support fork; implement Store::inherit and Store::sibling";
+    io::Error::new(io::ErrorKind::Unsupported, advice)
 }

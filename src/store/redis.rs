@@ -1,0 +1,1 @@
+//! Pages on a Redis or Valkey server, or a cluster.
