@@ -12,8 +12,9 @@ use serde_json::{Value, json};
 use super::input::Input;
 use super::usage;
 use crate::analysis::{curve, working_set};
-use crate::report::html::{self, Plot};
+use crate::report::html::Page;
 use crate::report::output::{Output, write_json};
+use crate::report::plot::{Axis, Plot, Unit};
 use crate::sim;
 use crate::trace::Reference;
 use crate::units::Bytes;
@@ -190,27 +191,32 @@ impl Analysis {
         facts
     }
 
-    fn plots(&self) -> [Plot<'_>; 2] {
+    fn plots(&self) -> [Plot; 2] {
         let curves = self.policies.iter().map(|p| {
             let points = self.frames.iter().zip(&p.faults);
             (
-                p.policy,
+                p.policy.into(),
                 points.map(|(frames, faults)| (*frames as f64, self.rate(*faults))).collect(),
             )
         });
         let sets = vec![
-            ("looking back", self.working_set.points()),
-            ("looking forward", self.optimal_working_set.points()),
+            ("looking back".into(), self.working_set.points()),
+            ("looking forward".into(), self.optimal_working_set.points()),
         ];
         [
             Plot {
                 title: "Miss-ratio curves",
-                x: "frames (log scale)",
-                y: "fault rate",
-                log_x: true,
+                x: Axis::log("frames (log scale)", Unit::Count),
+                y: Axis::linear("fault rate", Unit::Share),
+
                 lines: curves.collect(),
             },
-            Plot { title: "Working set", x: "references", y: "pages", log_x: false, lines: sets },
+            Plot {
+                title: "Working set",
+                x: Axis::linear("references", Unit::Count),
+                y: Axis::linear("pages", Unit::Count),
+                lines: sets,
+            },
         ]
     }
 }
@@ -230,7 +236,10 @@ pub fn run(args: Args) -> Result<()> {
     let analysis = Analysis::new(&args, &names, &trace)?;
     let facts = analysis.facts(args.input.page_size);
     if let Some(mut file) = page {
-        file.write_all(html::page("Trace analysis", &facts, &analysis.plots())?.as_bytes())?;
+        let mut page = Page::new("Trace analysis");
+        facts.iter().for_each(|fact| page.paragraph(fact));
+        analysis.plots().iter().try_for_each(|plot| page.plot(plot))?;
+        file.write_all(page.finish().as_bytes())?;
     }
     let mut out = std::io::stdout().lock();
     if args.output.json {

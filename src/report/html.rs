@@ -1,101 +1,95 @@
-//! One self-contained page of labelled plots.
+//! One self-contained page of facts, tables and plots. Every text given to it is escaped.
 
-use std::fmt::Write;
+use plotters::style::RGBColor;
 
-use plotters::prelude::*;
+use super::plot::{Plot, pen};
 
-/// Colours that stay apart for colour-blind readers (Okabe and Ito's), then others.
-const COLOURS: [RGBColor; 8] = [
-    RGBColor(0, 114, 178),
-    RGBColor(213, 94, 0),
-    RGBColor(0, 158, 115),
-    RGBColor(204, 121, 167),
-    RGBColor(230, 159, 0),
-    RGBColor(86, 180, 233),
-    RGBColor(0, 0, 0),
-    RGBColor(130, 130, 130),
-];
+const STYLE: &str = "\
+body{font:15px/1.4 sans-serif;color:#222;background:#fff;max-width:1160px;margin:1.5em auto;\
+padding:0 1em}h1{font-size:1.5em;overflow-wrap:anywhere}h2{font-size:1.1em;margin:1em 0 .3em}\
+p{margin:.3em 0}section{display:inline-block;vertical-align:top;width:560px;max-width:100%;\
+margin-right:16px}svg{max-width:100%;height:auto}\
+.table{overflow-x:auto}table{border-collapse:collapse;margin:.8em 0}\
+td,th{padding:.2em .7em;text-align:right;border-bottom:1px solid #ddd}td{white-space:nowrap}\
+td:first-child,th:first-child{text-align:left;padding-left:0}\
+.key{margin-right:1em;white-space:nowrap}\
+.key i{display:inline-block;width:20px;margin-right:5px;vertical-align:middle}\
+.bar{display:flex;height:26px;margin-bottom:.6em}";
 
-/// Named lines over one pair of axes.
-pub struct Plot<'a> {
-    pub title: &'a str,
-    pub x: &'a str,
-    pub y: &'a str,
-    /// Whether x, which then starts at 1, is on a log scale.
-    pub log_x: bool,
-    pub lines: Vec<(&'a str, Vec<(f64, f64)>)>,
-}
+pub struct Page(String);
 
 fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
+    let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+    text.replace('"', "&quot;")
 }
 
-impl Plot<'_> {
-    fn svg(&self) -> anyhow::Result<String> {
-        let place = |x: f64| if self.log_x { x.log10() } else { x };
-        let points = || self.lines.iter().flat_map(|(_, points)| points);
-        let right = points().map(|point| place(point.0)).fold(1e-3, f64::max);
-        let top = points().map(|point| point.1).fold(1e-3, f64::max) * 1.05;
-        let mut svg = String::new();
-        {
-            let area = SVGBackend::with_string(&mut svg, (880, 380)).into_drawing_area();
-            let mut chart = ChartBuilder::on(&area)
-                .margin(16)
-                .x_label_area_size(48)
-                .y_label_area_size(72)
-                .build_cartesian_2d(0.0..right, 0.0..top)?;
-            let label = |x: &f64| {
-                let value = if self.log_x { 10f64.powf(*x) } else { *x };
-                format!("{value:.0$}", usize::from(value < 10.0))
-            };
-            let font = ("sans-serif", 16);
-            let mut mesh = chart.configure_mesh();
-            mesh.x_desc(self.x).y_desc(self.y).x_label_formatter(&label).label_style(font);
-            mesh.light_line_style(TRANSPARENT).x_labels(8).draw()?;
-            for (index, (name, points)) in self.lines.iter().enumerate() {
-                let style = COLOURS[index % COLOURS.len()].stroke_width(if index < COLOURS.len() {
-                    2
-                } else {
-                    4
-                });
-                chart
-                    .draw_series(LineSeries::new(
-                        points.iter().map(|(x, y)| (place(*x), *y)),
-                        style,
-                    ))?
-                    .label(*name)
-                    .legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], style));
-            }
-            let mut legend = chart.configure_series_labels();
-            legend.position(SeriesLabelPosition::UpperRight).label_font(font);
-            legend.background_style(WHITE.mix(0.85)).draw()?;
+fn colour(index: usize) -> String {
+    let RGBColor(red, green, blue) = pen(index).0;
+    format!("#{red:02x}{green:02x}{blue:02x}")
+}
+
+fn legend<'a>(names: impl Iterator<Item = &'a str>, thickness: u8) -> String {
+    let key = |(index, name): (usize, &str)| {
+        let stroke = if pen(index).1 { "dashed" } else { "solid" };
+        let line = format!("border-top:{thickness}px {stroke} {}", colour(index));
+        format!("<span class=\"key\"><i style=\"{line}\"></i>{}</span> ", escape(name))
+    };
+    format!("<p>{}</p>", names.enumerate().map(key).collect::<String>())
+}
+
+impl Page {
+    pub fn new(title: &str) -> Self {
+        let title = escape(title);
+        Self(format!(
+            "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\">\
+             <meta name=\"viewport\" content=\"width=device-width\"><title>{title}</title>\n\
+             <style>{STYLE}</style>\n<h1>{title}</h1>\n"
+        ))
+    }
+
+    pub fn paragraph(&mut self, text: &str) {
+        self.0 += &format!("<p>{}</p>\n", escape(text));
+    }
+
+    /// The first row is the header.
+    pub fn table(&mut self, rows: &[Vec<String>]) {
+        self.0 += "<div class=\"table\"><table>\n";
+        for (index, row) in rows.iter().enumerate() {
+            let tag = if index == 0 { "th" } else { "td" };
+            let cells = row.iter().map(|cell| format!("<{tag}>{}</{tag}>", escape(cell)));
+            self.0 += &format!("<tr>{}</tr>\n", cells.collect::<String>());
         }
-        Ok(svg)
+        self.0 += "</table></div>\n";
     }
-}
 
-/// A page with a title, a paragraph for each fact, and the plots.
-pub fn page(title: &str, facts: &[String], plots: &[Plot<'_>]) -> anyhow::Result<String> {
-    let title = escape(title);
-    let mut html = format!(
-        "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\"><title>{title}</title>\n\
-         <style>body{{font:16px/1.4 sans-serif;max-width:880px;margin:2em auto;padding:0 1em}}\
-         svg{{max-width:100%;height:auto}}p{{margin:.4em 0}}</style>\n<h1>{title}</h1>\n"
-    );
-    for fact in facts {
-        writeln!(html, "<p>{}</p>", escape(fact))?;
+    pub fn plot(&mut self, plot: &Plot) -> anyhow::Result<()> {
+        let legend = legend(plot.lines.iter().map(|(name, _)| name.as_str()), 3);
+        self.section(plot.title, &(legend + &plot.svg()?));
+        Ok(())
     }
-    for plot in plots {
-        writeln!(html, "<h2>{}</h2>\n{}", escape(plot.title), plot.svg()?)?;
-    }
-    Ok(html + "</html>\n")
-}
 
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn text_stays_text() {
-        let html = super::page("<script>", &["a & <b>".into()], &[]).unwrap();
-        assert!(html.contains("<h1>&lt;script&gt;</h1>") && html.contains("a &amp; &lt;b&gt;"));
+    /// Captioned bars, each divided among `parts` in shares that sum to 1.
+    pub fn bars(&mut self, title: &str, parts: &[&str], bars: &[(String, Vec<f64>)]) {
+        let mut body = legend(parts.iter().copied(), 12);
+        for (caption, shares) in bars {
+            body += &format!("<p>{}</p><div class=\"bar\">", escape(caption));
+            for (index, (part, share)) in parts.iter().zip(shares).enumerate() {
+                let (part, colour, percent) = (escape(part), colour(index), share * 100.0);
+                body += &format!(
+                    "<div title=\"{part}: {percent:.1}%\" \
+                     style=\"width:{percent:.2}%;background:{colour}\"></div>"
+                );
+            }
+            body += "</div>";
+        }
+        self.section(title, &body);
+    }
+
+    fn section(&mut self, title: &str, body: &str) {
+        self.0 += &format!("<section><h2>{}</h2>\n{body}</section>", escape(title));
+    }
+
+    pub fn finish(self) -> String {
+        self.0 + "\n</html>\n"
     }
 }

@@ -2,4 +2,6 @@
 
 pub mod html;
 pub mod output;
+pub mod plot;
+pub mod run;
 pub mod steps;
