@@ -1,1 +1,0 @@
-//! Pages on a Redis or Valkey server, or a cluster.

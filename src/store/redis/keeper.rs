@@ -1,0 +1,97 @@
+//! The thread that keeps a store's keys from expiring, and removes its released pages.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{RecvTimeoutError, Sender, unbounded};
+
+use super::keys::{Expire, Keys, Remove};
+use super::nodes::Nodes;
+use crate::sys;
+
+const KEYS_PER_PIPELINE: u64 = 1024;
+/// Several refreshes in a row can fail before a key expires.
+const REFRESHES_PER_EXPIRY: u32 = 8;
+
+/// One store's keys. A forked child reads this without a lock.
+pub struct Lease {
+    pub nodes: Nodes,
+    pub keys: Keys,
+    /// Every key's number is below this. The pager fills a store from its start.
+    pub extent: AtomicU64,
+    born: Instant,
+    /// When the next refresh is due, in ms after `born`.
+    due: AtomicU64,
+}
+
+impl Lease {
+    pub fn new(nodes: Nodes, keys: Keys) -> Self {
+        Self { nodes, keys, extent: 0.into(), born: Instant::now(), due: 0.into() }
+    }
+
+    /// The same keys through other connections. The refresh stays due at the same time, or a chain
+    /// of short-lived children would never reach one.
+    pub fn through(&self, nodes: Nodes) -> Self {
+        let (extent, due) = (self.extent.load(Relaxed).into(), self.due.load(Relaxed).into());
+        Self { nodes, keys: self.keys, extent, born: self.born, due }
+    }
+
+    fn due(&self) -> Instant {
+        self.born + Duration::from_millis(self.due.load(Relaxed))
+    }
+
+    /// Gives every key this long to live, or with `None` removes them. The keys on a node that is
+    /// away are left to the next refresh, or to expire.
+    pub fn expire(&self, expiry: Option<Duration>) {
+        let extent = self.extent.load(Relaxed);
+        for first in (0..extent).step_by(KEYS_PER_PIPELINE as usize) {
+            let numbers = first..extent.min(first + KEYS_PER_PIPELINE);
+            let names = numbers.map(|number| self.keys.name(number)).collect();
+            let _ = self.nodes.run(&mut Expire(names, expiry));
+        }
+    }
+
+    fn refresh(&self) {
+        let expiry = self.nodes.settings.expiry;
+        let next = self.born.elapsed() + expiry / REFRESHES_PER_EXPIRY;
+        self.expire(Some(expiry));
+        self.due.store(next.as_millis() as u64, Relaxed);
+    }
+}
+
+pub struct Keeper {
+    removals: Sender<Remove>,
+    thread: JoinHandle<()>,
+}
+
+impl Keeper {
+    pub fn start(lease: Arc<Lease>) -> io::Result<Self> {
+        let (removals, inbox) = unbounded::<Remove>();
+        let thread = sys::spawn("pagecap-redis", move || {
+            loop {
+                match inbox.recv_deadline(lease.due()) {
+                    // Pages that cannot be removed now go when they are overwritten, or at the end.
+                    Ok(mut removal) => _ = lease.nodes.run(&mut removal),
+                    Err(RecvTimeoutError::Timeout) => {}
+                    Err(RecvTimeoutError::Disconnected) => break,
+                }
+                if Instant::now() >= lease.due() {
+                    lease.refresh();
+                }
+            }
+        })?;
+        Ok(Self { removals, thread })
+    }
+
+    pub fn remove(&self, removal: Remove) {
+        let _ = self.removals.send(removal);
+    }
+
+    pub fn stop(self) {
+        drop(self.removals);
+        let _ = self.thread.join();
+    }
+}

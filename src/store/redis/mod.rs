@@ -1,0 +1,196 @@
+//! Pages on a Redis or Valkey server, or a cluster.
+
+mod keeper;
+mod keys;
+mod nodes;
+#[cfg(test)]
+mod tests;
+mod url;
+
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::SystemTime;
+
+use redis::{InfoDict, cmd};
+
+use self::keeper::{Keeper, Lease};
+use self::keys::{Expire, Keys, PAGE, PAGES_PER_KEY, Pages, Read, Remove, Write, first_page};
+use self::nodes::Nodes;
+use self::url::Settings;
+pub use self::url::redact;
+use super::Store;
+use crate::{Error, Result};
+
+/// One process's pages, under keys of their own.
+pub struct Redis {
+    lease: Arc<Lease>,
+    /// Started once there are keys to keep.
+    keeper: Mutex<Option<Keeper>>,
+    /// The next stamp, which orders writes and removals on the server.
+    clock: AtomicU64,
+    /// The keys are an ancestor's, and only to be read.
+    inherited: bool,
+}
+
+impl Redis {
+    /// Checks that the server or cluster at `url` can keep pages. All the stores of one run share
+    /// the random number `run`. No connection stays open until the store is used.
+    pub fn open(url: &str, run: u64) -> Result<Self> {
+        let nodes = Nodes::new(Settings::parse(url)?, Vec::new());
+        vet(&nodes, fresh_keys(run)).map_err(|cause| {
+            Error::Store(format!("cannot use the store {}: {cause}", nodes.settings.name))
+        })?;
+        let nodes = Nodes::new(nodes.settings.clone(), nodes.members(1));
+        Ok(Self::new(Lease::new(nodes, fresh_keys(run)), false))
+    }
+
+    /// Removes every key of a run, from every node that answers.
+    pub fn purge(url: &str, run: u64) -> io::Result<()> {
+        let nodes = Nodes::new(Settings::parse(url)?, Vec::new());
+        nodes.discover(&nodes.seed())?;
+        let pattern = Keys::prefix(run) + "*";
+        let purge_node = |node: &String| {
+            let mut cursor = 0;
+            loop {
+                let mut scan = cmd("SCAN");
+                scan.arg(cursor).arg("MATCH").arg(&pattern).arg("COUNT").arg(1000);
+                let (next, names): (u64, _) = nodes.query(node, &scan)?;
+                nodes.run(&mut Expire(names, None))?;
+                if next == 0 {
+                    return Ok(());
+                }
+                cursor = next;
+            }
+        };
+        let outcomes: Vec<io::Result<()>> = nodes.members(1).iter().map(purge_node).collect();
+        outcomes.into_iter().collect()
+    }
+
+    fn new(lease: Lease, inherited: bool) -> Self {
+        Self { lease: Arc::new(lease), keeper: Mutex::new(None), clock: 1.into(), inherited }
+    }
+
+    fn keeper(&self) -> MutexGuard<'_, Option<Keeper>> {
+        self.keeper.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn keep_alive(&self) -> io::Result<()> {
+        let mut keeper = self.keeper();
+        if keeper.is_none() {
+            *keeper = Some(Keeper::start(self.lease.clone())?);
+        }
+        Ok(())
+    }
+
+    fn stamp(&self) -> u64 {
+        self.clock.fetch_add(1, Relaxed)
+    }
+
+    /// The same servers, sharing no socket and no lock with this store.
+    fn unconnected(&self) -> Nodes {
+        Nodes::new(self.lease.nodes.settings.clone(), self.lease.nodes.seeds.clone())
+    }
+}
+
+fn fresh_keys(run: u64) -> Keys {
+    // A forked child has its parent's random state, so the process and the time go in too.
+    Keys { run, store: RandomState::new().hash_one((std::process::id(), SystemTime::now())) }
+}
+
+/// Refuses servers that may drop pages, or will not take one under the spare `keys`.
+fn vet(nodes: &Nodes, keys: Keys) -> io::Result<()> {
+    nodes.discover(&nodes.seed())?;
+    let primaries = nodes.members(1);
+    for node in nodes.members(usize::MAX) {
+        let primary = primaries.contains(&node);
+        let about: InfoDict = match nodes.query(&node, &cmd("INFO")) {
+            Err(_) if !primary => continue,
+            about => about?,
+        };
+        let field = |name| about.get::<String>(name).unwrap_or_else(|| "unknown".into());
+        let policy = field("maxmemory_policy");
+        if policy != "noeviction" && !nodes.settings.allow_eviction {
+            return Err(io::Error::other(format!(
+                "the server at {node} may evict pages, as its maxmemory-policy is {policy}; set \
+                 that to noeviction, or add ?allow-eviction to the URL to take the risk"
+            )));
+        }
+        if primary && field("role") == "slave" {
+            let advice = format!("the server at {node} is a replica; name its primary");
+            return Err(io::Error::other(advice));
+        }
+    }
+    let mut pages = Pages::new(keys);
+    pages.add(0, [&[0; PAGE][..]].into_iter());
+    nodes.run(&mut Write { pages, stamp: 1, expiry: nodes.settings.expiry })?;
+    nodes.run(&mut Expire(vec![keys.name(0)], None))
+}
+
+impl Store for Redis {
+    fn name(&self) -> String {
+        self.lease.nodes.settings.name.clone()
+    }
+
+    fn read(&self, batch: &mut [(u64, &mut [u8])]) -> io::Result<()> {
+        let mut pages = Pages::new(self.lease.keys);
+        for (offset, bytes) in batch {
+            pages.add(first_page(*offset, bytes.len())?, bytes.chunks_mut(PAGE));
+        }
+        self.lease.nodes.run(&mut Read(pages))
+    }
+
+    fn write(&self, batch: &[(u64, &[u8])]) -> io::Result<()> {
+        if self.inherited {
+            return Err(io::Error::other("a forked child cannot write to its parent's store"));
+        }
+        self.keep_alive()?;
+        let mut pages = Pages::new(self.lease.keys);
+        for (offset, bytes) in batch {
+            let first = first_page(*offset, bytes.len())?;
+            let end = first + (bytes.len() / PAGE) as u64;
+            self.lease.extent.fetch_max(end.div_ceil(PAGES_PER_KEY), Relaxed);
+            pages.add(first, bytes.chunks(PAGE));
+        }
+        let nodes = &self.lease.nodes;
+        nodes.run(&mut Write { pages, stamp: self.stamp(), expiry: nodes.settings.expiry })
+    }
+
+    fn release(&self, bytes: Range<u64>) {
+        let written = self.lease.extent.load(Relaxed) * PAGES_PER_KEY;
+        let pages = bytes.start.div_ceil(PAGE as u64)..written.min(bytes.end / PAGE as u64);
+        if !self.inherited
+            && !pages.is_empty()
+            && let Some(keeper) = &*self.keeper()
+        {
+            keeper.remove(Remove { keys: self.lease.keys, pages, stamp: self.stamp() });
+        }
+    }
+
+    fn inherit(&self) -> io::Result<Box<dyn Store>> {
+        let heir = Self::new(self.lease.through(self.unconnected()), true);
+        if heir.lease.extent.load(Relaxed) > 0 {
+            // The parent may exit long before the child reads anything.
+            heir.keep_alive()?;
+        }
+        Ok(Box::new(heir))
+    }
+
+    fn sibling(&self) -> io::Result<Box<dyn Store>> {
+        let lease = Lease::new(self.unconnected(), fresh_keys(self.lease.keys.run));
+        Ok(Box::new(Self::new(lease, false)))
+    }
+}
+
+impl Drop for Redis {
+    fn drop(&mut self) {
+        if let Some(keeper) = self.keeper().take() {
+            keeper.stop();
+        }
+        if !self.inherited {
+            self.lease.expire(None);
+        }
+    }
+}
