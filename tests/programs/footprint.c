@@ -1,0 +1,45 @@
+// Uses memory in one simple way, for tests that judge by the statistics or by RSS.
+#include "check.h"
+
+#define HUGE (4 * BIG)
+
+static void calloc_untouched(void) {
+    void *block = calloc(1024, MIB);
+    CHECK(block);
+    free(block);
+}
+
+static void fill_and_free(void) { free(fill(malloc(HUGE), HUGE, 1)); }
+
+static void one_block(void) { CHECK(holds(fill(malloc(HUGE), HUGE, 1), HUGE, 1)); }
+
+static void one_mapping(void) {
+    CHECK(holds(fill(mmap(NULL, HUGE, RW, ANON, -1, 0), HUGE, 1), HUGE, 1));
+}
+
+static void small_objects(void) {
+    for (size_t i = 0; i < HUGE / 256; i++) fill(malloc(256), 256, i);
+}
+
+static void forked_child(void) {
+    char *block = fill(malloc(HUGE), HUGE, 1);
+    pid_t child = must_fork();
+    CHECK(child ? succeeds(child) : holds(block, HUGE, 1) && holds(fill(block, HUGE, 2), HUGE, 2));
+}
+
+static void fill_and_be_killed(void) {
+    big_block(1);
+    raise(SIGKILL);
+}
+
+static void fill_and_crash(void) {
+    big_block(1);
+    *(volatile char *)mmap(NULL, PAGE, PROT_NONE, ANON, -1, 0) = 1;
+}
+
+static void fill_and_check(void) { CHECK(holds(big_block(1), BIG, 1)); }
+
+CASES(MAYBE_PAGED(calloc_untouched), PAGED_ALWAYS(fill_and_free), PAGED_ALWAYS(one_block),
+      PAGED_IN_FULL_MODE(one_mapping), PAGED_IN_FULL_MODE(small_objects),
+      PAGED_ALWAYS(forked_child), PAGED_ALWAYS(fill_and_be_killed), PAGED_ALWAYS(fill_and_crash),
+      PAGED_ALWAYS(fill_and_check))

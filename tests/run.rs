@@ -1,0 +1,267 @@
+//! `pagecap run`: the kernel's and libc's rules still hold under it, and it is a good wrapper.
+
+mod running;
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::process::ExitStatusExt;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use running::{MIB, Mode, PAGECAP, Running, Workshop, modes, untested};
+
+/// A quarter of `BIG` in `programs/check.h`.
+const CAP: u64 = 4 * MIB;
+/// What the pager, the wrapper and a small program may hold beside the cap.
+const OVERHEAD: u64 = 14 * MIB;
+const CC: &str = "cc -O2 -fno-builtin -pthread";
+
+fn compiled(program: &str) -> Workshop {
+    let shop = Workshop::new();
+    shop.prepare(&format!("{CC} -U_FORTIFY_SOURCE {program}.c -o {program}"));
+    shop
+}
+
+/// Runs every case of a self-checking program in every mode, and reports all that fail.
+fn passes_every_case(shop: &Workshop, program: &str) {
+    let listing = shop.plain(&[program]).stdout;
+    assert!(!listing.is_empty());
+    let mut failures = Vec::new();
+    for (case, paged_in) in listing.lines().map(|line| line.split_once(' ').unwrap()) {
+        for &mode in modes() {
+            let ended = shop.capped(mode, CAP, &[program, case]);
+            let must_page = paged_in == "any" || (paged_in == "full" && mode == Mode::Full);
+            if !ended.status.success() {
+                let plain = shop.plain(&[program, case]).status;
+                let (status, stderr) = (ended.status, ended.stderr);
+                failures.push(format!("{case}, {mode:?}: {status} (uncapped: {plain})\n{stderr}"));
+            } else if must_page && shop.stat("evictions") == 0 {
+                failures.push(format!("{case}, {mode:?}: nothing was evicted"));
+            }
+        }
+    }
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
+#[test]
+fn the_malloc_family_keeps_its_promises() {
+    passes_every_case(&compiled("malloc"), "./malloc");
+}
+
+#[test]
+fn mappings_keep_the_kernels_meaning() {
+    passes_every_case(&compiled("mmap"), "./mmap");
+}
+
+#[test]
+fn every_way_to_start_a_process_works() {
+    passes_every_case(&compiled("fork"), "./fork");
+}
+
+#[test]
+fn programs_may_take_descriptors_signals_and_stacks() {
+    passes_every_case(&compiled("process"), "./process");
+}
+
+#[test]
+fn io_calls_take_buffers_larger_than_the_cap() {
+    passes_every_case(&compiled("io"), "./io");
+}
+
+#[test]
+fn so_do_their_fortified_and_large_file_variants() {
+    let shop = Workshop::new();
+    let flags = "-U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=3 -D_FILE_OFFSET_BITS=64";
+    shop.prepare(&format!("cc -O2 -w -pthread {flags} io.c -o io"));
+    passes_every_case(&shop, "./io");
+}
+
+#[test]
+fn calloc_touches_nothing_and_free_reads_nothing_back() {
+    let shop = compiled("footprint");
+    for &mode in modes() {
+        let ended = shop.capped(mode, CAP, &["./footprint", "calloc_untouched"]);
+        assert!(ended.status.success(), "{mode:?}: {ended:?}");
+        assert_eq!(shop.stat("evictions"), 0, "{mode:?}");
+        assert!(shop.stat("faults") < 256 && ended.peak_bytes < OVERHEAD, "{mode:?}: {ended:?}");
+
+        let ended = shop.capped(mode, CAP, &["./footprint", "fill_and_free"]);
+        assert!(ended.status.success() && shop.stat("writebacks") > 0, "{mode:?}: {ended:?}");
+        // The allocator's own records may have been stored meanwhile.
+        assert!(shop.stat("major_faults") < 32, "{mode:?}: {ended:?}");
+    }
+}
+
+fn stays_under_the_cap(shop: &Workshop, mode: Mode, words: &[&str]) {
+    let ended = shop.capped(mode, CAP, words);
+    let context = format!("{words:?}, {mode:?}: {ended:?}");
+    assert!(ended.status.success() && shop.stat("evictions") > 0, "{context}");
+    assert!(shop.stat("peak_resident_bytes") <= CAP, "{context}");
+    assert!(ended.peak_bytes < CAP + OVERHEAD, "{context}");
+}
+
+#[test]
+fn large_blocks_stay_under_the_cap_across_fork() {
+    let shop = compiled("footprint");
+    for &mode in modes() {
+        stays_under_the_cap(&shop, mode, &["./footprint", "one_block"]);
+        stays_under_the_cap(&shop, mode, &["./footprint", "forked_child"]);
+    }
+}
+
+#[test]
+fn small_objects_and_mappings_are_capped_or_said_not_to_be() {
+    let shop = compiled("footprint");
+    for case in ["small_objects", "one_mapping"] {
+        if modes()[0] == Mode::Full {
+            stays_under_the_cap(&shop, Mode::Full, &["./footprint", case]);
+            assert!(shop.stat("outside_bytes") < OVERHEAD, "{case}");
+        }
+        let ended = shop.capped(Mode::Limited, CAP, &["./footprint", case]);
+        assert!(ended.status.success() && ended.stderr.contains("not capped"), "{ended:?}");
+        assert!(shop.stat("outside_bytes") > 32 * MIB, "{case}: {ended:?}");
+    }
+}
+
+#[test]
+fn children_are_capped_however_they_are_started() {
+    let shop = compiled("footprint");
+    shop.prepare("printf '#!/bin/sh\\n./footprint \"$1\" || exit\\n' >script && chmod +x script");
+    for &mode in modes() {
+        stays_under_the_cap(&shop, mode, &["./script", "one_block"]);
+        stays_under_the_cap(&shop, mode, &["env", "-i", "./footprint", "one_block"]);
+    }
+}
+
+#[test]
+fn a_process_tree_shares_one_cap() {
+    let shop = compiled("footprint");
+    let cap = 32 * MIB;
+    let three = "printf 'one_block\\n%.0s' 1 2 3 | xargs -n1 -P3 ./footprint";
+    let ended = shop.capped(modes()[0], cap, &["sh", "-c", three]);
+    assert!(ended.status.success() && shop.stat("evictions") > 0, "{ended:?}");
+    assert!(ended.peak_bytes < cap + 2 * OVERHEAD, "{ended:?}");
+}
+
+#[test]
+fn arguments_streams_and_the_exit_status_pass_through() {
+    let shop = Workshop::new();
+    let script = r#"cat; printf '[%s]' "$@" "$GREETING"; echo complaint >&2; exit 42"#;
+    let words = ["sh", "-c", script, "sh", "--cap", "two words", ""];
+    let mut command = shop.pagecap(modes()[0], MIB, &[], &words);
+    let mut running = Running::start(command.env("GREETING", "hello"));
+    running.child.stdin.as_mut().unwrap().write_all(b"input\n").unwrap();
+    let ended = running.wait();
+    assert_eq!(ended.status.code(), Some(42), "{ended:?}");
+    assert_eq!(ended.stdout, "input\n[--cap][two words][][hello]");
+    assert!(ended.stderr.contains("complaint\n"), "{ended:?}");
+}
+
+#[test]
+fn signals_reach_the_program() {
+    let shop = Workshop::new();
+    for signal in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGUSR1] {
+        let number = signal as i32;
+        let script = format!("trap 'exit 7' {number}; : >{signal}; while :; do sleep 0.05; done");
+        // A shell cannot trap a signal that was ignored when it started, as under nohup.
+        let mut command = shop.command(&["env", "--default-signal", PAGECAP, "run", "--cap", "4M"]);
+        let running = Running::start(command.args(["--", "sh", "-c", &script]));
+        let started = Instant::now();
+        while !shop.path(signal.as_str()).exists() {
+            assert!(started.elapsed() < Duration::from_secs(20), "{:?}", running.wait());
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        kill(running.pid(), signal).unwrap();
+        let ended = running.wait();
+        assert_eq!(ended.status.code(), Some(7), "{signal}: {ended:?}");
+    }
+}
+
+#[test]
+fn a_killed_program_is_still_reported_and_its_signal_passed_on() {
+    let shop = compiled("footprint");
+    for (case, signal) in [("fill_and_be_killed", libc::SIGKILL), ("fill_and_crash", libc::SIGSEGV)]
+    {
+        let ended = shop.capped(modes()[0], CAP, &["./footprint", case]);
+        assert_eq!(ended.status.signal(), Some(signal), "{ended:?}");
+        assert!(ended.stderr.contains("faults") && shop.stat("evictions") > 0, "{ended:?}");
+    }
+}
+
+#[test]
+fn quiet_drops_the_summary_but_not_the_statistics() {
+    let shop = compiled("footprint");
+    let mode = modes()[0];
+    let words = ["./footprint", "fill_and_check"];
+    let ended = Running::start(&mut shop.pagecap(mode, CAP, &["--quiet"], &words)).wait();
+    assert!(ended.status.success() && ended.stdout.is_empty(), "{ended:?}");
+    assert!(ended.stderr.lines().count() <= usize::from(mode == Mode::Limited), "{ended:?}");
+    assert_eq!(shop.stat("cap_bytes"), CAP);
+    for name in ["peak_resident_bytes", "major_faults", "evictions", "writebacks", "stall_ns"] {
+        assert!(shop.stat(name) > 0, "{name}");
+    }
+    assert!(shop.stat("faults") >= shop.stat("major_faults"));
+    assert!(shop.stat("tracking_traps") < 1 << 20 && shop.stat("outside_bytes") < OVERHEAD);
+}
+
+fn is_refused(shop: &Workshop, program: &str, status: i32, reason: &str) {
+    let ended = shop.capped(modes()[0], CAP, &[program]);
+    assert_eq!(ended.status.code(), Some(status), "{program}: {ended:?}");
+    assert!(ended.stdout.is_empty() && ended.stderr.contains(reason), "{program}: {ended:?}");
+}
+
+#[test]
+fn a_static_program_is_refused_even_as_an_interpreter() {
+    let shop = Workshop::new();
+    if !shop.plain(&["sh", "-c", "cc -static -pthread footprint.c -o a"]).status.success() {
+        return untested("no static libc");
+    }
+    shop.prepare("echo \"#!$PWD/a\" >script && chmod +x script");
+    is_refused(&shop, "./a", 126, "static");
+    is_refused(&shop, "./script", 126, "static");
+}
+
+#[test]
+fn a_setuid_program_is_refused() {
+    let shop = Workshop::new();
+    // Root hands the file to another user, since setuid to oneself changes nothing.
+    shop.prepare("cp /bin/echo a && { [ $(id -u) != 0 ] || chown nobody a; } && chmod u+s a");
+    is_refused(&shop, "./a", 126, "setuid");
+}
+
+#[test]
+fn a_32_bit_program_is_refused() {
+    let shop = Workshop::new();
+    let mut header = [0; 128];
+    header[..7].copy_from_slice(b"\x7fELF\x01\x01\x01");
+    // An executable, for the i386, of version 1.
+    (header[16], header[18], header[20]) = (2, 3, 1);
+    fs::write(shop.path("header"), header).unwrap();
+    shop.prepare("install header a");
+    is_refused(&shop, "./a", 126, "32-bit");
+}
+
+#[test]
+fn a_program_with_its_own_malloc_is_refused() {
+    let shop = Workshop::new();
+    shop.prepare(&format!("{CC} own_malloc.c -o a"));
+    is_refused(&shop, "./a", 126, "malloc");
+}
+
+#[test]
+fn programs_that_cannot_start_get_the_statuses_of_env() {
+    let shop = Workshop::new();
+    is_refused(&shop, "no-such-program", 127, "no-such-program");
+    is_refused(&shop, "./check.h", 126, "check.h");
+}
+
+#[test]
+fn its_own_failure_is_125_and_the_program_never_starts() {
+    let shop = Workshop::new();
+    for flag in ["--swap-dir", "--stats"] {
+        let words = [PAGECAP, "run", "--cap", "4M", flag, "absent/x", "--", "echo", "ran"];
+        let ended = shop.plain(&words);
+        assert_eq!(ended.status.code(), Some(125), "{flag}: {ended:?}");
+        assert!(ended.stdout.is_empty() && ended.stderr.contains("absent/x"), "{ended:?}");
+    }
+}

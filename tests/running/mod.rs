@@ -1,0 +1,99 @@
+//! Running programs under `pagecap run`, in each mode that this user can have.
+
+mod watch;
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+pub use watch::{Ended, Running};
+
+pub const MIB: u64 = 1 << 20;
+pub const PAGECAP: &str = env!("CARGO_BIN_EXE_pagecap");
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Mode {
+    /// The heap and private anonymous mappings are paged.
+    Full,
+    /// Only large blocks are paged.
+    Limited,
+}
+
+/// The modes open to this user, best first. Asks the kernel, not the program under test.
+pub fn modes() -> &'static [Mode] {
+    let setting = fs::read_to_string("/proc/sys/vm/unprivileged_userfaultfd").unwrap_or_default();
+    let status = fs::read_to_string("/proc/self/status").unwrap();
+    let capabilities = status.lines().find_map(|line| line.strip_prefix("CapEff:")).unwrap();
+    const CAP_SYS_PTRACE: u64 = 1 << 19;
+    let full = u64::from_str_radix(capabilities.trim(), 16).unwrap() & CAP_SYS_PTRACE != 0
+        || setting.trim() == "1"
+        || File::options().read(true).write(true).open("/dev/userfaultfd").is_ok();
+    if full { &[Mode::Full, Mode::Limited] } else { &[Mode::Limited] }
+}
+
+/// Says that something went untested, where the test harness cannot swallow it.
+pub fn untested(reason: &str) {
+    let thread = std::thread::current();
+    writeln!(std::io::stderr(), "NOT TESTED: {}: {reason}", thread.name().unwrap()).unwrap();
+}
+
+/// A directory holding a copy of `tests/programs`, in which commands run.
+pub struct Workshop(TempDir);
+
+impl Workshop {
+    pub fn new() -> Self {
+        let dir = tempfile::tempdir_in("/var/tmp").unwrap();
+        for (name, text) in include!("sources.rs") {
+            fs::write(dir.path().join(name), text).unwrap();
+        }
+        Self(dir)
+    }
+
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn command(&self, words: &[&str]) -> Command {
+        let mut command = Command::new(words[0]);
+        command.args(&words[1..]).current_dir(self.0.path());
+        command.env("PATH", format!("/usr/bin:{}", std::env::var("PATH").unwrap()));
+        command.env("LC_ALL", "C").env("TMPDIR", self.0.path());
+        command
+    }
+
+    /// Runs a command on the plain kernel.
+    pub fn plain(&self, words: &[&str]) -> Ended {
+        Running::start(&mut self.command(words)).wait()
+    }
+
+    /// Runs a shell command that must succeed.
+    pub fn prepare(&self, script: &str) {
+        let ended = self.plain(&["sh", "-c", script]);
+        assert!(ended.status.success(), "{script}: {ended:?}");
+    }
+
+    /// `pagecap run` with its statistics kept for [`Self::stat`].
+    pub fn pagecap(&self, mode: Mode, cap: u64, flags: &[&str], words: &[&str]) -> Command {
+        let _ = fs::remove_file(self.path("stats.json"));
+        let mut command = self.command(&[PAGECAP, "run", "--stats", "stats.json"]);
+        command.args(["--cap", &cap.to_string()]).args(flags);
+        if mode != modes()[0] {
+            command.args(["--disable", "kernel-faults"]);
+        }
+        command.arg("--").args(words);
+        command
+    }
+
+    pub fn capped(&self, mode: Mode, cap: u64, words: &[&str]) -> Ended {
+        Running::start(&mut self.pagecap(mode, cap, &[], words)).wait()
+    }
+
+    /// One figure of the last capped run.
+    pub fn stat(&self, name: &str) -> u64 {
+        let text = fs::read_to_string(self.path("stats.json")).unwrap();
+        let stats: serde_json::Value = serde_json::from_str(&text).unwrap();
+        stats[name].as_u64().unwrap_or_else(|| panic!("no {name} in {text}"))
+    }
+}

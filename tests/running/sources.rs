@@ -1,0 +1,20 @@
+// `tests/programs`, embedded because the user who runs the tests may not reach the checkout.
+[
+    ("Heap.java", include_str!("../programs/Heap.java")),
+    ("arrays.py", include_str!("../programs/arrays.py")),
+    ("bgsave.py", include_str!("../programs/bgsave.py")),
+    ("check.h", include_str!("../programs/check.h")),
+    ("footprint.c", include_str!("../programs/footprint.c")),
+    ("fork.c", include_str!("../programs/fork.c")),
+    ("io.c", include_str!("../programs/io.c")),
+    ("lines.py", include_str!("../programs/lines.py")),
+    ("malloc.c", include_str!("../programs/malloc.c")),
+    ("map.cpp", include_str!("../programs/map.cpp")),
+    ("mmap.c", include_str!("../programs/mmap.c")),
+    ("objects.py", include_str!("../programs/objects.py")),
+    ("own_malloc.c", include_str!("../programs/own_malloc.c")),
+    ("process.c", include_str!("../programs/process.c")),
+    ("programs.mk", include_str!("../programs/programs.mk")),
+    ("revisions.py", include_str!("../programs/revisions.py")),
+    ("table.sh", include_str!("../programs/table.sh")),
+]
