@@ -1,0 +1,222 @@
+"""Runs each kind of row: both sides in turn, in the same memory."""
+
+import argparse
+import hashlib
+import os
+import shlex
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import median
+
+from . import rows
+from .machine import MIB, Failure, Machine
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+IDLE_SECONDS = 3
+
+
+@dataclass
+class Sample:
+    seconds: float
+    cpu_seconds: float
+    peak_bytes: int
+    output: bytes
+
+
+@dataclass
+class Result:
+    """Our figure beside a baseline's, with every sample behind the medians."""
+
+    name: str
+    baseline: str = "kernel swap"
+    unit: str = "s"
+    target: float | None = None
+    limit_bytes: int | None = None
+    cap_bytes: int | None = None
+    theirs: list[float] = field(default_factory=list)
+    ours: list[float] = field(default_factory=list)
+    their_cpu: list[float] = field(default_factory=list)
+    our_cpu: list[float] = field(default_factory=list)
+    disk: list[float] = field(default_factory=list)
+
+    @property
+    def ratio(self) -> float | None:
+        return median(self.ours) / median(self.theirs) if self.ours and self.theirs else None
+
+
+Side = Callable[[], Sample]
+
+
+class Bench:
+    def __init__(self, machine: Machine, options: argparse.Namespace) -> None:
+        self.machine, self.options = machine, options
+        self.data_mib = max(rows.DATA_PER_LIMIT, round(rows.DATA_MIB * options.scale))
+        for name in "pattern", "disk":
+            source = CHECKOUT / "benches/programs" / f"{name}.c"
+            self.run(["cc", "-O2", "-pthread", str(source), "-o", name, "-lm"])
+
+    def run(self, words: list[str]) -> Sample:
+        """The output is kept if it is short, and else its digest."""
+        with tempfile.TemporaryFile() as errors:
+            started = time.perf_counter()
+            process = self.start(words, subprocess.DEVNULL, errors.fileno())
+            assert process.stdout
+            timer = threading.Timer(self.options.timeout, os.killpg, [process.pid, signal.SIGKILL])
+            timer.start()
+            try:
+                head, rest = process.stdout.read(4096), hashlib.sha1()
+                while block := process.stdout.read(MIB):
+                    rest.update(block)
+                _, status, usage = os.wait4(process.pid, 0)
+            except BaseException:
+                os.killpg(process.pid, signal.SIGKILL)
+                raise
+            finally:
+                timer.cancel()
+            seconds = time.perf_counter() - started
+            process.returncode = os.waitstatus_to_exitcode(status)
+            if process.returncode:
+                errors.seek(0)
+                why = errors.read().decode(errors="replace").strip()
+                if process.returncode == -signal.SIGKILL:
+                    why += " out of " + ("time" if seconds >= self.options.timeout else "memory")
+                raise Failure(f"`{shlex.join(words)}` ended with {process.returncode}: {why}")
+        output = head if len(head) < 4096 else head + rest.digest()
+        return Sample(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss << 10, output)
+
+    def start(self, words: list[str], stdin: int, stderr: int | None) -> "subprocess.Popen[bytes]":
+        return subprocess.Popen(
+            words,
+            stdin=stdin,
+            stdout=subprocess.PIPE,
+            stderr=stderr,
+            cwd=self.machine.directory,
+            env=os.environ | {"LC_ALL": "C", "PATH": f"/usr/bin:{os.environ['PATH']}"},
+            start_new_session=True,
+        )
+
+    def pagecap(self, cap: int) -> list[str]:
+        flags = ["--quiet", "--cap", str(cap), "--swap-dir", str(self.machine.directory)]
+        return [str(self.options.pagecap), "run", *flags, *shlex.split(self.options.flags), "--"]
+
+    def limit_and_cap(self, data: int) -> tuple[int, int]:
+        limit = data // rows.DATA_PER_LIMIT // MIB * MIB
+        allowance = self.options.allowance * MIB + data * self.options.allowance_percent / 100
+        cap = int(limit - allowance) // 4096 * 4096
+        if cap < MIB:
+            raise Failure(f"a limit of {limit // MIB} MiB leaves no cap after the allowance")
+        return limit, cap
+
+    def alternate(self, result: Result, theirs: Side, ours: Side) -> Result:
+        sides = [("baseline", theirs, result.theirs, result.their_cpu)]
+        sides += [("pagecap", ours, result.ours, result.our_cpu)]
+        for _ in range(self.options.runs):
+            for name, side, seconds, cpu in sides:
+                if self.options.only in (None, name):
+                    sample = side()
+                    seconds.append(sample.seconds)
+                    cpu.append(sample.cpu_seconds)
+                    print(f"{result.name}: {name} {sample.seconds:.2f} s", file=sys.stderr)
+            sides.reverse()
+        return result
+
+    def against_swap(self, result: Result, data: int, run: Callable[[list[str]], Sample]) -> Result:
+        limit, cap = result.limit_bytes, result.cap_bytes = self.limit_and_cap(data)
+
+        def side(swap: int, wrapper: list[str]) -> Sample:
+            with self.machine.limited(limit, swap) as enter:
+                return run(enter + wrapper)
+
+        swap = 2 * data // MIB * MIB
+        return self.alternate(result, lambda: side(swap, []), lambda: side(0, self.pagecap(cap)))
+
+    def walk(self, result: Result, pattern: rows.Pattern, mib: int) -> Result:
+        def run(wrapper: list[str]) -> Sample:
+            sample = self.run([*wrapper, "./pattern", *pattern.words(mib, self.options.scale)])
+            sample.seconds = float(sample.output)
+            return sample
+
+        return self.against_swap(result, mib * MIB, run)
+
+    def pattern(self, name: str) -> list[Result]:
+        pattern = rows.PATTERNS[name]
+        result = self.walk(Result(name, target=pattern.target), pattern, self.data_mib)
+        disk = ["./disk", ".", str(self.data_mib // rows.DATA_PER_LIMIT)]
+        disk += pattern.words(self.data_mib, self.options.scale)
+        result.disk = [float(self.run(disk).output) for _ in range(self.options.runs)]
+        return [result]
+
+    def prepare(self, name: str) -> tuple[int, Callable[[list[str]], Sample]]:
+        """The program's natural peak, and a way to run it that checks what it prints."""
+        program = rows.PROGRAMS[name]
+        size = max(1, round(program.size * self.options.scale))
+        values = {"size": size, "dir": shlex.quote(str(CHECKOUT / "tests/programs"))}
+        if program.input_from:
+            self.run(["sh", "-c", program.input_from.format(**values) + " >input && sync input"])
+        words = shlex.split(program.command.format(**values))
+        natural = self.run(words)
+
+        def run(wrapper: list[str]) -> Sample:
+            sample = self.run(wrapper + words)
+            if sample.output != natural.output:
+                raise Failure(f"`{shlex.join(wrapper + words)}` printed something else")
+            return sample
+
+        return natural.peak_bytes, run
+
+    def program(self, name: str) -> list[Result]:
+        return [self.against_swap(Result(name), *self.prepare(name))]
+
+    def fits(self, name: str) -> list[Result]:
+        peak, run = self.prepare(name.removeprefix("fits-"))
+        result = Result(name, "uncapped", target=rows.FITS_TARGET, cap_bytes=2 * peak)
+        return [self.alternate(result, lambda: run([]), lambda: run(self.pagecap(2 * peak)))]
+
+    def scaling(self, name: str) -> list[Result]:
+        """Uniform random reads, of which the share of the data outside memory must fault."""
+        pattern = rows.PATTERNS["rand"]
+        faults = pattern.operations * self.options.scale * (1 - 1 / rows.DATA_PER_LIMIT)
+        results = []
+        for mib in self.data_mib, self.data_mib * rows.SCALING_FACTOR:
+            result = self.walk(Result(f"{name}, {mib} MiB", unit="µs a fault"), pattern, mib)
+            for samples in result.theirs, result.ours:
+                samples[:] = [seconds * 1e6 / faults for seconds in samples]
+            results.append(result)
+        small, large = results
+        growth = Result(name, f"pagecap on {self.data_mib} MiB", small.unit, rows.SCALING_TARGET)
+        growth.theirs, growth.ours = small.ours, large.ours
+        return [small, large, growth]
+
+    def idle(self, name: str) -> list[Result]:
+        """The CPU time of the whole tree while a program that has paged waits for input."""
+        limit, cap = self.limit_and_cap(self.data_mib * MIB)
+        result = Result(name, "", "ms of CPU a second", limit_bytes=limit, cap_bytes=cap)
+        words = ["./pattern", *rows.PATTERNS["rand"].words(self.data_mib, 0.01)]
+        for _ in range(0 if self.options.only == "baseline" else self.options.runs):
+            with self.machine.limited(limit, 0) as enter:
+                process = self.start(enter + self.pagecap(cap) + words, subprocess.PIPE, None)
+                assert process.stdout
+                timer = threading.Timer(self.options.timeout, process.kill)
+                timer.daemon = True
+                timer.start()
+                filled = process.stdout.readline()
+                timer.cancel()
+                if not filled:
+                    raise Failure(f"the idle program ended with {process.wait()}")
+                time.sleep(1)
+                before = self.cpu_seconds()
+                time.sleep(IDLE_SECONDS)
+                result.ours.append((self.cpu_seconds() - before) * 1000 / IDLE_SECONDS)
+                process.communicate(timeout=self.options.timeout)
+        return [result]
+
+    def cpu_seconds(self) -> float:
+        # The clock numbers are those that clock_getcpuclockid(3) gives.
+        return sum(time.clock_gettime(~pid << 3 | 2) for pid in self.machine.members())
