@@ -176,3 +176,41 @@ fn pages_are_followed_while_their_slot_moves_to_another_node() {
     set_slot(from, "NODE", to);
     assert!(read(&store, 0, MIB).unwrap() == noise(2, MIB));
 }
+
+#[test]
+fn the_rights_in_the_manual_are_enough() {
+    let Some(server) = Servers::single(&[]) else { return };
+    let rights = include_str!("../../../docs/redis.md").split('`').find(|s| s.starts_with('~'));
+    let user = format!("ACL SETUSER me on >secret {}", rights.unwrap());
+    server.ask::<()>(0, &user.split(' ').collect::<Vec<_>>());
+    let url = format!("redis://me:secret@{}", server.address(0));
+    let store = filled(&url, 1, 2 * MIB);
+    store.release(MIB as u64..u64::MAX);
+    eventually("the released key goes", || server.keys() == [1]);
+    assert!(read(&store, 0, MIB).unwrap() == noise(1, MIB));
+    Redis::purge(&url, 1).unwrap();
+    assert_eq!(server.keys(), [0]);
+}
+
+#[test]
+fn calls_that_time_out_on_a_paused_server_are_sent_again() {
+    let Some(server) = Servers::single(&[]) else { return };
+    let store = filled(&format!("{}?timeout=6", server.url()), 1, MIB);
+    server.pause(0);
+    std::thread::scope(|scope| {
+        scope.spawn(|| store.write(&[(MIB as u64, &noise(2, MIB))]).unwrap());
+        scope.spawn(|| assert!(read(&store, 0, MIB).unwrap() == noise(1, MIB)));
+        std::thread::sleep(store.lease.nodes.settings.timeout / 2);
+        server.resume(0);
+    });
+    assert!(read(&store, MIB, MIB).unwrap() == noise(2, MIB));
+}
+
+#[test]
+fn the_server_spends_about_a_third_more_than_is_stored() {
+    let Some(server) = Servers::single(&[]) else { return };
+    let store = filled(&server.url(), 1, MIB);
+    let key = store.lease.keys.name(0);
+    let used: usize = server.ask(0, &["MEMORY", "USAGE", &key, "SAMPLES", "0"]);
+    assert!((MIB..MIB * 4 / 3).contains(&used), "{used}");
+}
