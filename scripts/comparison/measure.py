@@ -20,6 +20,11 @@ from .machine import MIB, Failure, Machine
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 IDLE_SECONDS = 3
+SWAP_ATTEMPTS = 10
+
+
+class OutOfMemory(Failure):
+    """The kernel killed the program."""
 
 
 @dataclass
@@ -45,6 +50,7 @@ class Result:
     their_cpu: list[float] = field(default_factory=list)
     our_cpu: list[float] = field(default_factory=list)
     disk: list[float] = field(default_factory=list)
+    kernel_swap_kills: int = 0
 
     @property
     def ratio(self) -> float | None:
@@ -85,8 +91,10 @@ class Bench:
             if process.returncode:
                 errors.seek(0)
                 why = errors.read().decode(errors="replace").strip()
+                if seconds >= self.options.timeout:
+                    raise Failure(f"`{shlex.join(words)}` ran out of time")
                 if process.returncode == -signal.SIGKILL:
-                    why += " out of " + ("time" if seconds >= self.options.timeout else "memory")
+                    raise OutOfMemory(f"`{shlex.join(words)}` was killed for lack of memory. {why}")
                 raise Failure(f"`{shlex.join(words)}` ended with {process.returncode}: {why}")
         output = head if len(head) < 4096 else head + rest.digest()
         return Sample(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss << 10, output)
@@ -134,8 +142,17 @@ class Bench:
             with self.machine.limited(limit, swap) as enter:
                 return run(enter + wrapper)
 
-        swap = 2 * data // MIB * MIB
-        return self.alternate(result, lambda: side(swap, []), lambda: side(0, self.pagecap(cap)))
+        def kernel_side() -> Sample:
+            # The kernel sometimes kills a program that dirties pages faster than it swaps them.
+            swap = 2 * data // MIB * MIB
+            for _ in range(SWAP_ATTEMPTS - 1):
+                try:
+                    return side(swap, [])
+                except OutOfMemory:
+                    result.kernel_swap_kills += 1
+            return side(swap, [])
+
+        return self.alternate(result, kernel_side, lambda: side(0, self.pagecap(cap)))
 
     def walk(self, result: Result, pattern: rows.Pattern, mib: int) -> Result:
         def run(wrapper: list[str]) -> Sample:

@@ -50,6 +50,9 @@ def markdown(results: list[Result], setting: dict[str, str]) -> str:
     table = [header, ["---"] * len(header), *(list(cells(result).values()) for result in results)]
     lines = [f"| {' | '.join(row)} |" for row in table]
     lines += ["", "Medians. A pattern's time leaves out its fill; CPU time includes it.", ""]
+    for result in results:
+        if kills := result.kernel_swap_kills:
+            lines += [f"- {result.name}: runs killed under kernel swap, and repeated: {kills}"]
     return "\n".join(lines + [f"- {name}: {value}" for name, value in setting.items()]) + "\n"
 
 

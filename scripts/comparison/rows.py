@@ -46,8 +46,8 @@ PATTERNS = {
 }
 
 PROGRAMS = {
-    "sort": Program("sort -S 2G input", 160, "python3 {dir}/lines.py {size} 4000"),
-    "python": Program("python3 {dir}/objects.py {size}", 500_000),
+    "sort": Program("sort -S 2G input", 128, "python3 {dir}/lines.py {size} 4000"),
+    "python": Program("python3 {dir}/objects.py {size}", 400_000),
     "sqlite3": Program("sh {dir}/table.sh {size}", 320_000),
     "xz": Program("xz -9 -T1 -c input", 20, "python3 {dir}/revisions.py {size}"),
 }
