@@ -36,7 +36,7 @@ pub fn modes() -> &'static [Mode] {
 /// Says that something went untested, where the test harness cannot swallow it.
 pub fn untested(reason: &str) {
     let thread = std::thread::current();
-    writeln!(std::io::stderr(), "NOT TESTED: {}: {reason}", thread.name().unwrap()).unwrap();
+    let _ = writeln!(std::io::stderr(), "NOT TESTED: {}: {reason}", thread.name().unwrap());
 }
 
 /// A directory holding a copy of `tests/programs`, in which commands run.
