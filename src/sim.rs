@@ -4,7 +4,7 @@
 
 use std::num::NonZeroU64;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::policy::{
     self, Bits, Frame, Future, Lfu, OPT, Opt, Page, Policy, Random, ThirdChance, Watch,
@@ -56,6 +56,8 @@ pub fn policies_named(texts: &[String]) -> Result<Vec<&'static str>> {
             names.push(policy_name(text)?);
         }
     }
+    let mut seen = FxHashSet::default();
+    names.retain(|name| seen.insert(*name));
     Ok(names)
 }
 
@@ -85,17 +87,6 @@ impl Tuning {
     }
 }
 
-/// Runs a whole trace under the policy called `name`.
-pub fn count(name: &str, frames: usize, trace: &[Reference]) -> Result<Counts> {
-    let (name, mut tuning) = (policy_name(name)?, Tuning::default());
-    if name == OPT {
-        tuning.foresee(trace);
-    }
-    let mut simulator = Simulator::new(tuning.policy(name)?, frames)?;
-    simulator.run(trace);
-    Ok(simulator.counts)
-}
-
 /// What one reference did.
 #[derive(Clone, Copy, Debug)]
 pub enum Outcome {
@@ -117,6 +108,8 @@ pub struct Simulator {
     bits: Bits,
     table: FxHashMap<Page, Frame>,
     pages: Vec<Page>,
+    /// Frames that discards have emptied.
+    vacant: Vec<Frame>,
     previous: Frame,
 }
 
@@ -138,6 +131,7 @@ impl Simulator {
             bits: Bits::default(),
             table: FxHashMap::with_capacity_and_hasher(room, Default::default()),
             pages: Vec::new(),
+            vacant: Vec::new(),
             previous: Frame(0),
         })
     }
@@ -175,6 +169,9 @@ impl Simulator {
         let (frame, outcome) = if self.pages.len() < self.frames {
             self.pages.push(page);
             (Frame(self.pages.len() as u32 - 1), Outcome::Filled)
+        } else if let Some(frame) = self.vacant.pop() {
+            self.pages[frame.index()] = page;
+            (frame, Outcome::Filled)
         } else {
             let frame = self.policy.evict(Some(page), &mut self.bits);
             let victim = std::mem::replace(&mut self.pages[frame.index()], page);
@@ -191,7 +188,15 @@ impl Simulator {
         outcome
     }
 
-    /// The page in `frame`, unless the frame is still empty.
+    /// Frees a page's frame, if it has one.
+    pub fn discard(&mut self, page: Page) {
+        if let Some(frame) = self.table.remove(&page) {
+            self.policy.remove(frame);
+            self.vacant.push(frame);
+        }
+    }
+
+    /// The page last loaded into `frame`.
     pub fn page_in(&self, frame: Frame) -> Option<Page> {
         self.pages.get(frame.index()).copied()
     }

@@ -68,6 +68,12 @@ fn steps_show_victims_bits_and_the_hand() {
 }
 
 #[test]
+fn steps_show_letters_as_letters() {
+    let (_, text) = pagecap("sim --refs A,Bw,a,C --frames 2 --policy lru --steps");
+    assert!(text.contains("Bw") && text.contains("evicts B (written back)"), "{text}");
+}
+
+#[test]
 fn wrong_calls_exit_with_2() {
     for wrong in
         ["0", "4-2", "99999999999", "1-9999", "3 --policy lur", "3 --t-fault 8", "65 --steps"]

@@ -1,9 +1,14 @@
 //! Faults as a function of the number of frames.
 
+use std::panic::resume_unwind;
+use std::thread;
+
 use rustc_hash::FxHashMap;
 
+use crate::Result;
+use crate::policy::OPT;
+use crate::sim::{Simulator, Tuning};
 use crate::trace::Reference;
-use crate::{Result, sim};
 
 /// Counts of marked positions, by prefix.
 struct Fenwick(Vec<u32>);
@@ -64,29 +69,79 @@ pub fn sample_sizes(most: usize, count: usize) -> Vec<usize> {
     sizes
 }
 
-/// A policy's faults at each size.
-pub fn simulated(policy: &str, sizes: &[usize], trace: &[Reference]) -> Result<Vec<u64>> {
-    sizes.iter().map(|frames| Ok(sim::count(policy, *frames, trace)?.faults)).collect()
-}
-
 /// The frame counts that fault more than one frame fewer does, given faults from 1 frame up.
 pub fn anomalies(faults: &[u64]) -> impl Iterator<Item = usize> + '_ {
     (1..faults.len()).filter(|index| faults[*index] > faults[index - 1]).map(|index| index + 1)
 }
 
-/// The fewest frames with at most `allowed` faults: exact for LRU and OPT, whose faults never rise
-/// with frames, and for the others a size at which the target is first met from just below.
-pub fn smallest(policy: &str, most: usize, allowed: u64, trace: &[Reference]) -> Result<usize> {
-    let (mut low, mut high) = (1, most);
-    while low < high {
-        let middle = low.midpoint(high);
-        if sim::count(policy, middle, trace)?.faults <= allowed {
-            high = middle;
-        } else {
-            low = middle + 1;
+/// One policy on one trace, at any size.
+pub struct Curve<'a> {
+    policy: &'a str,
+    trace: &'a [Reference],
+    tuning: Tuning,
+}
+
+impl<'a> Curve<'a> {
+    pub fn new(policy: &'a str, trace: &'a [Reference]) -> Self {
+        let mut tuning = Tuning::default();
+        if policy == OPT {
+            tuning.foresee(trace);
         }
+        Self { policy, trace, tuning }
     }
-    Ok(low)
+
+    fn faults(&self, frames: usize) -> Result<u64> {
+        let mut simulator = Simulator::new(self.tuning.policy(self.policy)?, frames)?;
+        simulator.run(self.trace);
+        Ok(simulator.counts.faults)
+    }
+
+    /// The faults at each size. The sizes are shared among the processor's cores.
+    pub fn at(&self, sizes: &[usize], done: impl Fn() + Sync) -> Result<Vec<u64>> {
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        let one = |frames: &usize| self.faults(*frames).inspect(|_| done());
+        thread::scope(|scope| {
+            let shares = sizes.chunks(sizes.len().div_ceil(cores).max(1));
+            let workers: Vec<_> = shares
+                .map(|share| scope.spawn(move || share.iter().map(one).collect::<Vec<_>>()))
+                .collect();
+            let joined = workers.into_iter().map(|worker| worker.join());
+            joined.flat_map(|share| share.unwrap_or_else(|panic| resume_unwind(panic))).collect()
+        })
+    }
+
+    /// The fewest frames with at most `allowed` faults. `known` holds the faults from 1 frame up,
+    /// and `sampled` those at rising sizes, of which the last must be enough.
+    ///
+    /// Past the end of `known` it bisects: exact if faults never rise with frames, and otherwise a
+    /// size that meets the target where one frame fewer misses it.
+    pub fn smallest(
+        &self,
+        known: &[u64],
+        sampled: impl Iterator<Item = (usize, u64)>,
+        allowed: u64,
+    ) -> Result<usize> {
+        if let Some(index) = known.iter().position(|faults| *faults <= allowed) {
+            return Ok(index + 1);
+        }
+        let (mut low, mut high) = (known.len() + 1, 0);
+        for (frames, faults) in sampled {
+            high = frames;
+            if faults <= allowed {
+                break;
+            }
+            low = low.max(frames + 1);
+        }
+        while low < high {
+            let middle = low.midpoint(high);
+            if self.faults(middle)? <= allowed {
+                high = middle;
+            } else {
+                low = middle + 1;
+            }
+        }
+        Ok(high)
+    }
 }
 
 #[cfg(test)]
@@ -102,7 +157,7 @@ mod tests {
             let trace: Vec<Reference> = (0..400).map(reference).collect();
             let curve = lru(&trace);
             let sizes: Vec<usize> = (1..=curve.len()).collect();
-            assert_eq!(curve, simulated("lru", &sizes, &trace).unwrap(), "seed {seed}");
+            assert_eq!(curve, Curve::new("lru", &trace).at(&sizes, || ()).unwrap(), "seed {seed}");
         }
     }
 }

@@ -43,9 +43,9 @@ pub fn run(Args { trial, tracking, swap_dir }: Args) -> Result<()> {
     if let Some(dir) = &swap_dir {
         options.set("swap-dir", dir)?;
     }
-    let (trace, tuning) = trial.load()?;
-    let times = trial.times(|| measure(&options))?;
-    let (dense, pages) = renumber(&trace);
+    let (trace, tuning) = trial.load(&cases)?;
+    let times = trial.timing.times(|| measure(&options))?;
+    let (dense, pages) = renumber(&trace.references);
     let progress =
         ProgressBar::new((cases.len() * dense.len()) as u64).with_finish(ProgressFinish::AndClear);
     let play = |&case: &Case| {

@@ -16,7 +16,7 @@ use crate::policy::OPT;
 use crate::report::output::{Output, write_table};
 use crate::report::steps;
 use crate::sim::{self, Counts, MAX_FRAMES, Simulator, Tuning};
-use crate::trace::Reference;
+use crate::trace::{Reference, Trace};
 use crate::units::Nanos;
 
 /// The most frame counts in one call.
@@ -50,6 +50,21 @@ pub struct Trial {
     /// Draw the frame table, reference by reference (on stderr with --json or --csv)
     #[arg(long)]
     steps: bool,
+    #[command(flatten)]
+    pub timing: Timing,
+    /// The seed of the random policy
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    /// Halve lfu's counts every N references [default: never]
+    #[arg(long, value_name = "N")]
+    decay: Option<NonZeroU64>,
+    #[command(flatten)]
+    output: Output,
+}
+
+/// Where the times for the effective access time come from.
+#[derive(clap::Args)]
+pub struct Timing {
     /// The time of a memory access, for the effective access time (EAT)
     #[arg(long, value_name = "TIME", default_value = "100ns", value_parser = parse_time)]
     #[arg(requires = "t_fault")]
@@ -60,14 +75,6 @@ pub struct Trial {
     /// Measure both times on this machine, and add EAT to the results
     #[arg(long, conflicts_with_all = ["t_mem", "t_fault"])]
     measure: bool,
-    /// The seed of the random policy
-    #[arg(long, value_name = "N", default_value_t = 0)]
-    seed: u64,
-    /// Halve lfu's counts every N references [default: never]
-    #[arg(long, value_name = "N")]
-    decay: Option<NonZeroU64>,
-    #[command(flatten)]
-    output: Output,
 }
 
 fn policy_help() -> String {
@@ -83,7 +90,7 @@ fn parse_frames(text: &str) -> Result<(usize, usize), String> {
 }
 
 /// Reads `100ns`, `25us`, `8ms` or `1s` as nanoseconds.
-fn parse_time(text: &str) -> Result<f64, String> {
+pub fn parse_time(text: &str) -> Result<f64, String> {
     let lower = text.trim().to_lowercase();
     let units = [("ns", 1.0), ("us", 1e3), ("µs", 1e3), ("μs", 1e3), ("ms", 1e6), ("s", 1e9)];
     let nanos = units.into_iter().find_map(|(unit, scale)| {
@@ -121,6 +128,26 @@ pub struct Times {
     pub fault: f64,
 }
 
+impl Times {
+    /// The effective access time at a fault rate.
+    pub fn eat(self, rate: f64) -> f64 {
+        (1.0 - rate) * self.memory + rate * self.fault
+    }
+}
+
+impl Timing {
+    /// The times for EAT, if it was asked for.
+    pub fn times(&self, measure: impl FnOnce() -> Result<Times>) -> Result<Option<Times>> {
+        if !self.measure {
+            return Ok(self.t_fault.map(|fault| Times { memory: self.t_mem, fault }));
+        }
+        let times = measure()?;
+        let (memory, fault) = (Nanos(times.memory), Nanos(times.fault));
+        eprintln!("pagecap: measured {memory} for a memory access and {fault} for a fault");
+        Ok(Some(times))
+    }
+}
+
 impl Trial {
     /// Each policy at each frame count, once.
     pub fn cases(&self) -> Result<Vec<Case>> {
@@ -137,21 +164,23 @@ impl Trial {
         let policies = sim::policies_named(&self.policy)?;
         let sizes = distinct(sizes);
         let at_each_size = |policy| sizes.iter().map(move |&frames| Case { policy, frames });
-        Ok(distinct(policies).into_iter().flat_map(at_each_size).collect())
+        Ok(policies.into_iter().flat_map(at_each_size).collect())
     }
 
-    /// Reads the whole trace, and lets `opt` see it.
-    pub fn load(&self) -> Result<(Vec<Reference>, Tuning)> {
-        let trace = self.input.load()?;
-        if self.steps && trace.len() > steps::MAX_REFERENCES {
+    /// Reads the whole trace. `opt` gets to see it if it is among `cases`, or if that is cheap.
+    pub fn load(&self, cases: &[Case]) -> Result<(Trace, Tuning)> {
+        let trace = self.input.load(drop)?;
+        let length = trace.references.len();
+        if self.steps && length > steps::MAX_REFERENCES {
             return Err(usage(format!(
-                "--steps draws at most {} references, and this trace has {}",
-                steps::MAX_REFERENCES,
-                trace.len()
+                "--steps draws at most {} references, and this trace has {length}",
+                steps::MAX_REFERENCES
             )));
         }
         let mut tuning = self.tuning();
-        tuning.foresee(&trace);
+        if length <= SHORT_TRACE || cases.iter().any(|case| case.policy == OPT) {
+            tuning.foresee(&trace.references);
+        }
         Ok((trace, tuning))
     }
 
@@ -159,26 +188,16 @@ impl Trial {
         Tuning { seed: self.seed, decay: self.decay, future: None }
     }
 
-    /// The times for EAT, if it was asked for.
-    pub fn times(&self, measure: impl FnOnce() -> Result<Times>) -> Result<Option<Times>> {
-        if !self.measure {
-            return Ok(self.t_fault.map(|fault| Times { memory: self.t_mem, fault }));
-        }
-        let times = measure()?;
-        let (memory, fault) = (Nanos(times.memory), Nanos(times.fault));
-        eprintln!("pagecap: measured {memory} for a memory access and {fault} for a fault");
-        Ok(Some(times))
-    }
-
-    /// Prints the results. `kept` is the trace with its future, unless it was only streamed.
+    /// Prints the results. `kept` is the trace, unless it was only streamed.
     pub fn report(
         &self,
         rows: &[Row],
-        kept: Option<(Vec<Reference>, Tuning)>,
+        kept: Option<(Trace, Tuning)>,
         times: Option<Times>,
     ) -> Result<()> {
         let mut out = io::stdout().lock();
         let mut optimal = HashMap::new();
+        let kept = kept.filter(|(_, tuning)| tuning.future.is_some());
         if let Some((trace, tuning)) = &kept {
             if self.steps && self.output.for_people() {
                 draw_steps(&mut out, rows, trace, tuning)?;
@@ -190,7 +209,9 @@ impl Trial {
             for frames in distinct(rows.iter().map(|row| row.case.frames).collect()) {
                 if let Entry::Vacant(entry) = optimal.entry(frames) {
                     entry.insert(
-                        simulate(Case { policy: OPT, frames }, trace, tuning)?.counts.faults,
+                        simulate(Case { policy: OPT, frames }, &trace.references, tuning)?
+                            .counts
+                            .faults,
                     );
                 }
             }
@@ -217,7 +238,7 @@ impl Trial {
             )?;
         }
         if kept.is_none() {
-            writeln!(out, "Add opt to --policy to compare with it; it keeps the trace in memory.")?;
+            writeln!(out, "Add opt to --policy to compare with it; that takes more memory.")?;
         }
         Ok(())
     }
@@ -245,7 +266,7 @@ impl Row {
         if let Some(real) = self.real {
             cells["tracking_traps"] = real.tracking_traps.into();
         }
-        let model = times.map(|times| (1.0 - rate) * times.memory + rate * times.fault);
+        let model = times.map(|times| times.eat(rate));
         let measured = self.real.map(|real| real.eat_ns);
         for (key, label, nanos) in
             [("eat_model_ns", "model EAT", model), ("eat_measured_ns", "measured EAT", measured)]
@@ -276,12 +297,7 @@ fn anomalies(rows: &[Row]) -> impl Iterator<Item = (&Row, &Row)> {
     })
 }
 
-fn draw_steps(
-    out: &mut impl Write,
-    rows: &[Row],
-    trace: &[Reference],
-    tuning: &Tuning,
-) -> Result<()> {
+fn draw_steps(out: &mut impl Write, rows: &[Row], trace: &Trace, tuning: &Tuning) -> Result<()> {
     writeln!(out, "{}\n", steps::LEGEND)?;
     for Case { policy, frames } in rows.iter().map(|row| row.case) {
         writeln!(out, "{policy}, {frames} frames")?;
@@ -299,10 +315,10 @@ fn simulate(case: Case, trace: &[Reference], tuning: &Tuning) -> Result<Row> {
 
 pub fn run(Args { trial }: Args) -> Result<()> {
     let cases = trial.cases()?;
-    let times = trial.times(|| super::replay::measure(&Options::from_env()?))?;
+    let times = trial.timing.times(|| super::replay::measure(&Options::from_env()?))?;
     if trial.steps || cases.iter().any(|case| case.policy == OPT) {
-        let (trace, tuning) = trial.load()?;
-        let rows = cases.iter().map(|&case| simulate(case, &trace, &tuning));
+        let (trace, tuning) = trial.load(&cases)?;
+        let rows = cases.iter().map(|&case| simulate(case, &trace.references, &tuning));
         return trial.report(&rows.collect::<Result<Vec<Row>>>()?, Some((trace, tuning)), times);
     }
 
@@ -310,19 +326,20 @@ pub fn run(Args { trial }: Args) -> Result<()> {
     let start = |case: &Case| Simulator::new(tuning.policy(case.policy)?, case.frames);
     let mut simulators = cases.iter().map(start).collect::<crate::Result<Vec<Simulator>>>()?;
     let mut short = Some(Vec::new());
-    trial.input.for_each(|batch| {
+    let play = |batch: &[Reference]| {
         simulators.iter_mut().for_each(|simulator| simulator.run(batch));
         short.take_if(|trace| trace.len() + batch.len() > SHORT_TRACE);
         if let Some(trace) = &mut short {
             trace.extend_from_slice(batch);
         }
-    })?;
+    };
+    let about = trial.input.read(play, drop)?;
     let row =
         |(case, simulator): (Case, Simulator)| Row { case, counts: simulator.counts, real: None };
     let rows: Vec<Row> = cases.into_iter().zip(simulators).map(row).collect();
-    let kept = short.map(|trace| {
-        tuning.foresee(&trace);
-        (trace, tuning)
+    let kept = short.map(|references| {
+        tuning.foresee(&references);
+        (Trace { references, about }, tuning)
     });
     trial.report(&rows, kept, times)
 }

@@ -28,13 +28,13 @@ fn colour(index: usize) -> String {
     format!("#{red:02x}{green:02x}{blue:02x}")
 }
 
-fn legend<'a>(names: impl Iterator<Item = &'a str>, thickness: u8) -> String {
+fn legend<'a>(names: impl Iterator<Item = (usize, &'a str)>, thickness: u8) -> String {
     let key = |(index, name): (usize, &str)| {
         let stroke = if pen(index).1 { "dashed" } else { "solid" };
         let line = format!("border-top:{thickness}px {stroke} {}", colour(index));
         format!("<span class=\"key\"><i style=\"{line}\"></i>{}</span> ", escape(name))
     };
-    format!("<p>{}</p>", names.enumerate().map(key).collect::<String>())
+    format!("<p>{}</p>", names.map(key).collect::<String>())
 }
 
 impl Page {
@@ -63,14 +63,15 @@ impl Page {
     }
 
     pub fn plot(&mut self, plot: &Plot) -> anyhow::Result<()> {
-        let legend = legend(plot.lines.iter().map(|(name, _)| name.as_str()), 3);
+        let drawn = plot.lines.iter().enumerate().filter(|(_, (_, points))| !points.is_empty());
+        let legend = legend(drawn.map(|(index, (name, _))| (index, name.as_str())), 3);
         self.section(plot.title, &(legend + &plot.svg()?));
         Ok(())
     }
 
     /// Captioned bars, each divided among `parts` in shares that sum to 1.
     pub fn bars(&mut self, title: &str, parts: &[&str], bars: &[(String, Vec<f64>)]) {
-        let mut body = legend(parts.iter().copied(), 12);
+        let mut body = legend(parts.iter().copied().enumerate(), 12);
         for (caption, shares) in bars {
             body += &format!("<p>{}</p><div class=\"bar\">", escape(caption));
             for (index, (part, share)) in parts.iter().zip(shares).enumerate() {

@@ -1,5 +1,6 @@
 //! Tables, JSON, CSV and plots.
 
+pub mod analysis;
 pub mod html;
 pub mod output;
 pub mod plot;

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use super::output::write_table;
 use crate::policy::{Frame, Page};
 use crate::sim::{Outcome, Simulator};
-use crate::trace::Reference;
+use crate::trace::Trace;
 
 /// The most references that are drawn.
 pub const MAX_REFERENCES: usize = 10_000;
@@ -23,26 +23,29 @@ pub fn write(
     out: &mut impl Write,
     mut simulator: Simulator,
     frames: usize,
-    trace: &[Reference],
+    trace: &Trace,
 ) -> io::Result<()> {
+    let name = |Page(page)| {
+        trace.about.names.get(page as usize).cloned().unwrap_or_else(|| page.to_string())
+    };
     let mut rows = Vec::new();
-    for &reference in trace {
+    for &reference in &trace.references {
         let outcome = simulator.step(reference);
         let mark = if reference.write { "w" } else { "" };
         let mut row = Map::new();
         row.insert("step".into(), simulator.counts.references.into());
-        row.insert("page".into(), format!("{}{mark}", reference.page).into());
+        row.insert("page".into(), format!("{}{mark}", name(Page(reference.page))).into());
         for frame in (0..frames as u32).map(Frame) {
-            row.insert(format!("frame {}", frame.0), cell(&simulator, frame).into());
+            row.insert(format!("frame {}", frame.0), cell(&simulator, frame, name).into());
         }
-        row.insert("result".into(), describe(outcome).into());
+        row.insert("result".into(), describe(outcome, name).into());
         rows.push(Value::Object(row));
     }
     write_table(out, &rows)
 }
 
-fn cell(simulator: &Simulator, frame: Frame) -> String {
-    let Some(Page(page)) = simulator.page_in(frame) else { return " .".into() };
+fn cell(simulator: &Simulator, frame: Frame, name: impl Fn(Page) -> String) -> String {
+    let Some(page) = simulator.page_in(frame).map(name) else { return " .".into() };
     let (bits, policy) = (simulator.bits(), simulator.policy());
     let pointer = if policy.hand() == Some(frame) { '>' } else { ' ' };
     let referenced = if bits.referenced(frame) { 'R' } else { '-' };
@@ -50,11 +53,12 @@ fn cell(simulator: &Simulator, frame: Frame) -> String {
     format!("{pointer}{page} {referenced}{modified}")
 }
 
-fn describe(outcome: Outcome) -> String {
+fn describe(outcome: Outcome, name: impl Fn(Page) -> String) -> String {
     match outcome {
         Outcome::Hit => "hit".into(),
         Outcome::Filled => "fault".into(),
-        Outcome::Replaced { victim: Page(page), written_back } => {
+        Outcome::Replaced { victim, written_back } => {
+            let page = name(victim);
             format!("fault, evicts {page}{}", if written_back { " (written back)" } else { "" })
         }
     }

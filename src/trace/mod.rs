@@ -1,19 +1,26 @@
 //! Traces of page references, read from the forms that people keep them in.
 
-mod line;
+mod detect;
+mod lines;
+mod parse;
+mod recorded;
 mod source;
+mod table;
+#[cfg(test)]
+mod tests;
+mod word;
 
 use std::io::{BufRead, Read};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-pub use self::line::Format;
-use self::line::Parser;
-pub use self::source::open;
+use self::lines::{LONGEST_LINE, Line, Lines, bad_line};
+use self::parse::Parser;
+pub use self::recorded::{Event, Recording};
+use self::source::Source;
 use crate::Error;
+use crate::units::Bytes;
 
-/// The longest line: enough for millions of references, and an end to a file that is not text.
-const LONGEST_LINE: u64 = 16 << 20;
 /// The lines that are looked at to tell the form.
 const SAMPLE_LINES: usize = 1000;
 const BATCH: usize = 8192;
@@ -25,150 +32,120 @@ pub struct Reference {
     pub write: bool,
 }
 
-/// The lines of a text that hold something, without comments, and their numbers.
-struct Lines<R> {
-    text: R,
-    raw: Vec<u8>,
-    number: u64,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    /// Page numbers or letters; `w` marks a write
+    Pages,
+    /// Hex addresses, with R/W or L/S before or after
+    Addresses,
+    /// The same, in decimal
+    DecimalAddresses,
+    /// The output of `valgrind --tool=lackey --trace-mem=yes`
+    Lackey,
+    /// ARC's `first-block count ignored request`
+    Lis,
+    /// Columns under a header
+    Csv,
 }
 
-impl<R: BufRead> Lines<R> {
-    fn next(&mut self) -> Result<Option<(u64, &[u8])>> {
-        let content = loop {
-            self.raw.clear();
-            self.number += 1;
-            let count = (&mut self.text).take(LONGEST_LINE).read_until(b'\n', &mut self.raw);
-            match count.with_context(|| format!("cannot read line {}", self.number))? as u64 {
-                0 => return Ok(None),
-                LONGEST_LINE => {
-                    return Err(bad_line(self.number, "it is over 16 MiB long; split it"));
-                }
-                _ => {}
-            }
-            let end = memchr::memchr(b'#', &self.raw).unwrap_or(self.raw.len());
-            if memchr::memchr(b'\r', self.raw.trim_ascii_end()).is_some() {
-                return Err(bad_line(
-                    self.number,
-                    "lines end in CR alone; convert with tr '\\r' '\\n'",
-                ));
-            }
-            let line = self.raw[..end].trim_ascii();
-            if !line.is_empty() && !line.starts_with(b"//") {
-                break end;
-            }
-        };
-        Ok(Some((self.number, self.raw[..content].trim_ascii())))
-    }
+/// What the user has said about a text trace.
+#[derive(Clone, Copy)]
+pub struct Hints<'a> {
+    pub format: Option<Format>,
+    pub column: Option<&'a str>,
+    /// Divides addresses.
+    pub page_size: u64,
 }
 
-fn bad_line(number: u64, why: &str) -> anyhow::Error {
-    Error::Invalid(format!("line {number}: {why}")).into()
+/// What reading a trace showed, besides its references.
+#[derive(Debug, Default)]
+pub struct About {
+    /// The form it was taken for, in words.
+    pub form: String,
+    /// The names of pages 0, 1, ..., if it had names in place of numbers.
+    pub names: Vec<String>,
+    pub recording: Option<Recording>,
 }
 
-/// Reads a whole trace, in batches, and returns the form it took. `page_size` divides addresses.
+/// A trace in memory.
+#[derive(Default)]
+pub struct Trace {
+    pub references: Vec<Reference>,
+    pub about: About,
+}
+
+/// Reads a whole trace. `each` gets its references in batches, and `event` a recording's events.
 pub fn read(
-    text: impl BufRead,
-    format: Option<Format>,
-    page_size: u64,
+    bytes: impl Read,
+    hints: &Hints<'_>,
     mut each: impl FnMut(&[Reference]),
-) -> Result<Format> {
-    let mut lines = Lines { text, raw: Vec::new(), number: 0 };
-    let (mut sample, mut bytes) = (Vec::new(), 0);
-    while sample.len() < SAMPLE_LINES
-        && bytes < LONGEST_LINE as usize
-        && let Some((number, line)) = lines.next()?
-    {
-        bytes += line.len();
-        sample.push((number, line.to_vec()));
-    }
-    if sample.is_empty() {
-        return Err(
-            Error::Invalid("the trace has no references; give some, like 7,0,1w".into()).into()
-        );
-    }
-    let format = format.map_or_else(|| Format::detect(&sample), Ok).map_err(Error::Invalid)?;
-    let (mut parser, mut batch) = (Parser::new(format, page_size), Vec::with_capacity(BATCH));
-    let mut take = |number: u64, line: &[u8]| {
-        let parsed = parser.parse(line, &mut |reference| {
-            batch.push(reference);
-            if batch.len() == BATCH {
-                each(&batch);
-                batch.clear();
-            }
-        });
-        parsed.map_err(|why| bad_line(number, &why))
+    mut event: impl FnMut(Event),
+) -> Result<About> {
+    let (mut batch, mut any) = (Vec::with_capacity(BATCH), false);
+    let mut emit = |reference| {
+        batch.push(reference);
+        if batch.len() == BATCH {
+            each(&batch);
+            batch.clear();
+            any = true;
+        }
     };
-    sample.iter().try_for_each(|(number, line)| take(*number, line))?;
-    while let Some((number, line)) = lines.next()? {
-        take(number, line)?;
+    let about = match source::decode(bytes)? {
+        Source::Text(text) => read_text(text, hints, &mut emit)?,
+        Source::Recorded(bytes) => {
+            let recording = recorded::read(bytes, |happened| {
+                happened.reference().into_iter().for_each(&mut emit);
+                event(happened);
+            })?;
+            About { form: describe(recording), names: Vec::new(), recording: Some(recording) }
+        }
+    };
+    if !any && batch.is_empty() {
+        let why = match about.recording {
+            Some(_) => "the recording holds no faults: the program touched no paged memory",
+            None => "the trace has no references; give some, like 7,0,1w",
+        };
+        return Err(Error::Invalid(why.into()).into());
     }
     each(&batch);
-    Ok(format)
+    Ok(about)
 }
 
-#[cfg(test)]
-mod tests {
-    use std::io::Write;
+fn describe(Recording { cap_bytes, processes, cut_short, .. }: Recording) -> String {
+    format!(
+        "a recording of {processes} process{} under a cap of {}{}",
+        if processes == 1 { "" } else { "es" },
+        Bytes(cap_bytes as u64),
+        if cut_short { "; it was cut short, and is read up to its last whole chunk" } else { "" }
+    )
+}
 
-    use super::*;
-
-    fn pages(bytes: &[u8]) -> Result<String> {
-        let mut seen = Vec::new();
-        read(source::decode(std::io::Cursor::new(bytes.to_vec()))?, None, 4096, |batch| {
-            seen.extend(
-                batch.iter().map(|r| format!("{}{}", r.page, if r.write { "w" } else { "" })),
-            );
-        })?;
-        Ok(seen.join(" "))
+fn read_text(
+    text: impl BufRead,
+    hints: &Hints<'_>,
+    emit: &mut impl FnMut(Reference),
+) -> Result<About> {
+    let (mut lines, mut sample, mut bytes) = (Lines::new(text), Vec::new(), 0);
+    while sample.len() < SAMPLE_LINES
+        && bytes < LONGEST_LINE
+        && let Some(Line { number, text }) = lines.next()?
+    {
+        bytes += text.len();
+        sample.push(Line { number: *number, text: text.clone() });
     }
-
-    #[test]
-    fn each_form_gives_its_pages() {
-        for (text, expected) in [
-            ("7,0, 1w\n2W;3r # five\r\n\n", "7 0 1w 2w 3"),
-            ("\u{feff}1\t2", "1 2"),
-            ("A b a Cw w", "0 1 0 2w 3"),
-            ("0x1234, 0x1238, 0x5678, 0x1240, 0x9ABC", "1 1 5 1 9"),
-            ("00001000 R\n0000a000 w", "1 10w"),
-            ("W 0x2000\nl 3000\nS,4000", "2w 3 4w"),
-            ("5 3 0 0\n9 1 0 1\n2 1 0 2", "5 6 7 9 2"),
-            ("1 2 3 4\n1 2 5 1\n2 3 4 5", "1 2 3 4 1 2 5 1 2 3 4 5"),
-        ] {
-            assert_eq!(pages(text.as_bytes()).unwrap(), expected, "{text}");
-        }
+    if sample.is_empty() {
+        return Ok(About::default());
     }
-
-    #[test]
-    fn compression_and_utf16_are_seen_through() {
-        let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-        gzip.write_all(b"1 2w").unwrap();
-        let utf16 = "\u{feff}1 2w".encode_utf16().flat_map(u16::to_le_bytes).collect();
-        for bytes in [gzip.finish().unwrap(), zstd::encode_all(&b"1 2w"[..], 1).unwrap(), utf16] {
-            assert_eq!(pages(&bytes).unwrap(), "1 2w");
-        }
+    let layout = detect::layout(&sample, hints)?;
+    let (form, skipped) = (layout.describe(&sample), layout.skipped);
+    let mut parser = Parser::new(layout, hints.page_size);
+    for line in &sample[skipped..] {
+        parser.parse(&line.text, emit).map_err(|why| bad_line(line.number, why))?;
     }
-
-    #[test]
-    fn what_could_be_misread_is_refused_with_its_line() {
-        for (text, hint) in [
-            ("1\n2\n-3", "line 3"),
-            ("page\n1\n2", "line 2"),
-            ("1\n99999999999999999999999", "line 2"),
-            ("0x1000 R\n0x2000 Q", "line 2"),
-            ("1 R\n2 W\n3 R", "--format"),
-            ("# nothing", "no references"),
-        ] {
-            let message = pages(text.as_bytes()).unwrap_err().to_string();
-            assert!(message.contains(hint), "{text}: {message}");
-        }
+    loop {
+        lines.offer(|text| parser.parse_plain(text, emit))?;
+        let Some(line) = lines.next()? else { break };
+        parser.parse(&line.text, emit).map_err(|why| bad_line(line.number, why))?;
     }
-
-    #[test]
-    fn random_text_is_read_or_refused_without_a_panic() {
-        let (mut random, letters) = (fastrand::Rng::with_seed(1), b"0019afxXrwRWLS ,;\n\n\r#\xff-");
-        let text =
-            |_| (0..random.usize(..12)).map(|_| letters[random.usize(..letters.len())]).collect();
-        let read = (0..20_000).map(text).filter(|text: &Vec<u8>| pages(text).is_ok()).count();
-        assert!((1..20_000).contains(&read));
-    }
+    Ok(About { form, names: parser.into_names(), recording: None })
 }

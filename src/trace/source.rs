@@ -1,27 +1,55 @@
-//! Opens a trace as UTF-8 text, whatever compression and byte-order mark it has.
+//! Opens a trace, whatever compression and text encoding it has.
 
-use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
-use std::path::Path;
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-/// `-` is standard input.
-pub fn open(path: &Path) -> io::Result<impl BufRead + use<>> {
-    let bytes: Box<dyn Read> =
-        if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
-    decode(bytes)
+use crate::record::MAGIC;
+
+const BUFFER_BYTES: usize = 1 << 16;
+
+pub enum Source<'a> {
+    /// As UTF-8, where a byte-order mark or the first characters tell of another encoding.
+    Text(Box<dyn BufRead + 'a>),
+    /// From `--record`.
+    Recorded(Box<dyn BufRead + 'a>),
 }
 
-pub fn decode<R: Read + 'static>(mut bytes: R) -> io::Result<impl BufRead + use<R>> {
-    let mut magic = Vec::new();
-    (&mut bytes).take(4).read_to_end(&mut magic)?;
-    let whole = Cursor::new(magic.clone()).chain(bytes);
-    let plain: Box<dyn Read> = match magic[..] {
+/// The first bytes of a stream, and the whole of it.
+fn peek<'a>(mut bytes: impl Read + 'a) -> io::Result<(Vec<u8>, impl Read + 'a)> {
+    let mut start = Vec::new();
+    (&mut bytes).take(MAGIC.len() as u64).read_to_end(&mut start)?;
+    Ok((start.clone(), Cursor::new(start).chain(bytes)))
+}
+
+pub fn decode<'a>(bytes: impl Read + 'a) -> io::Result<Source<'a>> {
+    let refuse = |why: &str| Err(io::Error::new(io::ErrorKind::InvalidData, why));
+    let (start, whole) = peek(bytes)?;
+    let plain: Box<dyn Read> = match start[..] {
         [0x1f, 0x8b, ..] => Box::new(flate2::read::MultiGzDecoder::new(whole)),
-        [0x28, 0xb5, 0x2f, 0xfd] => Box::new(zstd::Decoder::new(whole)?),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+            Box::new(zstd::Decoder::new(whole)?)
+        }
+        [0xfd, b'7', b'z', b'X', b'Z', ..] => return refuse("it is xz; pipe `xzcat` into -"),
+        [b'B', b'Z', b'h', _, b'1', b'A', ..] => return refuse("it is bzip2; pipe `bzcat` into -"),
+        [b'P', b'K', 3, 4, ..] => {
+            return refuse("it is a zip file or a workbook; unpack it, or save it as CSV");
+        }
         _ => Box::new(whole),
     };
-    let text = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(plain);
-    Ok(BufReader::with_capacity(1 << 16, text))
+    let (start, whole) = peek(plain)?;
+    let implied_mark: &[u8] = match start[..] {
+        _ if start == MAGIC => {
+            return Ok(Source::Recorded(Box::new(BufReader::with_capacity(BUFFER_BYTES, whole))));
+        }
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
+            return refuse("it is UTF-32; save it as UTF-8");
+        }
+        [1..=127, 0, 1..=127, 0, ..] => &[0xff, 0xfe],
+        [0, 1..=127, 0, 1..=127, ..] => &[0xfe, 0xff],
+        _ => &[],
+    };
+    let mut decoder = DecodeReaderBytesBuilder::new();
+    let text = decoder.utf8_passthru(true).strip_bom(true).build(implied_mark.chain(whole));
+    Ok(Source::Text(Box::new(BufReader::with_capacity(BUFFER_BYTES, text))))
 }
