@@ -2,13 +2,18 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::panic::resume_unwind;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc;
+use std::thread;
 
 use anyhow::{Context, Result};
 
 use crate::cli::usage;
 use crate::trace::{self, About, Event, Format, Hints, Reference, Trace};
 use crate::units::parse_size;
+
+const BATCHES_AHEAD: usize = 2;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Input {
@@ -37,7 +42,7 @@ impl Input {
     }
 
     /// Reads the trace, a batch at a time. `event` hears all that a recording holds.
-    pub fn read(&self, each: impl FnMut(&[Reference]), event: impl FnMut(Event)) -> Result<About> {
+    fn read(&self, each: impl FnMut(&[Reference]), event: impl FnMut(Event)) -> Result<About> {
         let page_size = self.page_size as u64;
         if !page_size.is_power_of_two() {
             return Err(usage(format!("--page-size {page_size} is not a power of two; try 4K")));
@@ -59,6 +64,17 @@ impl Input {
             eprintln!("pagecap: read {name} as {}", about.form);
         }
         Ok(about)
+    }
+
+    /// Reads the trace on another thread, a few batches ahead of `each`.
+    pub fn stream(&self, mut each: impl FnMut(&[Reference])) -> Result<About> {
+        let (sender, batches) = mpsc::sync_channel(BATCHES_AHEAD);
+        thread::scope(|scope| {
+            let reader =
+                scope.spawn(move || self.read(|batch| drop(sender.send(batch.to_vec())), drop));
+            batches.into_iter().for_each(|batch| each(&batch));
+            reader.join().unwrap_or_else(|panic| resume_unwind(panic))
+        })
     }
 
     /// Reads the whole trace into memory.

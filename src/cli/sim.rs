@@ -333,7 +333,7 @@ pub fn run(Args { trial }: Args) -> Result<()> {
             trace.extend_from_slice(batch);
         }
     };
-    let about = trial.input.read(play, drop)?;
+    let about = trial.input.stream(play)?;
     let row =
         |(case, simulator): (Case, Simulator)| Row { case, counts: simulator.counts, real: None };
     let rows: Vec<Row> = cases.into_iter().zip(simulators).map(row).collect();

@@ -21,6 +21,7 @@ impl FrameSet {
         self.levels[0].get(frame.index() / 64).is_some_and(|word| word >> (frame.0 % 64) & 1 != 0)
     }
 
+    #[inline]
     pub fn insert(&mut self, frame: Frame) {
         self.len += usize::from(!self.contains(frame));
         let mut at = frame.index();
@@ -35,6 +36,7 @@ impl FrameSet {
         }
     }
 
+    #[inline]
     pub fn remove(&mut self, frame: Frame) {
         if !self.contains(frame) {
             return;
@@ -51,7 +53,12 @@ impl FrameSet {
     }
 
     /// The first member at or after `start`, going round to frame 0 if there is none.
+    #[inline]
     pub fn next_around(&self, start: usize) -> Option<Frame> {
+        // A clock's frames are nearly all held, so this is the usual case.
+        if self.contains(Frame(start as u32)) {
+            return Some(Frame(start as u32));
+        }
         self.next(0, start).or_else(|| self.next(0, 0)).map(|at| Frame(at as u32))
     }
 

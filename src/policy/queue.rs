@@ -37,6 +37,7 @@ impl Queue {
     }
 
     /// Adds a frame that is not in the queue.
+    #[inline]
     pub fn push(&mut self, frame: Frame) {
         let (at, last) = (frame.0 + 1, self.links[0].previous);
         if self.links.len() <= at as usize {
@@ -55,6 +56,7 @@ impl Queue {
     }
 
     /// Takes a frame out, and returns whether it was there.
+    #[inline]
     pub fn remove(&mut self, frame: Frame) -> bool {
         let link = self.links.get_mut(frame.index() + 1);
         let Some(link) = link.filter(|link| link.next != ABSENT) else { return false };

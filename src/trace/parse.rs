@@ -28,8 +28,26 @@ pub fn lackey(line: &[u8]) -> Option<(u64, u64, bool)> {
 }
 
 /// The digits at `*at` and the byte after them, which it moves past.
-#[inline]
+#[inline(always)]
 fn digits(text: &[u8], at: &mut usize) -> Option<(u64, u8)> {
+    // Up to seven digits are read at once, with no branch that depends on how many there are.
+    const ONES: u64 = u64::MAX / 255;
+    let bytes = u64::from_le_bytes(*text.get(*at..)?.first_chunk()?);
+    let values = bytes ^ (ONES * u64::from(b'0'));
+    let over_nine = (values.wrapping_add(ONES * (0x7f - 9)) | values) & (ONES * 0x80);
+    let count = over_nine.trailing_zeros() / 8;
+    if !(1..8).contains(&count) {
+        return many_digits(text, at);
+    }
+    let singles = values << (64 - 8 * count);
+    let pairs = (singles * 10 + (singles >> 8)) & 0x00ff_00ff_00ff_00ff;
+    let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
+    *at += count as usize + 1;
+    Some(((fours & 0xffff) * 10_000 + (fours >> 32), (bytes >> (8 * count)) as u8))
+}
+
+#[inline]
+fn many_digits(text: &[u8], at: &mut usize) -> Option<(u64, u8)> {
     let (start, mut value) = (*at, 0u64);
     loop {
         let byte = *text.get(*at)?;
@@ -42,17 +60,24 @@ fn digits(text: &[u8], at: &mut usize) -> Option<(u64, u8)> {
 }
 
 /// The first page and the count in a line of nothing but digits and single spaces.
-#[inline]
+#[inline(always)]
 fn plain_line(text: &[u8], at: &mut usize, lis: bool) -> Option<(u64, u64)> {
-    let mut spaced = || digits(text, at).filter(|(_, end)| *end == b' ').map(|(value, _)| value);
-    let run = if lis { Some((spaced()?, spaced()?, spaced()?)) } else { None };
+    let mut run = None;
+    if lis {
+        let ((first, b' '), (count, b' '), (_, b' ')) =
+            (digits(text, at)?, digits(text, at)?, digits(text, at)?)
+        else {
+            return None;
+        };
+        run = Some((first, count));
+    }
     let (last, end) = digits(text, at)?;
     if end == b'\r' && text.get(*at) == Some(&b'\n') {
         *at += 1;
     } else if end != b'\n' {
         return None;
     }
-    Some(run.map_or((last, 1), |(first, count, _)| (first, count)))
+    Some(run.unwrap_or((last, 1)))
 }
 
 pub struct Parser {

@@ -140,7 +140,9 @@ fn hints_settle_what_is_ambiguous() {
 
 #[test]
 fn long_traces_keep_their_pages_and_line_numbers() {
-    let expected: Vec<String> = (0..30_000).map(|page| page.to_string()).collect();
+    let expected: Vec<String> = (0..30_000u64)
+        .map(|n| (n.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (1 + n % 63)).to_string())
+        .collect();
     for end in ["\n", "\r\n", "\r", " 1 0 0\n", " 1 0 0\r\n"] {
         let text = expected.join(end) + end;
         assert!(pages(text.as_bytes()).unwrap() == expected.join(" "), "{end:?}");

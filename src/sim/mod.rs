@@ -2,10 +2,13 @@
 //!
 //! It makes the same calls to a policy, in the same order, as the pager does under `replay`.
 
+mod table;
+
 use std::num::NonZeroU64;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
+use self::table::PageTable;
 use crate::policy::{
     self, Bits, Frame, Future, Lfu, OPT, Opt, Page, Policy, Random, ThirdChance, Watch,
 };
@@ -106,8 +109,7 @@ pub struct Simulator {
     watch: Watch,
     frames: usize,
     bits: Bits,
-    table: FxHashMap<Page, Frame>,
-    pages: Vec<Page>,
+    table: PageTable,
     /// Frames that discards have emptied.
     vacant: Vec<Frame>,
     previous: Frame,
@@ -121,16 +123,13 @@ impl Simulator {
             )));
         }
         policy.resize(frames);
-        // A sparse table keeps probes short, and spares the rehashing that removals would force.
-        let room = (frames * 4).min(1 << 13);
         Ok(Self {
             counts: Counts::default(),
             watch: policy.watch(),
             policy,
             frames,
             bits: Bits::default(),
-            table: FxHashMap::with_capacity_and_hasher(room, Default::default()),
-            pages: Vec::new(),
+            table: PageTable::new(),
             vacant: Vec::new(),
             previous: Frame(0),
         })
@@ -143,10 +142,10 @@ impl Simulator {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn step(&mut self, Reference { page, write }: Reference) -> Outcome {
         self.counts.references += 1;
-        let Some(&frame) = self.table.get(&Page(page)) else {
+        let Some(frame) = self.table.find(Page(page)) else {
             return self.fault(Page(page), write);
         };
         let changed = self.bits.touch(frame, write);
@@ -163,24 +162,21 @@ impl Simulator {
         Outcome::Hit
     }
 
-    #[inline]
+    #[inline(always)]
     fn fault(&mut self, page: Page, write: bool) -> Outcome {
         self.counts.faults += 1;
-        let (frame, outcome) = if self.pages.len() < self.frames {
-            self.pages.push(page);
-            (Frame(self.pages.len() as u32 - 1), Outcome::Filled)
-        } else if let Some(frame) = self.vacant.pop() {
-            self.pages[frame.index()] = page;
+        let (frame, outcome) = if let Some(frame) = self.vacant.pop() {
+            self.table.fill(frame, page);
             (frame, Outcome::Filled)
+        } else if self.table.frames_used() < self.frames {
+            (self.table.push(page), Outcome::Filled)
         } else {
             let frame = self.policy.evict(Some(page), &mut self.bits);
-            let victim = std::mem::replace(&mut self.pages[frame.index()], page);
-            let written_back = self.bits.modified(frame);
+            let (victim, written_back) = (self.table.empty(frame), self.bits.modified(frame));
             self.counts.writebacks += u64::from(written_back);
-            self.table.remove(&victim);
+            self.table.fill(frame, page);
             (frame, Outcome::Replaced { victim, written_back })
         };
-        self.table.insert(page, frame);
         self.previous = frame;
         self.bits.load(frame, write);
         self.policy.insert(frame, page, &mut self.bits);
@@ -190,7 +186,8 @@ impl Simulator {
 
     /// Frees a page's frame, if it has one.
     pub fn discard(&mut self, page: Page) {
-        if let Some(frame) = self.table.remove(&page) {
+        if let Some(frame) = self.table.find(page) {
+            self.table.empty(frame);
             self.policy.remove(frame);
             self.vacant.push(frame);
         }
@@ -198,7 +195,7 @@ impl Simulator {
 
     /// The page last loaded into `frame`.
     pub fn page_in(&self, frame: Frame) -> Option<Page> {
-        self.pages.get(frame.index()).copied()
+        self.table.page_in(frame)
     }
 
     pub fn bits(&self) -> &Bits {
