@@ -41,7 +41,7 @@ fn the_page_holds_its_plots() {
         page.path().to_str().unwrap(),
     ]);
     assert_eq!(found["working_set"]["last"], 5);
-    assert_eq!(std::fs::read_to_string(page).unwrap().matches("<svg").count(), 3);
+    assert_eq!(std::fs::read_to_string(page).unwrap().matches("<svg").count(), 4);
 }
 
 #[test]

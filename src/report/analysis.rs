@@ -117,7 +117,13 @@ fn anomalies(found: &Analysis) -> Vec<String> {
 pub fn page(title: &str, found: &Analysis) -> Result<String> {
     let mut page = Page::new(title);
     facts(found).iter().for_each(|fact| page.paragraph(fact));
-    let plots = [predictions(found), Some(curves(found)), against_opt(found), Some(sets(found))];
+    let plots = [
+        predictions(found),
+        Some(curves(found)),
+        Some(tails(found)),
+        against_opt(found),
+        Some(sets(found)),
+    ];
     plots.iter().flatten().try_for_each(|plot| page.plot(plot))?;
     Ok(page.finish())
 }
@@ -143,6 +149,14 @@ fn curves(found: &Analysis) -> Plot {
         y: Axis::linear("fault rate", Unit::Share),
         lines: found.policies.iter().map(line).collect(),
     }
+}
+
+/// The same curves on a log scale, where the low rates that matter for a cap can be told apart.
+fn tails(found: &Analysis) -> Plot {
+    let mut plot = curves(found);
+    let points = plot.lines.iter_mut().flat_map(|(_, points)| points);
+    points.for_each(|(_, rate)| *rate *= found.references as f64);
+    Plot { title: "Faults", y: Axis::log("faults (log scale)", Unit::Count), ..plot }
 }
 
 fn against_opt(found: &Analysis) -> Option<Plot> {
