@@ -76,10 +76,15 @@ pub fn facts(found: &Analysis) -> Vec<String> {
     facts
 }
 
+/// A rate to three significant digits.
+fn rounded(rate: f64) -> f64 {
+    format!("{rate:.2e}").parse().unwrap_or(rate)
+}
+
 fn target(found: &Analysis) -> String {
     let goal = match found.target_eat_ns {
         Some(eat) => {
-            format!("an EAT of {} (a fault rate of {:.3e})", Nanos(eat), found.target_rate)
+            format!("an EAT of {} (a fault rate of {})", Nanos(eat), rounded(found.target_rate))
         }
         None => format!("a fault rate of {}", found.target_rate),
     };
@@ -89,8 +94,8 @@ fn target(found: &Analysis) -> String {
     };
     let caps: Vec<String> = found.policies.iter().filter_map(cap).collect();
     if caps.is_empty() {
-        let least = found.rate(found.distinct_pages as u64);
-        return format!("No cap gives {goal}: first touches alone give a rate of {least:.3e}.");
+        let least = rounded(found.rate(found.distinct_pages as u64));
+        return format!("No cap gives {goal}: first touches alone give a rate of {least}.");
     }
     format!("Smallest cap for {goal}: {}.", caps.join(", "))
 }

@@ -16,6 +16,8 @@ const PARTS: [&str; 4] = ["running", "major faults", "other faults", "tracking t
 /// A name, cumulative snapshots of which the last is final, and the time it all took.
 pub type Run = (String, Vec<(Duration, Stats)>, Duration);
 type Points = Vec<(f64, f64)>;
+/// A line that is drawn for each run, and its name.
+type Series = (&'static str, fn(&Run) -> Points);
 
 /// The page for one run.
 pub fn page(title: &str, timeline: &[(Duration, Stats)], elapsed: Duration) -> Result<String> {
@@ -27,7 +29,7 @@ pub fn pages(title: &str, runs: &[Run]) -> Result<String> {
     let mut page = Page::new(title);
     page.table(&summary(runs));
     let time = Axis::linear("time", Unit::Nanos);
-    let lines = |kinds: &[(&str, fn(&Run) -> Points)]| {
+    let lines = |kinds: &[Series]| {
         let of_run = |run: &Run| -> Vec<_> {
             kinds.iter().map(|(kind, points)| (captioned(run, kind), points(run))).collect()
         };
