@@ -20,9 +20,12 @@ mod capi;
 #[doc(hidden)]
 pub mod cli;
 mod error;
+mod heap;
 mod options;
 mod pager;
 pub mod policy;
+#[cfg(feature = "preload")]
+mod preload;
 mod record;
 #[cfg(feature = "cli")]
 mod report;
@@ -30,7 +33,12 @@ mod report;
 mod sim;
 mod stats;
 pub mod store;
+#[cfg(feature = "cli")]
+mod supervisor;
 mod sys;
+mod tenancy;
+#[cfg(feature = "cli")]
+mod timeline;
 #[cfg(feature = "cli")]
 mod trace;
 mod tracking;
@@ -39,6 +47,9 @@ mod units;
 mod workload;
 
 pub use error::{Error, Result};
-pub use options::{OnSwapFull, Tracking};
+pub use heap::PagedAlloc;
+pub use options::{Allocation, Compress, OnSwapFull, Tracking};
 pub use pager::{Builder, Pager, Pinned, Region};
 pub use stats::Stats;
+pub use store::source::FileMode;
+pub use tenancy::Thrashing;

@@ -59,6 +59,34 @@ named! {
 }
 
 named! {
+    /// How a cap is divided among tenants: the regions of a pager, or the processes of a run.
+    pub enum Allocation {
+        /// Not at all: one policy chooses among everyone's pages.
+        Global = "global",
+        /// In equal shares.
+        Equal = "equal",
+        /// In proportion to the memory that each has touched.
+        Proportional = "proportional",
+        /// In proportion to the estimated working sets.
+        WorkingSet = "working-set",
+        /// By page-fault frequency: to those who fault often, if more frames would help them.
+        FaultFrequency = "pff",
+    }
+}
+
+named! {
+    /// Whether evicted pages are kept compressed, inside the cap, before they go to the store.
+    pub enum Compress {
+        /// Never.
+        Off = "off",
+        /// Whenever they shrink.
+        On = "on",
+        /// As far as it saves reads.
+        Auto = "auto",
+    }
+}
+
+named! {
     /// Something of the kernel's that the pager can do without.
     pub(crate) enum Feature {
         Move = "move",
@@ -73,7 +101,11 @@ named! {
 /// The settings of one pager.
 #[derive(Clone)]
 pub(crate) struct Options {
+    /// With `auto_cap`, the ceiling.
     pub cap: Option<usize>,
+    pub auto_cap: bool,
+    /// The share of the time that an automatic cap lets the program stall.
+    pub stall_target: f64,
     pub policy: &'static str,
     pub tracking: Tracking,
     pub swap_dirs: Vec<PathBuf>,
@@ -82,6 +114,19 @@ pub(crate) struct Options {
     pub page_size: Option<usize>,
     /// The most bytes one stream reads ahead. 0 also stops filling around first touches.
     pub readahead: usize,
+    /// In a heap, which is paged by the system's pages: the bytes that a fault brings in together.
+    pub cluster: usize,
+    pub compress: Compress,
+    /// A store's URL, in place of the swap file.
+    pub store: Option<String>,
+    /// `None` is global for regions, and fault frequency for processes.
+    pub allocation: Option<Allocation>,
+    /// Reads a second, below which a tenant gives frames up and above which it asks for more.
+    pub fault_band: (f64, f64),
+    pub tenant_min: usize,
+    pub tenant_max: usize,
+    pub load_control: bool,
+    pub record: Option<PathBuf>,
     pub disabled: Vec<Feature>,
 }
 
@@ -89,6 +134,8 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             cap: None,
+            auto_cap: false,
+            stall_target: 0.05,
             policy: policy::DEFAULT,
             tracking: Tracking::Uffd,
             swap_dirs: vec![PathBuf::from("/var/tmp")],
@@ -96,6 +143,15 @@ impl Default for Options {
             on_swap_full: OnSwapFull::Continue,
             page_size: None,
             readahead: 4 << 20,
+            cluster: 0,
+            compress: Compress::Auto,
+            store: None,
+            allocation: None,
+            fault_band: (20.0, 200.0),
+            tenant_min: 0,
+            tenant_max: usize::MAX,
+            load_control: false,
+            record: None,
             disabled: Vec::new(),
         }
     }
@@ -121,9 +177,29 @@ impl Setting {
 pub(crate) const TABLE: &[Setting] = &[
     Setting {
         name: "cap",
-        value: "SIZE",
-        help: "The most memory to keep resident",
-        apply: |options, text| size(text).map(|value| options.cap = Some(value)),
+        value: "SIZE|auto[:CEILING]",
+        help: "The most memory to keep resident; auto finds the least that meets --stall-target",
+        apply: |options, text| {
+            let lower = text.trim().to_ascii_lowercase();
+            let cap = match lower.strip_prefix("auto") {
+                Some("") => crate::sys::total_memory() / 2,
+                rest => size(rest.and_then(|rest| rest.strip_prefix(':')).unwrap_or(text))?,
+            };
+            (options.cap, options.auto_cap) = (Some(cap), lower.starts_with("auto"));
+            Ok(())
+        },
+    },
+    Setting {
+        name: "stall-target",
+        value: "SHARE",
+        help: "The share of time that --cap auto lets a program wait for pages [default: 5%]",
+        apply: |options, text| {
+            let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |rest| (rest, 100.0));
+            let share = number.trim().parse().ok().map(|number: f64| number / whole);
+            let share = share.filter(|share| *share > 0.0 && *share < 1.0);
+            options.stall_target = share.ok_or_else(|| not(text, "a share, like 5% or 0.05"))?;
+            Ok(())
+        },
     },
     Setting {
         name: "policy",
@@ -178,6 +254,69 @@ pub(crate) const TABLE: &[Setting] = &[
         },
     },
     Setting {
+        name: "compress",
+        value: "on|off|auto",
+        help: "Keep evicted pages compressed inside the cap, before they go to swap [default: auto]",
+        apply: |options, text| text.parse().map(|value| options.compress = value),
+    },
+    Setting {
+        name: "store",
+        value: "redis://HOST:PORT",
+        help: "Keep evicted pages on a Redis or Valkey server or cluster, in place of a swap file",
+        apply: |options, text| {
+            if cfg!(not(feature = "redis")) {
+                let advice = "this build has no such store; build with --features redis";
+                return Err(Error::Invalid(advice.into()));
+            }
+            options.store = Some(text.to_owned());
+            Ok(())
+        },
+    },
+    Setting {
+        name: "allocation",
+        value: "global|equal|proportional|working-set|pff",
+        help: "How tenants share the cap [default: global for regions, pff for processes]",
+        apply: |options, text| text.parse().map(|value| options.allocation = Some(value)),
+    },
+    Setting {
+        name: "fault-band",
+        value: "LOW,HIGH",
+        help: "For pff: the reads a second below which a tenant gives frames up, and above which it \
+               gets more [default: 20,200]",
+        apply: |options, text| {
+            let rate = |text: &str| text.trim().parse::<f64>().ok();
+            let band = text.split_once(',').and_then(|(low, high)| rate(low).zip(rate(high)));
+            let band = band.filter(|(low, high)| (0.0..=*high).contains(low));
+            options.fault_band = band.ok_or_else(|| not(text, "two rising rates, like 20,200"))?;
+            Ok(())
+        },
+    },
+    Setting {
+        name: "tenant-min",
+        value: "SIZE",
+        help: "Memory that no tenant is made to give up",
+        apply: |options, text| size(text).map(|value| options.tenant_min = value),
+    },
+    Setting {
+        name: "tenant-max",
+        value: "SIZE",
+        help: "The most of the cap that one tenant may have",
+        apply: |options, text| size(text).map(|value| options.tenant_max = value),
+    },
+    Setting {
+        name: "load-control",
+        value: "on|off",
+        help: "When the working sets exceed the cap, let tenants run in turn [default: off]",
+        apply: |options, text| {
+            options.load_control = match text.trim().to_ascii_lowercase().as_str() {
+                "on" | "true" | "1" => true,
+                "off" | "false" | "0" => false,
+                _ => return Err(not(text, "on or off")),
+            };
+            Ok(())
+        },
+    },
+    Setting {
         name: "disable",
         value: "FEATURE,...",
         help: "Act as on a kernel without: move, poison, io-uring, process-madvise, direct-io, kernel-faults",
@@ -190,6 +329,10 @@ pub(crate) const TABLE: &[Setting] = &[
 
 fn size(text: &str) -> Result<usize> {
     parse_size(text).map_err(Error::Invalid)
+}
+
+fn not(text: &str, wanted: &str) -> Error {
+    Error::Invalid(format!("{text:?} is not {wanted}"))
 }
 
 /// The least cap for a page size. One instruction can need many pages at once, on many threads.
@@ -241,13 +384,40 @@ impl Options {
         }
     }
 
+    /// The same, checked and fit for paging a whole heap.
+    pub fn for_heap(self) -> Result<Self> {
+        self.cap_bytes()?;
+        if self.tracking == Tracking::Mprotect {
+            return Err(Error::Invalid(
+                "the mprotect tracker cannot page a whole heap, as system calls would fail on \
+                 protected pages; use --tracking uffd"
+                    .into(),
+            ));
+        }
+        // A program maps and protects memory by the system's pages.
+        Ok(Self { cluster: self.page_bytes()?, page_size: None, ..self })
+    }
+
     /// The cap, checked.
     pub fn cap_bytes(&self) -> Result<usize> {
         let cap = self.cap.ok_or_else(|| {
             Error::Invalid("no cap is set; give one with --cap, PAGECAP_CAP or Builder::cap".into())
         })?;
+        check_limits(self.tenant_min, self.tenant_max, cap, self.page_bytes()?)?;
         check_cap(cap, self.page_bytes()?)
     }
+}
+
+pub(crate) fn check_limits(min: usize, max: usize, cap: usize, page_size: usize) -> Result<()> {
+    let [low, high, least] = [min, max, minimum_cap(page_size)].map(|size| Bytes(size as u64));
+    let problem = if min > max.min(cap) {
+        format!("a tenant's minimum of {low} is above its maximum or the cap; lower it")
+    } else if max < minimum_cap(page_size) {
+        format!("a tenant's maximum of {high} is too small; use at least {least}")
+    } else {
+        return Ok(());
+    };
+    Err(Error::Invalid(problem))
 }
 
 pub(crate) fn check_cap(cap: usize, page_size: usize) -> Result<usize> {

@@ -3,13 +3,16 @@
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use bytemuck::Zeroable;
+
 use crate::units::{Bytes, Nanos};
 
 /// Latency buckets: four to each doubling, from 1 ns to about 18 minutes.
 const BUCKETS: usize = 160;
 
 /// A number that one thread writes and any thread may read.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Zeroable)]
+#[repr(transparent)]
 pub(crate) struct Counter(AtomicU64);
 
 impl Counter {
@@ -49,21 +52,12 @@ macro_rules! statistics {
         }
 
         /// The live counters.
-        #[derive(Debug)]
+        #[derive(Debug, Zeroable)]
+        #[repr(C)]
         pub(crate) struct Counters {
             $(pub $level: Counter,)+
             $(pub $total: Counter,)+
             latency: [Counter; BUCKETS],
-        }
-
-        impl Default for Counters {
-            fn default() -> Self {
-                Self {
-                    $($level: Counter::default(),)+
-                    $($total: Counter::default(),)+
-                    latency: std::array::from_fn(|_| Counter::default()),
-                }
-            }
         }
 
         impl Counters {
@@ -90,6 +84,44 @@ macro_rules! statistics {
                     ("fault_max_ns", self.fault_max_ns),
                 ]
                 .into_iter()
+            }
+
+            /// Both together. The peak is the larger of the two, as they need not coincide.
+            #[cfg(feature = "cli")]
+            pub(crate) fn plus(&self, other: &Self) -> Self {
+                let bucket = |stats: &Self, i: usize| stats.latency.get(i).copied().unwrap_or(0);
+                let sum = Self {
+                    $($level: self.$level.saturating_add(other.$level),)+
+                    $($total: self.$total.saturating_add(other.$total),)+
+                    latency: (0..BUCKETS).map(|i| bucket(self, i).saturating_add(bucket(other, i))).collect(),
+                    ..Self::default()
+                };
+                Self {
+                    page_bytes: self.page_bytes.max(other.page_bytes),
+                    peak_resident_bytes: self.peak_resident_bytes.max(other.peak_resident_bytes),
+                    ..sum.with_percentiles()
+                }
+            }
+
+            /// The totals alone.
+            #[cfg(feature = "cli")]
+            pub(crate) fn without_levels(&self) -> Self {
+                Self { $($level: 0,)+ ..self.clone() }
+            }
+
+            /// Reads what [`encode`](Self::encode) wrote. Unknown names are left out.
+            #[cfg(feature = "cli")]
+            pub(crate) fn decode(text: &str) -> Self {
+                let mut stats = Self { latency: vec![0; BUCKETS], ..Self::default() };
+                for (name, value) in text.split(' ').filter_map(|pair| pair.split_once('=')) {
+                    let place = match name {
+                        $(stringify!($level) => Some(&mut stats.$level),)+
+                        $(stringify!($total) => Some(&mut stats.$total),)+
+                        _ => name.parse().ok().and_then(|i: usize| stats.latency.get_mut(i)),
+                    };
+                    place.into_iter().for_each(|place| *place = value.parse().unwrap_or(0));
+                }
+                stats.with_percentiles()
             }
 
             /// What happened after `earlier`. Sizes in bytes stay as they are now.
@@ -122,6 +154,12 @@ statistics! {
         touched_bytes,
         /// Space in use in the store.
         stored_bytes,
+        /// The part of `resident_bytes` that holds compressed pages.
+        compressed_bytes,
+        /// An estimate of the memory touched in the last half second of running.
+        working_set_bytes,
+        /// How much more memory would have kept the typical page that is being read back.
+        shortfall_bytes,
     }
     totals {
         /// Touches of a page that was not mapped: the sum of the next three.
@@ -136,12 +174,16 @@ statistics! {
         reclaims,
         /// Touches of a resident page, trapped to set its R or M bit.
         tracking_traps,
+        /// Touches of a resident page, trapped to estimate the working set.
+        sampling_traps,
         /// Pages that the policy gave up.
         evictions,
         /// Pages written to a store.
         writebacks,
         /// Dirty victims that needed no write, because they held only zeros.
         zero_evictions,
+        /// Victims that were kept compressed, or as one repeated word.
+        compressions,
         /// Pages read from a store.
         pages_read,
         /// Pages read before a fault asked for them.
@@ -167,6 +209,11 @@ fn bucket_end(bucket: usize) -> u64 {
 }
 
 impl Counters {
+    pub fn set_resident(&self, bytes: u64) {
+        self.resident_bytes.set(bytes);
+        self.peak_resident_bytes.set(bytes.max(self.peak_resident_bytes.get()));
+    }
+
     pub fn record_latency(&self, nanos: u64) {
         let nanos = nanos.max(4);
         let doubling = nanos.ilog2();
@@ -181,6 +228,14 @@ impl Stats {
     pub fn latency_histogram(&self) -> impl Iterator<Item = (u64, u64)> + '_ {
         let buckets = self.latency.iter().enumerate();
         buckets.filter(|(_, count)| **count > 0).map(|(i, count)| (bucket_end(i), *count))
+    }
+
+    /// One line of `name=value` pairs. A latency bucket is named by its number.
+    pub(crate) fn encode(&self) -> String {
+        let buckets = self.latency.iter().enumerate().map(|(i, count)| (i.to_string(), *count));
+        let pairs = self.fields().map(|(name, value)| (name.to_owned(), value)).chain(buckets);
+        let pairs = pairs.filter(|(_, value)| *value > 0);
+        pairs.map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join(" ")
     }
 
     fn with_percentiles(mut self) -> Self {
@@ -245,7 +300,7 @@ mod tests {
 
     #[test]
     fn percentiles_are_within_a_quarter_above_the_truth() {
-        let counters = Counters::default();
+        let counters = Counters::zeroed();
         (1..=1000).for_each(|micros| counters.record_latency(micros * 1000));
         let stats = counters.snapshot();
         for (got, truth) in [(stats.fault_p50_ns, 500_000), (stats.fault_p99_ns, 990_000)] {
@@ -255,7 +310,7 @@ mod tests {
 
     #[test]
     fn since_subtracts_totals_and_keeps_levels() {
-        let counters = Counters::default();
+        let counters = Counters::zeroed();
         counters.faults.add(3);
         counters.resident_bytes.set(10);
         counters.record_latency(1_000_000);

@@ -12,7 +12,7 @@ use std::os::unix::process::ExitStatusExt;
 use child::in_child;
 use nix::sys::signal::Signal;
 use nix::sys::wait::{WaitStatus, waitpid};
-use nix::unistd::{ForkResult, fork};
+use nix::unistd::Pid;
 use pagecap::{Pager, Region, Tracking};
 
 const MIB: usize = 1 << 20;
@@ -51,16 +51,16 @@ fn a_real_segfault_still_kills() {
 }
 
 #[test]
-fn a_forked_child_crashes_rather_than_read_zeros() {
+fn a_child_made_behind_libcs_back_crashes_rather_than_read_zeros() {
     let (ended, stderr) = in_child(|| {
         for tracking in [Tracking::Uffd, Tracking::Mprotect] {
             let region = busy_region(tracking);
             // SAFETY: the child only reads a byte and exits.
-            match unsafe { fork() }.unwrap() {
+            match unsafe { libc::syscall(libc::SYS_clone, libc::SIGCHLD, 0, 0, 0, 0) } {
                 // SAFETY: `_exit` is async-signal-safe.
-                ForkResult::Child => unsafe { libc::_exit(black_box(&region)[0].into()) },
-                ForkResult::Parent { child } => {
-                    let ended = waitpid(child, None).unwrap();
+                0 => unsafe { libc::_exit(black_box(&region)[0].into()) },
+                child => {
+                    let ended = waitpid(Pid::from_raw(child as i32), None).unwrap();
                     let crashed = matches!(ended, WaitStatus::Signaled(_, Signal::SIGSEGV, _));
                     assert!(crashed, "{tracking}: {ended:?}");
                 }

@@ -1,8 +1,9 @@
 //! `pagecap bench`: a self-checking workload, with its fault rate and effective access time.
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::ValueEnum;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
@@ -10,10 +11,10 @@ use serde_json::{Value, json};
 use super::settings::Settings;
 use super::usage;
 use crate::options::{Options, minimum_cap};
-use crate::policy;
 use crate::report::output::{Output, write_json, write_table};
 use crate::units::{Bytes, Nanos, parse_size};
 use crate::workload::{self, Costs, MINIMUM_PART, Outcome, Pattern, Spec};
+use crate::{policy, record, report};
 
 /// Run a workload that checks its own data, and report its fault rate and effective access time
 #[derive(clap::Args)]
@@ -29,8 +30,8 @@ pub struct Args {
     #[arg(long, default_value = "128M", value_parser = parse_size)]
     size: usize,
     /// The most memory to keep resident; several are compared [default: a quarter of the size]
-    #[arg(long, value_name = "SIZE,...", value_delimiter = ',', value_parser = parse_size)]
-    cap: Vec<usize>,
+    #[arg(long, value_name = "SIZE|auto[:CEILING],...", value_delimiter = ',')]
+    cap: Vec<String>,
     /// The replacement policy; several, or `all`, are compared
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     policy: Vec<String>,
@@ -47,6 +48,12 @@ pub struct Args {
     /// Chooses the data and the random order
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
+    /// Write a page of plots
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+    /// Write the references that the pager sees, from the fill on, for `analyze`, `sim` and `replay`
+    #[arg(long, value_name = "FILE")]
+    record: Option<PathBuf>,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
@@ -77,9 +84,14 @@ impl Args {
     /// Each cap with each policy, all checked before the first one runs.
     fn variants(&self) -> Result<Vec<Options>> {
         let base = self.settings.options()?;
-        let mut caps = self.cap.clone();
+        let with_cap = |text: &String| {
+            let mut options = base.clone();
+            options.set("cap", text).map(|()| options)
+        };
+        let mut caps = self.cap.iter().map(with_cap).collect::<crate::Result<Vec<Options>>>()?;
         if caps.is_empty() {
-            caps.push(base.cap.unwrap_or((self.size / 4).max(minimum_cap(base.page_bytes()?))));
+            let quarter = (self.size / 4).max(minimum_cap(base.page_bytes()?));
+            caps.push(Options { cap: base.cap.or(Some(quarter)), ..base.clone() });
         }
         let mut policies = Vec::new();
         for name in &self.policy {
@@ -93,9 +105,9 @@ impl Args {
             policies.push(base.policy);
         }
         let mut variants = Vec::new();
-        for cap in caps {
+        for capped in caps {
             for &policy in &policies {
-                let options = Options { cap: Some(cap), policy, ..base.clone() };
+                let options = Options { policy, record: self.record.clone(), ..capped.clone() };
                 options.cap_bytes()?;
                 variants.push(options);
             }
@@ -118,7 +130,8 @@ impl Run {
             .with_style(ProgressStyle::with_template("{prefix} {msg:11} {wide_bar} {percent:>3}%")?)
             .with_prefix(format!("{} in {}", options.policy, Bytes(options.cap_bytes()? as u64)))
             .with_finish(ProgressFinish::AndClear);
-        let costs = Costs::calibrate(&spec, &options, &progress)?;
+        let costs =
+            Costs::calibrate(&spec, &Options { record: None, ..options.clone() }, &progress)?;
         let outcome = workload::run(&spec, &options, &progress)?;
         Ok(Self { spec, options, costs, outcome })
     }
@@ -212,8 +225,26 @@ impl Run {
 
 pub fn run(args: Args) -> Result<()> {
     let (spec, variants) = (args.spec()?, args.variants()?);
+    let html = super::run::create(args.html.as_ref())?;
+    match (&args.record, variants.as_slice()) {
+        (None, _) => {}
+        (Some(path), [options]) => {
+            record::create(path, options.page_bytes()?, options.cap_bytes()?)
+                .with_context(|| format!("cannot write {path:?}"))?
+        }
+        _ => return Err(usage("--record takes one run; give one cap and one policy")),
+    }
     let runs = variants.into_iter().map(|options| Run::measure(spec, options));
     let runs = runs.collect::<Result<Vec<Run>>>()?;
+    if let Some(mut file) = html {
+        let plot = |Run { options, outcome, .. }: &Run| {
+            let name = format!("{} in {}", options.policy, Bytes(outcome.stats.cap_bytes));
+            (name, outcome.timeline.points().to_vec(), outcome.elapsed)
+        };
+        let title = format!("{} on {}", runs[0].pattern(), Bytes(spec.size as u64));
+        let page = report::run::pages(&title, &runs.iter().map(plot).collect::<Vec<_>>())?;
+        file.write_all(page.as_bytes()).context("cannot write the page of plots")?;
+    }
 
     let out = &mut io::stdout().lock();
     if args.output.for_people() {

@@ -51,7 +51,7 @@ fn optional(check: &'static str, present: bool, otherwise: &str) -> Finding {
 }
 
 fn kernel(options: &Options) -> Vec<Finding> {
-    let uffd = match Uffd::open(options.allows(Feature::KernelFaults)) {
+    let uffd = match Uffd::open(options.allows(Feature::KernelFaults), None) {
         Ok(uffd) => uffd,
         Err(error) => return vec![finding("userfaultfd", Status::Failed, error)],
     };

@@ -5,8 +5,11 @@ mod bench;
 mod doctor;
 mod input;
 mod replay;
+mod run;
+mod set;
 mod settings;
 mod sim;
+mod top;
 
 use std::io;
 use std::process::ExitCode;
@@ -25,10 +28,13 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Run(run::Args),
     Bench(bench::Args),
     Replay(replay::Args),
     Sim(sim::Args),
     Analyze(analyze::Args),
+    Top(top::Args),
+    Set(set::Args),
     Doctor(doctor::Args),
 }
 
@@ -40,6 +46,9 @@ fn usage(message: impl Into<String>) -> anyhow::Error {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
+        Command::Run(args) => return run::run(args),
+        Command::Top(args) => top::run(args),
+        Command::Set(args) => set::run(args),
         Command::Bench(args) => bench::run(args),
         Command::Replay(args) => replay::run(args),
         Command::Sim(args) => sim::run(args),

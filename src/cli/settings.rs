@@ -41,6 +41,7 @@ impl clap::Args for Settings {
                 .help_heading("Pager options (also read from PAGECAP_*, such as PAGECAP_SWAP_DIR)");
             command.arg(match setting.name {
                 "swap-dir" => arg.action(ArgAction::Append),
+                "load-control" => arg.num_args(0..=1).default_missing_value("on"),
                 "policy" => {
                     let names: Vec<&str> = policy::live_names().collect();
                     arg.help(format!(

@@ -21,7 +21,8 @@ pub struct Budget {
 
 impl Budget {
     pub fn new(cap: usize, page: usize, readahead: usize) -> Self {
-        let buffers = (cap / page / 16).clamp(2, Self::most_buffers(page));
+        // A power of two, so that it seldom changes with the cap.
+        let buffers = 1 << (cap / page / 16).clamp(2, Self::most_buffers(page)).ilog2();
         let frames = ((cap - buffers * page) / (page + FRAME_RECORDS)).min(u32::MAX as usize / 2);
         let batch = (frames / 64).clamp(1, ((1 << 20) / page).max(1));
         Self { cap, page, readahead, frames, buffers, batch, exact: false }

@@ -5,25 +5,28 @@ use std::sync::Arc;
 
 use super::Pager;
 use super::budget::Budget;
-use super::engine::Parts;
+use super::engine::{Parts, PolicyMaker};
+use super::tenants::OnThrashing;
 use crate::options::Options;
 use crate::policy::{self, Policy};
 use crate::store::Store;
 use crate::sys::uffd::Uffd;
-use crate::{OnSwapFull, Result, Tracking};
+use crate::tenancy::link::Invitation;
+use crate::{Allocation, Compress, OnSwapFull, Result, Thrashing, Tracking};
 
 /// The options of a [`Pager`]. Only the cap is required. Errors are reported by [`build`](Self::build).
 #[must_use]
 pub struct Builder {
     options: Result<Options>,
-    policy: Option<Box<dyn Policy>>,
+    policy: Option<PolicyMaker>,
+    on_thrashing: Option<OnThrashing>,
     store: Option<Arc<dyn Store>>,
     uffd: Option<Result<Uffd>>,
 }
 
 impl Builder {
     fn new(options: Result<Options>) -> Self {
-        Self { options, policy: None, store: None, uffd: None }
+        Self { options, policy: None, on_thrashing: None, store: None, uffd: None }
     }
 
     pub(super) fn from_env() -> Self {
@@ -44,7 +47,13 @@ impl Builder {
 
     /// The most memory to keep resident, in bytes: at least 1 MiB, and 32 pages.
     pub fn cap(self, bytes: usize) -> Self {
-        self.with(|options| options.cap = Some(bytes))
+        self.with(|options| (options.cap, options.auto_cap) = (Some(bytes), false))
+    }
+
+    /// Lets the pager find the smallest cap, up to `ceiling`, that keeps stalls under the option
+    /// `stall-target`.
+    pub fn auto_cap(self, ceiling: usize) -> Self {
+        self.with(|options| (options.cap, options.auto_cap) = (Some(ceiling), true))
     }
 
     /// The replacement policy, by name.
@@ -59,7 +68,7 @@ impl Builder {
         mut self,
         make: impl Fn() -> Box<dyn Policy> + Send + Sync + 'static,
     ) -> Self {
-        self.policy = Some(make());
+        self.policy = Some(Arc::new(make));
         self
     }
 
@@ -93,6 +102,28 @@ impl Builder {
         self.with(|options| options.readahead = bytes)
     }
 
+    /// Whether evicted pages are kept compressed first. The default is [`Compress::Auto`].
+    pub fn compress(self, compress: Compress) -> Self {
+        self.with(|options| options.compress = compress)
+    }
+
+    /// How the regions share the cap. The default is [`Allocation::Global`].
+    pub fn allocation(self, allocation: Allocation) -> Self {
+        self.with(|options| options.allocation = Some(allocation))
+    }
+
+    /// Lets regions take turns when their working sets together exceed the cap. A thread that
+    /// faults in a suspended region waits for seconds, so give each region threads of its own.
+    pub fn load_control(self, on: bool) -> Self {
+        self.with(|options| options.load_control = on)
+    }
+
+    /// Calls `callback`, on a thread of its own, each time that thrashing sets in.
+    pub fn on_thrashing(mut self, callback: impl Fn(Thrashing) + Send + Sync + 'static) -> Self {
+        self.on_thrashing = Some(Arc::new(callback));
+        self
+    }
+
     /// Keeps evicted pages in `store`, instead of a swap file.
     pub fn store(mut self, store: impl Store + 'static) -> Self {
         self.store = Some(Arc::new(store));
@@ -107,26 +138,41 @@ impl Builder {
         self
     }
 
-    /// Starts the pager.
-    pub fn build(self) -> Result<Pager> {
+    fn parts(self) -> Result<Parts> {
         let options = self.options?;
         let budget = Budget::new(options.cap_bytes()?, options.page_bytes()?, options.readahead);
-        let policy =
-            self.policy.map_or_else(|| policy::live(options.policy).map(|(_, make)| make()), Ok)?;
-        Pager::start(Parts {
-            options,
-            budget,
-            policy,
-            store: self.store,
-            uffd: self.uffd.transpose()?,
-        })
+        let named = || policy::live(options.policy).map(|(_, make)| Arc::new(make) as PolicyMaker);
+        let maker = self.policy.map_or_else(named, Ok)?;
+        let plain = Parts::new(options, budget, maker());
+        let (store, uffd, on_thrashing) = (self.store, self.uffd.transpose()?, self.on_thrashing);
+        Ok(Parts { maker: Some(maker), store, uffd, on_thrashing, ..plain })
+    }
+
+    /// Starts the pager.
+    pub fn build(self) -> Result<Pager> {
+        Pager::start(self.parts()?).map(Pager::say_notices)
     }
 }
 
-#[cfg(feature = "cli")]
 impl Pager {
+    #[cfg(feature = "cli")]
     pub(crate) fn from_options(options: &Options) -> Result<Self> {
         Builder::new(Ok(options.clone())).build()
+    }
+
+    /// A pager for a whole heap. With an invitation, the run's supervisor does the talking.
+    pub(crate) fn for_heap(options: Options, invitation: Option<Invitation>) -> Result<Self> {
+        let mut builder = Builder::new(options.for_heap());
+        if invitation.is_some() {
+            builder = builder.with(|options| {
+                (options.auto_cap, options.load_control, options.allocation) = (false, false, None);
+                options.cap = options.cap.map(|cap| cap.min(options.tenant_max));
+                (options.tenant_min, options.tenant_max) = (0, usize::MAX);
+            });
+            return Self::start(Parts { heap: true, invitation, ..builder.parts()? });
+        }
+        let builder = builder.on_thrashing(|report| crate::sys::say(&report.to_string()));
+        Self::start(Parts { heap: true, ..builder.parts()? }).map(Self::say_notices)
     }
 }
 

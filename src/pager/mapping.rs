@@ -5,12 +5,12 @@ use std::sync::atomic::Ordering::SeqCst;
 use nix::errno::Errno;
 
 use super::engine::Engine;
-use super::pages::{FrameId, State};
+use super::pages::{FrameId, Holding, State};
 use crate::policy::Watch;
 use crate::store::slots::Slot;
-use crate::sys::memory::Access;
+use crate::sys::memory::{Access, push_joined};
 use crate::sys::uffd::Stopped;
-use crate::sys::{self, fatal};
+use crate::sys::{self, fatal, vm::READ_WRITE};
 use crate::tracking::uffd::Parked;
 
 /// The most pages to close, and the most separate runs of them, before looking for faults again.
@@ -34,6 +34,13 @@ impl Engine {
                 Err(Stopped { done: part, cause: Errno::ENOENT }) if step > sys::page_size() => {
                     (done, step) = (done + part, sys::page_size());
                 }
+                // It was touched while the mapping was being replaced, and holds zeros or more.
+                Err(Stopped { done: part, cause: Errno::EEXIST })
+                    if dirty && from == self.zeros.range().start =>
+                {
+                    done += part + sys::page_size();
+                    self.uffd.wake(range.start..range.start + done);
+                }
                 Err(stop) => {
                     fatal(&format!("cannot map the page at {:#x}: {}", range.start, stop.cause))
                 }
@@ -43,8 +50,9 @@ impl Engine {
 
     /// Gives frames of zeros to untouched neighbours.
     pub fn fill_zeros(&mut self, first: u64, count: usize, dirty: bool) {
+        let tenant = self.areas.get(first).expect("only paged memory is filled").tenant;
         let run: Vec<FrameId> =
-            (first..).take(count).map(|page| self.pages.hold(page, None)).collect();
+            (first..).take(count).map(|page| self.pages.hold(page, tenant, None)).collect();
         for &id in &run {
             self.pages[id].dirty = dirty;
             self.pages.admit(id, State::Mapped);
@@ -53,13 +61,17 @@ impl Engine {
         self.map(&run, self.zeros.range().start);
     }
 
-    pub fn unpark(&mut self, id: FrameId, slot: Slot) {
-        let home = self.span(self.pages[id].page, 1);
-        self.pages[id].protected = false;
+    /// Maps neighbours, all dirty or all clean, from neighbouring parking slots.
+    pub fn unpark(&mut self, run: &[FrameId], first: Slot) {
+        let Holding { page, dirty, .. } = self.pages[run[0]];
+        run.iter().for_each(|id| self.pages[*id].protected = false);
         // A move drops write protection, so a clean page is copied: it is never writable unseen.
-        if !(self.pages[id].dirty && self.parking.move_home(&self.uffd, slot, home)) {
-            self.map(&[id], self.parking.bytes(slot).start);
-            self.parking.release(&mut self.memory, vec![slot]);
+        let home = self.span(page, run.len());
+        let moved = if dirty { self.parking.move_home(&self.uffd, first, home) } else { 0 };
+        if moved < run.len() {
+            let slots: Vec<Slot> = (first.0..).take(run.len()).skip(moved).map(Slot).collect();
+            self.map(&run[moved..], self.parking.bytes(slots[0]).start);
+            self.parking.release(&mut self.ports.memory, slots);
         }
     }
 
@@ -78,7 +90,7 @@ impl Engine {
         }
     }
 
-    fn set_protected(&mut self, id: FrameId, on: bool) {
+    pub fn set_protected(&mut self, id: FrameId, on: bool) {
         self.pages[id].protected = on;
         self.uffd.write_protect(self.span(self.pages[id].page, 1), on);
     }
@@ -92,7 +104,7 @@ impl Engine {
             return false;
         }
         let range = self.span(self.pages[run[0]].page, run.len());
-        let done = self.memory.protect(range, access).is_ok();
+        let done = self.ports.memory.protect(range, access).is_ok();
         run.iter().for_each(|id| self.pages[*id].access = access);
         if !done {
             // The call may have changed some of the run.
@@ -107,7 +119,7 @@ impl Engine {
         else {
             return;
         };
-        if self.memory.protect(self.span(self.pages[id].page, 1), Access::Full).is_ok() {
+        if self.ports.memory.protect(self.span(self.pages[id].page, 1), Access::Full).is_ok() {
             guards.release(1);
             self.pages[id].access = Access::Full;
         } else {
@@ -126,20 +138,43 @@ impl Engine {
                 }
             }
         }
-        for (start, end) in &self.regions {
-            let range = self.span(*start, (end - start) as usize);
-            Self::must(self.memory.protect(range, Access::Full), "unprotect a region");
+        for (pages, _) in self.areas.all() {
+            let range = self.bytes_of(&pages);
+            Self::must(self.ports.memory.protect(range, Access::Full), "unprotect a region");
         }
     }
 
-    /// Takes mapped pages, in address order, out of their regions. They must not be guarded.
+    /// Takes mapped pages, in address order, out of their areas. They must not be guarded.
     pub fn park(&mut self, ids: &[FrameId]) -> Vec<Parked> {
-        let addresses: Vec<usize> =
-            ids.iter().map(|id| self.span(self.pages[*id].page, 1).start).collect();
-        self.parking.park(&self.uffd, &mut self.memory, &addresses)
+        let (mut shared, mut outcome) = (Vec::new(), Vec::new());
+        // `UFFDIO_MOVE` takes only plain, writable memory that no child shares. `None` cannot be read.
+        let mut movable = |id: FrameId| {
+            let Holding { page, dirty, forks, .. } = self.pages[id];
+            let area = self.areas.get(page).filter(|area| area.is_readable())?;
+            let (plain, own) = (area.prot == READ_WRITE, forks == self.pages.forks);
+            if plain && dirty && !own && self.uffd.can_move {
+                push_joined(&mut shared, self.span(page, 1));
+            }
+            Some(plain && (own || dirty))
+        };
+        let ways: Vec<(usize, Option<bool>)> =
+            ids.iter().map(|id| (self.span(self.pages[*id].page, 1).start, movable(*id))).collect();
+        for range in shared {
+            let _ = self.ports.memory.advise(range, libc::MADV_POPULATE_WRITE);
+        }
+        for alike in ways.chunk_by(|a, b| a.1 == b.1) {
+            let addresses: Vec<usize> = alike.iter().map(|(address, _)| *address).collect();
+            outcome.extend(match alike[0].1 {
+                Some(movable) => {
+                    self.parking.park(&self.uffd, &mut self.ports.memory, &addresses, movable)
+                }
+                None => vec![Parked::Refused; alike.len()],
+            });
+        }
+        outcome
     }
 
-    fn close(&mut self, mut ids: Vec<FrameId>) {
+    pub fn close(&mut self, mut ids: Vec<FrameId>) {
         ids.retain(|id| {
             let frame = &self.pages[*id];
             frame.state == State::Mapped
@@ -178,6 +213,7 @@ impl Engine {
 
     /// Notes that a page is about to be open to the program.
     pub fn opened(&mut self, id: FrameId) {
+        self.sampler.saw(self.pages[id].page, self.pages[id].tenant);
         if matches!(self.pages.watch, Watch::Switches | Watch::Every) {
             self.openings = self.openings.wrapping_add(1);
             self.pages[id].opened = self.openings;

@@ -1,55 +1,96 @@
 //! Regions, page states, faults, reclaim and read-ahead.
 
+mod address_space;
+mod areas;
+mod around;
 mod budget;
 mod builder;
+mod compress;
 mod engine;
+mod event_loop;
 mod fault;
+pub(crate) mod fork;
 mod mapping;
+mod outside;
 mod pages;
+mod progress;
 mod readahead;
 mod reclaim;
 mod region;
 #[cfg(feature = "cli")]
 mod replay;
 mod requests;
+mod sampler;
+mod seats;
+mod table;
+mod tenants;
 mod transfer;
 
-use std::fmt;
+use std::path::Path;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::thread::JoinHandle;
-
-use crossbeam_channel::{Sender, bounded, unbounded};
-use nix::sys::eventfd::{EfdFlags, EventFd};
+use std::{fmt, io};
 
 pub use self::builder::Builder;
-use self::engine::{Engine, Parts, Request, Shared};
+pub(crate) use self::engine::Engine;
+use self::engine::{Parts, Shared};
 pub use self::region::{Pinned, Region};
 #[cfg(feature = "cli")]
 pub(crate) use self::replay::Replayer;
-use crate::{Error, Result, Stats, sys};
+use self::tenants::Source;
+use crate::store::source::{Filler, MappedFile};
+use crate::sys::mailbox::Mailbox;
+use crate::sys::memory::Plot;
+use crate::sys::thread::{self, Thread};
+use crate::{Error, FileMode, Result, Stats, sys};
 
 /// A capped pool of frames and a swap file, shared by any number of [`Region`]s.
 ///
 /// Clones are handles to one pager. It runs until the last handle and the last region are dropped.
+/// A forked child gets a pager of its own, with the same cap and a snapshot of every region.
 #[derive(Clone)]
 pub struct Pager(Arc<Handle>);
 
 struct Handle {
     shared: Arc<Shared>,
-    requests: Sender<Request>,
-    thread: Option<JoinHandle<()>>,
     notices: Vec<String>,
-    /// The process in which the engine runs.
-    owner: u32,
 }
 
 fn say_once(notice: &String) {
     static SAID: Mutex<Vec<String>> = Mutex::new(Vec::new());
-    let mut said = SAID.lock().unwrap_or_else(PoisonError::into_inner);
-    if !said.contains(notice) {
+    // A forked child may find it locked for good.
+    let mut said = SAID.try_lock();
+    if !said.as_ref().is_ok_and(|said| said.contains(notice)) {
         sys::say(notice);
-        said.push(notice.clone());
+        said.iter_mut().for_each(|said| said.push(notice.clone()));
     }
+}
+
+/// Makes an engine on a new thread, and leaves it running there. Returns its notices.
+fn launch(
+    shared: &Shared,
+    make: impl FnOnce(&mut Vec<String>) -> Result<Box<Engine>> + Send + 'static,
+) -> Result<Vec<String>> {
+    let report = Arc::new((AtomicU32::new(0), Mutex::new(Ok(Vec::new()))));
+    let theirs = report.clone();
+    let thread = sys::spawn("pagecap", move || {
+        let mut notices = Vec::new();
+        let (engine, outcome) = match make(&mut notices) {
+            Ok(engine) => (Some(engine), Ok(notices)),
+            Err(error) => (None, Err(error)),
+        };
+        *theirs.1.lock().unwrap_or_else(PoisonError::into_inner) = outcome;
+        theirs.0.store(1, SeqCst);
+        thread::wake_all(&theirs.0);
+        engine.into_iter().for_each(Engine::run);
+    });
+    let thread = thread.map_err(Error::os("start the pager's thread"))?;
+    // Any thread that was there is the parent's.
+    std::mem::forget(shared.thread.lock().unwrap_or_else(PoisonError::into_inner).replace(thread));
+    while report.0.load(SeqCst) == 0 {
+        thread::sleep_on(&report.0, 0);
+    }
+    std::mem::replace(&mut report.1.lock().unwrap_or_else(PoisonError::into_inner), Ok(Vec::new()))
 }
 
 impl Pager {
@@ -59,85 +100,113 @@ impl Pager {
     }
 
     fn start(parts: Parts) -> Result<Self> {
-        let bell = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK);
-        let bell = Arc::new(bell.map_err(Error::os("make an eventfd"))?);
-        let shared =
-            Arc::new(Shared { counters: Default::default(), bell, unsettled: false.into() });
-        let ((requests, inbox), (report, started)) = (unbounded(), bounded(1));
-        let theirs = shared.clone();
-        let thread = sys::spawn("pagecap", move || {
-            let mut notices = Vec::new();
-            match Engine::new(parts, theirs, &mut notices) {
-                Ok(engine) => {
-                    let _ = report.send(Ok(notices));
-                    engine.run(&inbox);
-                }
-                Err(error) => _ = report.send(Err(error)),
-            }
-        });
-        let thread = Some(thread.map_err(Error::os("start the pager's thread"))?);
-        let notices: Vec<String> = started.recv().expect("the thread reports or aborts")?;
-        notices.iter().for_each(say_once);
-        Ok(Self(Arc::new(Handle { shared, requests, thread, notices, owner: std::process::id() })))
+        thread::inside(|| {
+            let no_memory = || Error::os("map the pager's own memory");
+            let shared = Arc::new(Shared {
+                ledger: Plot::new().map_err(no_memory())?,
+                mailbox: Mailbox::new().map_err(no_memory())?,
+                thread: Mutex::new(None),
+                unsettled: false.into(),
+                paused: 0.into(),
+            });
+            let theirs = shared.clone();
+            let notices =
+                launch(&shared, |notices| Engine::new(parts, theirs, notices).map(Box::new))?;
+            fork::enrol(&shared);
+            Ok(Self(Arc::new(Handle { shared, notices })))
+        })
+    }
+
+    fn say_notices(self) -> Self {
+        self.0.notices.iter().for_each(say_once);
+        self
     }
 
     /// Reserves `len` bytes of zeroed memory. Only the pages that are touched cost anything.
     pub fn region(&self, len: usize) -> Result<Region> {
-        Region::new(self.clone(), len)
+        Region::new(self.clone(), len, None, None)
+    }
+
+    /// A region whose bytes come from `fill`, which is given an offset and the buffer for it.
+    ///
+    /// A page that was not written is dropped when evicted, and filled again, so `fill` must always
+    /// give the same bytes. Written pages go to swap. It runs on several of the pager's threads at
+    /// once, on whole pages but for the region's last, and must not touch this pager's regions.
+    /// If it keeps failing, the thread that touched the page gets SIGBUS.
+    ///
+    /// ```
+    /// let pager = pagecap::Pager::builder().cap(4 << 20).build()?;
+    /// let region = pager.region_with(1 << 40, |offset, bytes| {
+    ///     (offset..).zip(bytes).for_each(|(at, byte)| *byte = (at % 251) as u8);
+    ///     Ok(())
+    /// })?;
+    /// assert_eq!(region[251 * 1_000_000 + 7], 7);
+    /// # Ok::<(), pagecap::Error>(())
+    /// ```
+    pub fn region_with(
+        &self,
+        len: usize,
+        fill: impl Fn(usize, &mut [u8]) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Result<Region> {
+        let source = Source { store: Arc::new(Filler { len, fill }), shared: false };
+        Region::new(self.clone(), len, Some(source), None)
+    }
+
+    /// A region that holds a file's bytes, and is as long as the file is now. The file must not be
+    /// changed in any other way while it is mapped.
+    pub fn map_file(&self, path: impl AsRef<Path>, mode: FileMode) -> Result<Region> {
+        let direct =
+            self.call(|engine| engine.options.allows(crate::options::Feature::DirectIo))?;
+        let file = Arc::new(MappedFile::open(path.as_ref(), mode == FileMode::Shared, direct)?);
+        let source = Source { store: file.clone(), shared: mode == FileMode::Shared };
+        Region::new(self.clone(), file.len, Some(source), Some((file, mode)))
     }
 
     /// What the pager has counted so far.
     pub fn stats(&self) -> Stats {
-        self.0.shared.counters.snapshot()
+        self.counters().snapshot()
+    }
+
+    pub(crate) fn counters(&self) -> &crate::stats::Counters {
+        &self.0.shared.ledger.counters
     }
 
     /// An error while the store refuses writes, so that the cap may be exceeded, or while a page
     /// that could not be read back has not been discarded.
     pub fn health(&self) -> Result<()> {
-        self.0.call(|engine| engine.health())?
+        self.call(|engine| engine.health())?
     }
 
-    /// Changes the cap, and returns once the pager is under it.
+    /// Changes the cap, and returns once the pager is under it. An automatic cap ends.
     pub fn set_cap(&self, bytes: usize) -> Result<()> {
-        self.0.call(move |engine| engine.set_cap(bytes))?
+        self.call(move |engine| engine.set_cap(bytes).map(|()| engine.shrink()))?
     }
 
     /// The fallbacks that this pager had to take. Each is also printed on stderr, once a process.
     pub fn notices(&self) -> &[String] {
         &self.0.notices
     }
-}
-
-impl Handle {
-    fn is_forked(&self) -> bool {
-        self.owner != std::process::id()
-    }
 
     /// Runs `work` on the engine's thread, and waits for its result.
-    fn call<T: Send + 'static>(
+    pub(crate) fn call<T: Send>(
         &self,
         work: impl FnOnce(&mut Engine) -> T + Send + 'static,
     ) -> Result<T> {
-        if self.is_forked() {
-            return Err(Error::Invalid(
-                "a pager does not survive fork; build a new one in the child".into(),
-            ));
-        }
-        let (reply, answer) = bounded(1);
-        let _ = self.requests.send(Box::new(move |engine| _ = reply.send(work(engine))));
-        self.shared.bell.write(1).map_err(Error::os("wake the pager's thread"))?;
-        Ok(answer.recv().expect("the engine answers or aborts"))
+        let mailbox = &self.0.shared.mailbox;
+        mailbox.is_open().then(|| mailbox.call(work)).ok_or_else(|| {
+            let text = "this process was made without libc's fork, so it has no pager; use fork";
+            thread::inside(|| Error::Invalid(text.into()))
+        })
     }
 }
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        let thread = self.thread.take();
-        if self.call(|engine| engine.stopping = true).is_ok() {
-            let _ = thread.map(JoinHandle::join);
-        } else {
-            // The thread is the parent's.
-            std::mem::forget(thread);
+        let Shared { mailbox, thread, .. } = &*self.shared;
+        if mailbox.is_open() {
+            fork::withdraw(&self.shared);
+            mailbox.call(|engine| engine.stopping = true);
+            thread.lock().unwrap_or_else(PoisonError::into_inner).take().map(Thread::join);
         }
     }
 }

@@ -3,45 +3,38 @@
 //! ```text
 //!              hold            admit             set(Parked)
 //! Untouched ---------> Loading -----> Mapped <-----------------> Parked
-//! Stored    --------->                 ^  |       set(Mapped)      |
-//!     ^                          admit |  +------- retire ---------+
-//!     |                                |             |
+//! Stored, Packed,                      ^  |       set(Mapped)      |
+//! Filled                         admit |  +------- retire ---------+
+//!     ^                                |             |
 //!     +------ vacate ------------- Buffered <--- Writing <---> Unwritten
 //! ```
 //!
 //! Invariants:
 //! 1. A page is `Held(id)` exactly when frame `id` is in use and names that page.
 //! 2. A frame has a seat in the policy exactly when it is `Mapped` or `Parked`.
-//! 3. A dirty frame has no stored copy. A clean frame equals its copy, or is all zeros.
+//! 3. A dirty frame has no stored copy. A clean frame equals its copy, or its untouched contents.
 //! 4. A clean, mapped frame cannot be written without a trap.
-//! 5. A slot belongs to one page, and is not reused while a transfer names it.
+//! 5. A slot belongs to one page, and is not reused while a transfer or a forked child needs it.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::ops::{Index, IndexMut, Range};
 
-use crate::policy::{Bits, Frame, Page, Policy, Watch};
-use crate::store::slots::{Slot, Slots};
+use super::seats::Seats;
+use super::table::Table;
+pub use super::table::{Entry, FrameId, Stored};
+use crate::policy::{Frame, Policy, Watch};
+use crate::store::pool::Pool;
+use crate::store::slots::Slot;
+use crate::store::space::Space;
 use crate::sys::memory::Access;
 
-/// Pages to a leaf of the table.
-const LEAF: u64 = 64;
-
-/// An index into the frame table.
+/// An index into the table of tenants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct FrameId(u32);
+pub struct TenantId(pub u16);
 
-/// Where a page's bytes are in the store, and their checksum.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stored {
-    pub slot: Slot,
-    pub sum: u32,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Entry {
-    Untouched,
-    Held(FrameId),
-    Stored(Stored),
+impl TenantId {
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,21 +42,36 @@ pub enum State {
     Free,
     /// Being read or filled.
     Loading,
-    /// In its region, perhaps behind `mprotect`.
+    /// In its area, perhaps behind `mprotect`.
     Mapped,
     /// Unmapped, so that the next touch is seen.
     Parked(Slot),
     /// Evicted, and on its way to the store.
     Writing(Slot),
-    /// Evicted and dirty, but the store would not take it.
+    /// Evicted and dirty: waiting for a batch to fill, or for the store to take it.
     Unwritten(Slot),
     /// Evicted and clean. A touch takes it back without I/O.
     Buffered(Slot),
 }
 
+impl State {
+    pub fn is_in_transit(self) -> bool {
+        matches!(self, Self::Loading | Self::Writing(_))
+    }
+
+    /// Where in the parking area the page rests.
+    pub fn place(self) -> Option<Slot> {
+        match self {
+            Self::Parked(slot) | Self::Unwritten(slot) | Self::Buffered(slot) => Some(slot),
+            _ => None,
+        }
+    }
+}
+
 /// A frame in use.
 pub struct Holding {
     pub page: u64,
+    pub tenant: TenantId,
     pub state: State,
     pub copy: Option<Stored>,
     pub dirty: bool,
@@ -72,71 +80,117 @@ pub struct Holding {
     pub protected: bool,
     /// Read ahead and kept unmapped, so that its first touch starts the next read.
     pub marker: bool,
+    /// Brought in by a stream.
+    pub streamed: bool,
+    /// Closed only to see whether it is in the working set.
+    pub sampled: bool,
+    /// The forks before it was loaded. A page from before the last fork may be shared.
+    pub forks: u32,
     /// Which opening of a page this was.
     pub opened: u32,
     seat: Option<Frame>,
 }
 
-/// The touched pages among `LEAF` neighbours, packed in order.
-#[derive(Default)]
-struct Leaf {
-    touched: u64,
-    held: u64,
-    words: Vec<u64>,
+/// Pages, of one tenant or of all.
+#[derive(Clone, Copy, Default)]
+pub struct Usage {
+    pub held: usize,
+    pub touched: usize,
 }
 
-impl Leaf {
-    fn rank(&self, bit: u64) -> usize {
-        (self.touched & (bit - 1)).count_ones() as usize
-    }
-
-    fn get(&self, bit: u64) -> Entry {
-        if self.touched & bit == 0 {
-            return Entry::Untouched;
-        }
-        let word = self.words[self.rank(bit)];
-        if self.held & bit != 0 {
-            Entry::Held(FrameId(word as u32))
-        } else {
-            Entry::Stored(Stored { slot: Slot(word as u32), sum: (word >> 32) as u32 })
-        }
-    }
+/// What the compressed tier knows of a page: where it belongs, and any copy that the store has too.
+#[derive(Clone, Copy)]
+pub struct Packing {
+    pub page: u64,
+    pub sum: u32,
+    pub copy: Option<Slot>,
 }
 
 /// The page table, the frame table, and the policy's view of them.
 pub struct Pages {
-    leaves: BTreeMap<u64, Leaf>,
+    table: Table,
     frames: Vec<Holding>,
     spare: Vec<FrameId>,
-    /// The policy numbers its frames densely; a seat is such a number.
-    seats: Vec<FrameId>,
-    empty_seats: VecDeque<Frame>,
-    policy: Box<dyn Policy>,
-    bits: Bits,
+    /// One for everyone, or once tenants are kept apart, one for each.
+    seats: Vec<Seats>,
+    apart: bool,
+    usage: Vec<Usage>,
+    pub total: Usage,
     pub watch: Watch,
-    pub slots: Slots,
-    pub touched: usize,
+    pub slots: Space,
+    pub pool: Pool<Packing>,
+    pub forks: u32,
 }
 
 impl Pages {
-    pub fn new(policy: Box<dyn Policy>, slots: Slots) -> Self {
-        let (leaves, frames, spare, seats, empty_seats, bits) = Default::default();
-        let watch = policy.watch();
-        Self { leaves, frames, spare, seats, empty_seats, policy, bits, watch, slots, touched: 0 }
+    pub fn new(policy: Box<dyn Policy>, slots: Space, page: usize) -> Self {
+        let (table, frames, spare, usage, total) = Default::default();
+        let (watch, seats, pool) = (policy.watch(), vec![Seats::new(policy)], Pool::new(page));
+        Self {
+            table,
+            frames,
+            spare,
+            seats,
+            apart: false,
+            usage,
+            total,
+            watch,
+            slots,
+            pool,
+            forks: 0,
+        }
     }
 
-    /// Frames in use.
+    /// Frames in use, and what the compressed tier takes of them.
     pub fn held(&self) -> usize {
-        self.frames.len() - self.spare.len()
+        self.total.held + self.pool.pages()
     }
 
-    /// Frames that the policy holds.
-    pub fn seated(&self) -> usize {
-        self.seats.len() - self.empty_seats.len()
+    pub fn usage(&self, tenant: TenantId) -> Usage {
+        self.usage.get(tenant.index()).copied().unwrap_or_default()
     }
 
-    pub fn resize(&mut self, frames: usize) {
-        self.policy.resize(frames);
+    pub fn is_apart(&self) -> bool {
+        self.apart
+    }
+
+    fn seats_of(&self, tenant: TenantId) -> usize {
+        if self.apart { tenant.index() } else { 0 }
+    }
+
+    /// The frames among which a victim for this tenant is chosen.
+    pub fn seated(&self, tenant: TenantId) -> usize {
+        self.seats[self.seats_of(tenant)].taken()
+    }
+
+    pub fn all_seated(&self) -> usize {
+        self.seats.iter().map(Seats::taken).sum()
+    }
+
+    pub fn resize(&mut self, tenant: TenantId, frames: usize) {
+        let index = self.seats_of(tenant);
+        self.seats[index].resize(frames);
+    }
+
+    /// Gives each of the first `tenants` a policy of its own, if it has none.
+    pub fn keep_apart(
+        &mut self,
+        tenants: usize,
+        frames: usize,
+        make: impl Fn() -> Box<dyn Policy>,
+    ) {
+        let first = !std::mem::replace(&mut self.apart, true);
+        self.seats.truncate(if first { 0 } else { usize::MAX });
+        while self.seats.len() < tenants {
+            let mut seats = Seats::new(make());
+            seats.resize(frames);
+            self.seats.push(seats);
+        }
+        for id in self.ids().filter(|_| first) {
+            if self[id].seat.take().is_some() {
+                self.admit(id, self[id].state);
+            }
+        }
     }
 
     pub fn ids(&self) -> impl Iterator<Item = FrameId> + use<> {
@@ -144,63 +198,54 @@ impl Pages {
     }
 
     pub fn entry(&self, page: u64) -> Entry {
-        self.leaves
-            .get(&(page / LEAF))
-            .map_or(Entry::Untouched, |leaf| leaf.get(1 << (page % LEAF)))
+        self.table.get(page)
     }
 
-    /// The touched pages in a range, in time proportional to their number.
     pub fn touched_in(&self, pages: Range<u64>) -> impl Iterator<Item = (u64, Entry)> + '_ {
-        let leaves = self.leaves.range(pages.start / LEAF..pages.end.div_ceil(LEAF));
-        leaves
-            .flat_map(|(key, leaf)| (0..LEAF).map(move |i| (key * LEAF + i, leaf.get(1 << i))))
-            .filter(move |(page, entry)| *entry != Entry::Untouched && pages.contains(page))
+        self.table.touched_in(pages)
     }
 
-    /// Whether any page of the leaves that cover this range holds a frame.
+    pub fn held_in(&self, pages: Range<u64>) -> impl Iterator<Item = FrameId> + '_ {
+        self.touched_in(pages).filter_map(|(_, entry)| match entry {
+            Entry::Held(id) => Some(id),
+            _ => None,
+        })
+    }
+
+    pub fn count_touched(&self, pages: Range<u64>) -> usize {
+        self.table.count_touched(pages)
+    }
+
     pub fn any_held(&self, pages: Range<u64>) -> bool {
-        self.leaves
-            .range(pages.start / LEAF..pages.end.div_ceil(LEAF))
-            .any(|(_, leaf)| leaf.held != 0)
+        self.table.any_held(pages)
     }
 
-    fn set(&mut self, page: u64, entry: Entry) {
-        let leaf = self.leaves.entry(page / LEAF).or_default();
-        let bit = 1 << (page % LEAF);
-        let rank = leaf.rank(bit);
-        if leaf.touched & bit == 0 {
-            leaf.words.insert(rank, 0);
-            leaf.touched |= bit;
-            self.touched += 1;
+    fn set(&mut self, page: u64, entry: Entry, tenant: TenantId, held: isize) {
+        let touched = self.table.set(page, entry);
+        if self.usage.len() <= tenant.index() {
+            self.usage.resize(tenant.index() + 1, Usage::default());
         }
-        leaf.held &= !bit;
-        match entry {
-            Entry::Held(id) => (leaf.words[rank], leaf.held) = (id.0.into(), leaf.held | bit),
-            Entry::Stored(copy) => {
-                leaf.words[rank] = u64::from(copy.sum) << 32 | u64::from(copy.slot.0)
-            }
-            Entry::Untouched => {
-                leaf.words.remove(rank);
-                leaf.touched &= !bit;
-                self.touched -= 1;
-                if leaf.touched == 0 {
-                    self.leaves.remove(&(page / LEAF));
-                }
-            }
+        for usage in [&mut self.total, &mut self.usage[tenant.index()]] {
+            usage.held = usage.held.wrapping_add_signed(held);
+            usage.touched = usage.touched.wrapping_add_signed(touched);
         }
     }
 
     /// Gives a frame to a page that has none.
-    pub fn hold(&mut self, page: u64, copy: Option<Stored>) -> FrameId {
-        debug_assert_eq!(self.entry(page), copy.map_or(Entry::Untouched, Entry::Stored));
+    pub fn hold(&mut self, page: u64, tenant: TenantId, copy: Option<Stored>) -> FrameId {
+        debug_assert!(!matches!(self.entry(page), Entry::Held(_)));
         let holding = Holding {
             page,
+            tenant,
             state: State::Loading,
             copy,
             dirty: false,
             access: Access::Full,
             protected: false,
             marker: false,
+            streamed: false,
+            sampled: false,
+            forks: self.forks,
             opened: 0,
             seat: None,
         };
@@ -209,21 +254,16 @@ impl Pages {
             Some(place) => *place = holding,
             None => self.frames.push(holding),
         }
-        self.set(page, Entry::Held(id));
+        self.set(page, Entry::Held(id), tenant, 1);
         id
     }
 
     /// Hands a frame to the policy, as a page just loaded.
     pub fn admit(&mut self, id: FrameId, state: State) {
         debug_assert!(self[id].seat.is_none() && matches!(state, State::Mapped | State::Parked(_)));
-        let seat = self.empty_seats.pop_front().unwrap_or_else(|| {
-            self.seats.push(id);
-            Frame(self.seats.len() as u32 - 1)
-        });
-        self.seats[seat.index()] = id;
-        (self[id].seat, self[id].state) = (Some(seat), state);
-        self.bits.load(seat, self[id].dirty);
-        self.policy.insert(seat, Page(self[id].page), &mut self.bits);
+        let Holding { page, tenant, dirty, .. } = self[id];
+        let seats = self.seats_of(tenant);
+        (self[id].seat, self[id].state) = (Some(self.seats[seats].insert(id, page, dirty)), state);
     }
 
     /// The page no longer equals its copy.
@@ -240,66 +280,93 @@ impl Pages {
             self.soil(id);
         }
         let seat = self[id].seat.expect("only seated frames are touched");
-        let changed = self.bits.touch(seat, write);
-        let wanted = match self.watch {
-            Watch::Nothing => false,
-            Watch::Bits => changed,
-            Watch::Switches | Watch::Every => was_closed,
-        };
-        if wanted {
-            self.policy.hit(seat, &mut self.bits);
-        }
+        let seats = self.seats_of(self[id].tenant);
+        self.seats[seats].touch(seat, write, was_closed);
     }
 
     /// The frames whose R the policy has cleared since the last call.
     pub fn drain_cleared(&mut self) -> impl Iterator<Item = FrameId> + '_ {
-        let (seats, wanted) = (&self.seats, self.watch == Watch::Bits);
-        self.bits.drain_cleared().filter(move |_| wanted).map(|seat| seats[seat.index()])
+        self.seats.iter_mut().flat_map(Seats::drain_cleared)
     }
 
     /// Whether the policy holds the frame with R=0.
     pub fn is_unreferenced(&self, id: FrameId) -> bool {
-        self[id].seat.is_some_and(|seat| !self.bits.referenced(seat))
+        let seats = |_| &self.seats[self.seats_of(self[id].tenant)];
+        self[id].seat.is_some_and(|seat| !seats(seat).is_referenced(seat))
     }
 
-    /// Asks the policy for a victim. The caller must move it on, or admit it again.
-    pub fn retire(&mut self, incoming: Option<u64>) -> FrameId {
-        let seat = self.policy.evict(incoming.map(Page), &mut self.bits);
-        let id = self.seats.get(seat.index()).copied().filter(|id| self[*id].seat == Some(seat));
+    /// Asks a tenant's policy for a victim. The caller must move it on, or admit it again.
+    pub fn retire(&mut self, tenant: TenantId, incoming: Option<u64>) -> FrameId {
+        let seats = self.seats_of(tenant);
+        let (seat, id) = self.seats[seats].evict(incoming);
+        let id = id.filter(|id| self[*id].seat == Some(seat));
         let id = id.unwrap_or_else(|| panic!("the policy chose {seat:?}, which it does not hold"));
         self[id].seat = None;
-        self.empty_seats.push_back(seat);
         id
+    }
+
+    /// Takes a frame from the policy, unasked. Returns whether it was there.
+    pub fn unseat(&mut self, id: FrameId) -> bool {
+        let seats = self.seats_of(self[id].tenant);
+        self[id].seat.take().map(|seat| self.seats[seats].remove(seat)).is_some()
     }
 
     /// Frees the frame of a clean page whose memory is gone.
     pub fn vacate(&mut self, id: FrameId) {
-        let frame = &self[id];
-        debug_assert!(!frame.dirty && frame.seat.is_none() && frame.state != State::Free);
-        debug_assert_eq!(self.entry(frame.page), Entry::Held(id));
-        self.set(frame.page, frame.copy.map_or(Entry::Untouched, Entry::Stored));
+        debug_assert!(!self[id].dirty);
+        self.vacate_to(id, self[id].copy.map_or(Entry::Untouched, Entry::Stored));
+    }
+
+    /// Frees the frame of a page whose bytes `entry` accounts for.
+    pub fn vacate_to(&mut self, id: FrameId, entry: Entry) {
+        let Holding { page, tenant, state, seat, .. } = self[id];
+        debug_assert!(
+            seat.is_none() && state != State::Free && self.entry(page) == Entry::Held(id)
+        );
+        self.set(page, entry, tenant, -1);
         (self[id].state, self[id].access) = (State::Free, Access::Full);
         self.spare.push(id);
     }
 
+    /// Drops a compressed page in favour of its copy in the store. Returns false if it has none.
+    pub fn unpack_to_copy(&mut self, number: u32) -> bool {
+        let Packing { page, sum, copy: Some(slot) } = *self.pool.tag(number) else { return false };
+        self.pool.remove(number);
+        self.table.set(page, Entry::Stored(Stored { slot, sum }));
+        true
+    }
+
     /// Makes a page untouched, whatever it was. It must not be in transit.
-    pub fn forget(&mut self, page: u64, entry: Entry) {
+    pub fn forget(&mut self, page: u64, entry: Entry, tenant: TenantId) {
         match entry {
-            Entry::Untouched => {}
-            Entry::Stored(copy) => {
-                self.slots.free(copy.slot);
-                self.set(page, Entry::Untouched);
+            Entry::Untouched | Entry::Filled(_) => {}
+            Entry::Stored(copy) => self.slots.free(copy.slot),
+            Entry::Packed(number) => {
+                self.pool.remove(number).copy.into_iter().for_each(|slot| self.slots.free(slot));
             }
             Entry::Held(id) => {
-                debug_assert!(!matches!(self[id].state, State::Loading | State::Writing(_)));
-                if let Some(seat) = self[id].seat.take() {
-                    self.policy.remove(seat);
-                    self.empty_seats.push_back(seat);
-                }
+                debug_assert!(!self[id].state.is_in_transit());
+                self.unseat(id);
                 self.soil(id);
-                self[id].dirty = false;
-                self.vacate(id);
+                return self.vacate_to(id, Entry::Untouched);
             }
+        }
+        self.set(page, Entry::Untouched, tenant, 0);
+    }
+
+    /// Gives a page that is not in transit another address, which must be untouched.
+    pub fn relocate(&mut self, page: u64, entry: Entry, to: u64) {
+        self.table.set(page, Entry::Untouched);
+        self.table.set(to, entry);
+        match entry {
+            Entry::Packed(number) => self.pool.tag(number).page = to,
+            Entry::Held(id) => {
+                self[id].page = to;
+                if self.unseat(id) {
+                    self.admit(id, self[id].state);
+                }
+            }
+            _ => {}
         }
     }
 }

@@ -1,14 +1,17 @@
-//! Finds streams of faults a constant stride apart, and brings their pages in ahead of them.
+//! Finds streams of faults a constant stride apart, and opens their pages ahead of them: it reads
+//! those that are stored, fills those that are new, and reopens those that the tracker has closed.
 //!
-//! A stream asks for a window of pages and keeps the first one unmapped, as a marker. A touch of the
+//! A stream asks for a window of pages and leaves the first one closed, as a marker. A touch of the
 //! marker proves the window before it useful and starts the next, larger one. A stream that is
 //! not followed never grows, so a wrong guess costs one small window.
 
 use std::collections::VecDeque;
 
 use super::engine::{Engine, RUN_BYTES};
-use super::pages::Entry;
+use super::pages::{Entry, FrameId, State};
 use super::transfer::Wanted;
+use crate::store::slots::Slot;
+use crate::sys::memory::{Access, push_joined};
 
 const STREAMS: usize = 16;
 const HISTORY: usize = 16;
@@ -27,6 +30,13 @@ struct Stream {
     unproven: u64,
 }
 
+impl Stream {
+    fn has_asked_for(&self, page: u64) -> bool {
+        let (from, to) = (page.wrapping_sub(self.last) as i64, self.next.wrapping_sub(page) as i64);
+        from % self.stride == 0 && from / self.stride >= 0 && to / self.stride > 0
+    }
+}
+
 #[derive(Default)]
 pub struct Streams {
     /// Least recently moved first.
@@ -42,12 +52,16 @@ impl Streams {
             .for_each(|stream| stream.wrote = true);
     }
 
-    /// The stride of three evenly spaced faults that end at `page`.
+    /// The stride of evenly spaced faults that end at `page`: three neighbours, or four otherwise.
     fn detect(&mut self, page: u64) -> Option<i64> {
+        if self.history.back() == Some(&page) {
+            return None;
+        }
         let strides = self.history.iter().rev().map(|before| page.wrapping_sub(*before) as i64);
+        let had = |back: i64| self.history.contains(&page.wrapping_add_signed(-back));
         let found = strides
             .filter(|stride| *stride != 0)
-            .find(|stride| self.history.contains(&page.wrapping_add_signed(-2 * stride)));
+            .find(|stride| had(2 * stride) && (stride.abs() == 1 || had(3 * stride)));
         self.history.push_back(page);
         self.history.drain(..self.history.len().saturating_sub(HISTORY));
         found
@@ -55,10 +69,22 @@ impl Streams {
 }
 
 impl Engine {
-    pub fn follow_streams(&mut self, page: u64, write: bool) {
+    /// Whether a page is about to be brought in with others, if its fault will wait.
+    pub fn is_queued(&self, page: u64) -> bool {
+        !self.wanted.is_empty()
+            && self.streams.live.iter().any(|stream| stream.has_asked_for(page))
+            && self
+                .wanted
+                .iter()
+                .take(self.budget.stream_window())
+                .any(|wanted| wanted.page == page)
+    }
+
+    /// `held` says whether the page had a frame when it faulted.
+    pub fn follow_streams(&mut self, page: u64, write: bool, held: bool) {
         let most = self.budget.stream_window();
-        let Some(region) = self.region_of(page).filter(|_| most > 0) else { return };
-        let (counters, streams) = (&self.shared.counters, &mut self.streams);
+        let Some((area, _)) = self.areas.at(page).filter(|_| most > 0) else { return };
+        let (counters, streams) = (&self.shared.ledger.counters, &mut self.streams);
         let reached = streams.live.iter().position(|stream| stream.marker == page);
         let mut stream = if let Some(stream) = reached.and_then(|index| streams.live.remove(index))
         {
@@ -66,84 +92,129 @@ impl Engine {
             Stream { window: 2 * stream.window, ..stream }
         } else {
             // A fault inside what a stream has asked for has only caught up with the disk.
-            let covered = |stream: &Stream| {
-                let (from, to) =
-                    (page.wrapping_sub(stream.last) as i64, stream.next.wrapping_sub(page) as i64);
-                from % stream.stride == 0 && from / stream.stride >= 0 && to / stream.stride > 0
-            };
-            let asked = matches!(self.pages.entry(page), Entry::Held(_)) || !self.wanted.is_empty();
-            if asked && streams.live.iter().any(covered) {
+            let asked = held || !self.wanted.is_empty();
+            if asked && streams.live.iter().any(|stream| stream.has_asked_for(page)) {
                 return;
             }
             let Some(stride) = streams.detect(page) else { return };
             if streams.live.len() == STREAMS {
-                counters
-                    .readahead_wasted
-                    .add(streams.live.pop_front().map_or(0, |old| old.unproven));
+                let wasted = streams.live.pop_front().map_or(0, |old| old.unproven);
+                counters.readahead_wasted.add(wasted);
             }
-            let next = page.wrapping_add_signed(stride);
-            Stream {
-                stride,
-                last: page,
-                wrote: false,
-                marker: next,
-                next,
-                window: FIRST_WINDOW,
-                unproven: 0,
-            }
+            let (next, window) = (page.wrapping_add_signed(stride), FIRST_WINDOW);
+            Stream { stride, last: page, wrote: false, marker: next, next, window, unproven: 0 }
         };
         // Streams share the room that one alone may take.
         stream.window =
             stream.window.min(most).min((4 * most).saturating_sub(self.wanted.len()).max(1));
-        let writing = write || stream.wrote;
+        let (writing, sourced) = (write || stream.wrote, self.source_of(page).is_some());
         (stream.last, stream.wrote, stream.unproven) = (page, write, 0);
         let mut marker = None;
         for _ in 0..stream.window {
             let ahead = stream.next;
-            if !region.contains(&ahead) {
+            if !area.contains(&ahead) {
                 break;
             }
             stream.next = ahead.wrapping_add_signed(stream.stride);
-            let stored = match self.pages.entry(ahead) {
+            let slow = match self.pages.entry(ahead) {
                 Entry::Stored(_) => true,
-                // Zeros are filled ahead only for a scan of every page.
-                Entry::Untouched if stream.stride.abs() == 1 => false,
-                _ => continue,
+                Entry::Untouched => sourced,
+                Entry::Packed(_) | Entry::Filled(_) => false,
+                Entry::Held(id) if self.would_trap(id, writing) => false,
+                Entry::Held(_) => continue,
             };
             let first = *marker.get_or_insert(ahead) == ahead;
-            stream.unproven += u64::from(stored);
+            stream.unproven += u64::from(slow);
             // The marker stays clean, to see whether the stream still writes.
-            self.wanted.push_back(Wanted { page: ahead, write: writing && !first, marker: first });
+            let write = writing && !first;
+            self.wanted.push_back(Wanted { page: ahead, write, marker: first, streamed: true });
         }
         stream.marker = marker.unwrap_or(stream.next);
         self.streams.live.push_back(stream);
     }
 
+    /// Whether a touch would come to the engine, though the page is in memory.
+    fn would_trap(&self, id: FrameId, write: bool) -> bool {
+        let frame = &self.pages[id];
+        match frame.state {
+            State::Mapped => write && frame.protected && frame.access == Access::Full,
+            state => state.place().is_some(),
+        }
+    }
+
+    /// How many pages can be brought in now, leaving a frame and a buffer for a fault.
+    pub fn room(&self) -> usize {
+        self.free_frames().min(self.buffer_slots.available()).saturating_sub(1)
+    }
+
     /// Starts on the wanted pages, if there is room for a good run. Returns whether it did.
     pub fn read_ahead(&mut self) -> bool {
-        // Faults come first: leave them a frame and a buffer.
-        let room = self.free_frames().min(self.buffer_slots.available()).saturating_sub(1);
-        let count = self.wanted.len().min(room).min((RUN_BYTES / self.budget.page).max(1));
+        let count = self.wanted.len().min(self.room()).min((RUN_BYTES / self.budget.page).max(1));
         if count == 0 || count < self.wanted.len().min(self.budget.batch / 2) {
             return false;
         }
         let mut batch: Vec<Wanted> = self.wanted.drain(..count).collect();
         batch.sort_unstable_by_key(|wanted| wanted.page);
         batch.dedup_by_key(|wanted| wanted.page);
-        let (mut stored, mut zeros) = (Vec::new(), Vec::new());
+        let (mut absent, mut zeros, mut closed) = (Vec::new(), Vec::new(), Vec::new());
         for wanted in batch.into_iter().filter(|wanted| !self.lost.contains_key(&wanted.page)) {
+            let area = self.areas.get(wanted.page).filter(|area| area.is_readable());
+            let Some(area) = area.filter(|area| !self.is_suspended(area.tenant)) else { continue };
             match self.pages.entry(wanted.page) {
-                Entry::Stored(copy) => stored.push((wanted, copy)),
-                Entry::Untouched if !wanted.marker => zeros.push(wanted.page),
-                _ => {}
+                Entry::Held(id) if !wanted.marker && self.would_trap(id, wanted.write) => {
+                    closed.push((id, wanted.write))
+                }
+                Entry::Held(_) => {}
+                Entry::Untouched if self.tenants[area.tenant].source.is_none() => {
+                    zeros.extend(
+                        (wanted.streamed && !wanted.marker).then_some((wanted.page, area.tenant)),
+                    );
+                }
+                entry => absent.push((wanted, entry)),
             }
         }
-        self.shared.counters.readahead_pages.add(stored.len() as u64);
-        self.read(&stored);
-        self.io.submit();
-        for run in zeros.chunk_by(|a, b| a + 1 == *b) {
-            self.fill_zeros(run[0], run.len(), true);
+        let slow =
+            absent.iter().filter(|(_, entry)| matches!(entry, Entry::Stored(_) | Entry::Untouched));
+        self.counters().readahead_pages.add(slow.count() as u64);
+        self.read(&absent);
+        self.ports.io.submit();
+        for run in zeros.chunk_by(|a, b| (a.0 + 1, a.1) == *b) {
+            self.fill_zeros(run[0].0, run.len(), true);
         }
+        self.reopen_ahead(&closed);
         true
+    }
+
+    /// Takes resident pages, in address order, as touched or written.
+    fn reopen_ahead(&mut self, closed: &[(FrameId, bool)]) {
+        let (mut parked, mut protected) = (Vec::<(FrameId, Slot)>::new(), Vec::new());
+        for &(id, write) in closed {
+            let state = self.pages[id].state;
+            if matches!(state, State::Buffered(_) | State::Unwritten(_)) {
+                self.pages.admit(id, State::Mapped);
+            }
+            self.pages.touch(id, write, state != State::Mapped);
+            let frame = &mut self.pages[id];
+            (frame.state, frame.protected, frame.marker, frame.sampled) =
+                (State::Mapped, false, false, false);
+            self.opened(id);
+            match state.place() {
+                Some(slot) => parked.push((id, slot)),
+                None => push_joined(&mut protected, self.span(self.pages[id].page, 1)),
+            }
+        }
+        if !parked.is_empty() {
+            self.buffered.retain(|id| self.pages[*id].state != State::Mapped);
+            self.unwritten.retain(|id| self.pages[*id].state != State::Mapped);
+        }
+        let key =
+            |(id, slot): &(FrameId, Slot)| (self.pages[*id].page, slot.0, self.pages[*id].dirty);
+        let follows = |(page, slot, dirty): (u64, u32, bool)| (page + 1, slot + 1, dirty);
+        let runs: Vec<&[(FrameId, Slot)]> =
+            parked.chunk_by(|a, b| follows(key(a)) == key(b)).collect();
+        for run in runs {
+            self.unpark(&run.iter().map(|(id, _)| *id).collect::<Vec<FrameId>>(), run[0].1);
+        }
+        protected.into_iter().for_each(|range| self.uffd.write_protect(range, false));
     }
 }

@@ -10,10 +10,13 @@ use std::sync::Arc;
 use bytemuck::Pod;
 
 use super::Pager;
+use super::pages::TenantId;
+use super::tenants::Source;
+use crate::store::source::MappedFile;
 use crate::sys::memory::Mapping;
 use crate::tracking::registry::Listing;
 use crate::units::Bytes;
-use crate::{Error, Result};
+use crate::{Error, FileMode, Result, Stats, sys};
 
 /// The most that the file helpers move at a time.
 const CHUNK: usize = 256 << 10;
@@ -24,27 +27,35 @@ const CHUNK: usize = 256 << 10;
 /// fails with `EFAULT` on a page that is not mapped. [`pin`](Self::pin) the bytes first, or use
 /// [`read_from`](Self::read_from) and [`write_to`](Self::write_to).
 ///
-/// A forked child that touches a region dies of SIGSEGV. A page that the store has lost raises SIGBUS.
+/// A forked child has its own snapshot of a region. A page that the store has lost raises SIGBUS.
 pub struct Region {
-    area: Arc<Area>,
+    tenancy: Arc<Tenancy>,
     len: usize,
+    sourced: bool,
 }
 
 /// A mapping that the engine is paging.
-struct Area {
+struct Tenancy {
     pager: Pager,
+    tenant: TenantId,
+    file: Option<(Arc<MappedFile>, FileMode)>,
     parts: ManuallyDrop<(Option<Listing>, Mapping)>,
 }
 
 /// Keeps part of a region resident, readable and writable, until it is dropped.
 #[must_use = "the pages are unpinned when this is dropped"]
 pub struct Pinned {
-    area: Arc<Area>,
+    tenancy: Arc<Tenancy>,
     bytes: Range<usize>,
 }
 
 impl Region {
-    pub(super) fn new(pager: Pager, len: usize) -> Result<Self> {
+    pub(super) fn new(
+        pager: Pager,
+        len: usize,
+        source: Option<Source>,
+        file: Option<(Arc<MappedFile>, FileMode)>,
+    ) -> Result<Self> {
         let step = || {
             format!(
                 "reserve {} of address space (check ulimit -v, or ask for less)",
@@ -53,18 +64,27 @@ impl Region {
         };
         let mapping = Mapping::new(len).map_err(|cause| Error::os(step())(cause))?;
         let range = mapping.range();
-        let traps = pager.0.call(move |engine| engine.attach(range))??;
-        let mut area = Area { pager, parts: ManuallyDrop::new((None, mapping)) };
-        area.parts.0 = Some(Listing::new(area.parts.1.range(), traps)?);
-        Ok(Self { area: Arc::new(area), len })
+        let (sourced, inlet) = (source.is_some(), Arc::as_ptr(&pager.0.shared) as usize);
+        let (tenant, guarded) = pager.call(move |engine| {
+            engine.attach(range, source).map(|tenant| (tenant, engine.guards.is_some()))
+        })??;
+        let mut tenancy =
+            Tenancy { pager, tenant, file, parts: ManuallyDrop::new((None, mapping)) };
+        tenancy.parts.0 =
+            guarded.then(|| Listing::new(tenancy.parts.1.range(), inlet)).transpose()?;
+        Ok(Self { tenancy: Arc::new(tenancy), len, sourced })
+    }
+
+    fn is_read_only(&self) -> bool {
+        matches!(self.tenancy.file, Some((_, FileMode::ReadOnly)))
     }
 
     fn base(&self) -> usize {
-        self.area.parts.1.range().start
+        self.tenancy.parts.1.range().start
     }
 
     fn page_size(&self) -> usize {
-        self.area.pager.0.shared.counters.page_bytes.get() as usize
+        self.tenancy.pager.counters().page_bytes.get() as usize
     }
 
     fn offsets(&self, range: impl RangeBounds<usize>) -> Result<Range<usize>> {
@@ -105,39 +125,58 @@ impl Region {
     /// Brings a range in and keeps it there, so that system calls can read and write it. The pages
     /// count as written. Up to half of the cap can be pinned at once.
     pub fn pin(&self, range: impl RangeBounds<usize>) -> Result<Pinned> {
-        let (bytes, page) = (self.addresses(range)?, self.page_size());
-        let pager = &self.area.pager.0;
+        let bytes = self.addresses(range)?;
         let theirs = bytes.clone();
-        pager.call(move |engine| engine.pin(theirs))??;
-        let pinned = Pinned { area: self.area.clone(), bytes: bytes.clone() };
-        if !bytes.is_empty() {
-            for address in (bytes.start / page * page..bytes.end).step_by(page) {
-                // SAFETY: the address is in the region, which is borrowed.
-                unsafe { (address as *const u8).read_volatile() };
-            }
-            pager.call(move |engine| engine.make_writable(bytes))?;
-        }
-        Ok(pinned)
+        self.tenancy.pager.call(move |engine| engine.pin(theirs))??;
+        Ok(Pinned { tenancy: self.tenancy.clone(), bytes })
     }
 
     /// Starts reading a range in the background, as much of it as fits in half of the cap.
     pub fn prefetch(&self, range: impl RangeBounds<usize>) -> Result<()> {
         let bytes = self.addresses(range)?;
-        self.area.pager.0.call(move |engine| engine.prefetch(bytes))
+        self.tenancy.pager.call(move |engine| engine.prefetch(engine.pages_over(&bytes)))
     }
 
     /// Sets a range to zeros. Its whole pages give up their frames and their swap space, unread.
+    /// It is an error on a region that has a file or a fill function.
     pub fn discard(&mut self, range: impl RangeBounds<usize>) -> Result<()> {
+        if self.sourced {
+            let text =
+                "a region with a file or a fill function cannot be discarded; fill it with zeros";
+            return Err(Error::Invalid(text.into()));
+        }
         let (range, page) = (self.offsets(range)?, self.page_size());
         let start = range.start.next_multiple_of(page).min(range.end);
         let end = (range.end / page * page).max(start);
         if start < end {
             let bytes = self.addresses(start..end)?;
-            self.area.pager.0.call(move |engine| engine.discard(bytes))?;
+            self.tenancy.pager.call(move |engine| engine.discard(engine.pages_over(&bytes)))?;
         }
         self[range.start..start].fill(0);
         self[end..range.end].fill(0);
         Ok(())
+    }
+
+    /// Writes the dirty pages of a [shared](FileMode::Shared) file, and returns once all that was
+    /// written before the call is durable. For any other region it does nothing.
+    pub fn flush(&self) -> Result<()> {
+        self.tenancy.flush()
+    }
+
+    /// This region's part of the pager's statistics. `cap_bytes` is its share of the cap.
+    pub fn stats(&self) -> Result<Stats> {
+        let tenant = self.tenancy.tenant;
+        let snapshot = self.tenancy.pager.call(move |engine| {
+            engine.publish_tenants();
+            Box::new(engine.tenants[tenant].counters.snapshot())
+        });
+        snapshot.map(|stats| *stats)
+    }
+
+    /// Sets the share of the cap that this region is never made to give up, and the most it may have.
+    pub fn set_limits(&self, min: usize, max: usize) -> Result<()> {
+        let tenant = self.tenancy.tenant;
+        self.tenancy.pager.call(move |engine| engine.set_limits(tenant, min, max))?
     }
 
     /// Fills a range from `reader`, and returns the bytes read: fewer only if the reader ends first.
@@ -188,16 +227,39 @@ impl Deref for Region {
 
 impl DerefMut for Region {
     fn deref_mut(&mut self) -> &mut [u8] {
+        assert!(
+            !self.is_read_only(),
+            "the file is mapped read-only; use FileMode::Private or Shared"
+        );
         // SAFETY: as for `deref`, and the region is borrowed uniquely.
         unsafe { std::slice::from_raw_parts_mut(self.base() as *mut u8, self.len) }
     }
 }
 
-impl Drop for Area {
+impl Tenancy {
+    fn flush(&self) -> Result<()> {
+        let Some((file, FileMode::Shared)) = &self.file else { return Ok(()) };
+        let failed = || Error::os(format!("write {}", crate::store::Store::name(&**file)));
+        let (tenant, mut next) = (self.tenant, Some(0));
+        // A little at a time, so that faults are served in between.
+        while let Some(from) = next {
+            next =
+                self.pager.call(move |engine| engine.flush_some(tenant, from))?.map_err(failed())?;
+        }
+        file.sync().map_err(failed())
+    }
+}
+
+impl Drop for Tenancy {
     fn drop(&mut self) {
-        let range = self.parts.1.range();
-        // In a forked child the mapping was never there, and is not ours to unmap.
-        if self.pager.0.call(move |engine| engine.detach(range)).is_ok() {
+        match self.flush() {
+            Err(Error::Os { cause, .. }) if cause.kind() == io::ErrorKind::Unsupported => {}
+            Err(error) => sys::say(&format!("{error}; the last changes to the region are lost")),
+            Ok(()) => {}
+        }
+        let tenant = self.tenant;
+        // In a child that has no pager the mapping was never there, and is not ours to unmap.
+        if self.pager.call(move |engine| engine.detach(tenant)).is_ok() {
             // SAFETY: the parts are not used again.
             unsafe { ManuallyDrop::drop(&mut self.parts) };
         }
@@ -207,7 +269,7 @@ impl Drop for Area {
 impl Drop for Pinned {
     fn drop(&mut self) {
         let bytes = self.bytes.clone();
-        let _ = self.area.pager.0.call(move |engine| engine.unpin(bytes));
+        let _ = self.tenancy.pager.call(move |engine| engine.unpin(bytes));
     }
 }
 

@@ -8,7 +8,7 @@ use super::engine::{Engine, Parts};
 use super::{Pager, Region};
 use crate::options::Options;
 use crate::policy::{Policy, Watch};
-use crate::{Error, Result, Stats};
+use crate::{Compress, Error, Result, Stats};
 
 pub struct Replayer {
     pager: Pager,
@@ -29,13 +29,9 @@ impl Replayer {
     ) -> Result<Self> {
         let (page_size, every_hit) = (crate::sys::page_size(), policy.watch() == Watch::Every);
         let budget = Budget::exact(frames, page_size);
-        let pager = Pager::start(Parts {
-            options: options.clone(),
-            budget,
-            policy,
-            store: None,
-            uffd: None,
-        })?;
+        let options =
+            Options { cap: None, auto_cap: false, compress: Compress::Off, ..options.clone() };
+        let pager = Pager::start(Parts::new(options, budget, policy))?.say_notices();
         let region = pager.region(pages * page_size)?;
         Ok(Self { pager, region, page_size, versions: vec![0; pages], every_hit, last: None })
     }
@@ -44,7 +40,7 @@ impl Replayer {
     pub fn touch(&mut self, page: usize, write: bool) -> Result<()> {
         let repeat = self.last.replace(page) == Some(page);
         if self.pager.0.shared.unsettled.swap(false, SeqCst) || (repeat && self.every_hit) {
-            self.pager.0.call(Engine::settle)?;
+            self.pager.call(Engine::settle)?;
         }
         let words = self.region[page * self.page_size..][..16].as_mut_ptr().cast::<u64>();
         let expected = self.versions[page];

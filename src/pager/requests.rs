@@ -1,11 +1,13 @@
 //! What the program's threads can ask of the engine.
 
+use std::io;
 use std::ops::Range;
-use std::os::fd::RawFd;
 
+use super::areas::Area;
 use super::budget::Budget;
-use super::engine::Engine;
-use super::pages::{Entry, State};
+use super::engine::{Engine, RUN_BYTES};
+use super::pages::{Entry, FrameId, State, TenantId};
+use super::tenants::Source;
 use super::transfer::Wanted;
 use crate::options::check_cap;
 use crate::store::slots::Slots;
@@ -13,95 +15,141 @@ use crate::sys::memory::Access;
 use crate::units::Bytes;
 use crate::{Error, Result};
 
-/// Pages forgotten at a time, which bounds the memory that a huge discard needs.
-const FORGET_BATCH: usize = 4096;
+/// Pages looked at in one go, which bounds the memory that a huge range needs.
+const BATCH: usize = 4096;
 
 impl Engine {
-    fn pages_over(&self, bytes: &Range<usize>) -> Range<u64> {
-        let first = self.page_at(bytes.start);
-        first..if bytes.is_empty() { first } else { self.page_at(bytes.end - 1) + 1 }
-    }
-
-    /// Starts paging a fresh mapping. Returns where its SIGSEGVs go, if they are ours.
-    pub fn attach(&mut self, bytes: Range<usize>) -> Result<Option<RawFd>> {
+    /// Starts paging a fresh mapping, as a new tenant.
+    pub fn attach(&mut self, bytes: Range<usize>, source: Option<Source>) -> Result<TenantId> {
         // Touched once while whole, the pieces that `mprotect` later cuts can always merge again.
-        self.memory.copy(bytes.start..bytes.start + 1, self.zeros.range().start);
-        self.memory.discard(std::slice::from_ref(&bytes));
-        self.uffd.register(bytes.clone(), true).map_err(Error::os("register a region"))?;
+        self.ports.memory.copy(bytes.start..bytes.start + 1, self.zeros.range().start);
+        self.ports.memory.discard(std::slice::from_ref(&bytes));
+        self.enlist(bytes.clone()).map_err(Error::os("register a region"))?;
         let pages = self.pages_over(&bytes);
-        self.regions.insert(pages.start, pages.end);
-        Ok(self.guards.as_ref().map(|guards| guards.inlet()))
+        let tenant = self.add_tenant(pages.clone(), source)?;
+        self.areas.set(pages, Area::new(tenant));
+        Ok(tenant)
     }
 
-    pub fn detach(&mut self, bytes: Range<usize>) {
-        let pages = self.pages_over(&bytes);
-        self.discard(bytes);
-        self.regions.remove(&pages.start);
+    /// Has the kernel send a mapping's faults here.
+    pub fn enlist(&self, bytes: Range<usize>) -> nix::Result<()> {
+        // This fails only on a kernel without huge pages.
+        let _ = self.ports.memory.advise(bytes.clone(), libc::MADV_NOHUGEPAGE);
+        self.ports.memory.advise(bytes.clone(), libc::MADV_DONTFORK)?;
+        self.uffd.register(bytes, true)
     }
 
-    /// Makes whole pages untouched again.
-    pub fn discard(&mut self, bytes: Range<usize>) {
-        let pages = self.pages_over(&bytes);
+    pub fn detach(&mut self, tenant: TenantId) {
+        let pages = self.tenants[tenant].pages.clone();
+        self.pins.retain(|pin| !pages.contains(&pin.start));
+        self.discard(pages.clone());
+        self.areas.remove(pages);
+        self.tenants.remove(tenant);
+    }
+
+    /// Leaves nothing under way in a range: no transfer, no read-ahead, no waiting fault.
+    pub fn settle_range(&mut self, pages: &Range<u64>) {
         self.wanted.retain(|wanted| !pages.contains(&wanted.page));
-        let in_transit = self.pages.touched_in(pages.clone()).any(|(_, entry)| {
-            matches!(entry, Entry::Held(id) if matches!(self.pages[id].state, State::Loading | State::Writing(_)))
-        });
-        if in_transit {
+        if !self.ports.io.is_idle()
+            && self.pages.held_in(pages.clone()).any(|id| self.pages[id].state.is_in_transit())
+        {
             self.drain();
         }
-        let lost: Vec<u64> = self.lost.range(pages.clone()).map(|(page, _)| *page).collect();
-        for page in lost {
-            self.lost.remove(&page);
-            if !self.uffd.can_poison {
-                Self::must(self.memory.renew(self.span(page, 1)), "replace a lost page");
-                Self::must(self.uffd.register(self.span(page, 1), true), "replace a lost page");
-            }
-        }
-        self.memory.discard(std::slice::from_ref(&bytes));
-        loop {
+        self.dismiss_waiting(pages);
+    }
+
+    /// Calls `visit` with the touched pages of a range, a batch at a time.
+    pub fn for_touched(
+        &mut self,
+        mut pages: Range<u64>,
+        mut visit: impl FnMut(&mut Self, Vec<(u64, Entry)>),
+    ) {
+        while !pages.is_empty() {
             let batch: Vec<(u64, Entry)> =
-                self.pages.touched_in(pages.clone()).take(FORGET_BATCH).collect();
-            if batch.is_empty() {
-                break;
-            }
-            let mut parked = Vec::new();
-            for (page, entry) in batch {
-                if let Entry::Held(id) = entry {
-                    match self.pages[id].state {
-                        State::Parked(slot) | State::Buffered(slot) | State::Unwritten(slot) => {
-                            parked.push(slot)
-                        }
-                        _ if self.pages[id].access != Access::Full => self.unguard(id),
-                        _ => {}
-                    }
-                }
-                self.pages.forget(page, entry);
-            }
-            self.parking.release(&mut self.memory, parked);
+                self.pages.touched_in(pages.clone()).take(BATCH).collect();
+            pages.start = batch.last().map_or(pages.end, |(page, _)| page + 1);
+            visit(self, batch);
         }
-        self.buffered.retain(|id| self.pages[*id].state != State::Free);
-        self.unwritten.retain(|id| self.pages[*id].state != State::Free);
+    }
+
+    /// Drops all record of the pages in a settled range, whose memory is gone.
+    pub fn forget(&mut self, pages: Range<u64>) {
+        let mut any = false;
+        for (range, area) in self.areas.within(pages.clone()) {
+            self.for_touched(range, |engine, batch| {
+                let mut parked = Vec::new();
+                for (page, entry) in batch {
+                    if let Entry::Held(id) = entry {
+                        parked.extend(engine.pages[id].state.place());
+                        engine.unguard(id);
+                    }
+                    engine.pages.forget(page, entry, area.tenant);
+                    engine.sampler.forget(page);
+                    any = true;
+                }
+                engine.parking.release(&mut engine.ports.memory, parked);
+            });
+        }
+        self.lost.retain(|page, _| !pages.contains(page));
+        if any {
+            self.buffered.retain(|id| self.pages[*id].state != State::Free);
+            self.unwritten.retain(|id| self.pages[*id].state != State::Free);
+            self.ports.recorder.iter_mut().for_each(|recorder| recorder.discard(pages.clone()));
+            self.publish();
+        }
+    }
+
+    /// Makes pages of an area untouched again.
+    pub fn discard(&mut self, pages: Range<u64>) {
+        self.settle_range(&pages);
+        for (&page, _) in self.lost.range(pages.clone()).filter(|_| !self.uffd.can_poison) {
+            let (bytes, area) =
+                (self.span(page, 1), self.areas.get(page).expect("it is in an area"));
+            let renewed = self.ports.memory.renew(bytes.clone(), area.prot);
+            Self::must(renewed.and_then(|()| self.enlist(bytes)), "replace a lost page");
+        }
+        let bytes = self.bytes_of(&pages);
+        self.ports.memory.discard(&[bytes]);
+        self.forget(pages.clone());
         self.free_page_tables(&[pages.start, pages.end - 1]);
         // What is pinned must stay mapped.
         for pin in self.pins.clone() {
-            for page in pin.start.max(pages.start)..pin.end.min(pages.end) {
-                if self.pages.entry(page) == Entry::Untouched {
-                    self.fill_zeros(page, 1, true);
+            self.fetch(pin.start.max(pages.start)..pin.end.min(pages.end));
+        }
+    }
+
+    pub fn pinned(&self) -> usize {
+        self.pins.iter().map(|pin| (pin.end - pin.start) as usize).sum::<usize>() + self.locked
+    }
+
+    /// Brings in what is paged and writable of a range, and maps it so. Other faults wait meanwhile.
+    pub fn fetch(&mut self, pages: Range<u64>) {
+        self.pins.push(pages.clone());
+        for (range, _) in
+            self.areas.within(pages).into_iter().filter(|(_, area)| area.is_readable())
+        {
+            let touched = self.pages.touched_in(range.clone());
+            let absent = touched.filter(|(_, entry)| !matches!(entry, Entry::Held(_)));
+            self.wanted
+                .extend(absent.map(|(page, _)| Wanted { write: true, ..Wanted::plain(page) }));
+            for page in range {
+                self.fetching = Some(page);
+                while !self.bring(page, true) {
+                    while self.read_ahead() || self.reclaim() {}
+                    self.drain();
                 }
             }
         }
+        self.fetching = None;
+        self.pins.pop();
         self.publish();
     }
 
-    fn pinned(&self) -> usize {
-        self.pins.iter().map(|pin| (pin.end - pin.start) as usize).sum()
-    }
-
-    /// Keeps pages from being closed or evicted. The caller then touches them to bring them in.
+    /// Brings pages in, and keeps them from being closed or evicted.
     pub fn pin(&mut self, bytes: Range<usize>) -> Result<()> {
         let pages = self.pages_over(&bytes);
-        let (count, room) =
-            ((pages.end - pages.start) as usize, self.budget.pinnable() - self.pinned());
+        let count = (pages.end - pages.start) as usize;
+        let room = self.budget.pinnable().saturating_sub(self.pinned());
         if count > room {
             let size = |pages: usize| Bytes((pages * self.budget.page) as u64);
             return Err(Error::Invalid(format!(
@@ -111,21 +159,12 @@ impl Engine {
                 size(room),
             )));
         }
-        self.pins.push(pages);
-        self.prefetch(bytes);
-        Ok(())
-    }
-
-    /// Lifts write protection from pinned pages that have been brought in.
-    pub fn make_writable(&mut self, bytes: Range<usize>) {
-        for page in self.pages_over(&bytes) {
-            if let Entry::Held(id) = self.pages.entry(page)
-                && self.pages[id].state == State::Mapped
-            {
-                self.pages.touch(id, true, false);
-                self.reopen(id);
-            }
+        self.fetch(pages.clone());
+        if let Some((_, why)) = self.lost.range(pages.clone()).next() {
+            return Err(Error::Store(why.clone()));
         }
+        self.pins.push(pages);
+        Ok(())
     }
 
     pub fn unpin(&mut self, bytes: Range<usize>) {
@@ -135,33 +174,113 @@ impl Engine {
         }
     }
 
-    /// Queues the stored pages of a range for reading, up to half of the frames.
-    pub fn prefetch(&mut self, bytes: Range<usize>) {
+    /// Queues the pages of a range that need reading, up to half of the frames.
+    pub fn prefetch(&mut self, pages: Range<u64>) {
         let room = (self.budget.frames / 2).saturating_sub(self.wanted.len());
-        let touched = self.pages.touched_in(self.pages_over(&bytes));
-        let stored = touched.filter(|(_, entry)| matches!(entry, Entry::Stored(_))).take(room);
-        self.wanted.extend(stored.map(|(page, _)| Wanted { page, write: false, marker: false }));
+        let absent: Vec<u64> = if self.source_of(pages.start).is_some() {
+            pages.take(room).collect()
+        } else {
+            let touched = self.pages.touched_in(pages);
+            let absent = touched.filter(|(_, entry)| !matches!(entry, Entry::Held(_)));
+            absent.map(|(page, _)| page).take(room).collect()
+        };
+        self.wanted.extend(absent.into_iter().map(Wanted::plain));
     }
 
+    /// Writes the first dirty pages from `next` on to their shared file. Returns where to go on.
+    pub fn flush_some(&mut self, tenant: TenantId, next: u64) -> io::Result<Option<u64>> {
+        let Some(source) = self.tenants[tenant].source.clone().filter(|source| source.shared)
+        else {
+            let why = "a shared file stays with the parent at a fork; map it again in the child";
+            return Err(io::Error::new(io::ErrorKind::Unsupported, why));
+        };
+        let pages = self.tenants[tenant].pages.clone();
+        self.drain();
+        let dirty =
+            self.pages.held_in(next.max(pages.start)..pages.end).filter(|id| self.pages[*id].dirty);
+        let dirty: Vec<FrameId> = dirty.take((4 * RUN_BYTES / self.budget.page).max(1)).collect();
+        let mut pieces: Vec<(u64, Range<usize>)> = Vec::new();
+        for &id in &dirty {
+            let page = self.pages[id].page;
+            let bytes = self.pages[id].state.place().map(|slot| self.parking.bytes(slot));
+            // A pinned page stays writable, and so stays dirty.
+            if bytes.is_none() && !self.is_pinned(page) {
+                self.set_protected(id, true);
+                self.unguard(id);
+            }
+            let (bytes, offset) =
+                (bytes.unwrap_or(self.span(page, 1)), self.bytes_of(&(0..page - pages.start)).end);
+            match pieces.last_mut() {
+                Some((at, last))
+                    if last.end == bytes.start && *at as usize + last.len() == offset =>
+                {
+                    last.end = bytes.end
+                }
+                _ => pieces.push((offset as u64, bytes)),
+            }
+        }
+        let batch =
+            pieces.into_iter().map(|(offset, bytes)| (offset, self.ports.memory.bytes(bytes)));
+        let outcome = source.store.write(&batch.collect::<Vec<_>>());
+        for &id in &dirty {
+            match self.pages[id].state {
+                State::Mapped if outcome.is_err() => self.reopen(id),
+                _ if outcome.is_err() || self.is_pinned(self.pages[id].page) => {}
+                State::Unwritten(place) => self.buffer_victim(id, place, None),
+                _ => self.pages[id].dirty = false,
+            }
+            debug_assert!(self.pages[id].dirty || self.pages[id].access == Access::Full);
+        }
+        self.unwritten.retain(|id| self.pages[*id].dirty);
+        outcome?;
+        self.count(tenant, |counters| counters.writebacks.add(dirty.len() as u64));
+        Ok(dirty.last().map(|id| self.pages[*id].page + 1))
+    }
+
+    /// Takes a new cap, and leaves getting under it to reclaim. What is pinned has to fit.
+    pub fn resize(&mut self, cap: usize) {
+        let Budget { page, readahead, buffers, exact, .. } = self.budget;
+        if !exact {
+            self.budget = Budget::new(cap.max(2 * self.pinned() * page), page, readahead);
+        }
+        if self.budget.buffers != buffers {
+            self.drain();
+            self.ports.memory.discard(&[self.buffers.range()]);
+            (self.buffer_slots, self.buffers_used) = (Slots::new(self.budget.buffers), false);
+        }
+        if !self.pages.is_apart() {
+            self.pages.resize(TenantId(0), self.budget.frames);
+        }
+        self.publish();
+    }
+
+    /// Takes a cap that is to stay.
     pub fn set_cap(&mut self, cap: usize) -> Result<()> {
-        let Budget { page, readahead, .. } = self.budget;
-        let budget = Budget::new(check_cap(cap, page)?, page, readahead);
-        if self.pinned() > budget.pinnable() {
+        if self.pinned() > check_cap(cap, self.budget.page)? / self.budget.page / 2 {
             return Err(Error::Invalid(format!(
                 "a cap of {} is less than twice what is pinned; drop some pins first",
                 Bytes(cap as u64)
             )));
         }
-        self.drain();
-        self.memory.discard(std::slice::from_ref(&self.buffers.range()));
-        (self.budget, self.buffer_slots) = (budget, Slots::new(budget.buffers));
-        self.pages.resize(budget.frames);
-        self.recent.drain(..self.recent.len().saturating_sub(budget.recent()));
-        while self.pages.held() > budget.frames && (self.reclaim() || !self.io.is_idle()) {
-            self.drain();
+        self.governor.fix_cap(cap);
+        self.resize(cap);
+        self.govern();
+        Ok(())
+    }
+
+    /// Returns once the pager is under its cap, or can get no lower.
+    pub fn shrink(&mut self) {
+        while self.pages.held() > self.budget.frames && (self.reclaim() || !self.ports.io.is_idle())
+        {
+            self.ports.io.submit();
+            if self.writing >= self.budget.headroom()
+                || self.pages.all_seated() == 0
+                || !self.reclaim()
+            {
+                self.drain();
+            }
         }
         self.publish();
-        Ok(())
     }
 
     pub fn health(&self) -> Result<()> {

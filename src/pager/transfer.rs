@@ -7,6 +7,7 @@ use std::ops::Range;
 use super::engine::{Engine, RUN_BYTES};
 use super::pages::{Entry, FrameId, State, Stored};
 use crate::OnSwapFull;
+use crate::store::layers::Backend;
 use crate::store::queue::Transfer;
 use crate::store::slots::Slot;
 use crate::store::swap::STRIPE;
@@ -22,13 +23,22 @@ pub struct Wanted {
     pub write: bool,
     /// Keep it unmapped, to learn when the program gets there.
     pub marker: bool,
+    /// A stream asks for it, so if it is untouched it is filled with zeros.
+    pub streamed: bool,
 }
 
-/// A page in transit, between a slot of the store and a buffer or a parking slot.
+impl Wanted {
+    pub fn plain(page: u64) -> Self {
+        Self { page, write: false, marker: false, streamed: false }
+    }
+}
+
+/// A page in transit, between a buffer or a parking slot, and the store or its region's source.
 #[derive(Clone, Copy)]
 pub struct Leg {
     id: FrameId,
-    stored: Stored,
+    /// `None` for the source.
+    stored: Option<Stored>,
     place: Slot,
     write: bool,
 }
@@ -38,12 +48,8 @@ pub enum Job {
     Write { legs: Vec<Leg> },
 }
 
-fn checksum(bytes: &[u8]) -> u32 {
+pub fn checksum(bytes: &[u8]) -> u32 {
     twox_hash::XxHash3_64::oneshot(bytes) as u32
-}
-
-fn is_zero(bytes: &[u8]) -> bool {
-    bytes.chunks(64).all(|line| line.iter().fold(0, |sum, byte| sum | byte) == 0)
 }
 
 impl Engine {
@@ -51,50 +57,75 @@ impl Engine {
         slot.bytes(self.buffers.range().start, self.budget.page)
     }
 
+    /// A leg's store, and where in it.
+    fn destination(&self, leg: &Leg) -> (Backend, u64) {
+        let (page, frame) = (self.budget.page as u64, &self.pages[leg.id]);
+        if let Some(stored) = leg.stored {
+            let (backend, offset) = self.layers.locate(u64::from(stored.slot.0) * page);
+            return (backend.clone(), offset);
+        }
+        let tenant = &self.tenants[frame.tenant];
+        let source = tenant.source.as_ref().expect("a page with no slot has a source");
+        (Backend::Other(source.store.clone()), (frame.page - tenant.pages.start) * page)
+    }
+
     /// Starts one transfer for each run of neighbouring slots.
-    fn launch(&mut self, mut legs: Vec<Leg>, write: bool, attempt: u8) {
-        legs.sort_unstable_by_key(|leg| leg.stored.slot);
+    fn launch(&mut self, legs: Vec<Leg>, write: bool, attempt: u8) {
         let page = self.budget.page as u64;
-        let offset = |leg: &Leg| u64::from(leg.stored.slot.0) * page;
-        let runs = legs.chunk_by(|a, b| offset(a) + page == offset(b) && offset(b) % STRIPE != 0);
+        // Regions start on stripes, and layers too, so no run spans two stores.
+        let key = |leg: &Leg| match leg.stored {
+            Some(stored) => (false, u64::from(stored.slot.0)),
+            None => (true, self.pages[leg.id].page),
+        };
+        let mut legs: Vec<((bool, u64), Leg)> =
+            legs.into_iter().map(|leg| (key(&leg), leg)).collect();
+        legs.sort_unstable_by_key(|(key, _)| *key);
+        let runs = legs.chunk_by(|(a, _), (b, _)| (a.0, a.1 + 1) == *b && b.1 * page % STRIPE != 0);
         for run in runs.flat_map(|run| run.chunks((RUN_BYTES / page as usize).max(1))) {
-            let mut segments = Vec::new();
-            for leg in run {
+            let (mut segments, legs) =
+                (Vec::new(), run.iter().map(|(_, leg)| *leg).collect::<Vec<Leg>>());
+            for leg in &legs {
                 let bytes =
                     if write { self.parking.bytes(leg.place) } else { self.buffer(leg.place) };
                 push_joined(&mut segments, bytes);
             }
-            let legs = run.to_vec();
+            let (store, offset) = self.destination(&legs[0]);
             let job = if write { Job::Write { legs } } else { Job::Read { legs, attempt } };
             // SAFETY: a frame in transit keeps its buffer or parking slot until the job is reaped,
             // and the engine drains the queue before it unmaps either.
-            unsafe { self.io.start(Transfer { write, offset: offset(&run[0]), segments }, job) };
+            unsafe { self.ports.io.start(Transfer { write, store, offset, segments }, job) };
         }
     }
 
-    /// Starts reading stored pages. Each needs a frame and a buffer to be free.
-    pub fn read(&mut self, wanted: &[(Wanted, Stored)]) {
-        let legs = wanted.iter().map(|&(Wanted { page, write, marker }, stored)| {
-            let id = self.pages.hold(page, Some(stored));
-            self.pages[id].marker = marker;
-            Leg { id, stored, place: self.buffer_slots.take().expect("a buffer is free"), write }
-        });
-        let legs = legs.collect();
-        self.shared.counters.pages_read.add(wanted.len() as u64);
-        self.launch(legs, false, 1);
-    }
-
-    /// Starts the read that a fault needs, unless every buffer is busy.
-    pub fn read_now(&mut self, page: u64, stored: Stored, write: bool) {
-        if self.buffer_slots.available() > 0 {
-            self.read(&[(Wanted { page, write, marker: false }, stored)]);
+    /// Starts reading pages that have contents but no frame, and maps those that need no I/O. Each
+    /// needs a frame and a buffer to be free.
+    pub fn read(&mut self, wanted: &[(Wanted, Entry)]) {
+        let (mut slow, mut ready) = (Vec::new(), Vec::new());
+        for &(Wanted { page, write, marker, streamed }, entry) in wanted {
+            let tenant = self.areas.get(page).expect("only paged memory is read").tenant;
+            let place = self.buffer_slots.take().expect("a buffer is free");
+            let (stored, quick) = match entry {
+                Entry::Stored(stored) => (Some(stored), false),
+                Entry::Untouched => (None, false),
+                _ => (self.unpack(entry, self.buffer(place), streamed), true),
+            };
+            let id = self.pages.hold(page, tenant, stored);
+            let frame = &mut self.pages[id];
+            (frame.marker, frame.streamed, frame.dirty) =
+                (marker, streamed, quick && stored.is_none());
+            (if quick { &mut ready } else { &mut slow }).push(Leg { id, stored, place, write });
+            self.count(tenant, |counters| counters.pages_read.add((!quick).into()));
+            self.returns(page, tenant);
+            self.buffers_used = true;
         }
+        self.launch(slow, false, 1);
+        self.land(ready);
     }
 
     /// Handles the transfers that have ended. Returns whether there were any.
     pub fn finish_transfers(&mut self) -> bool {
         let mut any = false;
-        while let Some((job, outcome)) = self.io.reap() {
+        while let Some((job, outcome)) = self.ports.io.reap() {
             any = true;
             match job {
                 Job::Read { legs, attempt } => self.finish_read(legs, attempt, outcome),
@@ -105,19 +136,29 @@ impl Engine {
     }
 
     fn finish_read(&mut self, legs: Vec<Leg>, attempt: u8, outcome: io::Result<()>) {
-        let (mut good, bad): (Vec<Leg>, Vec<Leg>) = legs.into_iter().partition(|leg| {
-            outcome.is_ok() && checksum(self.memory.bytes(self.buffer(leg.place))) == leg.stored.sum
+        let (good, bad): (Vec<Leg>, Vec<Leg>) = legs.into_iter().partition(|leg| {
+            let bytes = self.ports.memory.bytes(self.buffer(leg.place));
+            outcome.is_ok() && leg.stored.is_none_or(|stored| checksum(bytes) == stored.sum)
         });
+        self.land(good);
+        self.retry(bad, attempt, &outcome);
+    }
+
+    /// Maps pages whose bytes have reached their buffers.
+    fn land(&mut self, mut good: Vec<Leg>) {
         good.sort_unstable_by_key(|leg| self.pages[leg.id].page);
         let mut mapped = Vec::new();
         for leg in &good {
             let (page, from) = (self.pages[leg.id].page, self.buffer(leg.place).start);
             let awaited = || self.waiting.iter().any(|fault| fault.page == page);
             let hidden = self.pages[leg.id].marker && !awaited();
-            let parked = hidden.then(|| self.parking.park_copy(&self.memory, from)).flatten();
+            let parked = hidden.then(|| self.parking.take()).flatten();
+            parked.inspect(|slot| self.ports.memory.copy(self.parking.bytes(*slot), from));
             self.pages[leg.id].marker = parked.is_some();
             // When slots are scarce, one is worth more than the write that a kept copy might save.
-            if leg.write || self.pages.slots.available() < self.budget.headroom() {
+            let scarce =
+                leg.stored.is_some() && self.pages.slots.available() < self.budget.headroom();
+            if leg.write || scarce {
                 self.pages.soil(leg.id);
             }
             self.pages.admit(leg.id, parked.map_or(State::Mapped, State::Parked));
@@ -133,20 +174,23 @@ impl Engine {
             self.map(&ids, self.buffer(run[0].2.place).start);
         }
         good.iter().for_each(|leg| self.buffer_slots.free(leg.place));
+    }
+
+    fn retry(&mut self, bad: Vec<Leg>, attempt: u8, outcome: &io::Result<()>) {
         for leg in bad {
-            self.shared.counters.store_errors.add(1);
+            self.counters().store_errors.add(1);
             if attempt < READ_ATTEMPTS {
                 self.launch(vec![leg], false, attempt + 1);
                 continue;
             }
-            let page = self.pages[leg.id].page;
+            let (page, store) = (self.pages[leg.id].page, self.destination(&leg).0.store().name());
             self.buffer_slots.free(leg.place);
             self.pages.vacate(leg.id);
             // A page that was only read ahead gets new attempts if the program ever wants it.
-            if self.waiting.iter().any(|fault| fault.page == page) {
+            if self.waiting.iter().any(|fault| fault.page == page) || self.fetching == Some(page) {
                 let cause =
                     outcome.as_ref().err().map_or("wrong checksum".into(), io::Error::to_string);
-                let (address, store) = (self.span(page, 1).start, self.io.store.name());
+                let address = self.span(page, 1).start;
                 let message = format!("cannot read the page at {address:#x} from {store}: {cause}");
                 sys::say(&message);
                 self.lost.insert(page, message);
@@ -162,47 +206,50 @@ impl Engine {
             // This fails only if the page is poisoned already.
             let _ = self.uffd.poison(range.clone());
         } else {
-            Self::must(self.memory.ruin(range.clone()), "raise SIGBUS for a lost page");
+            Self::must(self.ports.memory.ruin(range.clone()), "raise SIGBUS for a lost page");
         }
         self.uffd.wake(range);
     }
 
-    /// Sends parked, dirty victims to neighbouring slots, in address order.
-    pub fn write_back(&mut self, mut victims: Vec<(FrameId, Slot)>) {
-        victims.sort_unstable_by_key(|(id, _)| self.pages[*id].page);
-        let (mut legs, mut refused) = (Vec::new(), false);
-        for (id, place) in victims {
-            let bytes = self.memory.bytes(self.parking.bytes(place));
-            if is_zero(bytes) {
-                self.shared.counters.zero_evictions.add(1);
-                self.buffer_victim(id, place, None);
+    /// Sends the unwritten victims to neighbouring slots, in address order.
+    pub fn write_back(&mut self) {
+        let mut victims = std::mem::take(&mut self.unwritten);
+        victims.sort_unstable_by_key(|id| self.pages[*id].page);
+        let mut legs = Vec::new();
+        for id in victims {
+            let place = self.pages[id].state.place().expect("an unwritten page is parked");
+            let stored = if self.goes_to_source(id) {
+                None
             } else if let Some(slot) = self.pages.slots.take() {
-                legs.push(Leg {
-                    id,
-                    stored: Stored { slot, sum: checksum(bytes) },
-                    place,
-                    write: true,
-                });
-                self.pages[id].state = State::Writing(place);
+                Some(Stored {
+                    slot,
+                    sum: checksum(self.ports.memory.bytes(self.parking.bytes(place))),
+                })
             } else {
-                self.keep_unwritten(id, place);
-                refused = true;
-            }
+                self.unwritten.push(id);
+                continue;
+            };
+            legs.push(Leg { id, stored, place, write: true });
+            self.pages[id].state = State::Writing(place);
         }
         self.writing += legs.len();
         self.launch(legs, true, 1);
-        if refused {
-            self.store_is_full("the swap limit is reached");
+        if !self.unwritten.is_empty() {
+            self.store_is_full(&self.layers.own().clone(), "the swap limit is reached");
         }
     }
 
-    fn buffer_victim(&mut self, id: FrameId, place: Slot, copy: Option<Stored>) {
+    pub fn goes_to_source(&self, id: FrameId) -> bool {
+        self.tenants[self.pages[id].tenant].source.as_ref().is_some_and(|source| source.shared)
+    }
+
+    pub fn buffer_victim(&mut self, id: FrameId, place: Slot, copy: Option<Stored>) {
         let frame = &mut self.pages[id];
         (frame.state, frame.dirty, frame.copy) = (State::Buffered(place), false, copy);
         self.buffered.push_back(id);
     }
 
-    fn keep_unwritten(&mut self, id: FrameId, place: Slot) {
+    pub fn keep_unwritten(&mut self, id: FrameId, place: Slot) {
         self.pages[id].state = State::Unwritten(place);
         self.unwritten.push(id);
     }
@@ -212,32 +259,29 @@ impl Engine {
         for leg in legs {
             debug_assert_eq!(self.pages.entry(self.pages[leg.id].page), Entry::Held(leg.id));
             if outcome.is_ok() {
-                self.buffer_victim(leg.id, leg.place, Some(leg.stored));
+                self.count(self.pages[leg.id].tenant, |counters| counters.writebacks.add(1));
+                self.buffer_victim(leg.id, leg.place, leg.stored);
             } else {
-                self.pages.slots.free(leg.stored.slot);
+                leg.stored.into_iter().for_each(|stored| self.pages.slots.free(stored.slot));
                 self.keep_unwritten(leg.id, leg.place);
             }
         }
         match outcome {
-            Ok(()) => {
-                self.shared.counters.writebacks.add(legs.len() as u64);
-                if self.unwritten.is_empty() {
-                    self.full = None;
-                }
-            }
+            Ok(()) if self.unwritten.is_empty() => self.full = None,
+            Ok(()) => {}
             Err(cause) => {
-                self.shared.counters.store_errors.add(1);
-                self.store_is_full(&cause.to_string());
+                self.counters().store_errors.add(1);
+                self.store_is_full(&self.destination(&legs[0]).0, &cause.to_string());
             }
         }
     }
 
-    fn store_is_full(&mut self, cause: &str) {
+    fn store_is_full(&mut self, store: &Backend, cause: &str) {
         let message = format!(
             "cannot write to {}: {cause}; free some space, or change --swap-dir or --swap-limit",
-            self.io.store.name()
+            store.store().name()
         );
-        if self.on_full == OnSwapFull::Abort {
+        if self.options.on_swap_full == OnSwapFull::Abort {
             sys::fatal(&message);
         }
         if !std::mem::replace(&mut self.warned, true) {
@@ -253,17 +297,12 @@ impl Engine {
         if self.full.is_none() || self.writing > 0 {
             return;
         }
-        let excess = self.pages.held().saturating_sub(self.budget.frames);
         if self.unwritten.is_empty() {
             self.full = None;
         } else {
-            self.evict(excess, None);
+            let excess = self.pages.held().saturating_sub(self.budget.frames);
+            self.evict(self.payer(), excess, usize::MAX, None);
         }
-        let victims =
-            std::mem::take(&mut self.unwritten).into_iter().map(|id| match self.pages[id].state {
-                State::Unwritten(place) => (id, place),
-                other => unreachable!("an unwritten frame is {other:?}"),
-            });
-        self.write_back(victims.collect());
+        self.write_back();
     }
 }

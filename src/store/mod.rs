@@ -1,10 +1,15 @@
 //! Where evicted pages live.
 
+pub(crate) mod layers;
+pub(crate) mod pool;
 pub(crate) mod queue;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
 pub(crate) mod slots;
+pub(crate) mod source;
+pub(crate) mod space;
 pub(crate) mod swap;
+mod workers;
 
 use std::io;
 use std::ops::Range;

@@ -1,26 +1,25 @@
 //! Keeps many transfers in flight: through io_uring for the swap file, else on worker threads.
 #![allow(unsafe_code)]
 
+use std::collections::VecDeque;
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
-use crossbeam_channel::{Receiver, Sender, unbounded};
-use nix::sys::eventfd::EventFd;
+use crossbeam_queue::SegQueue;
 use rustc_hash::FxHashMap;
 
 use super::Store;
-use super::swap::Swap;
-use crate::sys::{self, ring::Ring};
+use super::layers::{Backend, Layers};
+use super::workers::{MOST_WORKERS, Workers};
+use crate::sys::{ring::Ring, thread};
 
-const WORKERS: usize = 8;
-
-/// One run of bytes in the store, inside one stripe, and the pieces of memory that it maps to.
+/// One run of bytes in a store, inside one stripe, and the pieces of memory that it maps to.
 #[derive(Clone)]
 pub struct Transfer {
     pub write: bool,
+    pub store: Backend,
     pub offset: u64,
     pub segments: Vec<Range<usize>>,
 }
@@ -43,45 +42,44 @@ impl Transfer {
     }
 }
 
-/// A transfer for a worker, or `None` to stop it.
-type Order = Option<(u64, Transfer)>;
-type Outcome = (u64, io::Result<()>);
-
 /// Transfers in flight, each with a tag that comes back when it ends.
 pub struct Queue<T> {
-    pub store: Arc<dyn Store>,
-    ring: Option<(Ring, Arc<Swap>)>,
+    ring: Option<Ring>,
     flying: FxHashMap<u64, (Transfer, T)>,
+    /// Transfers that wait for room in the ring.
+    backlog: VecDeque<u64>,
     next_id: u64,
-    jobs: (Sender<Order>, Receiver<Order>),
-    outcomes: (Sender<Outcome>, Receiver<Outcome>),
-    workers: Vec<JoinHandle<()>>,
+    workers: Workers,
+    outcomes: Arc<SegQueue<(u64, io::Result<()>)>>,
     /// Rung by a worker when it has an outcome.
-    bell: Arc<EventFd>,
+    bell: Arc<dyn Fn() + Send + Sync>,
 }
 
 impl<T> Queue<T> {
-    /// `swap` is the same store again, if io_uring may be used on it.
-    pub fn new(store: Arc<dyn Store>, swap: Option<Arc<Swap>>, bell: Arc<EventFd>) -> Self {
-        Self {
-            store,
-            ring: swap.and_then(|swap| Some((Ring::new()?, swap))),
-            flying: FxHashMap::default(),
-            next_id: 0,
-            jobs: unbounded(),
-            outcomes: unbounded(),
-            workers: Vec::new(),
-            bell,
+    pub fn new(layers: &Layers, io_uring: bool, bell: Arc<dyn Fn() + Send + Sync>) -> Self {
+        let direct = matches!(layers.own(), Backend::Swap(swap) if swap.direct);
+        let ring = (direct && io_uring).then(Ring::new).flatten();
+        let mut workers = Workers::default();
+        // Starting a thread takes a lock that `dlopen` holds while it reads the program's heap.
+        if ring.is_none() && thread::serves_heap() {
+            workers.hire(MOST_WORKERS);
         }
+        let (flying, backlog, outcomes) = Default::default();
+        Self { ring, flying, backlog, next_id: 0, workers, outcomes, bell }
     }
 
     pub fn is_idle(&self) -> bool {
         self.flying.is_empty()
     }
 
+    /// Whether a worker has finished something.
+    pub fn has_outcome(&self) -> bool {
+        !self.outcomes.is_empty()
+    }
+
     /// Readable when io_uring has finished something.
     pub fn ring_fd(&self) -> Option<BorrowedFd<'_>> {
-        self.ring.as_ref().map(|(ring, _)| ring.as_fd())
+        self.ring.as_ref().map(AsFd::as_fd)
     }
 
     /// # Safety
@@ -89,66 +87,50 @@ impl<T> Queue<T> {
     /// The segments must stay mapped and otherwise unused until [`reap`](Self::reap) returns `tag`.
     pub unsafe fn start(&mut self, transfer: Transfer, tag: T) {
         self.next_id += 1;
-        let id = self.next_id;
-        let queued = self.ring.as_mut().is_some_and(|(ring, swap)| {
-            let (file, at) = swap.locate(transfer.offset);
-            // SAFETY: the caller keeps the segments.
-            unsafe { ring.push(id, (file.as_fd(), at), &transfer.segments, transfer.write) }
-        });
-        self.flying.insert(id, (transfer, tag));
-        if !queued {
-            self.delegate(id);
-        }
+        let ringed = self.ring.is_some() && matches!(&transfer.store, Backend::Swap(s) if s.direct);
+        self.flying.insert(self.next_id, (transfer, tag));
+        if ringed { self.backlog.push_back(self.next_id) } else { self.delegate(self.next_id) }
     }
 
     /// Hands what was started to the kernel. Returns false if it must be called again soon.
     pub fn submit(&mut self) -> bool {
-        self.ring.as_mut().is_none_or(|(ring, _)| ring.submit())
+        let Some(ring) = &mut self.ring else { return true };
+        while let Some(id) = self.backlog.front()
+            && let (Transfer { write, store: Backend::Swap(swap), offset, segments }, _) =
+                &self.flying[id]
+            && let (file, at) = swap.locate(*offset)
+            // SAFETY: the caller of `start` keeps the segments.
+            && unsafe { ring.push(*id, (file.as_fd(), at), segments, *write) }
+        {
+            self.backlog.pop_front();
+        }
+        ring.submit()
     }
 
     fn delegate(&mut self, id: u64) {
-        if self.workers.len() < self.flying.len().min(WORKERS) {
-            let (jobs, outcomes) = (self.jobs.1.clone(), self.outcomes.0.clone());
-            let (store, bell) = (self.store.clone(), self.bell.clone());
-            let worker = sys::spawn("pagecap-io", move || {
-                while let Ok(Some((id, transfer))) = jobs.recv() {
-                    let _ = outcomes.send((id, transfer.run(&*store)));
-                    let _ = bell.write(1);
-                }
-            });
-            self.workers.extend(worker);
+        if !thread::serves_heap() {
+            self.workers.hire(self.flying.len());
         }
-        let transfer = &self.flying[&id].0;
-        if self.workers.is_empty() {
-            // No thread can be had: be slow rather than stuck.
-            let _ = self.outcomes.0.send((id, transfer.run(&*self.store)));
-            let _ = self.bell.write(1);
-        } else {
-            let _ = self.jobs.0.send(Some((id, transfer.clone())));
-        }
+        let transfer = self.flying[&id].0.clone();
+        let (outcomes, bell) = (self.outcomes.clone(), self.bell.clone());
+        self.workers.run(move || {
+            let outcome = transfer.run(&*transfer.store.store());
+            drop(transfer);
+            outcomes.push((id, outcome));
+            bell();
+        });
     }
 
     /// A transfer that has ended, if any has.
     pub fn reap(&mut self) -> Option<(T, io::Result<()>)> {
-        while let Some((id, moved)) = self.ring.as_mut().and_then(|(ring, _)| ring.reap()) {
+        while let Some((id, moved)) = self.ring.as_mut().and_then(Ring::reap) {
             if moved == Some(self.flying[&id].0.segments.iter().map(Range::len).sum()) {
                 return self.flying.remove(&id).map(|(_, tag)| (tag, Ok(())));
             }
             // Plain calls finish a short transfer, or name the error.
             self.delegate(id);
         }
-        let (id, outcome) = self.outcomes.1.try_recv().ok()?;
+        let (id, outcome) = self.outcomes.pop()?;
         self.flying.remove(&id).map(|(_, tag)| (tag, outcome))
-    }
-}
-
-impl<T> Drop for Queue<T> {
-    fn drop(&mut self) {
-        for _ in &self.workers {
-            let _ = self.jobs.0.send(None);
-        }
-        for worker in self.workers.drain(..) {
-            let _ = worker.join();
-        }
     }
 }

@@ -52,6 +52,11 @@ impl Slots {
         self.limit - self.used
     }
 
+    /// A bit for each slot there has ever been, set if it is in use.
+    pub fn bitmap(&self) -> &[u64] {
+        &self.groups
+    }
+
     /// The free slots of a group, as a mask.
     fn vacant(&self, group: usize) -> u64 {
         let inside = (self.limit - group * GROUP).min(GROUP);

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -29,7 +30,8 @@ fn create_unnamed(dir: &Path) -> io::Result<File> {
     options.read(true).write(true).mode(0o600);
     match options.clone().custom_flags(libc::O_TMPFILE | libc::O_EXCL).open(dir) {
         Err(cause) if cause.raw_os_error() == Some(libc::EOPNOTSUPP) => {
-            let path = dir.join(format!(".pagecap-{}-{:x}", std::process::id(), fastrand::u64(..)));
+            let path =
+                dir.join(format!(".pagecap-{}-{:x}", std::process::id(), crate::sys::random()));
             let file = options.create_new(true).open(&path)?;
             std::fs::remove_file(&path).map(|()| file)
         }
@@ -61,6 +63,10 @@ impl Swap {
             files.push(file);
         }
         Ok(Self { files, dirs: dirs.to_vec(), direct })
+    }
+
+    pub fn fds(&self) -> impl Iterator<Item = RawFd> {
+        self.files.iter().map(AsRawFd::as_raw_fd)
     }
 
     /// The file that holds a byte, and where in it.

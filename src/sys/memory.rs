@@ -1,17 +1,26 @@
 //! Anonymous mappings, and the calls that change the pages in them.
 
+use std::fs::File;
 use std::io;
-use std::ops::Range;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::marker::PhantomData;
+use std::ops::{Deref, Range};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::FileExt;
 
+use bytemuck::Zeroable;
 use memmap2::{Advice, MmapOptions, MmapRaw};
 use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
-const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
+use super::vm::{self, READ_WRITE};
 
-/// Reserved, zeroed memory that shares no page table with another mapping. A forked child does not
-/// inherit it, because there it would read zeros in place of absent pages.
+/// `MAP_STACK` also tells an outer `pagecap run` to leave the memory alone.
+fn anonymous(len: usize) -> io::Result<MmapRaw> {
+    MmapOptions::new().len(len).no_reserve_swap().stack().map_anon().map(MmapRaw::from)
+}
+
+/// Reserved, zeroed memory that shares no page table with another mapping.
 #[derive(Debug)]
 pub struct Mapping {
     _map: MmapRaw,
@@ -23,11 +32,9 @@ impl Mapping {
         let span = super::table_span();
         let padded = len.max(1).checked_next_multiple_of(span).and_then(|n| n.checked_add(span));
         let padded = padded.ok_or(Errno::ENOMEM)?;
-        let map = MmapOptions::new().len(padded).no_reserve_swap().map_anon()?;
-        map.advise(Advice::DontFork)?;
+        let map = anonymous(padded)?;
         // This fails only on a kernel without huge pages.
         let _ = map.advise(Advice::NoHugePage);
-        let map = MmapRaw::from(map);
         let start = (map.as_mut_ptr() as usize).next_multiple_of(span);
         Ok(Self { _map: map, range: start..start + padded - span })
     }
@@ -35,6 +42,67 @@ impl Mapping {
     /// The usable addresses: at least the length asked for, in whole page tables.
     pub fn range(&self) -> Range<usize> {
         self.range.clone()
+    }
+}
+
+/// A `T` in pages of its own, all zeros at first.
+pub struct Plot<T>(MmapRaw, PhantomData<T>);
+
+impl<T: Zeroable + Sync> Plot<T> {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self(anonymous(size_of::<T>())?, PhantomData))
+    }
+
+    /// One that a forked child finds all zeros again.
+    pub fn wiped_on_fork() -> io::Result<Self> {
+        let plot = Self::new()?;
+        // SAFETY: zeros are a valid `T`.
+        unsafe { vm::advise(plot.range(), libc::MADV_WIPEONFORK) }?;
+        Ok(plot)
+    }
+
+    fn range(&self) -> Range<usize> {
+        self.0.as_ptr() as usize..self.0.as_ptr() as usize + self.0.len()
+    }
+}
+
+/// A type that any bytes are a value of, even while another process changes them.
+///
+/// # Safety
+///
+/// It must be `repr(C)`, and made of atomic integers only.
+pub unsafe trait Sharable: Zeroable + Sync {}
+
+impl<T: Sharable> Plot<T> {
+    /// Sets the value to zeros in a new file, which another process can [`view`](Self::view).
+    pub fn share_afresh(&self) -> io::Result<OwnedFd> {
+        let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
+        let file = File::from(memfd_create("pagecap", flags)?);
+        file.write_all_at(&[0], size_of::<T>() as u64 - 1)?;
+        fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK))?;
+        let (place, flags) = (self.range(), libc::MAP_SHARED | libc::MAP_FIXED);
+        // SAFETY: the pages are this plot's, and their new contents are a valid `T`.
+        unsafe { vm::map((place.start, place.len()), READ_WRITE, flags, (file.as_raw_fd(), 0)) }?;
+        Ok(file.into())
+    }
+
+    #[cfg(feature = "cli")]
+    pub fn view(fd: OwnedFd) -> io::Result<Self> {
+        let file = File::from(fd);
+        let sealed = fcntl(&file, FcntlArg::F_GET_SEALS)? & libc::F_SEAL_SHRINK != 0;
+        if !sealed || file.metadata()?.len() != size_of::<T>() as u64 {
+            return Err(io::ErrorKind::InvalidData.into());
+        }
+        Ok(Self(MmapRaw::map_raw(&file)?, PhantomData))
+    }
+}
+
+impl<T> Deref for Plot<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        // SAFETY: the mapping is aligned and large enough, and always holds a valid `T`.
+        unsafe { &*self.0.as_ptr().cast() }
     }
 }
 
@@ -56,14 +124,14 @@ pub struct Memory {
 impl Memory {
     /// # Safety
     ///
-    /// The holder must pass only addresses inside live [`Mapping`]s that it manages, keep the bytes
+    /// The holder must pass only addresses inside live mappings that it manages, keep the bytes
     /// that the program sees there unchanged, and hold no slice of a page while it changes.
     pub unsafe fn new(batch: bool) -> Self {
-        // SAFETY: the call returns a new descriptor, or -1.
-        let fd = batch.then(|| unsafe { libc::syscall(libc::SYS_pidfd_open, libc::getpid(), 0) });
-        // SAFETY: nothing else owns the descriptor.
-        let process = fd.filter(|fd| *fd >= 0).map(|fd| unsafe { OwnedFd::from_raw_fd(fd as i32) });
-        Self { process }
+        Self { process: batch.then(super::fds::own_process).and_then(Result::ok) }
+    }
+
+    pub fn fd(&self) -> Option<RawFd> {
+        self.process.as_ref().map(AsRawFd::as_raw_fd)
     }
 
     pub fn bytes(&self, range: Range<usize>) -> &[u8] {
@@ -76,6 +144,18 @@ impl Memory {
         unsafe { std::ptr::copy_nonoverlapping(from as *const u8, to.start as *mut u8, to.len()) }
     }
 
+    /// Lets `fill` write a buffer or a parking slot.
+    pub fn fill<T>(&self, range: Range<usize>, fill: impl FnOnce(&mut [u8]) -> T) -> T {
+        // SAFETY: the range is mapped and no one else's, as `new` requires.
+        fill(unsafe { std::slice::from_raw_parts_mut(range.start as *mut u8, range.len()) })
+    }
+
+    /// Gives advice that leaves the bytes as they are, or that the program asked for.
+    pub fn advise(&self, range: Range<usize>, advice: i32) -> nix::Result<()> {
+        // SAFETY: the range is ours to change, as `new` requires.
+        unsafe { vm::advise(range, advice) }
+    }
+
     /// Frees the pages in these ranges, and any page table that a range covers whole.
     pub fn discard(&mut self, ranges: &[Range<usize>]) {
         for batch in ranges.chunks(libc::UIO_MAXIOV as usize) {
@@ -83,12 +163,10 @@ impl Memory {
                 continue;
             }
             for range in batch {
-                // SAFETY: the range is ours to change, as `new` requires.
-                if unsafe { libc::madvise(range.start as _, range.len(), libc::MADV_DONTNEED) } != 0
-                {
-                    let cause = Errno::last();
+                if let Err(cause) = self.advise(range.clone(), libc::MADV_DONTNEED) {
                     super::fatal(&format!(
-                        "cannot free pages ({cause}); do not mlock paged memory"
+                        "cannot free pages ({cause}); do not lock or unmap paged memory behind the \
+                         pager's back"
                     ));
                 }
             }
@@ -117,27 +195,24 @@ impl Memory {
             Access::Full => READ_WRITE,
         };
         // SAFETY: the range is ours to change, as `new` requires.
-        Errno::result(unsafe { libc::mprotect(range.start as _, range.len(), flags) }).map(drop)
+        unsafe { vm::protect(range, flags) }
     }
 
     /// Maps an empty file over a range, so that every touch of it raises SIGBUS.
     pub fn ruin(&self, range: Range<usize>) -> nix::Result<()> {
         let file = memfd_create("pagecap-lost", MFdFlags::MFD_CLOEXEC)?;
-        self.replace(range, libc::MAP_SHARED, file.as_raw_fd())
+        self.replace(range, READ_WRITE, libc::MAP_SHARED, file.as_raw_fd())
     }
 
     /// Undoes [`ruin`](Self::ruin). The range must then be registered again.
-    pub fn renew(&self, range: Range<usize>) -> nix::Result<()> {
-        self.replace(range, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE, -1)
+    pub fn renew(&self, range: Range<usize>, prot: i32) -> nix::Result<()> {
+        self.replace(range, prot, vm::ANONYMOUS, -1)
     }
 
-    fn replace(&self, range: Range<usize>, flags: i32, fd: i32) -> nix::Result<()> {
-        let (start, len) = (range.start as *mut libc::c_void, range.len());
+    fn replace(&self, range: Range<usize>, prot: i32, flags: i32, fd: i32) -> nix::Result<()> {
+        let place = (range.start, range.len());
         // SAFETY: the range is ours to change, as `new` requires.
-        unsafe {
-            Errno::result(libc::mmap(start, len, READ_WRITE, flags | libc::MAP_FIXED, fd, 0))?;
-            Errno::result(libc::madvise(start, len, libc::MADV_DONTFORK)).map(drop)
-        }
+        unsafe { vm::map(place, prot, flags | libc::MAP_FIXED, (fd, 0)) }.map(drop)
     }
 }
 

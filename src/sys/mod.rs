@@ -1,16 +1,19 @@
 //! System calls and ioctls, each behind a safe type.
 #![allow(unsafe_code)]
 
+pub mod fds;
+pub mod mailbox;
 pub mod memory;
 pub mod ring;
+pub mod thread;
 pub mod uffd;
+pub mod vm;
 
-use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::thread::JoinHandle;
+use std::os::fd::AsFd;
 
-use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::unistd::{SysconfVar, sysconf};
+
+pub use thread::spawn;
 
 /// The size of the kernel's pages.
 pub fn page_size() -> usize {
@@ -22,29 +25,42 @@ pub fn table_span() -> usize {
     page_size() / size_of::<u64>() * page_size()
 }
 
+/// The machine's RAM.
+pub fn total_memory() -> usize {
+    sysconf(SysconfVar::_PHYS_PAGES).ok().flatten().unwrap_or(0) as usize * page_size()
+}
+
+/// Whether running a file would grant it capabilities.
+#[cfg(feature = "cli")]
+pub fn has_capabilities(path: &std::path::Path) -> bool {
+    // SAFETY: both names are C strings, and with no buffer the call only gives a length.
+    let length = |path: &std::ffi::CStr| unsafe {
+        libc::getxattr(path.as_ptr(), c"security.capability".as_ptr(), std::ptr::null_mut(), 0)
+    };
+    nix::NixPath::with_nix_path(path, length).is_ok_and(|length| length > 0)
+}
+
+/// A number that another process cannot guess.
+pub fn random() -> u64 {
+    let mut word = 0u64;
+    // SAFETY: the buffer is eight writable bytes. So short a request is never cut or interrupted.
+    if unsafe { libc::getrandom((&raw mut word).cast(), 8, 0) } != 8 {
+        fatal("cannot get random bytes; allow getrandom in the seccomp profile");
+    }
+    word
+}
+
 /// Prints a line on stderr without std's lock, which a thread that waits for a page may hold.
 pub fn say(message: &str) {
-    let _ = nix::unistd::write(io::stderr(), format!("pagecap: {message}\n").as_bytes());
+    let (theirs, own) = (thread::has_own_fds().then(fds::programs_stderr), std::io::stderr());
+    let fd = theirs.iter().flatten().map(AsFd::as_fd).next().unwrap_or(own.as_fd());
+    let _ = nix::unistd::write(fd, format!("pagecap: {message}\n").as_bytes());
 }
 
 /// Ends the process: going on would hang it, or give it wrong bytes.
 pub fn fatal(message: &str) -> ! {
     say(message);
+    // SAFETY: the default action is always valid. The program's handler might wait for a page.
+    unsafe { libc::signal(libc::SIGABRT, libc::SIG_DFL) };
     std::process::abort()
-}
-
-/// Starts a thread that takes no signals, and whose panic aborts the process.
-pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
-    let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
-    let thread = std::thread::Builder::new().name(name.to_owned()).spawn(|| {
-        if let Err(panic) = catch_unwind(AssertUnwindSafe(work)) {
-            let text = panic.downcast_ref::<String>().map(String::as_str);
-            let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
-            fatal(&format!(
-                "a pager thread panicked ({text}); aborting, or the program would hang"
-            ));
-        }
-    });
-    mask.thread_set_mask()?;
-    thread
 }

@@ -12,6 +12,7 @@ use crate::{Error, Result};
 const API: u64 = 0xAA;
 const USER_MODE_ONLY: i32 = 1;
 const FEATURE_WRITE_PROTECT: u64 = 1;
+const FEATURE_THREAD_ID: u64 = 1 << 8;
 const FEATURE_POISON: u64 = 1 << 14;
 const FEATURE_MOVE: u64 = 1 << 16;
 const REGISTER_MISSING: u64 = 1;
@@ -28,6 +29,7 @@ mod ioctl {
     // start, len, mode, ioctls
     ioctl_readwrite!(register, 0xAA, 0x00, [u64; 4]);
     // start, len
+    ioctl_read!(unregister, 0xAA, 0x01, [u64; 2]);
     ioctl_read!(wake, 0xAA, 0x02, [u64; 2]);
     // dst, src, len, mode, bytes done
     ioctl_readwrite!(copy, 0xAA, 0x03, [u64; 5]);
@@ -49,6 +51,8 @@ pub struct Event {
     pub write: bool,
     /// The page was there, but write-protected.
     pub protected: bool,
+    /// 0 if the descriptor does not tell.
+    pub thread: u32,
 }
 
 /// An ioctl that stopped after `done` bytes.
@@ -63,7 +67,6 @@ pub struct Stopped {
 pub struct Uffd {
     fd: OwnedFd,
     /// Whether system calls wait for absent pages, rather than fail with EFAULT.
-    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only `doctor` asks"))]
     pub kernel_faults: bool,
     pub can_move: bool,
     pub can_poison: bool,
@@ -77,8 +80,7 @@ fn create(flags: i32) -> nix::Result<OwnedFd> {
     }
 }
 
-fn create_by_device() -> Option<OwnedFd> {
-    let device = File::options().read(true).write(true).open("/dev/userfaultfd").ok()?;
+fn create_by(device: &OwnedFd) -> Option<OwnedFd> {
     // SAFETY: the ioctl takes only flags, and returns a new descriptor that nothing else owns.
     unsafe {
         ioctl::create(device.as_raw_fd(), libc::O_CLOEXEC).ok().map(|fd| OwnedFd::from_raw_fd(fd))
@@ -104,15 +106,21 @@ fn refusal(cause: Errno) -> Error {
 
 /// Agrees on the API, and returns the features that the kernel offers.
 fn handshake(fd: &OwnedFd) -> nix::Result<u64> {
-    let mut argument = [API, 0, 0];
+    let mut argument = [API, FEATURE_THREAD_ID, 0];
     // SAFETY: the argument has the layout of `uffdio_api`.
     unsafe { ioctl::api(fd.as_raw_fd(), &mut argument) }.map(|_| argument[1])
 }
 
 impl Uffd {
-    /// Opens the most capable userfaultfd this user may have.
-    pub fn open(kernel_faults: bool) -> Result<Self> {
-        let full = kernel_faults.then(|| create(0).ok().or_else(create_by_device)).flatten();
+    /// `/dev/userfaultfd`, if this user may open it.
+    pub fn device() -> Option<OwnedFd> {
+        File::options().read(true).write(true).open("/dev/userfaultfd").ok().map(OwnedFd::from)
+    }
+
+    /// Opens the most capable userfaultfd this user may have, or `device` can give.
+    pub fn open(kernel_faults: bool, device: Option<&OwnedFd>) -> Result<Self> {
+        let by_device = || device.map_or_else(|| create_by(&Self::device()?), create_by);
+        let full = kernel_faults.then(|| create(0).ok().or_else(by_device)).flatten();
         let kernel_faults = full.is_some();
         let fd = full.map_or_else(|| create(USER_MODE_ONLY), Ok).map_err(refusal)?;
         let features = handshake(&fd).map_err(refusal)?;
@@ -150,21 +158,30 @@ impl Uffd {
         unsafe { ioctl::register(self.fd.as_raw_fd(), &mut argument) }.map(drop)
     }
 
+    #[cfg(feature = "preload")]
+    pub fn unregister(&self, range: Range<usize>) -> nix::Result<()> {
+        let mut argument = [range.start as u64, range.len() as u64];
+        // SAFETY: the argument has the layout of `uffdio_range`.
+        unsafe { ioctl::unregister(self.fd.as_raw_fd(), &mut argument) }.map(drop)
+    }
+
     /// Appends the faults that are waiting to be read.
-    pub fn read(&self, events: &mut Vec<Event>) {
+    pub fn read(&self, events: &mut Vec<Event>) -> nix::Result<()> {
         let mut messages = [[0u64; 4]; 32];
         let bytes = match nix::unistd::read(&self.fd, bytemuck::cast_slice_mut(&mut messages)) {
             Ok(bytes) => bytes,
             Err(Errno::EAGAIN | Errno::EINTR) => 0,
-            Err(cause) => super::fatal(&format!("cannot read page faults: {cause}")),
+            Err(cause) => return Err(cause),
         };
         let messages = messages[..bytes / size_of::<[u64; 4]>()].iter();
         let faults = messages.filter(|message| message[0].to_ne_bytes()[0] == EVENT_PAGEFAULT);
-        events.extend(faults.map(|&[_, flags, address, _]| Event {
+        events.extend(faults.map(|&[_, flags, address, thread]| Event {
             address: address as usize,
             write: flags & (FAULT_WRITE | FAULT_WP) != 0,
             protected: flags & FAULT_WP != 0,
+            thread: thread as u32,
         }));
+        Ok(())
     }
 
     /// Runs a copy or a move to its end, or to its first real error.

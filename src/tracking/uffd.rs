@@ -29,9 +29,13 @@ impl Parking {
     /// An area for up to `bytes` of pages. It costs only address space.
     pub fn new(uffd: &Uffd, bytes: usize, page: usize) -> Result<Self> {
         let area = Mapping::new(bytes).map_err(Error::os("reserve the parking area"))?;
-        // UFFDIO_MOVE wants its destination registered.
-        uffd.register(area.range(), false).map_err(Error::os("register the parking area"))?;
-        Ok(Self { area, slots: Slots::new(bytes / page), page })
+        let parking = Self { area, slots: Slots::new(bytes / page), page };
+        parking.register(uffd).map_err(Error::os("register the parking area")).map(|()| parking)
+    }
+
+    /// `UFFDIO_MOVE` wants its destination registered.
+    pub fn register(&self, uffd: &Uffd) -> nix::Result<()> {
+        uffd.register(self.area.range(), false)
     }
 
     pub fn bytes(&self, slot: Slot) -> Range<usize> {
@@ -39,7 +43,14 @@ impl Parking {
     }
 
     /// Takes the pages at these rising addresses out of their region, neighbours together.
-    pub fn park(&mut self, uffd: &Uffd, memory: &mut Memory, pages: &[usize]) -> Vec<Parked> {
+    /// They are moved if they can be, and else copied.
+    pub fn park(
+        &mut self,
+        uffd: &Uffd,
+        memory: &mut Memory,
+        pages: &[usize],
+        movable: bool,
+    ) -> Vec<Parked> {
         let places: Vec<(usize, Slot)> =
             pages.iter().map_while(|address| Some((*address, self.slots.take()?))).collect();
         let (page, mut outcome, mut copied) = (self.page, Vec::new(), Vec::new());
@@ -47,7 +58,7 @@ impl Parking {
             while let Some(&(from, first)) = run.first() {
                 let to = self.bytes(first).start;
                 let len = run.len() * page;
-                let moved = if uffd.can_move {
+                let moved = if movable && uffd.can_move {
                     self.move_out(uffd, memory, to..to + len, from)
                 } else {
                     // Protect first, or a write during the copy would be lost.
@@ -79,6 +90,10 @@ impl Parking {
             // The run crosses two mappings.
             return self.move_out(uffd, memory, to.start..to.start + self.page, from);
         }
+        if cause == Errno::ENOENT && done == 0 && self.page == sys::page_size() {
+            // A raw system call has dropped it, so it holds zeros, as the slot does.
+            return 1;
+        }
         let (whole, part) = (done / self.page * self.page, done % self.page);
         if part > 0 {
             let (home, parked) = (from + whole, to.start + whole);
@@ -90,22 +105,21 @@ impl Parking {
         whole / self.page
     }
 
-    /// Parks a copy of the page at `from`.
-    pub fn park_copy(&mut self, memory: &Memory, from: usize) -> Option<Slot> {
-        let slot = self.slots.take()?;
-        memory.copy(self.bytes(slot), from);
-        Some(slot)
+    /// A slot of zeros, for the caller to fill.
+    pub fn take(&mut self) -> Option<Slot> {
+        self.slots.take()
     }
 
-    /// Moves a page home, writable, and frees its slot. Returns false if it must be copied instead.
-    pub fn move_home(&mut self, uffd: &Uffd, slot: Slot, home: Range<usize>) -> bool {
+    /// Moves neighbours home, writable, and frees their slots. Returns how many went: the rest must
+    /// be copied.
+    pub fn move_home(&mut self, uffd: &Uffd, first: Slot, home: Range<usize>) -> usize {
         // A large page could stop half-way.
-        let moved = uffd.can_move
-            && self.page == sys::page_size()
-            && uffd.move_pages(home, self.bytes(slot).start).is_ok();
-        if moved {
-            self.slots.free(slot);
+        if !uffd.can_move || self.page != sys::page_size() {
+            return 0;
         }
+        let outcome = uffd.move_pages(home.clone(), self.bytes(first).start);
+        let moved = outcome.map_or_else(|stop| stop.done, |()| home.len()) / self.page;
+        (first.0..).take(moved).for_each(|slot| self.slots.free(Slot(slot)));
         moved
     }
 

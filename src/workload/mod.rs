@@ -9,6 +9,7 @@ mod model;
 mod sort;
 mod walk;
 
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -17,6 +18,7 @@ use indicatif::ProgressBar;
 pub use model::Costs;
 
 use crate::options::Options;
+use crate::timeline::Timeline;
 use crate::{Pager, Stats};
 
 /// The bytes that one step of a walk stands for, whatever the pager's page size.
@@ -67,6 +69,7 @@ pub struct Outcome {
     pub references: u64,
     pub elapsed: Duration,
     pub stats: Stats,
+    pub timeline: Timeline,
 }
 
 /// One thread's work. Its memory starts as its [`Noise`].
@@ -198,15 +201,29 @@ pub fn run(spec: &Spec, options: &Options, progress: &ProgressBar) -> Result<Out
 
     begin(progress, "running", jobs.iter().map(|job| job.ticks()).sum());
     let before = pager.stats();
-    let (references, elapsed) = race(&mut jobs, &mut parts, progress)?;
-    let stats = pager.stats().since(&before);
+    let (running, ended) = mpsc::channel::<()>();
+    let (raced, stats, mut timeline) = std::thread::scope(|scope| {
+        let so_far = || pager.stats().since(&before);
+        let watcher = scope.spawn(move || {
+            let mut timeline = Timeline::new();
+            while ended.recv_timeout(timeline.step()) == Err(RecvTimeoutError::Timeout) {
+                timeline.note(so_far);
+            }
+            timeline
+        });
+        let (raced, stats) = (race(&mut jobs, &mut parts, progress), so_far());
+        drop(running);
+        (raced, stats, watcher.join().expect("the watcher does not panic"))
+    });
+    let (references, elapsed) = raced?;
+    timeline.close(stats.clone());
 
     begin(progress, "checking", jobs.len() as u64);
     for (job, words) in jobs.iter().zip(&parts) {
         job.verify(words)?;
         progress.inc(1);
     }
-    Ok(Outcome { references, elapsed, stats })
+    Ok(Outcome { references, elapsed, stats, timeline })
 }
 
 #[cfg(test)]

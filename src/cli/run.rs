@@ -1,0 +1,181 @@
+//! `pagecap run`: an unmodified program under a cap.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::process::ExitStatusExt;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+
+use super::settings::Settings;
+use super::usage;
+use crate::options::TABLE;
+use crate::report::output::write_json;
+use crate::supervisor::program::{self, Refusal};
+use crate::supervisor::{self, Outcome, Plan, child};
+use crate::units::{Bytes, Nanos};
+use crate::{Error, record, report, sys};
+
+/// Run a program, and all that it starts, under a memory cap
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  pagecap run --cap 256M -- sort -S 2G big.txt
+  pagecap run --cap 1G --stats stats.json --html report.html -- python3 job.py
+  pagecap run --cap auto:4G -- make -j4
+
+The exit status is the program's; or 125 if pagecap fails, 126 if the program cannot be run or
+capped, and 127 if it is not found.")]
+pub struct Args {
+    /// Print no summary, and no notices
+    #[arg(long, short)]
+    quiet: bool,
+    /// Write the statistics as JSON
+    #[arg(long, value_name = "FILE")]
+    stats: Option<PathBuf>,
+    /// Write a page of plots
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+    /// Write the references that the pager sees, for `analyze`, `sim` and `replay`
+    #[arg(long, value_name = "FILE")]
+    record: Option<PathBuf>,
+    /// How many references the program makes, for a fault rate and an effective access time
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    references: Option<u64>,
+    #[command(flatten)]
+    settings: Settings,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_hint = clap::ValueHint::CommandWithArguments)]
+    command: Vec<OsString>,
+}
+
+/// Opens an output before the long run, so that a bad name costs nothing.
+pub fn create(path: Option<&PathBuf>) -> Result<Option<File>> {
+    path.map(|path| File::create(path).with_context(|| format!("cannot write {path:?}")))
+        .transpose()
+}
+
+impl Args {
+    fn plan(&self) -> Result<Plan> {
+        let options = self.settings.options()?;
+        options.clone().for_heap()?;
+        let from_variables = TABLE.iter().filter_map(|setting| {
+            Some((
+                setting.name,
+                std::env::var(setting.variable()).ok().filter(|text| !text.is_empty())?,
+            ))
+        });
+        let mut settings: Vec<(&str, String)> =
+            from_variables.chain(self.settings.given.clone()).collect();
+        // The program may change its folder.
+        let absolute = |path: &PathBuf| {
+            let path =
+                std::path::absolute(path).with_context(|| format!("cannot find {path:?}"))?;
+            path.into_os_string()
+                .into_string()
+                .map_err(|name| usage(format!("{name:?} is not UTF-8; rename it")))
+        };
+        settings.retain(|(name, _)| *name != "swap-dir");
+        settings.push((
+            "swap-dir",
+            options.swap_dirs.iter().map(absolute).collect::<Result<Vec<_>>>()?.join(":"),
+        ));
+        settings
+            .extend(self.record.as_ref().map(absolute).transpose()?.map(|path| ("record", path)));
+        let program = program::find(&self.command[0])?;
+        program::check(&program)?;
+        Ok(Plan { options, settings, program, command: self.command.clone(), quiet: self.quiet })
+    }
+
+    fn record(&self, outcome: &Outcome) -> Value {
+        let Outcome { stats, elapsed, status, .. } = outcome;
+        let mut record = json!({
+            "command": self.command.iter().map(|word| word.to_string_lossy()).collect::<Vec<_>>(),
+            "exit_code": status.code(),
+            "signal": status.signal(),
+            "mode": if outcome.limited { "limited" } else { "full" },
+            "processes": outcome.processes,
+            "uncapped": outcome.uncapped,
+            "elapsed_ns": elapsed.as_nanos() as u64,
+            "faults_per_second": stats.faults as f64 / elapsed.as_secs_f64(),
+            "outside_bytes": outcome.outside_bytes,
+            "peak_rss_bytes": outcome.peak_rss_bytes,
+        });
+        if let Some(references) = self.references {
+            record["references"] = references.into();
+            record["fault_rate"] = (stats.faults as f64 / references as f64).into();
+            record["eat_measured_ns"] = (elapsed.as_nanos() as f64 / references as f64).into();
+        }
+        stats.fields().for_each(|(name, value)| record[name] = value.into());
+        record
+    }
+
+    fn summary(&self, outcome: &Outcome) -> String {
+        let Outcome { stats, elapsed, status, processes, .. } = outcome;
+        let nanos = elapsed.as_nanos() as f64;
+        let mut text = format!(
+            "{:?} ended after {} ({status}); {processes} process{}\n{stats}\n\
+             rate        {:.0} faults a second\n\
+             outside     {} of stacks, static data{} stayed outside the cap",
+            self.command[0],
+            Nanos(nanos),
+            if *processes == 1 { "" } else { "es" },
+            stats.faults as f64 / elapsed.as_secs_f64(),
+            Bytes(outcome.outside_bytes),
+            if outcome.limited { ", small blocks and mappings" } else { " and shared memory" },
+        );
+        if let Some(references) = self.references.map(|count| count as f64) {
+            let (rate, eat) = (stats.faults as f64 / references, Nanos(nanos / references));
+            text += &format!("\nfault rate  {rate:.6}\nEAT         {eat} measured");
+        }
+        text
+    }
+
+    fn run(&self) -> Result<Outcome> {
+        let plan = self.plan()?;
+        let (stats, html) = (create(self.stats.as_ref())?, create(self.html.as_ref())?);
+        if let Some(path) = &self.record {
+            record::create(path, sys::page_size(), plan.options.cap_bytes()?)
+                .with_context(|| format!("cannot write {path:?}"))?;
+        }
+        let outcome = supervisor::run(plan)?;
+        if !self.quiet {
+            sys::say(&self.summary(&outcome));
+        }
+        if !outcome.uncapped.is_empty() {
+            sys::say(&format!(
+                "these ran outside the cap, as nothing could be preloaded: {:?}",
+                outcome.uncapped
+            ));
+        }
+        if let Some(mut file) = stats {
+            write_json(&mut file, &self.record(&outcome)).context("cannot write the statistics")?;
+        }
+        if let Some(mut file) = html {
+            let title = self.command.join(" ".as_ref());
+            let page = report::run::page(
+                &title.to_string_lossy(),
+                outcome.timeline.points(),
+                outcome.elapsed,
+            )?;
+            file.write_all(page.as_bytes()).context("cannot write the page of plots")?;
+        }
+        Ok(outcome)
+    }
+}
+
+pub fn run(args: Args) -> ExitCode {
+    let error = match args.run() {
+        Ok(outcome) => child::end_like(outcome.status),
+        Err(error) => error,
+    };
+    eprintln!("pagecap: {error:#}");
+    ExitCode::from(match (error.downcast_ref(), error.downcast_ref()) {
+        (Some(Refusal::Missing(_)), _) => 127,
+        (Some(Refusal::Unfit(_)), _) => 126,
+        (_, Some(Error::Invalid(_))) => 2,
+        _ => 125,
+    })
+}

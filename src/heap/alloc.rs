@@ -1,0 +1,167 @@
+//! The global allocator.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::ptr::{NonNull, null_mut};
+use std::sync::Once;
+
+use super::link_map::{self, Object};
+use super::{Heap, LIMITED_NOTICE, io, mapping};
+use crate::options::Options;
+use crate::sys::{self, thread};
+use crate::{Error, Pager, Result, Stats};
+
+/// A global allocator that keeps a Rust program's heap under a cap.
+///
+/// ```
+/// #[global_allocator]
+/// static HEAP: pagecap::PagedAlloc = pagecap::PagedAlloc::new(8 << 20);
+///
+/// let numbers: Vec<u64> = (0..4 << 20).collect();
+/// assert_eq!(numbers[12345], 12345);
+/// assert!(HEAP.stats().unwrap().peak_resident_bytes <= 8 << 20);
+/// ```
+///
+/// `PAGECAP_CAP` overrides the cap, and the other `PAGECAP_*` variables apply. If no pager can be
+/// started the program ends with a message, rather than run uncapped. For a user who may not have
+/// faults in system calls served, only blocks of 128 KiB or more are paged, and a line on stderr
+/// says so. Under `pagecap run`, the run's cap applies instead.
+#[derive(Debug)]
+pub struct PagedAlloc {
+    cap: usize,
+}
+
+impl PagedAlloc {
+    /// An allocator that keeps at most `cap` bytes resident. It starts at the first allocation.
+    pub const fn new(cap: usize) -> Self {
+        Self { cap }
+    }
+
+    fn pager(&self) -> Option<&'static Pager> {
+        self.heap().map(|heap| &heap.pager)
+    }
+
+    /// What the pager has counted so far, or `None` under `pagecap run`.
+    pub fn stats(&self) -> Option<Stats> {
+        self.pager().map(Pager::stats)
+    }
+
+    /// As [`Pager::set_cap`]. Under `pagecap run` it does nothing.
+    pub fn set_cap(&self, bytes: usize) -> Result<()> {
+        self.pager().map_or(Ok(()), |pager| pager.set_cap(bytes))
+    }
+
+    /// As [`Pager::health`].
+    pub fn health(&self) -> Result<()> {
+        self.pager().map_or(Ok(()), Pager::health)
+    }
+
+    fn start(&self) -> Result<()> {
+        if link_map::next(c"pagecap_preloaded") != 0 {
+            return Ok(());
+        }
+        let options = Options::from_env()?;
+        let heap = Heap::start(Options { cap: options.cap.or(Some(self.cap)), ..options }, None)?;
+        // mimalloc gives pages back through the first; the program may use any on its blocks.
+        let pairs = [
+            (c"madvise", mapping::madvise as *const ()),
+            (c"mprotect", mapping::mprotect as *const ()),
+            (c"mlock", mapping::mlock as *const ()),
+            (c"mlock2", mapping::mlock2 as *const ()),
+            (c"munlock", mapping::munlock as *const ()),
+            (c"mlockall", mapping::mlockall as *const ()),
+        ];
+        let pairs = pairs.map(|(name, ours)| (link_map::next(name), ours as usize));
+        // SAFETY: ours do what libc's do.
+        let changed =
+            Object::holding(pairs[0].1).map(|program| unsafe { program.redirect(&pairs) });
+        let hooked = changed.is_some_and(|count| count > 0) && (heap.is_full() || io::wrap(true));
+        if !heap.is_full() {
+            sys::say(LIMITED_NOTICE);
+        }
+        let advice = "PagedAlloc needs a program that links libc dynamically, with full RELRO, as is \
+                      the default; drop crt-static and -C relro-level";
+        hooked.then_some(()).ok_or_else(|| Error::Unsupported(advice.into()))
+    }
+
+    /// The heap, unless this thread is doing the pager's own work.
+    #[inline]
+    fn heap(&self) -> Option<&'static Heap> {
+        static STARTED: Once = Once::new();
+        if thread::is_inside() {
+            return None;
+        }
+        STARTED.call_once(|| {
+            thread::inside(|| {
+                if let Err(error) = self.start() {
+                    sys::say(&error.to_string());
+                    // SAFETY: it is always safe to leave. Exit handlers would allocate.
+                    unsafe { libc::_exit(1) };
+                }
+            })
+        });
+        Heap::get()
+    }
+
+    #[inline]
+    unsafe fn allocate(&self, layout: Layout, zeroed: bool) -> *mut u8 {
+        match self.heap().filter(|heap| heap.takes(layout.size())) {
+            Some(heap) => heap
+                .allocate(layout.size(), layout.align(), zeroed)
+                .map_or(null_mut(), NonNull::as_ptr),
+            // SAFETY: the caller keeps `GlobalAlloc`'s contract.
+            None => unsafe {
+                if zeroed { System.alloc_zeroed(layout) } else { System.alloc(layout) }
+            },
+        }
+    }
+}
+
+// SAFETY: each block goes back to the allocator that it came from, which its address tells.
+unsafe impl GlobalAlloc for PagedAlloc {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller keeps the contract.
+        unsafe { self.allocate(layout, false) }
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller keeps the contract.
+        unsafe { self.allocate(layout, true) }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, start: *mut u8, layout: Layout) {
+        // SAFETY: the caller keeps the contract.
+        unsafe {
+            match Heap::get().and_then(|heap| Some((heap, heap.find(NonNull::new(start)?)?))) {
+                Some((heap, block)) => heap.free(block),
+                None => System.dealloc(start, layout),
+            }
+        }
+    }
+
+    unsafe fn realloc(&self, start: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        let block = Heap::get().and_then(|heap| heap.find(NonNull::new(start)?));
+        // SAFETY: the caller keeps the contract.
+        unsafe {
+            match (self.heap(), block) {
+                (Some(heap), Some(block)) => {
+                    if let Some(resized) = heap.resize(block, size, layout.align()) {
+                        return resized.as_ptr();
+                    }
+                }
+                (heap, None) if !heap.is_some_and(|heap| heap.takes(size)) => {
+                    return System.realloc(start, layout, size);
+                }
+                _ => {}
+            }
+            let moved = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
+            if !moved.is_null() {
+                moved.copy_from_nonoverlapping(start, size.min(layout.size()));
+                self.dealloc(start, layout);
+            }
+            moved
+        }
+    }
+}

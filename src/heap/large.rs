@@ -1,0 +1,192 @@
+//! Large blocks: a paged mapping each. Their sizes are kept apart from them, so a fresh block is
+//! zeros without being touched, and a block is freed or moved without being read.
+
+use std::cell::UnsafeCell;
+use std::collections::VecDeque;
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use super::mapping;
+use crate::Pager;
+use crate::sys::thread::inside;
+use crate::sys::{self, vm};
+
+/// Freed blocks are kept for reuse, up to this many, and this many bytes or an eighth of the cap.
+const MOST_SPARES: usize = 16;
+const MOST_SPARE_BYTES: usize = 128 << 20;
+
+struct Spare {
+    start: usize,
+    len: usize,
+    /// The pager's evictions when it was freed.
+    since: u64,
+}
+
+struct Blocks {
+    sizes: FxHashMap<usize, usize>,
+    spares: VecDeque<Spare>,
+}
+
+/// Never held while a page may be waited for.
+static BLOCKS: Mutex<Blocks> =
+    Mutex::new(Blocks { sizes: FxHashMap::with_hasher(FxBuildHasher), spares: VecDeque::new() });
+static HOLDER: AtomicUsize = AtomicUsize::new(0);
+static HELD: Held = Held(UnsafeCell::new(None));
+
+/// The lock, while a fork is under way.
+struct Held(UnsafeCell<Option<MutexGuard<'static, Blocks>>>);
+
+// SAFETY: only the thread that holds the lock uses it.
+unsafe impl Sync for Held {}
+
+fn this_thread() -> usize {
+    // SAFETY: it has no requirements.
+    unsafe { libc::pthread_self() as usize }
+}
+
+fn lock() -> MutexGuard<'static, Blocks> {
+    BLOCKS.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn with_blocks<T>(work: impl FnOnce(&mut Blocks) -> T) -> T {
+    inside(|| {
+        let mut blocks = lock();
+        HOLDER.store(this_thread(), Relaxed);
+        let result = work(&mut blocks);
+        HOLDER.store(0, Relaxed);
+        result
+    })
+}
+
+pub extern "C" fn lock_for_fork() {
+    let guard = lock();
+    // SAFETY: this thread holds the lock.
+    unsafe { *HELD.0.get() = Some(guard) };
+    HOLDER.store(this_thread(), Relaxed);
+}
+
+/// # Safety
+///
+/// It must follow [`lock_for_fork`] on this thread.
+pub unsafe extern "C" fn unlock_after_fork() {
+    HOLDER.store(0, Relaxed);
+    // SAFETY: this thread holds the lock.
+    drop(unsafe { (*HELD.0.get()).take() });
+}
+
+pub struct Large {
+    page: usize,
+}
+
+impl Large {
+    pub fn new() -> Self {
+        let unlock = Some(unlock_after_fork as unsafe extern "C" fn());
+        // SAFETY: the handlers are made for this.
+        unsafe { libc::pthread_atfork(Some(lock_for_fork), unlock, unlock) };
+        Self { page: sys::page_size() }
+    }
+
+    #[inline]
+    pub fn size_of(&self, start: NonNull<u8>) -> Option<usize> {
+        let start = start.addr().get();
+        // Unpaged blocks are freed under the lock too, and by the pager while a fork holds it.
+        let possible = start & (self.page - 1) == 0
+            && mapping::may_be_paged(start, 1)
+            && HOLDER.load(Relaxed) != this_thread()
+            && !sys::thread::serves_heap();
+        possible.then(|| with_blocks(|blocks| blocks.sizes.get(&start).copied()))?
+    }
+
+    fn list(start: usize, len: usize) -> Option<NonNull<u8>> {
+        with_blocks(|blocks| blocks.sizes.insert(start, len));
+        NonNull::new(start as *mut u8)
+    }
+
+    pub fn allocate(
+        &self,
+        pager: &Pager,
+        size: usize,
+        align: usize,
+        zeroed: bool,
+    ) -> Option<NonNull<u8>> {
+        let len = size.max(1).checked_next_multiple_of(self.page)?;
+        let fits = |spare: &Spare| {
+            (len..=len + len / 4).contains(&spare.len) && spare.start.is_multiple_of(align)
+        };
+        let spare =
+            with_blocks(|Blocks { spares, .. }| spares.remove(spares.iter().rposition(fits)?));
+        if let Some(Spare { start, len, since }) = spare {
+            // What was left in it may have gone to swap, and is not worth reading back.
+            let counters = pager.counters();
+            let evicted = counters.evictions.get().wrapping_sub(since) as usize * self.page;
+            if zeroed || evicted > counters.cap_bytes.get() as usize / 8 {
+                pager
+                    .call(move |engine| engine.discard(engine.pages_over(&(start..start + len))))
+                    .ok()?;
+            }
+            return Self::list(start, len);
+        }
+        let padded = len.checked_add(align.saturating_sub(self.page))?;
+        // SAFETY: the mapping is new, and what is cut from its ends is no one's.
+        unsafe {
+            let base = mapping::map_paged(pager, 0, padded, vm::READ_WRITE, vm::ANONYMOUS).ok()?;
+            let start = base.next_multiple_of(align);
+            for (from, to) in [(base, start), (start + len, base + padded)] {
+                let _ = (from < to).then(|| mapping::munmap(from, to - from));
+            }
+            Self::list(start, len)
+        }
+    }
+
+    /// # Safety
+    ///
+    /// For this and `resize`, the block must be live, and is not afterwards.
+    pub unsafe fn free(&self, pager: &Pager, start: NonNull<u8>, len: usize) {
+        let (start, counters) = (start.addr().get(), pager.counters());
+        let most = MOST_SPARE_BYTES.min(counters.cap_bytes.get() as usize / 8);
+        let freed = Spare { start, len, since: counters.evictions.get() };
+        let surplus = |spares: &mut VecDeque<Spare>| {
+            let bytes: usize = spares.iter().map(|spare| spare.len).sum();
+            (bytes > most || spares.len() > MOST_SPARES).then(|| spares.pop_front())?
+        };
+        let mut unwanted = with_blocks(|Blocks { sizes, spares }| {
+            sizes.remove(&start);
+            if len > most {
+                return Some(freed);
+            }
+            spares.push_back(freed);
+            surplus(spares)
+        });
+        while let Some(Spare { start, len, .. }) = unwanted {
+            // SAFETY: the block is no one's.
+            let _ = unsafe { mapping::munmap(start, len) };
+            unwanted = with_blocks(|blocks| surplus(&mut blocks.spares));
+        }
+    }
+
+    pub unsafe fn resize(
+        &self,
+        start: NonNull<u8>,
+        len: usize,
+        size: usize,
+    ) -> Option<NonNull<u8>> {
+        if (len - len / 4..=len).contains(&size) {
+            return Some(start);
+        }
+        // Untouched slack costs nothing, and spares a block that grows by little steps most moves.
+        let new_len = size
+            .max(if size > len { len + len / 4 } else { 0 })
+            .checked_next_multiple_of(self.page)?;
+        let start = start.addr().get();
+        // Another thread may be given these addresses as soon as they are free.
+        with_blocks(|blocks| blocks.sizes.remove(&start));
+        // SAFETY: the block is the caller's to move.
+        match unsafe { mapping::mremap((start, len), (0, new_len), libc::MREMAP_MAYMOVE) } {
+            Ok(moved) => Self::list(moved, new_len),
+            Err(_) => Self::list(start, len).and(None),
+        }
+    }
+}

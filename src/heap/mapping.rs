@@ -1,0 +1,197 @@
+//! `mmap` and its kin as the program calls them: what concerns paged memory goes to the engine, and
+//! the rest to the kernel.
+//!
+//! # Safety
+//!
+//! Each has the contract of its system call.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use nix::errno::Errno;
+
+use super::Heap;
+use crate::Pager;
+use crate::pager::Engine;
+use crate::sys::{thread, vm};
+
+/// A bit for each 64 MiB of the address space, set for good once any of it has been paged.
+static EVER_PAGED: [AtomicU64; WORDS] = [const { AtomicU64::new(0) }; WORDS];
+const WORDS: usize = 1 << 15;
+const GRAIN: u32 = 26;
+
+/// The words that a range covers, each with its bits.
+fn grains(at: usize, len: usize) -> impl Iterator<Item = (&'static AtomicU64, u64)> {
+    let (first, last) = (at >> GRAIN, at.saturating_add(len.max(1) - 1) >> GRAIN);
+    (first / 64..=last / 64).take(WORDS).map(move |word| {
+        let (low, high) = (first.max(word * 64) % 64, last.min(word * 64 + 63) % 64);
+        (&EVER_PAGED[word % WORDS], u64::MAX << low & u64::MAX >> (63 - high))
+    })
+}
+
+/// Never a wrong no. It takes no lock, so a signal handler may ask.
+#[inline]
+pub fn may_be_paged(at: usize, len: usize) -> bool {
+    grains(at, len).any(|(word, bits)| word.load(Relaxed) & bits != 0)
+}
+
+fn mark(at: usize, len: usize) {
+    grains(at, len).for_each(|(word, bits)| _ = word.fetch_or(bits, Relaxed));
+}
+
+/// Has the engine do `work`, if any of the range is paged.
+pub fn if_paged<T: Send>(
+    at: usize,
+    len: usize,
+    work: impl FnOnce(&mut Engine, Range<u64>) -> T + Send + 'static,
+) -> Option<T> {
+    let heap = Heap::get().filter(|_| may_be_paged(at, len) && !thread::serves_heap())?;
+    heap.pager
+        .call(move |engine| engine.paged_range(at, len).map(|pages| work(engine, pages)))
+        .ok()?
+}
+
+pub unsafe fn map_paged(
+    pager: &Pager,
+    at: usize,
+    len: usize,
+    prot: i32,
+    flags: i32,
+) -> nix::Result<usize> {
+    // SAFETY: see the module.
+    let mapped = pager.call(move |engine| unsafe { engine.mmap(at, len, prot, flags) });
+    mapped.unwrap_or(Err(Errno::ENOMEM)).inspect(|start| mark(*start, len))
+}
+
+/// `heap` is there if the mapping may be paged.
+#[cfg(feature = "preload")]
+pub unsafe fn mmap(
+    heap: Option<&Heap>,
+    (at, len): (usize, usize),
+    prot: i32,
+    flags: i32,
+    file: (i32, i64),
+) -> nix::Result<usize> {
+    use libc::*;
+
+    let special = MAP_STACK | MAP_GROWSDOWN | MAP_LOCKED | MAP_HUGETLB;
+    let plain =
+        flags & (MAP_TYPE | MAP_ANONYMOUS | special) == MAP_PRIVATE | MAP_ANONYMOUS && file.1 == 0;
+    // SAFETY: see the module.
+    unsafe {
+        if let Some(heap) = heap.filter(|heap| plain && heap.is_full()) {
+            if len > heap.capacity && prot & PROT_WRITE != 0 && flags & MAP_NORESERVE == 0 {
+                return Err(Errno::ENOMEM);
+            }
+            return map_paged(&heap.pager, at, len, prot, flags);
+        }
+        if flags & (MAP_FIXED | MAP_FIXED_NOREPLACE) == MAP_FIXED
+            && if_paged(at, len, |_, _| ()).is_some()
+        {
+            // Only this thread has the file, and a call that fails must leave the old bytes.
+            let trial = vm::map((0, len), prot, flags & !(MAP_FIXED | MAP_POPULATE), file)?;
+            vm::unmap(trial, len)?;
+            if_paged(at, len, |engine, pages| engine.give_way(pages)).transpose()?;
+        }
+        vm::map((at, len), prot, flags, file)
+    }
+}
+
+pub unsafe fn munmap(at: usize, len: usize) -> nix::Result<()> {
+    // SAFETY: see the module.
+    unsafe {
+        if_paged(at, len, |engine, pages| engine.munmap(pages))
+            .unwrap_or_else(|| vm::unmap(at, len))
+    }
+}
+
+pub unsafe fn mremap(old: (usize, usize), new: (usize, usize), flags: i32) -> nix::Result<usize> {
+    // SAFETY: see the module.
+    let remap = move |engine: &mut Engine, _| unsafe { engine.mremap(old, new, flags) };
+    if let Some(outcome) = if_paged(old.0, old.1, remap) {
+        return outcome.inspect(|start| mark(*start, new.1));
+    }
+    let over_paged = (flags & libc::MREMAP_FIXED != 0).then(|| if_paged(new.0, new.1, remap));
+    // SAFETY: see the module.
+    over_paged.flatten().unwrap_or_else(|| unsafe { vm::remap(old, new, flags) })
+}
+
+/// A result as C has it.
+pub fn c_result(outcome: nix::Result<usize>) -> isize {
+    outcome.map_or_else(
+        |cause| {
+            cause.set();
+            -1
+        },
+        |value| value as isize,
+    )
+}
+
+/// Has the engine do `work` if any of the range is paged, and else makes the system call.
+unsafe fn change(
+    (at, len): (usize, usize),
+    (number, how): (libc::c_long, i32),
+    work: impl FnOnce(&mut Engine, Range<u64>) -> nix::Result<()> + Send + 'static,
+) -> i32 {
+    // SAFETY: see the module.
+    let plain = || unsafe { vm::change(number, at..at.wrapping_add(len), how) };
+    c_result(if_paged(at, len, work).unwrap_or_else(plain).map(|()| 0)) as i32
+}
+
+#[cfg_attr(feature = "preload", unsafe(no_mangle))]
+pub unsafe extern "C" fn madvise(at: usize, len: usize, advice: i32) -> i32 {
+    // SAFETY: see the module.
+    unsafe {
+        change((at, len), (libc::SYS_madvise, advice), move |engine, pages| {
+            engine.madvise(pages, advice)
+        })
+    }
+}
+
+#[cfg_attr(feature = "preload", unsafe(no_mangle))]
+pub unsafe extern "C" fn mprotect(at: usize, len: usize, prot: i32) -> i32 {
+    // SAFETY: see the module.
+    unsafe {
+        change((at, len), (libc::SYS_mprotect, prot), move |engine, pages| {
+            engine.mprotect(pages, prot)
+        })
+    }
+}
+
+/// The calls that lock take any address.
+fn whole_pages(at: usize, len: usize) -> (usize, usize) {
+    let offset = at % crate::sys::page_size();
+    (at - offset, if len == 0 { 0 } else { len.saturating_add(offset) })
+}
+
+#[cfg_attr(feature = "preload", unsafe(no_mangle))]
+pub unsafe extern "C" fn mlock2(at: usize, len: usize, flags: i32) -> i32 {
+    let known = flags as u32 & !libc::MLOCK_ONFAULT == 0;
+    let lock = move |engine: &mut Engine, pages| {
+        if known { engine.mlock(pages, true) } else { Err(Errno::EINVAL) }
+    };
+    // SAFETY: see the module.
+    unsafe { change(whole_pages(at, len), (libc::SYS_mlock2, flags), lock) }
+}
+
+#[cfg_attr(feature = "preload", unsafe(no_mangle))]
+pub unsafe extern "C" fn mlock(at: usize, len: usize) -> i32 {
+    // SAFETY: see the module.
+    unsafe { mlock2(at, len, 0) }
+}
+
+#[cfg_attr(feature = "preload", unsafe(no_mangle))]
+pub unsafe extern "C" fn munlock(at: usize, len: usize) -> i32 {
+    // SAFETY: see the module.
+    unsafe {
+        change(whole_pages(at, len), (libc::SYS_munlock, 0), |engine, pages| {
+            engine.mlock(pages, false)
+        })
+    }
+}
+
+/// A cap and locking everything cannot both hold.
+#[cfg_attr(feature = "preload", unsafe(no_mangle))]
+pub extern "C" fn mlockall(_: i32) -> i32 {
+    c_result(Err(Errno::EPERM)) as i32
+}

@@ -1,0 +1,112 @@
+//! Small blocks: mimalloc, confined to one paged arena.
+
+use std::ffi::c_void;
+use std::ops::Range;
+use std::ptr::NonNull;
+
+use libmimalloc_sys as mi;
+
+use crate::sys::vm;
+use crate::{Error, Pager, Result};
+
+/// The most and the least address space to settle for.
+const ARENA: usize = 1 << 40;
+const LEAST_ARENA: usize = 128 << 20;
+/// What `malloc` promises, whatever the size.
+const NATURAL: usize = 16;
+
+/// Options that the bindings leave unnamed, by their places in `mi_option_t` of mimalloc 2.
+const PURGE_DELAY: mi::mi_option_t = 15;
+const DESTROY_ON_EXIT: mi::mi_option_t = 22;
+
+pub struct Small(Range<usize>);
+
+impl Small {
+    pub fn new(pager: &Pager) -> Result<Self> {
+        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+        // SAFETY: the pointer is valid.
+        unsafe { libc::getrlimit(libc::RLIMIT_AS, &mut limit) };
+        let mut len = ARENA.min(limit.rlim_cur as usize / 4).max(LEAST_ARENA);
+        let start = loop {
+            // SAFETY: the mapping is new.
+            match unsafe { super::mapping::map_paged(pager, 0, len, vm::READ_WRITE, vm::ANONYMOUS) }
+            {
+                Ok(start) => break start,
+                Err(_) if len > LEAST_ARENA => len /= 2,
+                Err(cause) => return Err(Error::os("reserve the heap (check ulimit -v)")(cause)),
+            }
+        };
+        // SAFETY: options are plain numbers, and the arena is zeros that nothing else will use.
+        let managed = unsafe {
+            mi::mi_process_init();
+            mi::mi_option_set(mi::mi_option_limit_os_alloc, 1);
+            mi::mi_option_set(mi::mi_option_eager_commit_delay, 0);
+            // Giving pages back takes a trip to the pager, and taking them again a fault.
+            mi::mi_option_set(PURGE_DELAY, 100);
+            // Tidying up at exit would read the whole heap back.
+            mi::mi_option_set(DESTROY_ON_EXIT, 2);
+            let no_id = std::ptr::null_mut();
+            mi::mi_manage_os_memory_ex(
+                start as *const c_void,
+                len,
+                true,
+                false,
+                true,
+                -1,
+                false,
+                no_id,
+            )
+        };
+        let refusal = || Error::os("set up the heap")(std::io::ErrorKind::OutOfMemory);
+        managed.then_some(Self(start..start + len)).ok_or_else(refusal)
+    }
+
+    #[inline]
+    pub fn contains(&self, start: NonNull<u8>) -> bool {
+        self.0.contains(&start.addr().get())
+    }
+
+    #[inline]
+    pub fn allocate(&self, size: usize, align: usize, zeroed: bool) -> Option<NonNull<u8>> {
+        // mimalloc aligns a block of 8 bytes to 8 only.
+        let size = size.max(align.min(NATURAL));
+        // SAFETY: any size and any power of two are valid.
+        let start = unsafe {
+            match (align <= NATURAL, zeroed) {
+                (true, false) => mi::mi_malloc(size),
+                (true, true) => mi::mi_zalloc(size),
+                (false, false) => mi::mi_malloc_aligned(size, align),
+                (false, true) => mi::mi_zalloc_aligned(size, align),
+            }
+        };
+        NonNull::new(start.cast())
+    }
+
+    /// # Safety
+    ///
+    /// For this and the rest, the block must be live and from [`allocate`](Self::allocate).
+    #[inline]
+    pub unsafe fn free(start: NonNull<u8>) {
+        // SAFETY: as required.
+        unsafe { mi::mi_free(start.as_ptr().cast()) }
+    }
+
+    #[cfg(feature = "preload")]
+    pub unsafe fn usable_size(start: NonNull<u8>) -> usize {
+        // SAFETY: as required.
+        unsafe { mi::mi_usable_size(start.as_ptr().cast()) }
+    }
+
+    pub unsafe fn resize(start: NonNull<u8>, size: usize, align: usize) -> Option<NonNull<u8>> {
+        let (start, size) = (start.as_ptr().cast(), size.max(align.min(NATURAL)));
+        // SAFETY: as required.
+        let moved = unsafe {
+            if align <= NATURAL {
+                mi::mi_realloc(start, size)
+            } else {
+                mi::mi_realloc_aligned(start, size, align)
+            }
+        };
+        NonNull::new(moved.cast())
+    }
+}

@@ -1,0 +1,110 @@
+//! The library that `pagecap run` preloads: it stands in for libc's memory calls.
+//!
+//! # Safety
+//!
+//! Each exported function has the contract of the one that it replaces.
+#![allow(unsafe_code)]
+
+mod exec;
+mod malloc;
+mod process;
+mod vm;
+
+use std::ops::Range;
+use std::sync::{Once, OnceLock};
+
+use crate::heap::link_map::{self, Object};
+use crate::heap::{Heap, io};
+use crate::options::Options;
+use crate::sys::{self, thread};
+use crate::tenancy::link::Invitation;
+use crate::{Error, Result};
+
+/// What the `pagecap` command exits with for a failure of its own.
+const FAILURE: i32 = 125;
+
+/// The code of the C library and of the loader, or `None` if this process is not paged.
+static SYSTEM_CODE: OnceLock<[Range<usize>; 2]> = OnceLock::new();
+
+/// Declares a function that finds the next definition of a symbol, once.
+macro_rules! next {
+    ($name:literal as $type:ty) => {{
+        static ADDRESS: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(0);
+        if ADDRESS.load(std::sync::atomic::Ordering::Relaxed) == 0 {
+            let found = crate::heap::link_map::next($name);
+            ADDRESS.store(found, std::sync::atomic::Ordering::Relaxed);
+        }
+        std::mem::transmute::<usize, $type>(ADDRESS.load(std::sync::atomic::Ordering::Relaxed))
+    }};
+}
+use next;
+
+/// Tells `PagedAlloc` that the heap is seen to.
+#[unsafe(export_name = "pagecap_preloaded")]
+static PRELOADED: u8 = 1;
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static AT_START: extern "C" fn() = {
+    extern "C" fn start() {
+        heap();
+    }
+    start
+};
+
+fn start() -> Result<()> {
+    io::resolve();
+    let Some(text) = std::env::var_os(Invitation::VARIABLE) else { return Ok(()) };
+    exec::remember(&text);
+    let text = text.to_string_lossy();
+    let mut parts = text.split(Invitation::SEPARATOR);
+    let spoilt =
+        || Error::Invalid(format!("{} has been changed; leave it alone", Invitation::VARIABLE));
+    let invitation = parts.next().and_then(Invitation::parse).ok_or_else(spoilt)?;
+    let mut options = Options::default();
+    for part in parts {
+        let (name, value) = part.split_once('=').ok_or_else(spoilt)?;
+        match name {
+            "record" => options.record = Some(value.into()),
+            _ => options.set(name, value)?,
+        }
+    }
+    if !malloc::is_in_charge() {
+        let program = std::env::current_exe().unwrap_or_default();
+        sys::say(&format!("{program:?} has a malloc of its own, so it runs outside the cap"));
+        return Ok(());
+    }
+    // SAFETY: the call has no requirements.
+    let loader = unsafe { libc::getauxval(libc::AT_BASE) } as usize;
+    let loader = if loader == 0 { link_map::next(c"__tls_get_addr") } else { loader };
+    let code = [link_map::next(c"gnu_get_libc_version"), loader].map(Object::holding);
+    SYSTEM_CODE.get_or_init(|| code.map(|object| object.unwrap_or_default().code));
+    if !Heap::start(options, Some(invitation))?.is_full() {
+        io::wrap(false);
+    }
+    Ok(())
+}
+
+/// The heap, unless this thread is doing the pager's own work. Other libraries start before this
+/// one does, so whichever call comes first starts it.
+#[inline]
+fn heap() -> Option<&'static Heap> {
+    static STARTED: Once = Once::new();
+    if thread::is_inside() {
+        return None;
+    }
+    // Until libc has started there is no environment.
+    // SAFETY: only the pointer is read.
+    if !STARTED.is_completed() && unsafe { !exec::environ.is_null() } {
+        let errno = nix::errno::Errno::last_raw();
+        STARTED.call_once(|| {
+            if let Err(error) = thread::inside(start) {
+                thread::inside(|| sys::say(&error.to_string()));
+                // SAFETY: it is always safe to leave.
+                unsafe { libc::_exit(FAILURE) };
+            }
+        });
+        nix::errno::Errno::set_raw(errno);
+    }
+    Heap::get()
+}

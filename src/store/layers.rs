@@ -1,0 +1,122 @@
+//! A process's store, on top of the stores of its ancestors, which it only reads.
+
+use std::io;
+use std::os::fd::RawFd;
+use std::sync::Arc;
+
+use super::Store;
+use super::swap::Swap;
+use crate::Result;
+use crate::options::{Feature, Options};
+
+/// One store. The swap file is told apart, as io_uring can reach it and a child inherits it as it is.
+#[derive(Clone)]
+pub enum Backend {
+    Swap(Arc<Swap>),
+    Other(Arc<dyn Store>),
+}
+
+impl Backend {
+    /// The store that the options name. `run` is shared by the processes that end together.
+    pub fn open(options: &Options, run: u64, notices: &mut Vec<String>) -> Result<Self> {
+        #[cfg(feature = "redis")]
+        if let Some(url) = &options.store {
+            return Ok(Self::Other(Arc::new(super::redis::Redis::open(url, run)?)));
+        }
+        let _ = run;
+        let direct = options.allows(Feature::DirectIo);
+        Ok(Self::Swap(Arc::new(Swap::open(&options.swap_dirs, direct, notices)?)))
+    }
+
+    pub fn store(&self) -> Arc<dyn Store> {
+        match self {
+            Self::Swap(swap) => swap.clone(),
+            Self::Other(store) => store.clone(),
+        }
+    }
+
+    /// A store that a child got, or one that says why it did not.
+    fn or_broken(&self, made: io::Result<Box<dyn Store>>) -> Self {
+        let broken = |cause: io::Error| Broken(self.store().name(), cause.to_string());
+        Self::Other(made.unwrap_or_else(|cause| Box::new(broken(cause))).into())
+    }
+}
+
+/// A store's name, and why a forked child cannot use it.
+pub struct Broken(pub String, pub String);
+
+impl Store for Broken {
+    fn name(&self) -> String {
+        self.0.clone()
+    }
+
+    fn read(&self, _: &mut [(u64, &mut [u8])]) -> io::Result<()> {
+        Err(io::Error::other(self.1.clone()))
+    }
+
+    fn write(&self, _: &[(u64, &[u8])]) -> io::Result<()> {
+        Err(io::Error::other(self.1.clone()))
+    }
+}
+
+/// Stores, each with the first offset that is its, oldest first.
+pub struct Layers(Vec<(u64, Backend)>);
+
+impl Layers {
+    pub fn new(own: Backend) -> Self {
+        Self(vec![(0, own)])
+    }
+
+    pub fn own(&self) -> &Backend {
+        &self.0[self.0.len() - 1].1
+    }
+
+    /// The store that holds a byte, and where in it.
+    pub fn locate(&self, offset: u64) -> (&Backend, u64) {
+        let (start, backend) = &self.0[self.0.partition_point(|(start, _)| *start <= offset) - 1];
+        (backend, offset - start)
+    }
+
+    /// The descriptors that a child needs.
+    pub fn fds(&self) -> Vec<RawFd> {
+        let swaps = self.0.iter().filter_map(|(_, backend)| match backend {
+            Backend::Swap(swap) => Some(swap.fds()),
+            Backend::Other(_) => None,
+        });
+        swaps.flatten().collect()
+    }
+
+    /// The layers of a forked child, whose own starts at `start`. `readable` is false if the parent
+    /// could not pass its stores on.
+    pub fn for_child(&self, start: u64, readable: bool, options: &Options) -> Self {
+        let own = match self.own() {
+            Backend::Swap(_) => Backend::open(options, 0, &mut Vec::new())
+                .unwrap_or_else(|error| self.own().or_broken(Err(error.into()))),
+            Backend::Other(store) => self.own().or_broken(store.sibling()),
+        };
+        let refusal = || io::Error::other("it could not be passed on at the fork; raise ulimit -n");
+        let inherit = |backend: &Backend| match backend {
+            _ if !readable => backend.or_broken(Err(refusal())),
+            Backend::Swap(_) => backend.clone(),
+            Backend::Other(store) => backend.or_broken(store.inherit()),
+        };
+        let theirs = self.0.iter().filter(|(first, _)| *first < start);
+        Self(
+            theirs
+                .map(|(first, backend)| (*first, inherit(backend)))
+                .chain([(start, own)])
+                .collect(),
+        )
+    }
+
+    /// Lets a child's copy of its parent's layers go. `has_fds` says whether their files are open.
+    pub fn abandon(self, has_fds: bool) {
+        let ours = |backend: &Backend| has_fds && matches!(backend, Backend::Swap(_));
+        self.0.into_iter().filter(|(_, backend)| !ours(backend)).for_each(std::mem::forget);
+    }
+
+    /// Lets go of the ancestors' stores.
+    pub fn drop_inherited(&mut self) {
+        self.0.drain(..self.0.len() - 1);
+    }
+}

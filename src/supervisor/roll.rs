@@ -1,0 +1,220 @@
+//! The processes of a run, and each one's grant of the cap.
+
+use std::collections::BTreeMap;
+use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+
+use super::census;
+use crate::options::{Options, minimum_cap};
+use crate::sys::{fds, memory::Plot};
+use crate::tenancy::control::Row;
+use crate::tenancy::link::{Ledger, Link};
+use crate::tenancy::{Claim, Governor, Thrashing};
+use crate::{Allocation, Stats};
+
+/// How long a forked child is left alone. Until it writes, it only shares its parent's pages, and
+/// most exec at once.
+const GRACE: Duration = Duration::from_millis(20);
+/// The longest that a parent and its child are taken to need to make room for each other.
+const PARTING: Duration = Duration::from_secs(10);
+
+pub struct Member {
+    pub link: Link,
+    process: i32,
+    ledger: Plot<Ledger>,
+    claim: Claim,
+    joined: Instant,
+    /// It was forked, and the run has not been under its cap since.
+    shares: bool,
+}
+
+impl Member {
+    /// Reads a newcomer's first message. `Err` gives the socket back if there is none yet.
+    pub fn admit(socket: OwnedFd, secret: u64, options: &Options) -> Result<Option<Self>, OwnedFd> {
+        let mut bytes = [0; 9];
+        let (len, mut files) = match fds::receive(&socket, &mut bytes) {
+            Err(Errno::EAGAIN) => return Err(socket),
+            received => received.unwrap_or_default(),
+        };
+        let file = files.pop().filter(|_| bytes[..len] == secret.to_ne_bytes());
+        let process = getsockopt(&socket, PeerCredentials).map_or(0, |peer| peer.pid());
+        Ok(file.and_then(|file| Plot::view(file).ok()).map(|ledger: Plot<Ledger>| Self {
+            shares: ledger.forked.get() != 0,
+            link: Link(socket),
+            process,
+            ledger,
+            claim: Claim::new(options),
+            joined: Instant::now(),
+        }))
+    }
+
+    fn counts(&self) -> bool {
+        self.ledger.forked.get() == 0 || self.joined.elapsed() >= GRACE
+    }
+
+    /// What it holds, or may hold without asking.
+    fn commitment(&self) -> usize {
+        self.ledger.grant.get().max(self.ledger.counters.resident_bytes.get()) as usize
+    }
+}
+
+pub struct Roll {
+    /// By a token of the caller's.
+    pub members: BTreeMap<u64, Member>,
+    pub governor: Governor,
+    /// The totals of those that have ended.
+    ended: Stats,
+    /// The last statistics of the one among them that had touched most.
+    biggest: Stats,
+    /// The most that all have held at once, and the most that one has.
+    peak: u64,
+    pub largest: u64,
+    /// How many have joined, and whether any was in the limited mode.
+    pub joined: u64,
+    pub limited: bool,
+}
+
+impl Roll {
+    pub fn new(options: &Options, cap: usize) -> Self {
+        let allocation = options.allocation.unwrap_or(Allocation::FaultFrequency);
+        let governor = Governor::new(options, cap, allocation, minimum_cap(0));
+        Self {
+            members: BTreeMap::new(),
+            governor,
+            ended: Stats::default(),
+            biggest: Stats::default(),
+            peak: 0,
+            largest: 0,
+            joined: 0,
+            limited: false,
+        }
+    }
+
+    pub fn add(&mut self, token: u64, member: Member) {
+        self.joined += 1;
+        self.limited |= member.ledger.limited.get() != 0;
+        self.members.insert(token, member);
+    }
+
+    pub fn remove(&mut self, token: u64) {
+        self.note_peak();
+        if let Some(member) = self.members.remove(&token) {
+            let last = member.ledger.counters.snapshot();
+            self.ended = self.ended.plus(&last.without_levels());
+            if last.touched_bytes >= self.biggest.touched_bytes {
+                self.biggest = last;
+            }
+        }
+    }
+
+    fn note_peak(&mut self) {
+        let peaks =
+            self.members.values().map(|member| member.ledger.counters.peak_resident_bytes.get());
+        self.largest = peaks.fold(self.largest, u64::max);
+        let held = |member: &Member| member.ledger.counters.resident_bytes.get();
+        let mut now = self.members.values().map(held).fold(0, u64::saturating_add);
+        if now <= self.governor.cap as u64 {
+            self.members.values_mut().for_each(|member| member.shares = false);
+        }
+        // Until both sides have made room, most of a child's pages are its parent's too.
+        let sharing = self
+            .members
+            .values()
+            .filter(|member| member.shares && member.joined.elapsed() < PARTING);
+        now = sharing.map(held).fold(now, u64::saturating_sub);
+        self.peak = self.peak.max(now).max(self.largest);
+    }
+
+    /// Divides the cap anew. One tenant gets more only as fast as others give it up, unless this is
+    /// the `last` time. Returns any report of thrashing, and whether all is settled.
+    pub fn divide(&mut self, last: bool) -> (Option<Thrashing>, bool) {
+        self.note_peak();
+        let (mut counted, new): (Vec<&mut Member>, Vec<&mut Member>) =
+            self.members.values_mut().partition(|member| last || member.counts());
+        let tenants = counted.iter_mut().map(|member| (&mut member.claim, &member.ledger.counters));
+        let thrashing = self.governor.step(tenants.collect());
+        if last {
+            self.governor.wind_up(counted.iter_mut().map(|member| &mut member.claim).collect());
+        }
+        let after_cuts = |member: &&mut Member| {
+            let resident = member.ledger.counters.resident_bytes.get() as usize;
+            member.commitment().min(member.claim.share.max(resident))
+        };
+        let mut free = self.governor.cap.saturating_sub(counted.iter().map(after_cuts).sum());
+        let mut settled = new.is_empty();
+        for member in counted {
+            let (ledger, share) = (&member.ledger, member.claim.share);
+            let had = member.commitment().min(share);
+            let more = if last { share - had } else { (share - had).min(free) };
+            free = free.saturating_sub(more);
+            let (grant, suspended) =
+                ((had + more).max(minimum_cap(0)) as u64, member.claim.suspended.into());
+            settled &= had + more == share;
+            let touched = ledger.counters.touched_bytes.get();
+            // Soon enough that it need not evict for want of asking.
+            ledger
+                .nudge_at
+                .set(touched + (grant.abs_diff(touched) / 4).max(touched / 64).max(256 << 10));
+            if (grant, suspended) != (ledger.grant.get(), ledger.suspended.get()) {
+                ledger.grant.set(grant);
+                ledger.suspended.set(suspended);
+                member.link.nudge();
+            }
+        }
+        (thrashing, settled)
+    }
+
+    /// Asks every process for a nudge when it next does anything.
+    pub fn doze(&self) {
+        self.members.values().for_each(|member| member.ledger.dozing.set(1));
+    }
+
+    pub fn has_suspended(&self) -> bool {
+        self.members.values().any(|member| member.claim.suspended)
+    }
+
+    /// What each process holds inside the cap.
+    pub fn paged(&self) -> BTreeMap<i32, u64> {
+        self.members
+            .values()
+            .map(|member| (member.process, member.ledger.counters.resident_bytes.get()))
+            .collect()
+    }
+
+    /// The whole run's statistics.
+    pub fn total(&self) -> Stats {
+        let live = self.members.values().map(|member| member.ledger.counters.snapshot());
+        let mut total = live.fold(self.ended.clone(), |total, stats| total.plus(&stats));
+        (total.cap_bytes, total.page_bytes) =
+            (self.governor.cap as u64, crate::sys::page_size() as u64);
+        total.peak_resident_bytes = self.peak.max(self.largest);
+        total
+    }
+
+    /// The same, with the sizes that the largest process had at its end.
+    pub fn final_total(&self) -> Stats {
+        let (total, sizes) = (self.total(), self.biggest.since(&self.biggest));
+        let mut last = total.plus(&sizes);
+        (last.cap_bytes, last.peak_resident_bytes) = (total.cap_bytes, total.peak_resident_bytes);
+        last
+    }
+
+    pub fn rows(&self) -> Vec<Row> {
+        let whole = Row {
+            id: std::process::id().into(),
+            name: "run".into(),
+            suspended: false,
+            stats: self.total(),
+        };
+        let tenants = self.members.values().map(|member| Row {
+            id: member.process as u64,
+            name: census::name(member.process),
+            suspended: member.claim.suspended,
+            stats: member.ledger.counters.snapshot(),
+        });
+        [whole].into_iter().chain(tenants).collect()
+    }
+}

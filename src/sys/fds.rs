@@ -1,0 +1,121 @@
+//! A descriptor table apart from the program's, and passing descriptors between tables.
+
+use std::fs::File;
+use std::io::{IoSlice, IoSliceMut};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::OpenOptionsExt;
+
+use nix::errno::Errno;
+use nix::sched::{CloneFlags, unshare};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use nix::sys::socket::{
+    AddressFamily, ControlMessage, ControlMessageOwned, MsgFlags, SockFlag, SockType, UnixAddr,
+    recvmsg, sendmsg, socket,
+};
+
+/// The most descriptors in one message: the kernel's `SCM_MAX_FD`.
+const MOST_FDS: usize = 253;
+
+/// # Safety
+///
+/// Nothing may use the descriptors afterwards.
+unsafe fn close_range(first: RawFd, last: u32, flags: u32) -> nix::Result<()> {
+    // SAFETY: as required.
+    Errno::result(unsafe { libc::syscall(libc::SYS_close_range, first, last, flags) }).map(drop)
+}
+
+/// Gives this thread, and those that it starts, a table of its own. For each pair in `keep`, what
+/// the program has as the first number becomes the second; nothing else of the program's is there.
+///
+/// # Safety
+///
+/// The thread must use no other descriptor from before.
+pub unsafe fn go_apart(keep: &[(RawFd, RawFd)]) -> nix::Result<()> {
+    let mut have: Vec<RawFd> = keep.iter().map(|pair| pair.0).collect();
+    have.sort_unstable();
+    let above = keep.iter().map(|pair| pair.1 + 1).max().unwrap_or(0);
+    // SAFETY: the first call makes the table this thread's alone, and the rest only arrange it.
+    unsafe {
+        let mut next = have.last().map_or(0, |last| last + 1);
+        if close_range(next, u32::MAX, libc::CLOSE_RANGE_UNSHARE).is_err() {
+            // Forbidden calls are found out before the table is parted.
+            close_range(RawFd::MAX, u32::MAX, 0)?;
+            unshare(CloneFlags::CLONE_FILES)?;
+            close_range(next, u32::MAX, 0)?;
+        }
+        super::thread::mark_own_fds();
+        next = 0;
+        for fd in have {
+            if fd > next {
+                close_range(next, fd as u32 - 1, 0)?;
+            }
+            next = fd + 1;
+        }
+        let mut moved = Vec::new();
+        for &(from, to) in keep {
+            moved.push((Errno::result(libc::fcntl(from, libc::F_DUPFD_CLOEXEC, above))?, to));
+            libc::close(from);
+        }
+        for (from, to) in moved {
+            Errno::result(libc::dup3(from, to, libc::O_CLOEXEC))?;
+            libc::close(from);
+        }
+    }
+    // Stray output, such as a panic's, must not land in a swap file that got a low number.
+    for _ in 0..3 {
+        let _ = OwnedFd::from(EventFd::from_flags(EfdFlags::EFD_NONBLOCK)?).into_raw_fd();
+    }
+    Ok(())
+}
+
+/// A descriptor for this process.
+pub fn own_process() -> nix::Result<OwnedFd> {
+    // SAFETY: the call returns a new descriptor that nothing else owns.
+    unsafe {
+        let fd = libc::syscall(libc::SYS_pidfd_open, libc::getpid(), 0);
+        Errno::result(fd).map(|fd| OwnedFd::from_raw_fd(fd as RawFd))
+    }
+}
+
+/// What the program has as its stderr now. Keeping a copy would keep a pipe from closing.
+pub fn programs_stderr() -> Option<OwnedFd> {
+    // SAFETY: the call returns a new descriptor that nothing else owns.
+    let copied = own_process().and_then(|process| unsafe {
+        let fd = libc::syscall(libc::SYS_pidfd_getfd, process.as_raw_fd(), 2, 0);
+        Errno::result(fd).map(|fd| OwnedFd::from_raw_fd(fd as RawFd))
+    });
+    let flags = libc::O_NOCTTY | libc::O_NONBLOCK;
+    let reopen = || File::options().append(true).custom_flags(flags).open("/proc/self/fd/2");
+    copied.ok().or_else(|| reopen().ok().map(OwnedFd::from))
+}
+
+/// A local socket that keeps messages whole.
+pub fn local_socket(kind: SockType) -> nix::Result<OwnedFd> {
+    socket(AddressFamily::Unix, kind, SockFlag::SOCK_CLOEXEC, None)
+}
+
+/// Sends a message with copies of `fds`, without waiting.
+pub fn send(
+    socket: impl AsFd,
+    to: Option<&UnixAddr>,
+    bytes: &[u8],
+    fds: &[RawFd],
+) -> nix::Result<()> {
+    let rights = [ControlMessage::ScmRights(fds)];
+    let control = if fds.is_empty() { &[] } else { &rights[..] };
+    let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
+    sendmsg(socket.as_fd().as_raw_fd(), &[IoSlice::new(bytes)], control, flags, to).map(drop)
+}
+
+/// Takes a message without waiting, and returns its length and the descriptors that came with it.
+pub fn receive(socket: impl AsFd, bytes: &mut [u8]) -> nix::Result<(usize, Vec<OwnedFd>)> {
+    let (mut space, mut bytes) = (nix::cmsg_space!([RawFd; MOST_FDS]), [IoSliceMut::new(bytes)]);
+    let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_CMSG_CLOEXEC;
+    let message = recvmsg::<()>(socket.as_fd().as_raw_fd(), &mut bytes, Some(&mut space), flags)?;
+    let fds = message.cmsgs()?.flat_map(|control| match control {
+        ControlMessageOwned::ScmRights(fds) => fds,
+        _ => Vec::new(),
+    });
+    // SAFETY: the kernel has just made these descriptors, for this call alone.
+    Ok((message.bytes, fds.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }).collect()))
+}

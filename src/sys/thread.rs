@@ -1,0 +1,175 @@
+//! The pager's own threads, and the mark that keeps their memory from being paged.
+//!
+//! Nothing here uses Rust's thread-local storage or its thread runtime: both can allocate or take a
+//! lock, which is fatal inside `malloc` and in a forked child.
+
+use std::ffi::{CString, c_void};
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
+
+use nix::sys::signal::{SigSet, SigmaskHow};
+
+const INSIDE: usize = 1;
+const OWN_FDS: usize = 2;
+const SERVES_HEAP: usize = 4;
+const NO_KEY: libc::pthread_key_t = libc::pthread_key_t::MAX;
+
+static KEY: AtomicU32 = AtomicU32::new(NO_KEY);
+/// glibc's count of live threads, once [`do_not_outlive_the_program`] has found it.
+static COUNT: AtomicPtr<AtomicU32> = AtomicPtr::new(std::ptr::null_mut());
+
+#[inline]
+fn marks() -> usize {
+    match KEY.load(Relaxed) {
+        NO_KEY => 0,
+        // SAFETY: the key was made by `set_marks`, and is never deleted.
+        key => unsafe { libc::pthread_getspecific(key) as usize },
+    }
+}
+
+fn set_marks(marks: usize) {
+    // SAFETY: the values are plain numbers, with no destructor; only an unshared key is deleted.
+    unsafe {
+        let mut key = NO_KEY;
+        if KEY.load(SeqCst) == NO_KEY {
+            assert_eq!(libc::pthread_key_create(&mut key, None), 0, "no pthread key is left");
+            if KEY.compare_exchange(NO_KEY, key, SeqCst, SeqCst).is_err() {
+                libc::pthread_key_delete(key);
+            }
+        }
+        libc::pthread_setspecific(KEY.load(SeqCst), marks as *const c_void);
+    }
+}
+
+/// Whether this thread is doing the pager's own work, so that what it allocates must not be paged.
+#[inline]
+pub fn is_inside() -> bool {
+    marks() & INSIDE != 0
+}
+
+/// Runs `work` as the pager's own.
+pub fn inside<T>(work: impl FnOnce() -> T) -> T {
+    let before = marks();
+    set_marks(before | INSIDE);
+    let result = work();
+    set_marks(before);
+    result
+}
+
+/// Whether this thread's descriptors are apart from the program's.
+pub fn has_own_fds() -> bool {
+    marks() & OWN_FDS != 0
+}
+
+/// Whether this thread is one that the heap's pages depend on.
+pub fn serves_heap() -> bool {
+    marks() & SERVES_HEAP != 0
+}
+
+pub fn mark_serving_heap() {
+    set_marks(marks() | SERVES_HEAP);
+}
+
+pub(super) fn mark_own_fds() {
+    set_marks(marks() | OWN_FDS);
+}
+
+/// Lets the process exit when the last of the program's threads calls `pthread_exit`.
+pub fn do_not_outlive_the_program() {
+    // SAFETY: the name is a C string. glibc exports the count for debuggers; elsewhere this is null.
+    COUNT.store(
+        unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"__nptl_nthreads".as_ptr()) }.cast(),
+        SeqCst,
+    );
+}
+
+/// A running thread. Dropping this lets it run on.
+pub struct Thread(libc::pthread_t);
+
+// SAFETY: a thread's id can be joined or detached from any thread.
+unsafe impl Send for Thread {}
+
+impl Thread {
+    pub fn join(self) {
+        // SAFETY: the thread has been neither joined nor detached.
+        unsafe { libc::pthread_join(self.0, std::ptr::null_mut()) };
+        std::mem::forget(self);
+    }
+}
+
+impl Drop for Thread {
+    fn drop(&mut self) {
+        // SAFETY: as for `join`.
+        unsafe { libc::pthread_detach(self.0) };
+    }
+}
+
+struct Start {
+    name: CString,
+    marks: usize,
+    work: Box<dyn FnOnce() + Send>,
+}
+
+extern "C" fn begin(start: *mut c_void) -> *mut c_void {
+    let start = start.cast::<Start>();
+    // SAFETY: `spawn` leaked the box for this thread, and the count is a static of glibc's.
+    let (Start { name, work, .. }, count) = unsafe {
+        set_marks((*start).marks);
+        (*Box::from_raw(start), COUNT.load(SeqCst).as_ref())
+    };
+    let _ = nix::sys::prctl::set_name(&name);
+    count.inspect(|count| _ = count.fetch_sub(1, SeqCst));
+    if let Err(panic) = catch_unwind(AssertUnwindSafe(work)) {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
+        super::fatal(&format!(
+            "a pager thread panicked ({text}); aborting, or the program would hang"
+        ));
+    }
+    count.inspect(|count| _ = count.fetch_add(1, SeqCst));
+    std::ptr::null_mut()
+}
+
+/// Starts a thread that takes no signals, and whose panic aborts the process.
+pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
+    inside(|| {
+        let start = Start { name: CString::new(name)?, marks: marks(), work: Box::new(work) };
+        let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
+        let start = Box::into_raw(Box::new(start));
+        // SAFETY: the new thread takes the box; if there is none, it is taken back.
+        let thread = unsafe {
+            let mut id = std::mem::zeroed();
+            match libc::pthread_create(&mut id, std::ptr::null(), begin, start.cast()) {
+                0 => Ok(Thread(id)),
+                cause => {
+                    drop(Box::from_raw(start));
+                    Err(io::Error::from_raw_os_error(cause))
+                }
+            }
+        };
+        mask.thread_set_mask()?;
+        thread
+    })
+}
+
+/// Sleeps while `word` holds `value`. It may return early.
+pub fn sleep_on(word: &AtomicU32, value: u32) {
+    let wait = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
+    // SAFETY: the word outlives the call, and there is no time-out to read.
+    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), wait, value, 0usize) };
+}
+
+/// Wakes every thread that sleeps on `word`.
+pub fn wake_all(word: &AtomicU32) {
+    let wake = libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG;
+    // SAFETY: the call uses only the word's address.
+    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), wake, i32::MAX) };
+}
+
+/// Whether this thread may run on more than one processor.
+pub fn has_spare_processor() -> bool {
+    let allowed = nix::sched::sched_getaffinity(nix::unistd::Pid::from_raw(0));
+    let cpus = 0..nix::sched::CpuSet::count();
+    allowed.is_ok_and(|set| cpus.filter(|cpu| set.is_set(*cpu) == Ok(true)).nth(1).is_some())
+}

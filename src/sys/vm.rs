@@ -1,0 +1,77 @@
+//! The calls that change an address space, straight to the kernel, and with its errors.
+//!
+//! # Safety
+//!
+//! Each has the contract of its system call: the range must be the caller's to change.
+
+use std::ops::Range;
+
+use nix::errno::Errno;
+
+pub const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
+pub const ANONYMOUS: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+
+/// Any system call. It does not go through libc's `syscall`, which the preloaded library replaces.
+pub unsafe fn call(number: libc::c_long, [a, b, c, d, e, f]: [usize; 6]) -> nix::Result<usize> {
+    let result: usize;
+    // SAFETY: see the module. These are the registers of Linux's calling convention.
+    unsafe {
+        #[cfg(target_arch = "x86_64")]
+        std::arch::asm!(
+            "syscall", inlateout("rax") number as usize => result, in("rdi") a, in("rsi") b,
+            in("rdx") c, in("r10") d, in("r8") e, in("r9") f, lateout("rcx") _, lateout("r11") _,
+            options(nostack),
+        );
+        #[cfg(target_arch = "aarch64")]
+        std::arch::asm!(
+            "svc 0", in("x8") number, inlateout("x0") a => result, in("x1") b, in("x2") c,
+            in("x3") d, in("x4") e, in("x5") f, options(nostack),
+        );
+    }
+    match result.wrapping_neg() {
+        code @ 1..4096 => Err(Errno::from_raw(code as i32)),
+        _ => Ok(result),
+    }
+}
+
+pub unsafe fn map(
+    (at, len): (usize, usize),
+    prot: i32,
+    flags: i32,
+    (fd, offset): (i32, i64),
+) -> nix::Result<usize> {
+    let arguments = [at, len, prot as usize, flags as usize, fd as usize, offset as usize];
+    // SAFETY: see the module.
+    unsafe { call(libc::SYS_mmap, arguments) }
+}
+
+pub unsafe fn unmap(at: usize, len: usize) -> nix::Result<()> {
+    // SAFETY: see the module.
+    unsafe { call(libc::SYS_munmap, [at, len, 0, 0, 0, 0]) }.map(drop)
+}
+
+pub unsafe fn remap(
+    (at, len): (usize, usize),
+    (to, new_len): (usize, usize),
+    flags: i32,
+) -> nix::Result<usize> {
+    // SAFETY: see the module.
+    unsafe { call(libc::SYS_mremap, [at, len, new_len, flags as usize, to, 0]) }
+}
+
+/// A call of the shape of `mprotect`, `madvise` and `mlock2`.
+pub unsafe fn change(number: libc::c_long, range: Range<usize>, how: i32) -> nix::Result<()> {
+    let len = range.end.wrapping_sub(range.start);
+    // SAFETY: see the module.
+    unsafe { call(number, [range.start, len, how as usize, 0, 0, 0]) }.map(drop)
+}
+
+pub unsafe fn protect(range: Range<usize>, prot: i32) -> nix::Result<()> {
+    // SAFETY: see the module.
+    unsafe { change(libc::SYS_mprotect, range, prot) }
+}
+
+pub unsafe fn advise(range: Range<usize>, advice: i32) -> nix::Result<()> {
+    // SAFETY: see the module.
+    unsafe { change(libc::SYS_madvise, range, advice) }
+}

@@ -1,0 +1,103 @@
+//! The asking side of the control socket.
+
+use std::collections::BTreeMap;
+use std::os::fd::{AsFd, AsRawFd};
+
+use anyhow::{Context, Result, bail};
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::socket::{SockType, UnixAddr, connect, getsockopt, sockopt::PeerCredentials};
+use nix::unistd::geteuid;
+
+use super::control::{PREFIX, Request, Row};
+use crate::sys::fds;
+use crate::{Error, Stats};
+
+const PATIENCE_MS: u16 = 10_000;
+
+/// A pager or a run that can be asked.
+#[derive(Clone)]
+pub struct Target {
+    pub process: i32,
+    name: String,
+}
+
+fn status_field(process: i32, name: &str) -> Option<i64> {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
+    status.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().next()?.parse().ok()
+}
+
+impl Target {
+    fn all() -> Result<Vec<Self>> {
+        let table = std::fs::read("/proc/net/unix").context("cannot list the local sockets")?;
+        let table = String::from_utf8_lossy(&table);
+        let names = table.lines().filter_map(|line| line.rsplit_once(" @")).map(|(_, name)| name);
+        let named = |name: &str| {
+            Some((name.to_owned(), name.strip_prefix(PREFIX)?.split('/').next()?.parse().ok()?))
+        };
+        let found: BTreeMap<String, i32> = names.filter_map(named).collect();
+        Ok(found.into_iter().map(|(name, process)| Self { process, name }).collect())
+    }
+
+    /// This user's pagers and runs; or those of one process, or of the run that it is in.
+    pub fn find(process: Option<i32>) -> Result<Vec<Self>> {
+        let mut all = Self::all()?;
+        let Some(process) = process else {
+            all.retain(|target| {
+                status_field(target.process, "Uid:") == Some(geteuid().as_raw().into())
+            });
+            anyhow::ensure!(
+                !all.is_empty(),
+                "this user has no pager running; start one with pagecap run"
+            );
+            return Ok(all);
+        };
+        let parent = |process: &i32| status_field(*process, "PPid:").map(|id| id as i32);
+        let owner = std::iter::successors(Some(process), parent)
+            .find(|id| all.iter().any(|t| t.process == *id));
+        all.retain(|target| Some(target.process) == owner);
+        anyhow::ensure!(
+            !all.is_empty(),
+            "process {process} has no pager, and is in no run; pagecap top lists those that do"
+        );
+        Ok(all)
+    }
+
+    /// The whole, and then the tenants.
+    pub fn ask(&self, request: Request) -> Result<Vec<Row>> {
+        let (process, socket) = (self.process, fds::local_socket(SockType::SeqPacket)?);
+        let gone = || format!("the pager of process {process} has ended");
+        connect(socket.as_raw_fd(), &UnixAddr::new_abstract(self.name.as_bytes())?)
+            .with_context(gone)?;
+        if getsockopt(&socket, PeerCredentials)?.uid() != geteuid().as_raw() {
+            bail!("process {process} belongs to another user; run this as that user");
+        }
+        let text = match request {
+            Request::Status => "status".into(),
+            Request::SetCap(bytes) => format!("cap {bytes}"),
+        };
+        fds::send(&socket, None, text.as_bytes(), &[]).with_context(gone)?;
+        if poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], PATIENCE_MS)? == 0 {
+            bail!("process {process} does not answer; is it stopped?");
+        }
+        let mut bytes = vec![0; 1 << 18];
+        let (len, _) = fds::receive(&socket, &mut bytes).with_context(gone)?;
+        let reply = String::from_utf8_lossy(&bytes[..len]);
+        if let Some(reason) = reply.strip_prefix("error ") {
+            return Err(Error::Invalid(reason.into()).into());
+        }
+        let row = |line: &str| {
+            let [id, name, suspended, stats] = line.split('\t').collect::<Vec<&str>>()[..] else {
+                return None;
+            };
+            Some(Row {
+                id: id.parse().ok()?,
+                name: name.into(),
+                suspended: suspended == "1",
+                stats: Stats::decode(stats),
+            })
+        };
+        let rows: Vec<Row> = reply.lines().filter_map(row).collect();
+        anyhow::ensure!(!rows.is_empty(), gone());
+        Ok(rows)
+    }
+}

@@ -1,0 +1,217 @@
+//! One cap for many tenants: the regions of a pager, or the processes of a run.
+//!
+//! A [`Governor`] reads each tenant's counters and says what it may hold. It moves no page itself.
+
+mod allocation;
+mod auto_cap;
+#[cfg(feature = "cli")]
+pub mod client;
+pub mod control;
+pub mod link;
+mod load_control;
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use self::auto_cap::AutoCap;
+use crate::Allocation;
+use crate::options::{Options, minimum_cap};
+use crate::stats::Counters;
+use crate::units::Bytes;
+
+/// How often rates are measured and acted on.
+pub const PERIOD: Duration = Duration::from_millis(100);
+/// The cap that a byte of pages needs: buffers, records and free frames take the rest.
+const ROOM: f64 = 1.22;
+/// More time stalled than running.
+const THRASHING: f64 = 0.5;
+/// How long thrashing must last to be reported, and be absent to be reported again.
+const EPISODE: Duration = Duration::from_secs(2);
+
+fn room_for(bytes: usize) -> usize {
+    (bytes as f64 * ROOM) as usize
+}
+
+/// A report that a pager's tenants spend more time waiting for pages than running.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Thrashing {
+    /// The share of the time that the worst-off tenant is stalled.
+    pub stall_share: f64,
+    /// The estimated working sets, together.
+    pub working_set_bytes: u64,
+    /// A cap that would hold them.
+    pub fitting_cap_bytes: u64,
+}
+
+impl fmt::Display for Thrashing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "thrashing: stalled {:.0}% of the time; the working set is about {}, and a cap of {}M \
+             would fit it",
+            self.stall_share * 100.0,
+            Bytes(self.working_set_bytes),
+            self.fitting_cap_bytes.div_ceil(1 << 20),
+        )
+    }
+}
+
+/// What a governor knows of a tenant, and has decided for it. Sizes are bytes.
+pub struct Claim {
+    pub min: usize,
+    pub max: usize,
+    pub share: usize,
+    pub suspended: bool,
+    touched: usize,
+    /// How much `touched` has grown lately.
+    growth: usize,
+    working_set: usize,
+    /// The working set, allowing for what is too slow to come in to have been seen yet.
+    need: usize,
+    shortfall: usize,
+    /// Reads a second, and the share of the time stalled.
+    rate: f64,
+    stall: f64,
+    /// Memory touched, pages read and time stalled, at the end of the last period.
+    before: (usize, u64, u64),
+    /// The share that fault frequency has arrived at.
+    earned: Option<usize>,
+    /// When it was last suspended or resumed.
+    since: Instant,
+}
+
+impl Claim {
+    pub fn new(options: &Options) -> Self {
+        Self {
+            min: options.tenant_min,
+            max: options.tenant_max,
+            share: 0,
+            suspended: false,
+            touched: 0,
+            growth: 0,
+            working_set: 0,
+            need: 0,
+            shortfall: 0,
+            rate: 0.0,
+            stall: 0.0,
+            before: (0, 0, 0),
+            earned: None,
+            since: Instant::now(),
+        }
+    }
+
+    /// Reads the sizes, and if a period has passed, the rates.
+    fn observe(&mut self, counters: &Counters, period: Option<Duration>) {
+        self.touched = counters.touched_bytes.get() as usize;
+        self.growth = self.growth.max(self.touched.saturating_sub(self.before.0));
+        let Some(period) = period else { return };
+        let stalled = counters.stall_ns.get().saturating_sub(counters.trap_stall_ns.get());
+        let now = (self.touched, counters.pages_read.get(), stalled);
+        let before = std::mem::replace(&mut self.before, now);
+        self.growth = now.0.saturating_sub(before.0);
+        self.rate = now.1.saturating_sub(before.1) as f64 / period.as_secs_f64();
+        self.stall = (now.2.saturating_sub(before.2) as f64 / period.as_nanos() as f64).min(1.0);
+        if !self.suspended {
+            self.working_set = (counters.working_set_bytes.get() as usize).min(self.touched);
+            self.shortfall = counters.shortfall_bytes.get() as usize;
+            let lacking = counters.resident_bytes.get() as usize + self.shortfall;
+            let least = if self.is_thrashing() { lacking.min(self.touched) } else { 0 };
+            self.need = self.working_set.max(least);
+        }
+    }
+
+    fn is_thrashing(&self) -> bool {
+        !self.suspended && self.stall > THRASHING && self.rate > 0.0
+    }
+}
+
+pub struct Governor {
+    pub cap: usize,
+    /// The same, unless the cap is automatic.
+    pub ceiling: usize,
+    auto: Option<AutoCap>,
+    allocation: Allocation,
+    band: (f64, f64),
+    load_control: bool,
+    /// What any tenant gets, whatever the cap.
+    least: usize,
+    measured: Instant,
+    /// Whether thrashing has been reported, and since when the truth has been otherwise.
+    episode: (bool, Option<Instant>),
+}
+
+impl Governor {
+    pub fn new(options: &Options, cap: usize, allocation: Allocation, least: usize) -> Self {
+        let smallest = minimum_cap(options.page_size.unwrap_or(0));
+        let auto = options.auto_cap.then(|| AutoCap::new(smallest..=cap, options.stall_target));
+        Self {
+            cap: auto.as_ref().map_or(cap, AutoCap::first),
+            ceiling: cap,
+            auto,
+            allocation,
+            band: options.fault_band,
+            load_control: options.load_control,
+            least,
+            measured: Instant::now(),
+            episode: (false, None),
+        }
+    }
+
+    /// Sets a cap that stays.
+    pub fn fix_cap(&mut self, cap: usize) {
+        (self.cap, self.ceiling, self.auto) = (cap, cap, None);
+    }
+
+    /// Brings the cap, and each tenant's share and suspension, up to date.
+    pub fn step(&mut self, tenants: Vec<(&mut Claim, &Counters)>) -> Option<Thrashing> {
+        let now = Instant::now();
+        let period = Some(now - self.measured).filter(|time| *time >= PERIOD);
+        let observed = tenants.into_iter().map(|(claim, counters)| {
+            claim.observe(counters, period);
+            claim
+        });
+        let claims = &mut observed.collect::<Vec<&mut Claim>>();
+        if period.is_some() {
+            self.measured = now;
+            if let Some(auto) = &mut self.auto {
+                self.cap = auto.next(self.cap, claims, now);
+            }
+            if self.load_control {
+                load_control::take_turns(self.cap, claims, now);
+            }
+            if self.allocation == Allocation::FaultFrequency {
+                allocation::follow_faults(self.cap, self.band, claims);
+            }
+        }
+        allocation::divide(self.cap, self.allocation, self.least, claims);
+        period.and_then(|_| self.watch_for_thrashing(claims, now))
+    }
+
+    /// Divides the most that the cap may be for good, among tenants that no one will steer again.
+    #[cfg(feature = "cli")]
+    pub fn wind_up(&self, mut claims: Vec<&mut Claim>) {
+        claims
+            .iter_mut()
+            .for_each(|claim| (claim.suspended, claim.touched) = (false, self.ceiling));
+        allocation::divide(self.ceiling, Allocation::Equal, self.least, &mut claims);
+    }
+
+    fn watch_for_thrashing(&mut self, claims: &[&mut Claim], now: Instant) -> Option<Thrashing> {
+        let worst = claims.iter().filter(|claim| claim.is_thrashing()).map(|claim| claim.stall);
+        let worst = worst.reduce(f64::max);
+        let (reported, since) = &mut self.episode;
+        if worst.is_some() == *reported {
+            *since = None;
+        } else if now - *since.get_or_insert(now) >= EPISODE {
+            self.episode = (worst.is_some(), None);
+            let need: usize = claims.iter().map(|claim| claim.need).sum();
+            return Some(Thrashing {
+                stall_share: worst?,
+                working_set_bytes: need as u64,
+                fitting_cap_bytes: room_for(need).max(room_for(self.cap)) as u64,
+            });
+        }
+        None
+    }
+}
