@@ -3,14 +3,13 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{RecvTimeoutError, Sender, unbounded};
 
 use super::keys::{Expire, Keys, Remove};
 use super::nodes::Nodes;
-use crate::sys;
+use crate::sys::{self, thread::Thread};
 
 const KEYS_PER_PIPELINE: u64 = 1024;
 /// Several refreshes in a row can fail before a key expires.
@@ -64,7 +63,7 @@ impl Lease {
 
 pub struct Keeper {
     removals: Sender<Remove>,
-    thread: JoinHandle<()>,
+    thread: Thread,
 }
 
 impl Keeper {
@@ -92,6 +91,6 @@ impl Keeper {
 
     pub fn stop(self) {
         drop(self.removals);
-        let _ = self.thread.join();
+        self.thread.join();
     }
 }
