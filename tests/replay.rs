@@ -3,7 +3,7 @@
 
 mod traces;
 
-use traces::{BELADY, faults, rows, seeded};
+use traces::{BELADY, faults, pagecap, rows, seeded};
 
 #[test]
 fn beladys_anomaly_shows_on_real_pages() {
@@ -34,4 +34,28 @@ fn every_policy_equals_sim_under_mprotect() {
 #[test]
 fn every_policy_equals_sim_under_uffd() {
     every_policy_equals_sim("uffd");
+}
+
+#[test]
+fn a_recording_predicts_major_faults_at_twice_its_cap_and_replays() {
+    let folder = tempfile::tempdir().unwrap();
+    let [trace, stats] = ["trace", "stats"].map(|name| folder.path().join(name));
+    let (trace, stats) = (trace.to_str().unwrap(), stats.to_str().unwrap());
+    let json = |text: &str| serde_json::from_str::<serde_json::Value>(text).unwrap();
+    // Fills 12 MB of strings, then reads them at random.
+    let program = "awk BEGIN{for(i=0;i<3000;i++)a[i]=sprintf(\"%4000d\",i);\
+                   for(i=0;i<4000;i++)n+=index(a[int(rand()*3000)],1)}";
+    let major_faults = |options: &str| {
+        let call = format!("run --quiet --readahead off --compress off --stats {stats} {options}");
+        assert_eq!(pagecap(&format!("{call} -- {program}")).0, Some(0));
+        json(&std::fs::read_to_string(stats).unwrap())["major_faults"].as_f64().unwrap()
+    };
+    major_faults(&format!("--cap 4M --record {trace}"));
+    let real = major_faults("--cap 8M");
+    let found = json(&pagecap(&format!("analyze {trace} --policy clock --cap 8M --json")).1);
+    let predicted = found["predictions"][0]["major_faults"].as_f64().unwrap();
+    assert!(real > 500.0 && (predicted / real - 1.0).abs() < 0.15, "{predicted} for {real}");
+
+    let trial = format!("{trace} --frames 2000 --policy fifo");
+    assert_eq!(faults(&format!("replay {trial}")), faults(&format!("sim {trial}")));
 }
