@@ -29,20 +29,22 @@ pub fn pages(title: &str, runs: &[Run]) -> Result<String> {
     let mut page = Page::new(title);
     page.table(&summary(runs));
     let time = Axis::linear("time", Unit::Nanos);
+    // The first kind comes first for every run, so that a run keeps its colour from plot to plot.
     let lines = |kinds: &[Series]| {
-        let of_run = |run: &Run| -> Vec<_> {
-            kinds.iter().map(|(kind, points)| (captioned(run, kind), points(run))).collect()
+        let of_kind = |&(kind, points): &Series| {
+            runs.iter().map(move |run| (captioned(run, kind), points(run)))
         };
-        runs.iter().flat_map(of_run).collect()
+        kinds.iter().flat_map(of_kind).collect()
     };
+    let faults: [Series; 2] = [
+        ("all faults", |run| rates(run, |stats| stats.faults)),
+        ("major", |run| rates(run, |stats| stats.major_faults)),
+    ];
     page.plot(&Plot {
         title: "Faults over time",
         x: time,
         y: Axis::linear("faults a second", Unit::Count),
-        lines: lines(&[
-            ("all faults", |run| rates(run, |stats| stats.faults)),
-            ("major", |run| rates(run, |stats| stats.major_faults)),
-        ]),
+        lines: lines(if runs.len() > 1 { &faults[..1] } else { &faults }),
     })?;
     page.plot(&Plot {
         title: "Residency against the cap",
