@@ -20,7 +20,6 @@ use self::keeper::{Keeper, Lease};
 use self::keys::{Expire, Keys, PAGE, PAGES_PER_KEY, Pages, Read, Remove, Write, first_page};
 use self::nodes::Nodes;
 use self::url::Settings;
-pub use self::url::redact;
 use super::Store;
 use crate::{Error, Result};
 
