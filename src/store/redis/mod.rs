@@ -47,6 +47,7 @@ impl Redis {
     }
 
     /// Removes every key of a run, from every node that answers.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code, reason = "only `pagecap run` purges"))]
     pub fn purge(url: &str, run: u64) -> io::Result<()> {
         let nodes = Nodes::new(Settings::parse(url)?, Vec::new());
         nodes.discover(&nodes.seed())?;
