@@ -422,6 +422,11 @@ pub(crate) fn check_limits(min: usize, max: usize, cap: usize, page_size: usize)
 
 pub(crate) fn check_cap(cap: usize, page_size: usize) -> Result<usize> {
     let least = minimum_cap(page_size);
+    if cap > 1 << 52 {
+        return Err(Error::Invalid(
+            "that cap is more than an address space holds; use at most 4096T".into(),
+        ));
+    }
     if cap < least {
         return Err(Error::Invalid(format!(
             "a cap of {} is too small; the minimum with {} pages is {}, so use a cap of at least {}M",

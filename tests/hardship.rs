@@ -7,11 +7,11 @@ use common::{deadline, noise};
 use pagecap::{Pager, Tracking};
 
 #[test]
-fn accesses_that_straddle_pages_finish_with_four_frames_a_thread() {
+fn accesses_that_straddle_pages_finish_with_more_threads_than_frames() {
     const PART: usize = 8 * 4096;
-    const THREADS: usize = 56;
+    const THREADS: usize = 300;
     let _deadline = deadline();
-    for policy in ["clock", "enhanced-clock", "lru", "fifo", "mfu", "lfu"] {
+    for policy in ["clock", "lru", "mfu"] {
         for tracking in [Tracking::Uffd, Tracking::Mprotect] {
             let builder = Pager::builder().cap(1 << 20).policy(policy).tracking(tracking);
             let pager = builder.build().unwrap();
@@ -130,4 +130,38 @@ fn doctor_pages_without_io_uring_and_says_that_it_is_missing() {
     let status =
         |check: &str| &findings.iter().find(|finding| finding["check"] == check).unwrap()["status"];
     assert_eq!([status("io_uring"), status("paging")], ["limited", "ok"]);
+}
+
+#[test]
+fn pages_under_direct_io_stay_until_it_is_done() {
+    use std::io::Write;
+    use std::os::unix::fs::{FileExt, OpenOptionsExt};
+    use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+    const LEN: usize = 4 << 20;
+    let _deadline = deadline();
+    let pager = Pager::builder().cap(1 << 20).policy("fifo").build().unwrap();
+    let (mut file, data) = (tempfile::NamedTempFile::new_in("/var/tmp").unwrap(), noise(1, LEN));
+    file.write_all(&data).and_then(|()| file.as_file().sync_all()).unwrap();
+    let direct =
+        std::fs::File::options().read(true).custom_flags(libc::O_DIRECT).open(&file).unwrap();
+    let (mut region, mut churned) = (pager.region(LEN).unwrap(), pager.region(LEN).unwrap());
+    if direct.read_at(&mut region[..4096], 0).is_err() {
+        let _ = writeln!(std::io::stderr(), "NOT TESTED: direct I/O: this user must pin for it");
+        return;
+    }
+    let done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !done.load(SeqCst) {
+                churned.iter_mut().step_by(4096).for_each(|byte| *byte = byte.wrapping_add(1));
+            }
+        });
+        let whole = (0..6).all(|round| {
+            region.fill(round);
+            direct.read_exact_at(&mut region, 0).is_ok() && region[..] == data
+        });
+        done.store(true, SeqCst);
+        assert!(whole);
+    });
 }

@@ -1,4 +1,5 @@
 //! Stores that fail: the first call, the second, and so on, once or for good.
+#![allow(unsafe_code)]
 
 #[path = "common/child.rs"]
 mod child;
@@ -12,21 +13,28 @@ use std::time::Duration;
 
 use child::in_child;
 use common::{deadline, noise};
+use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::signal::Signal;
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, fork};
 use pagecap::store::Store;
 use pagecap::{Builder, OnSwapFull, Pager, Region};
 
 const CAP: usize = 1 << 20;
-const LEN: usize = 2 * CAP;
+const LEN: usize = CAP + CAP / 32;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 enum Call {
     Read,
     Write,
 }
 
+#[derive(Clone, Copy, Debug)]
 enum Fault {
     Error(i32),
-    /// Reads succeed, with one bit wrong.
+    /// Half of the bytes are moved. A read then claims success, and a write fails.
+    Short,
+    /// The call succeeds, with one bit wrong.
     FlippedBit,
 }
 
@@ -48,6 +56,7 @@ impl<F: Fn(Call) -> Option<Fault> + Send + Sync> Store for Flaky<F> {
         }
         match (self.plan)(Call::Read) {
             Some(Fault::Error(code)) => return Err(io::Error::from_raw_os_error(code)),
+            Some(Fault::Short) => batch[0].1[2048..].fill(0),
             Some(Fault::FlippedBit) => batch[0].1[77] ^= 1,
             None => {}
         }
@@ -55,7 +64,8 @@ impl<F: Fn(Call) -> Option<Fault> + Send + Sync> Store for Flaky<F> {
     }
 
     fn write(&self, batch: &[(u64, &[u8])]) -> io::Result<()> {
-        if let Some(Fault::Error(code)) = (self.plan)(Call::Write) {
+        let fault = (self.plan)(Call::Write);
+        if let Some(Fault::Error(code)) = fault {
             return Err(io::Error::from_raw_os_error(code));
         }
         let mut bytes = self.bytes.lock().unwrap();
@@ -63,7 +73,12 @@ impl<F: Fn(Call) -> Option<Fault> + Send + Sync> Store for Flaky<F> {
             let end = *offset as usize + buffer.len();
             let len = bytes.len().max(end);
             bytes.resize(len, 0);
+            if let Some(Fault::Short) = fault {
+                bytes[*offset as usize..][..2048].copy_from_slice(&buffer[..2048]);
+                return Err(io::ErrorKind::WriteZero.into());
+            }
             bytes[*offset as usize..end].copy_from_slice(buffer);
+            bytes[*offset as usize] ^= u8::from(fault.is_some());
         }
         Ok(())
     }
@@ -73,7 +88,7 @@ fn flaky(plan: impl Fn(Call) -> Option<Fault> + Send + Sync + 'static) -> Builde
     Pager::builder().cap(CAP).store(Flaky { bytes: Mutex::default(), plan })
 }
 
-/// Writes twice the cap, and reads it back.
+/// Writes more than the cap, and reads it back.
 fn round_trip(builder: Builder) -> (Pager, Region) {
     let pager = builder.build().unwrap();
     let (data, mut region) = (noise(1, LEN), pager.region(LEN).unwrap());
@@ -82,34 +97,147 @@ fn round_trip(builder: Builder) -> (Pager, Region) {
     (pager, region)
 }
 
-/// Fails the Nth call of a kind, for each N until a run makes too few calls to reach it.
-fn fail_each_in_turn(kind: Call, fault: fn() -> Fault) {
-    for nth in 0.. {
-        let _deadline = deadline();
+/// What may come of a store's failure. A wrong byte or a hang is neither.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Ending {
+    Unharmed,
+    Sigbus,
+}
+
+/// Fails the Nth call of a kind, and if `for_good` all after it, for each N until a run makes too few
+/// calls to reach it. Each run is a process of its own. Returns how they ended.
+fn fail_each_in_turn(kind: Call, fault: Fault, for_good: bool) -> Vec<Ending> {
+    const NOT_REACHED: i32 = 7;
+    let run = |nth: usize| {
         let calls = Arc::new(AtomicUsize::new(0));
         let counted = calls.clone();
-        round_trip(flaky(move |call| {
-            (call == kind && counted.fetch_add(1, SeqCst) == nth).then(fault)
-        }));
-        if calls.load(SeqCst) <= nth {
-            return assert!(nth > 0, "the store was never called");
+        let failing = move |count: usize| count == nth || (for_good && count > nth);
+        let plan =
+            move |call| (call == kind && failing(counted.fetch_add(1, SeqCst))).then_some(fault);
+        let (pager, _region) = round_trip(flaky(plan).option("readahead", "16K"));
+        let reached = calls.load(SeqCst) > nth;
+        // A write that failed for good is reported, as soon as the pager has heard of it.
+        while reached
+            && for_good
+            && kind == Call::Write
+            && !matches!(fault, Fault::FlippedBit)
+            && pager.health().is_ok()
+        {}
+        if reached { 0 } else { NOT_REACHED }
+    };
+    let ending = |nth: usize| {
+        // SAFETY: the child leaves by `_exit`, and is ended by the alarm if it hangs.
+        let ForkResult::Parent { child } = unsafe { fork() }.unwrap() else {
+            nix::unistd::alarm::set(60);
+            let _ = nix::unistd::dup2_stderr(std::fs::File::create("/dev/null").unwrap());
+            setrlimit(Resource::RLIMIT_CORE, 0, 0).unwrap();
+            // SAFETY: it is always safe to leave.
+            unsafe { libc::_exit(std::panic::catch_unwind(|| run(nth)).unwrap_or(1)) }
+        };
+        match waitpid(child, None).unwrap() {
+            WaitStatus::Exited(_, NOT_REACHED) => None,
+            WaitStatus::Exited(_, 0) => Some(Ending::Unharmed),
+            WaitStatus::Signaled(_, Signal::SIGBUS, _) => Some(Ending::Sigbus),
+            other => panic!("{fault:?} at {kind:?} {nth}, for good: {for_good}: {other:?}"),
+        }
+    };
+    let endings: Vec<Ending> = (0..).map_while(ending).collect();
+    assert!(endings.len() > 3, "the store was hardly called");
+    endings
+}
+
+#[test]
+fn failed_writes_lose_nothing() {
+    for fault in [Fault::Error(libc::ENOSPC), Fault::Error(libc::EIO), Fault::Short] {
+        for for_good in [false, true] {
+            assert!(!fail_each_in_turn(Call::Write, fault, for_good).contains(&Ending::Sigbus));
         }
     }
 }
 
 #[test]
-fn any_one_failed_write_loses_nothing() {
-    fail_each_in_turn(Call::Write, || Fault::Error(libc::ENOSPC));
+fn a_failed_read_is_retried_and_then_raises_sigbus() {
+    for fault in [Fault::Error(libc::EIO), Fault::Short, Fault::FlippedBit] {
+        assert!(!fail_each_in_turn(Call::Read, fault, false).contains(&Ending::Sigbus));
+        // The last calls may only have been reading ahead.
+        assert_eq!(fail_each_in_turn(Call::Read, fault, true)[..3], [Ending::Sigbus; 3]);
+    }
 }
 
 #[test]
-fn any_one_failed_read_is_retried() {
-    fail_each_in_turn(Call::Read, || Fault::Error(libc::EIO));
+fn a_bit_flipped_on_its_way_to_the_store_is_never_seen() {
+    for for_good in [false, true] {
+        assert!(
+            fail_each_in_turn(Call::Write, Fault::FlippedBit, for_good).contains(&Ending::Sigbus)
+        );
+    }
+}
+
+/// Overfills a real file, and then lets `make_room` have its way.
+fn outlasts_a_full_disk(builder: Builder, cause: &str, make_room: impl FnOnce()) {
+    let pager = builder.cap(CAP).build().unwrap();
+    let (data, mut region) = (noise(1, 4 * CAP), pager.region(4 * CAP).unwrap());
+    region.copy_from_slice(&data);
+    assert!(region[..] == data && pager.health().unwrap_err().to_string().contains(cause));
+    make_room();
+    while pager.health().is_err() || pager.stats().resident_bytes > CAP as u64 {
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    assert!(region[..] == data);
 }
 
 #[test]
-fn any_one_flipped_bit_is_caught_and_read_again() {
-    fail_each_in_turn(Call::Read, || Fault::FlippedBit);
+fn writes_that_the_kernel_cuts_short_lose_nothing() {
+    let (ended, stderr) = in_child(|| {
+        let limit = |bytes: u64| setrlimit(Resource::RLIMIT_FSIZE, bytes, u64::MAX).unwrap();
+        limit(CAP as u64 + 4096);
+        outlasts_a_full_disk(Pager::builder(), "File too large", || limit(u64::MAX));
+    });
+    assert!(ended.success() && stderr.matches("Nothing is lost").count() == 1, "{ended}: {stderr}");
+}
+
+#[test]
+fn a_full_file_system_loses_nothing() {
+    let (ended, stderr) = in_child(|| {
+        // The mount is this thread's and its pager's alone, and ends with the process.
+        let shell = |script: &str| std::process::Command::new("sh").args(["-ec", script]).status();
+        let private = nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS).is_ok();
+        let script = "mount --make-rprivate /; mount -t tmpfs -o size=8M none /mnt";
+        if !private || !shell(script).is_ok_and(|status| status.success()) {
+            return eprintln!("NOT TESTED: a full file system: this user cannot mount one");
+        }
+        std::fs::write("/mnt/ballast", vec![1; 7 * CAP]).unwrap();
+        let make_room = || std::fs::remove_file("/mnt/ballast").unwrap();
+        outlasts_a_full_disk(Pager::builder().swap_dir("/mnt"), "No space left", make_room);
+    });
+    let skipped = stderr.lines().filter(|line| line.starts_with("NOT TESTED"));
+    skipped.for_each(|line| {
+        _ = io::Write::write_all(&mut io::stderr(), format!("{line}\n").as_bytes())
+    });
+    assert!(ended.success(), "{ended}: {stderr}");
+}
+
+#[test]
+fn a_panic_on_a_pager_thread_aborts_with_a_message() {
+    let (ended, stderr) = in_child(|| _ = round_trip(flaky(|_| panic!("the store is confused"))));
+    assert_eq!(ended.signal(), Some(libc::SIGABRT), "{stderr}");
+    assert!(stderr.contains("a pager thread panicked (the store is confused)"), "{stderr}");
+}
+
+#[test]
+fn the_swap_file_has_no_name_and_is_its_owners_alone() {
+    use std::os::unix::fs::MetadataExt;
+
+    let _deadline = deadline();
+    let dir = tempfile::tempdir_in("/var/tmp").unwrap();
+    let _paging = round_trip(Pager::builder().cap(CAP).swap_dir(dir.path()));
+    let mut open = std::fs::read_dir("/proc/self/fd").unwrap().map(|entry| entry.unwrap().path());
+    let swap = open.find(|fd| fd.read_link().is_ok_and(|path| path.starts_with(dir.path())));
+    let swap = swap.unwrap().metadata().unwrap();
+    assert_eq!(
+        (swap.nlink(), swap.mode() & 0o777, dir.path().read_dir().unwrap().count()),
+        (0, 0o600, 0)
+    );
 }
 
 #[test]
@@ -131,7 +259,7 @@ fn a_full_store_keeps_pages_resident_until_there_is_room() {
 #[test]
 fn the_swap_limit_can_stop_the_process() {
     let (ended, stderr) = in_child(|| {
-        round_trip(Pager::builder().cap(CAP).swap_limit(CAP / 4).on_swap_full(OnSwapFull::Abort));
+        round_trip(Pager::builder().cap(CAP).swap_limit(CAP / 64).on_swap_full(OnSwapFull::Abort));
     });
     assert!(!ended.success() && stderr.contains("--swap-limit"), "{ended}: {stderr}");
 }

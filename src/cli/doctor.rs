@@ -60,7 +60,8 @@ fn kernel(options: &Options) -> Vec<Finding> {
         optional(
             "faults in system calls",
             uffd.kernel_faults,
-            "system calls on a region need Region::pin or the file helpers; to lift that: \
+            "run and PagedAlloc cap only large blocks, and system calls on a region need \
+             Region::pin or the file helpers; for the full mode: \
              sudo setfacl -m u:$USER:rw /dev/userfaultfd",
         ),
         optional(

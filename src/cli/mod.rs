@@ -4,6 +4,7 @@ mod analyze;
 mod bench;
 mod doctor;
 mod input;
+mod manual;
 mod replay;
 mod run;
 mod set;
@@ -14,13 +15,18 @@ mod top;
 use std::io;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::Error;
 
 /// Run programs under a memory cap, with paging done in user space, and measure what it costs.
 #[derive(Parser)]
 #[command(name = "pagecap", version, max_term_width = 100)]
+#[command(after_help = "Examples:
+  pagecap run --cap 256M -- sort -S 2G big.txt
+  pagecap bench random --size 512M --cap 128M
+  pagecap sim --refs 7,0,1,2,0,3,0,4 --frames 3 --policy clock --steps
+  pagecap doctor")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -36,6 +42,8 @@ enum Command {
     Top(top::Args),
     Set(set::Args),
     Doctor(doctor::Args),
+    Completions(manual::Completions),
+    Man(manual::Man),
 }
 
 /// An error in how the command was called: it exits with 2, where other failures exit with 1.
@@ -54,6 +62,8 @@ pub fn main() -> ExitCode {
         Command::Sim(args) => sim::run(args),
         Command::Analyze(args) => analyze::run(args),
         Command::Doctor(args) => doctor::run(args),
+        Command::Completions(args) => manual::completions(args, Cli::command()),
+        Command::Man(args) => manual::man(args, Cli::command()),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) {

@@ -16,7 +16,13 @@ use crate::sys::vm;
 
 /// A heap is its pager's only tenant.
 const HEAP: TenantId = TenantId(0);
+/// Where paged mappings go, one after another, unless the program names a place. The kernel puts
+/// nothing here by itself, so the pager's own memory never lands in a hole that the program has made
+/// and means to fill again. It also lets a stream run on from one mapping into the next.
+const WINDOW: Range<usize> = 0x1000_0000_0000..0x5000_0000_0000;
 const NO_FILE: (i32, i64) = (-1, 0);
+/// `MAP_32BIT`, where there is one.
+const LOW: i32 = 0x40;
 const MADV_COLLAPSE: i32 = 25;
 const MADV_GUARD_INSTALL: i32 = 102;
 
@@ -44,6 +50,18 @@ impl Engine {
         self.set_area(pages, None);
     }
 
+    /// A hint for a new mapping. If the place is taken, the kernel chooses another.
+    fn next_place(&mut self, len: usize) -> usize {
+        let len = len.min(WINDOW.len()).next_multiple_of(self.budget.page);
+        if !WINDOW.contains(&self.cursor) || self.cursor + len > WINDOW.end {
+            self.cursor = WINDOW.start
+                + crate::sys::random() as usize % (WINDOW.len() / 4) / self.budget.page
+                    * self.budget.page;
+        }
+        self.cursor += len;
+        self.cursor - len
+    }
+
     /// A private anonymous mapping. It is paged unless it replaces memory that was not: libc may
     /// unmap that unseen, as it does a thread's stack.
     pub unsafe fn mmap(
@@ -55,6 +73,8 @@ impl Engine {
     ) -> nix::Result<usize> {
         let flags = flags & !libc::MAP_POPULATE | libc::MAP_NORESERVE;
         let fixed = flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE) == libc::MAP_FIXED;
+        let placed = at != 0 || flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE | LOW) != 0;
+        let at = if placed { at } else { self.next_place(len) };
         let replaced = self.paged_range(at, len).filter(|_| fixed);
         replaced.iter().for_each(|pages| self.settle_range(pages));
         let careful =

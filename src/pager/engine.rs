@@ -114,6 +114,8 @@ pub struct Engine {
     pub budget: Budget,
     pub pages: Pages,
     pub areas: Areas,
+    /// Where the next mapping of a heap is to go.
+    pub cursor: usize,
     pub uffd: Uffd,
     /// `/dev/userfaultfd`, with which a child keeps the full mode after privileges were dropped.
     pub device: Option<OwnedFd>,
@@ -195,6 +197,7 @@ impl Engine {
         let mut engine = Self {
             pages: Pages::new(policy, slots, page),
             areas: Areas::default(),
+            cursor: 0,
             uffd,
             device,
             ports: Ports::open(&shared, &options, &layers)?,

@@ -22,6 +22,8 @@ const FIRST_GRANT: Duration = Duration::from_secs(2);
 pub struct Outside {
     invitation: Option<Invitation>,
     link: Option<Link>,
+    /// The last grant that did not come with a suspension.
+    running_cap: Option<usize>,
     control: Option<Control>,
     /// A lease is a pipe. It hangs up when the child and its descendants have exited or exec'ed.
     leases: Vec<OwnedFd>,
@@ -95,12 +97,14 @@ impl Engine {
             let _ = self.ports.others.delete(&link);
         }
         let (ledger, alone) = (&self.shared.ledger, self.outside.link.is_none());
-        let suspended = ledger.suspended.get() != 0;
-        match ledger.grant.get() as usize {
-            0 if alone => self.resize(self.governor.ceiling),
-            0 => {}
-            _ if alone && suspended => {}
-            grant => self.resize(grant),
+        let (grant, suspended) = (ledger.grant.get() as usize, ledger.suspended.get() != 0);
+        if grant > 0 && !suspended {
+            self.outside.running_cap = Some(grant);
+        }
+        if alone {
+            self.resize(self.outside.running_cap.unwrap_or(self.governor.ceiling));
+        } else if grant > 0 {
+            self.resize(grant);
         }
         self.suspend_all(suspended && !alone);
     }

@@ -6,6 +6,7 @@
     ("check.h", include_str!("../programs/check.h")),
     ("footprint.c", include_str!("../programs/footprint.c")),
     ("fork.c", include_str!("../programs/fork.c")),
+    ("holder.c", include_str!("../programs/holder.c")),
     ("io.c", include_str!("../programs/io.c")),
     ("lines.py", include_str!("../programs/lines.py")),
     ("malloc.c", include_str!("../programs/malloc.c")),
