@@ -8,7 +8,7 @@ use super::pages::Entry;
 use super::transfer::Wanted;
 
 /// Bytes in the blocks of neighbours that are read together, and that are filled with zeros together.
-const READ_BLOCK: usize = 64 << 10;
+pub const READ_BLOCK: usize = 64 << 10;
 const FILL_BLOCKS: [usize; 3] = [2 << 20, 256 << 10, 64 << 10];
 /// The most major faults that two in one block may be apart, to count as close.
 const MEMORY: usize = 256;
@@ -36,8 +36,10 @@ impl Odds {
 
 #[derive(Default)]
 pub struct Guesses {
-    /// Blocks, by a hash, with the number of the major fault that was last in each.
-    blocks: Vec<(u64, u64)>,
+    /// Blocks, by a hash, with the number of the major fault that was last in each, and how many were.
+    blocks: Vec<(u64, u64, u32)>,
+    /// The page whose fault last read its neighbours.
+    pub clustered: u64,
     faults: u64,
     neighbours: Odds,
     /// Pages that were lately read in clean.
@@ -52,6 +54,10 @@ impl Guesses {
             *place = 0;
             self.writes.success();
         }
+    }
+
+    pub fn doubt_neighbours(&mut self) {
+        self.neighbours.0 = 0.0;
     }
 
     /// A wrong yes costs a write in the background, and a wrong no costs a trap.
@@ -69,18 +75,19 @@ impl Guesses {
     /// Yes for the second fault in a block within `memory`, and for the first if most have a second.
     fn expects_neighbours(&mut self, block: u64, memory: usize) -> bool {
         self.faults += 1;
-        self.blocks.resize(4 * MEMORY, (0, 0));
+        self.blocks.resize(4 * MEMORY, (0, 0, 0));
         let hash = block.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-        let (last, when) =
-            std::mem::replace(&mut self.blocks[hash as usize % (4 * MEMORY)], (block, self.faults));
-        let again = last == block && self.faults - when <= memory as u64;
-        let control = (hash >> 16).is_multiple_of(CONTROL);
-        match (control, again) {
-            (true, true) => self.neighbours.success(),
-            (true, false) => self.neighbours.trial(),
-            (false, _) => {}
+        let (last, when, count) = &mut self.blocks[hash as usize % (4 * MEMORY)];
+        *count = if *last == block && self.faults - *when <= memory as u64 { *count + 1 } else { 1 };
+        (*last, *when) = (block, self.faults);
+        match ((hash >> 16).is_multiple_of(CONTROL), *count) {
+            (false, _) => return *count > 1 || self.neighbours.0 > NEIGHBOURS_PAY,
+            (true, 1) => self.neighbours.trial(),
+            (true, 2) => self.neighbours.success(),
+            (true, _) => {}
         }
-        again || (!control && self.neighbours.0 > NEIGHBOURS_PAY)
+        // Holding back this long lets a stream with a short stride show itself.
+        *count > 4
     }
 }
 
@@ -99,9 +106,12 @@ impl Engine {
         let slow = matches!(entry, Entry::Stored(_) | Entry::Untouched);
         let size = (READ_BLOCK / self.budget.page).max(1);
         // Among few blocks, two faults in one are no sign of anything.
-        let memory = (self.pages.total.touched / size / 16).min(MEMORY);
+        let memory = (self.pages.total.touched / size / 64).min(MEMORY);
         let likely =
             guessing && slow && self.guesses.expects_neighbours(page / size as u64, memory);
+        if likely {
+            self.guesses.clustered = page;
+        }
         let block = self.block(page, self.options.cluster.max(if likely { READ_BLOCK } else { 0 }));
         let entries = block.filter(|other| *other != page && !self.lost.contains_key(other));
         let absent =

@@ -52,6 +52,8 @@ impl Engine {
         let steps = match self.options.compress {
             Compress::Off => 0,
             Compress::On => MOST_STEPS,
+            // Without read-ahead the pager makes no guesses, and this is one.
+            Compress::Auto if self.budget.readahead == 0 => 0,
             Compress::Auto => self.compressor.steps,
         };
         // Pins and the pages that instructions need come first.

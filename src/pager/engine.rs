@@ -13,6 +13,7 @@ use nix::sys::signalfd::SignalFd;
 use super::areas::Areas;
 use super::around::Guesses;
 use super::budget::Budget;
+use super::buffers::Buffers;
 use super::compress::Compressor;
 use super::fault::Fault;
 use super::outside::Outside;
@@ -29,7 +30,6 @@ use crate::stats::Counters;
 use crate::store::Store;
 use crate::store::layers::{Backend, Layers};
 use crate::store::queue::Queue;
-use crate::store::slots::Slots;
 use crate::store::space::Space;
 use crate::sys::mailbox::Mailbox;
 use crate::sys::memory::{Mapping, Memory, Plot};
@@ -150,9 +150,7 @@ pub struct Engine {
     pub guesses: Guesses,
     /// Pages to read ahead when there is room.
     pub wanted: VecDeque<Wanted>,
-    pub buffers: Mapping,
-    pub buffer_slots: Slots,
-    pub buffers_used: bool,
+    pub buffers: Buffers,
     pub zeros: Mapping,
     /// Why the store takes no more pages, while that lasts.
     pub full: Option<String>,
@@ -178,6 +176,7 @@ impl Engine {
             // SAFETY: this thread is new. If the call is forbidden, it shares the program's table.
             let _ = unsafe { sys::fds::go_apart(&[]) };
         }
+        sys::knob(0); //KNOB
         let full = options.allows(Feature::KernelFaults);
         let device = (heap && full).then(Uffd::device).flatten();
         let uffd = restrict(uffd.map_or_else(|| Uffd::open(full, None), Ok)?, &options);
@@ -192,7 +191,7 @@ impl Engine {
         // Under a limit on address space, settle for what this cap needs.
         let parking = Parking::new(&uffd, least.max(PARKING_BYTES), page)
             .or_else(|_| Parking::new(&uffd, least, page))?;
-        let reserve = |bytes: usize| Mapping::new(bytes).map_err(Error::os("reserve I/O buffers"));
+        let (ports, no_space) = (Ports::open(&shared, &options, &layers)?, || Error::os("reserve I/O buffers"));
         let allocation = options.allocation.unwrap_or(Allocation::Global);
         let mut engine = Self {
             pages: Pages::new(policy, slots, page),
@@ -200,7 +199,8 @@ impl Engine {
             cursor: 0,
             uffd,
             device,
-            ports: Ports::open(&shared, &options, &layers)?,
+            buffers: Buffers::new(&budget, &ports.memory).map_err(no_space())?,
+            ports,
             outside: Outside::new(invitation),
             layers,
             parking,
@@ -224,10 +224,7 @@ impl Engine {
             streams: Streams::default(),
             guesses: Guesses::default(),
             wanted: VecDeque::new(),
-            buffers: reserve(Budget::most_buffers(page) * page)?,
-            buffer_slots: Slots::new(budget.buffers),
-            buffers_used: false,
-            zeros: reserve(RUN_BYTES.max(page))?,
+            zeros: Mapping::new(RUN_BYTES.max(page)).map_err(no_space())?,
             full: None,
             warned: false,
             lost: BTreeMap::new(),
@@ -279,10 +276,9 @@ impl Engine {
     pub fn publish(&self) {
         let counters = self.counters();
         let bytes = |pages: usize| (pages * self.budget.page) as u64;
-        let buffers = if self.buffers_used { self.budget.buffers } else { 0 };
         counters.cap_bytes.set(self.budget.cap as u64);
         counters.page_bytes.set(bytes(1));
-        counters.set_resident(bytes(self.pages.held() + buffers));
+        counters.set_resident(bytes(self.pages.held() + self.buffers.resident()));
         counters.touched_bytes.set(bytes(self.pages.total.touched));
         counters.stored_bytes.set(bytes(self.pages.slots.used()));
         counters.compressed_bytes.set(bytes(self.pages.pool.pages()));

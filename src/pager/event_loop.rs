@@ -77,7 +77,7 @@ impl Engine {
         let (mut busy, mut events) = (false, Vec::new());
         while !self.stopping {
             let now = Instant::now();
-            if !busy && (now >= poll_until || now < crowded_until) {
+            if !busy && (now >= poll_until || now < crowded_until || (sys::knob(0) == 1 && !self.ports.io.is_idle()) || sys::knob(0) == 2) {
                 self.ports.recorder.iter_mut().for_each(|recorder| recorder.flush());
                 self.wait(tick.map(|at| at.saturating_duration_since(now)));
                 glanced = now;

@@ -1,12 +1,15 @@
 //! Serves faults and traps.
 #![allow(unsafe_code)]
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::engine::{Engine, Shared};
 use super::pages::{Entry, FrameId, State, TenantId};
 use crate::sys::memory::Access;
 use crate::sys::uffd::Event;
+
+/// How long a fault waits for read-ahead to find room, when no transfer will make any.
+const PATIENCE: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Kind {
@@ -177,7 +180,7 @@ impl Engine {
             Entry::Held(id) if !first && self.pages[id].state == State::Mapped => true,
             Entry::Held(_) => self.bring(fault.page, fault.write),
             // Alone, it would take the frames that its whole run is waiting for.
-            _ if !self.ports.io.is_idle() && self.is_queued(fault.page) => false,
+            _ if self.is_queued(fault.page) && (!self.ports.io.is_idle() || fault.since.elapsed() < PATIENCE) => false,
             _ => !self.is_held_back(&fault) && self.bring(fault.page, fault.write),
         }
     }
@@ -197,7 +200,7 @@ impl Engine {
                 return true;
             }
             entry => {
-                let ready = self.buffer_slots.available() > 0;
+                let ready = self.buffers.available() > 0;
                 if ready {
                     self.read_around(page, entry, write);
                 }

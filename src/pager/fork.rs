@@ -318,6 +318,7 @@ impl Bequest {
         old.abandon(!apart || has_store);
         let ports = Ports::open(&engine.shared, &options, &engine.layers)?;
         forget(replace(&mut engine.ports, ports));
+        engine.buffers.reset(engine.budget.buffers, &mut engine.ports.memory);
         engine.waiting.clear();
         engine.wanted.clear();
         engine.shared.paused.store(0, SeqCst);

@@ -4,6 +4,7 @@ mod address_space;
 mod areas;
 mod around;
 mod budget;
+mod buffers;
 mod builder;
 mod compress;
 mod engine;

@@ -7,9 +7,10 @@
 
 use std::collections::VecDeque;
 
+use super::around::READ_BLOCK;
 use super::engine::{Engine, RUN_BYTES};
 use super::pages::{Entry, FrameId, State};
-use super::transfer::Wanted;
+use super::transfer::{NEAR_BYTES, Wanted};
 use crate::store::slots::Slot;
 use crate::sys::memory::{Access, push_joined};
 
@@ -31,6 +32,14 @@ struct Stream {
 }
 
 impl Stream {
+    /// The marker may have been opened in some other way, and then the fault comes later. A scan of
+    /// every page may have skipped up to `slack`.
+    fn is_reached_by(&self, page: u64, slack: i64) -> bool {
+        let (from, to) = (page.wrapping_sub(self.marker) as i64, self.next.wrapping_sub(page) as i64);
+        let slack = if self.stride.abs() == 1 { slack } else { 0 };
+        from % self.stride == 0 && from / self.stride >= 0 && to / self.stride >= -slack
+    }
+
     fn has_asked_for(&self, page: u64) -> bool {
         let (from, to) = (page.wrapping_sub(self.last) as i64, self.next.wrapping_sub(page) as i64);
         from % self.stride == 0 && from / self.stride >= 0 && to / self.stride > 0
@@ -53,15 +62,21 @@ impl Streams {
     }
 
     /// The stride of evenly spaced faults that end at `page`: three neighbours, or four otherwise.
-    fn detect(&mut self, page: u64) -> Option<i64> {
+    /// If faults are reading whole blocks of `block` pages, three blocks in a row are a scan.
+    fn detect(&mut self, page: u64, block: Option<u64>) -> Option<i64> {
         if self.history.back() == Some(&page) {
             return None;
         }
         let strides = self.history.iter().rev().map(|before| page.wrapping_sub(*before) as i64);
         let had = |back: i64| self.history.contains(&page.wrapping_add_signed(-back));
-        let found = strides
-            .filter(|stride| *stride != 0)
+        let even = strides
+            .filter(|stride| (1..block.unwrap_or(u64::MAX >> 8)).contains(&stride.unsigned_abs()))
             .find(|stride| had(2 * stride) && (stride.abs() == 1 || had(3 * stride)));
+        let had_block = |size: u64, back: i64| {
+            self.history.iter().any(|before| before / size == (page / size).wrapping_add_signed(-back))
+        };
+        let scan = |size: u64| [1, -1].into_iter().find(|way| had_block(size, *way) && had_block(size, 2 * way));
+        let found = even.or_else(|| block.and_then(scan));
         self.history.push_back(page);
         self.history.drain(..self.history.len().saturating_sub(HISTORY));
         found
@@ -85,23 +100,31 @@ impl Engine {
         let most = self.budget.stream_window();
         let Some((area, _)) = self.areas.at(page).filter(|_| most > 0) else { return };
         let (counters, streams) = (&self.shared.ledger.counters, &mut self.streams);
-        let reached = streams.live.iter().position(|stream| stream.marker == page);
-        let mut stream = if let Some(stream) = reached.and_then(|index| streams.live.remove(index))
-        {
+        let block = (READ_BLOCK / self.budget.page).max(1);
+        let reached = streams.live.iter().position(|stream| stream.is_reached_by(page, block as i64));
+        let mut stream = if let Some(stream) = reached.and_then(|index| streams.live.remove(index)) {
             counters.readahead_used.add(stream.unproven);
-            Stream { window: 2 * stream.window, ..stream }
+            let ran_out = stream.next.wrapping_sub(page) as i64 / stream.stride <= 0;
+            if ran_out && stream.marker != stream.next && stream.window <= 2 * FIRST_WINDOW {
+                // It skips most of the pages.
+                return self.guesses.doubt_neighbours();
+            }
+            let next = if ran_out { page.wrapping_add_signed(stream.stride) } else { stream.next };
+            let missed = ran_out && stream.marker != stream.next;
+            Stream { window: if missed { stream.window / 2 } else { 2 * stream.window }, next, ..stream }
         } else {
             // A fault inside what a stream has asked for has only caught up with the disk.
             let asked = held || !self.wanted.is_empty();
             if asked && streams.live.iter().any(|stream| stream.has_asked_for(page)) {
                 return;
             }
-            let Some(stride) = streams.detect(page) else { return };
+            let clustered = (self.guesses.clustered == page).then_some(block as u64);
+            let Some(stride) = streams.detect(page, clustered) else { return };
             if streams.live.len() == STREAMS {
                 let wasted = streams.live.pop_front().map_or(0, |old| old.unproven);
                 counters.readahead_wasted.add(wasted);
             }
-            let (next, window) = (page.wrapping_add_signed(stride), FIRST_WINDOW);
+            let (next, window) = (page.wrapping_add_signed(stride), FIRST_WINDOW + 2 * clustered.unwrap_or(0) as usize);
             Stream { stride, last: page, wrote: false, marker: next, next, window, unproven: 0 }
         };
         // Streams share the room that one alone may take.
@@ -144,13 +167,21 @@ impl Engine {
 
     /// How many pages can be brought in now, leaving a frame and a buffer for a fault.
     pub fn room(&self) -> usize {
-        self.free_frames().min(self.buffer_slots.available()).saturating_sub(1)
+        self.free_frames().min(self.buffers.available()).saturating_sub(1)
     }
 
     /// Starts on the wanted pages, if there is room for a good run. Returns whether it did.
     pub fn read_ahead(&mut self) -> bool {
-        let count = self.wanted.len().min(self.room()).min((RUN_BYTES / self.budget.page).max(1));
-        if count == 0 || count < self.wanted.len().min(self.budget.batch / 2) {
+        // A page takes buffers for the gap before it too.
+        let (near, mut buffers, mut last) = ((NEAR_BYTES / self.budget.page) as u64, 0, None);
+        let spans = self.wanted.iter().map(|wanted| {
+            let gap = last.replace(wanted.page).map(|last: u64| last.abs_diff(wanted.page));
+            buffers += gap.filter(|gap| *gap <= near).unwrap_or(1).max(1) as usize;
+            buffers
+        });
+        let spans: Vec<usize> = spans.take_while(|span| *span <= (RUN_BYTES / self.budget.page).max(1)).collect();
+        let count = spans.partition_point(|span| *span < self.buffers.available()).min(self.room());
+        if count == 0 || count < (spans.len() / 2).min(self.budget.batch / 2) {
             return false;
         }
         let mut batch: Vec<Wanted> = self.wanted.drain(..count).collect();

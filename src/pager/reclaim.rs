@@ -49,8 +49,7 @@ impl Engine {
             return false;
         }
         let (batch, storing) = (self.budget.batch, self.full.is_none());
-        if storing && self.unwritten.len() >= batch {
-            self.write_back();
+        if storing && self.unwritten.len() >= batch && self.write_back() {
             return true;
         }
         if self.free_frames() < 2 * batch && !self.buffered.is_empty() {
@@ -58,7 +57,7 @@ impl Engine {
             return true;
         }
         // Bounded, so that shrinking the cap does not queue the whole excess at once.
-        if !storing || self.writing >= self.budget.headroom() {
+        if !storing || self.writing + self.unwritten.len() >= self.budget.headroom() {
             return false;
         }
         let leaving = self.writing + self.buffered.len() + self.unwritten.len();

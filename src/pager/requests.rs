@@ -10,7 +10,6 @@ use super::pages::{Entry, FrameId, State, TenantId};
 use super::tenants::Source;
 use super::transfer::Wanted;
 use crate::options::check_cap;
-use crate::store::slots::Slots;
 use crate::sys::memory::Access;
 use crate::units::Bytes;
 use crate::{Error, Result};
@@ -245,8 +244,7 @@ impl Engine {
         }
         if self.budget.buffers != buffers {
             self.drain();
-            self.ports.memory.discard(&[self.buffers.range()]);
-            (self.buffer_slots, self.buffers_used) = (Slots::new(self.budget.buffers), false);
+            self.buffers.reset(self.budget.buffers, &mut self.ports.memory);
         }
         if !self.pages.is_apart() {
             self.pages.resize(TenantId(0), self.budget.frames);
@@ -270,15 +268,14 @@ impl Engine {
 
     /// Returns once the pager is under its cap, or can get no lower.
     pub fn shrink(&mut self) {
-        while self.pages.held() > self.budget.frames && (self.reclaim() || !self.ports.io.is_idle())
-        {
-            self.ports.io.submit();
-            if self.writing >= self.budget.headroom()
-                || self.pages.all_seated() == 0
-                || !self.reclaim()
-            {
+        while self.pages.held() > self.budget.frames {
+            if !self.reclaim() {
+                if self.ports.io.is_idle() {
+                    break;
+                }
                 self.drain();
             }
+            self.ports.io.submit();
         }
         self.publish();
     }

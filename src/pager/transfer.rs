@@ -2,7 +2,6 @@
 #![allow(unsafe_code)]
 
 use std::io;
-use std::ops::Range;
 
 use super::engine::{Engine, RUN_BYTES};
 use super::pages::{Entry, FrameId, State, Stored};
@@ -11,9 +10,11 @@ use crate::store::layers::Backend;
 use crate::store::queue::Transfer;
 use crate::store::slots::Slot;
 use crate::store::swap::STRIPE;
-use crate::sys::{self, memory::push_joined};
+use crate::sys;
 
 const READ_ATTEMPTS: u8 = 3;
+/// Pages this far apart in the swap file are read in one transfer, with what lies between them.
+pub const NEAR_BYTES: usize = 24 << 10;
 
 /// A page to bring in.
 #[derive(Clone, Copy)]
@@ -33,7 +34,7 @@ impl Wanted {
     }
 }
 
-/// A page in transit, between a buffer or a parking slot, and the store or its region's source.
+/// A page in transit, between a buffer and the store or its region's source.
 #[derive(Clone, Copy)]
 pub struct Leg {
     id: FrameId,
@@ -44,7 +45,8 @@ pub struct Leg {
 }
 
 pub enum Job {
-    Read { legs: Vec<Leg>, attempt: u8 },
+    /// `gaps` are the buffers of what was read only because it lay between.
+    Read { legs: Vec<Leg>, gaps: Vec<Slot>, attempt: u8 },
     Write { legs: Vec<Leg> },
 }
 
@@ -53,10 +55,6 @@ pub fn checksum(bytes: &[u8]) -> u32 {
 }
 
 impl Engine {
-    fn buffer(&self, slot: Slot) -> Range<usize> {
-        slot.bytes(self.buffers.range().start, self.budget.page)
-    }
-
     /// A leg's store, and where in it.
     fn destination(&self, leg: &Leg) -> (Backend, u64) {
         let (page, frame) = (self.budget.page as u64, &self.pages[leg.id]);
@@ -69,32 +67,43 @@ impl Engine {
         (Backend::Other(source.store.clone()), (frame.page - tenant.pages.start) * page)
     }
 
-    /// Starts one transfer for each run of neighbouring slots.
-    fn launch(&mut self, legs: Vec<Leg>, write: bool, attempt: u8) {
-        let page = self.budget.page as u64;
-        // Regions start on stripes, and layers too, so no run spans two stores.
-        let key = |leg: &Leg| match leg.stored {
-            Some(stored) => (false, u64::from(stored.slot.0)),
-            None => (true, self.pages[leg.id].page),
-        };
-        let mut legs: Vec<((bool, u64), Leg)> =
-            legs.into_iter().map(|leg| (key(&leg), leg)).collect();
-        legs.sort_unstable_by_key(|(key, _)| *key);
-        let runs = legs.chunk_by(|(a, _), (b, _)| (a.0, a.1 + 1) == *b && b.1 * page % STRIPE != 0);
-        for run in runs.flat_map(|run| run.chunks((RUN_BYTES / page as usize).max(1))) {
-            let (mut segments, legs) =
-                (Vec::new(), run.iter().map(|(_, leg)| *leg).collect::<Vec<Leg>>());
-            for leg in &legs {
-                let bytes =
-                    if write { self.parking.bytes(leg.place) } else { self.buffer(leg.place) };
-                push_joined(&mut segments, bytes);
+    /// Where a leg comes in the order of the stores. Regions start on stripes, and layers too.
+    fn position(&self, leg: &Leg) -> u64 {
+        leg.stored.map_or(1 << 48 | self.pages[leg.id].page, |stored| stored.slot.0.into())
+    }
+
+    /// Starts a transfer of legs that lie in their buffers as they do in the store.
+    fn launch(&mut self, job: Job) {
+        let (Job::Read { legs, .. } | Job::Write { legs }) = &job;
+        let write = matches!(job, Job::Write { .. });
+        let buffer = self.buffers.bytes(legs[0].place).start..self.buffers.bytes(legs[legs.len() - 1].place).end;
+        let (store, offset) = self.destination(&legs[0]);
+        // SAFETY: the job keeps its buffers until it is reaped, and the engine drains the queue
+        // before it unmaps them.
+        unsafe { self.ports.io.start(Transfer { write, store, offset, buffer }, job) };
+    }
+
+    /// Gives buffers to as many of the first legs, which are in order, as can go in one transfer.
+    /// They may be `reach` apart, and span `most` buffers. Returns them, and the buffers between them.
+    fn load(&mut self, legs: &[Leg], reach: u64, mut most: usize) -> Option<(Vec<Leg>, Vec<Slot>)> {
+        let (start, stripe) = (self.position(&legs[0]), (STRIPE / self.budget.page as u64).max(1));
+        most = most.min((RUN_BYTES / self.budget.page).max(1)).min((stripe - start % stripe) as usize);
+        let mut offsets = vec![0];
+        for offset in legs[1..].iter().map(|leg| self.position(leg) - start) {
+            if offset >= most as u64 || offset - offsets[offsets.len() - 1] > reach {
+                break;
             }
-            let (store, offset) = self.destination(&legs[0]);
-            let job = if write { Job::Write { legs } } else { Job::Read { legs, attempt } };
-            // SAFETY: a frame in transit keeps its buffer or parking slot until the job is reaped,
-            // and the engine drains the queue before it unmaps either.
-            unsafe { self.ports.io.start(Transfer { write, store, offset, segments }, job) };
+            offsets.push(offset);
         }
+        let first = loop {
+            match self.buffers.take(*offsets.last()? as usize + 1, &mut self.ports.memory) {
+                Some(first) => break first,
+                None => offsets.truncate(offsets.len() / 2),
+            }
+        };
+        let place = |offset: u64| Slot(first.0 + offset as u32);
+        let gaps = offsets.windows(2).flat_map(|pair| pair[0] + 1..pair[1]).map(place).collect();
+        Some((legs.iter().zip(offsets).map(|(leg, offset)| Leg { place: place(offset), ..*leg }).collect(), gaps))
     }
 
     /// Starts reading pages that have contents but no frame, and maps those that need no I/O. Each
@@ -103,22 +112,34 @@ impl Engine {
         let (mut slow, mut ready) = (Vec::new(), Vec::new());
         for &(Wanted { page, write, marker, streamed }, entry) in wanted {
             let tenant = self.areas.get(page).expect("only paged memory is read").tenant;
-            let place = self.buffer_slots.take().expect("a buffer is free");
-            let (stored, quick) = match entry {
-                Entry::Stored(stored) => (Some(stored), false),
-                Entry::Untouched => (None, false),
-                _ => (self.unpack(entry, self.buffer(place), streamed), true),
+            let (stored, place) = match entry {
+                Entry::Stored(stored) => (Some(stored), None),
+                Entry::Untouched => (None, None),
+                _ => {
+                    let place = self.buffers.take(1, &mut self.ports.memory).expect("a buffer is free");
+                    (self.unpack(entry, self.buffers.bytes(place), streamed), Some(place))
+                }
             };
             let id = self.pages.hold(page, tenant, stored);
             let frame = &mut self.pages[id];
-            (frame.marker, frame.streamed, frame.dirty) =
-                (marker, streamed, quick && stored.is_none());
-            (if quick { &mut ready } else { &mut slow }).push(Leg { id, stored, place, write });
-            self.count(tenant, |counters| counters.pages_read.add((!quick).into()));
+            (frame.marker, frame.streamed, frame.dirty) = (marker, streamed, place.is_some() && stored.is_none());
+            let leg = Leg { id, stored, place: place.unwrap_or(Slot(0)), write };
+            if place.is_some() { ready.push(leg) } else { slow.push(leg) }
+            self.count(tenant, |counters| counters.pages_read.add(place.is_none().into()));
             self.returns(page, tenant);
-            self.buffers_used = true;
         }
-        self.launch(slow, false, 1);
+        slow.sort_unstable_by_key(|leg| self.position(leg));
+        let mut rest = &slow[..];
+        while let Some(first) = rest.first() {
+            // Any other store is read only where it was written.
+            let gaps_allowed = matches!(self.destination(first).0, Backend::Swap(_));
+            let spare = if gaps_allowed { self.buffers.available() - rest.len() } else { 0 };
+            let (reach, most) = if spare > 0 { ((NEAR_BYTES / self.budget.page).max(1), spare + 1) } else { (1, 0) };
+            let whole = rest.windows(2).take_while(|pair| self.position(&pair[0]) + 1 == self.position(&pair[1])).count() + 1;
+            let (legs, gaps) = self.load(rest, reach as u64, most.max(whole)).expect("a buffer is free");
+            rest = &rest[legs.len()..];
+            self.launch(Job::Read { legs, gaps, attempt: 1 });
+        }
         self.land(ready);
     }
 
@@ -128,7 +149,10 @@ impl Engine {
         while let Some((job, outcome)) = self.ports.io.reap() {
             any = true;
             match job {
-                Job::Read { legs, attempt } => self.finish_read(legs, attempt, outcome),
+                Job::Read { legs, gaps, attempt } => {
+                    gaps.into_iter().for_each(|gap| self.buffers.free(gap));
+                    self.finish_read(legs, attempt, outcome);
+                }
                 Job::Write { legs } => self.finish_write(&legs, outcome),
             }
         }
@@ -137,7 +161,7 @@ impl Engine {
 
     fn finish_read(&mut self, legs: Vec<Leg>, attempt: u8, outcome: io::Result<()>) {
         let (good, bad): (Vec<Leg>, Vec<Leg>) = legs.into_iter().partition(|leg| {
-            let bytes = self.ports.memory.bytes(self.buffer(leg.place));
+            let bytes = self.ports.memory.bytes(self.buffers.bytes(leg.place));
             outcome.is_ok() && leg.stored.is_none_or(|stored| checksum(bytes) == stored.sum)
         });
         self.land(good);
@@ -149,7 +173,7 @@ impl Engine {
         good.sort_unstable_by_key(|leg| self.pages[leg.id].page);
         let mut mapped = Vec::new();
         for leg in &good {
-            let (page, from) = (self.pages[leg.id].page, self.buffer(leg.place).start);
+            let (page, from) = (self.pages[leg.id].page, self.buffers.bytes(leg.place).start);
             let awaited = || self.waiting.iter().any(|fault| fault.page == page);
             let hidden = self.pages[leg.id].marker && !awaited();
             let parked = hidden.then(|| self.parking.take()).flatten();
@@ -171,20 +195,20 @@ impl Engine {
             mapped.chunk_by(|a, b| a.0 + 1 == b.0 && a.1 == b.1 && a.2.place.0 + 1 == b.2.place.0)
         {
             let ids: Vec<FrameId> = run.iter().map(|(_, _, leg)| leg.id).collect();
-            self.map(&ids, self.buffer(run[0].2.place).start);
+            self.map(&ids, self.buffers.bytes(run[0].2.place).start);
         }
-        good.iter().for_each(|leg| self.buffer_slots.free(leg.place));
+        good.iter().for_each(|leg| self.buffers.free(leg.place));
     }
 
     fn retry(&mut self, bad: Vec<Leg>, attempt: u8, outcome: &io::Result<()>) {
         for leg in bad {
             self.counters().store_errors.add(1);
             if attempt < READ_ATTEMPTS {
-                self.launch(vec![leg], false, attempt + 1);
+                self.launch(Job::Read { legs: vec![leg], gaps: Vec::new(), attempt: attempt + 1 });
                 continue;
             }
             let (page, store) = (self.pages[leg.id].page, self.destination(&leg).0.store().name());
-            self.buffer_slots.free(leg.place);
+            self.buffers.free(leg.place);
             self.pages.vacate(leg.id);
             // A page that was only read ahead gets new attempts if the program ever wants it.
             if self.waiting.iter().any(|fault| fault.page == page) || self.fetching == Some(page) {
@@ -211,32 +235,45 @@ impl Engine {
         self.uffd.wake(range);
     }
 
-    /// Sends the unwritten victims to neighbouring slots, in address order.
-    pub fn write_back(&mut self) {
-        let mut victims = std::mem::take(&mut self.unwritten);
+    /// Sends unwritten victims to neighbouring slots, in address order, as many as half of the buffers
+    /// hold. Returns whether it sent any.
+    pub fn write_back(&mut self) -> bool {
+        let room = self.budget.buffers.div_ceil(2).saturating_sub(self.writing).min(self.buffers.available());
+        if room == 0 || room < self.unwritten.len().min(self.budget.batch / 2) && self.writing > 0 {
+            return false;
+        }
+        let mut victims: Vec<FrameId> = self.unwritten.drain(..room.min(self.unwritten.len())).collect();
         victims.sort_unstable_by_key(|id| self.pages[*id].page);
-        let mut legs = Vec::new();
+        let (mut legs, mut refused) = (Vec::new(), false);
         for id in victims {
-            let place = self.pages[id].state.place().expect("an unwritten page is parked");
-            let stored = if self.goes_to_source(id) {
-                None
-            } else if let Some(slot) = self.pages.slots.take() {
-                Some(Stored {
-                    slot,
-                    sum: checksum(self.ports.memory.bytes(self.parking.bytes(place))),
-                })
-            } else {
+            let slot = (!self.goes_to_source(id)).then(|| self.pages.slots.take());
+            if slot == Some(None) {
                 self.unwritten.push(id);
+                refused = true;
                 continue;
-            };
-            legs.push(Leg { id, stored, place, write: true });
-            self.pages[id].state = State::Writing(place);
+            }
+            let stored = slot.flatten().map(|slot| Stored { slot, sum: 0 });
+            legs.push(Leg { id, stored, place: Slot(0), write: true });
+        }
+        legs.sort_unstable_by_key(|leg| self.position(leg));
+        let mut rest = &legs[..];
+        while !rest.is_empty() {
+            let (mut run, _) = self.load(rest, 1, usize::MAX).expect("a buffer is free");
+            rest = &rest[run.len()..];
+            for leg in &mut run {
+                let parked = self.pages[leg.id].state.place().expect("an unwritten page is parked");
+                let (memory, buffer) = (&self.ports.memory, self.buffers.bytes(leg.place));
+                memory.copy(buffer.clone(), self.parking.bytes(parked).start);
+                leg.stored.iter_mut().for_each(|stored| stored.sum = checksum(memory.bytes(buffer.clone())));
+                self.pages[leg.id].state = State::Writing(parked);
+            }
+            self.launch(Job::Write { legs: run });
         }
         self.writing += legs.len();
-        self.launch(legs, true, 1);
-        if !self.unwritten.is_empty() {
+        if refused {
             self.store_is_full(&self.layers.own().clone(), "the swap limit is reached");
         }
+        !legs.is_empty()
     }
 
     pub fn goes_to_source(&self, id: FrameId) -> bool {
@@ -258,16 +295,20 @@ impl Engine {
         self.writing -= legs.len();
         for leg in legs {
             debug_assert_eq!(self.pages.entry(self.pages[leg.id].page), Entry::Held(leg.id));
+            let State::Writing(parked) = self.pages[leg.id].state else { unreachable!("it is being written") };
+            self.buffers.free(leg.place);
             if outcome.is_ok() {
                 self.count(self.pages[leg.id].tenant, |counters| counters.writebacks.add(1));
-                self.buffer_victim(leg.id, leg.place, leg.stored);
+                self.buffer_victim(leg.id, parked, leg.stored);
             } else {
                 leg.stored.into_iter().for_each(|stored| self.pages.slots.free(stored.slot));
-                self.keep_unwritten(leg.id, leg.place);
+                self.keep_unwritten(leg.id, parked);
             }
         }
         match outcome {
             Ok(()) if self.unwritten.is_empty() => self.full = None,
+            // The store has room again, perhaps for all.
+            Ok(()) if self.full.is_some() => _ = self.write_back(),
             Ok(()) => {}
             Err(cause) => {
                 self.counters().store_errors.add(1);

@@ -15,30 +15,20 @@ use super::layers::{Backend, Layers};
 use super::workers::{MOST_WORKERS, Workers};
 use crate::sys::{ring::Ring, thread};
 
-/// One run of bytes in a store, inside one stripe, and the pieces of memory that it maps to.
+/// One run of bytes in a store, inside one stripe, and the memory that it maps to.
 #[derive(Clone)]
 pub struct Transfer {
     pub write: bool,
     pub store: Backend,
     pub offset: u64,
-    pub segments: Vec<Range<usize>>,
+    pub buffer: Range<usize>,
 }
 
 impl Transfer {
     fn run(&self, store: &dyn Store) -> io::Result<()> {
-        let mut next = self.offset;
-        let pieces = self.segments.iter().map(|segment| {
-            next += segment.len() as u64;
-            // SAFETY: `Queue::start` requires the segments to be this transfer's alone.
-            let bytes =
-                unsafe { std::slice::from_raw_parts_mut(segment.start as *mut u8, segment.len()) };
-            (next - segment.len() as u64, bytes)
-        });
-        if self.write {
-            store.write(&pieces.map(|(offset, bytes)| (offset, &*bytes)).collect::<Vec<_>>())
-        } else {
-            store.read(&mut pieces.collect::<Vec<_>>())
-        }
+        // SAFETY: `Queue::start` requires the buffer to be this transfer's alone.
+        let bytes = unsafe { std::slice::from_raw_parts_mut(self.buffer.start as *mut u8, self.buffer.len()) };
+        if self.write { store.write(&[(self.offset, bytes)]) } else { store.read(&mut [(self.offset, bytes)]) }
     }
 }
 
@@ -84,7 +74,7 @@ impl<T> Queue<T> {
 
     /// # Safety
     ///
-    /// The segments must stay mapped and otherwise unused until [`reap`](Self::reap) returns `tag`.
+    /// The buffer must stay mapped and otherwise unused until [`reap`](Self::reap) returns `tag`.
     pub unsafe fn start(&mut self, transfer: Transfer, tag: T) {
         self.next_id += 1;
         let ringed = self.ring.is_some() && matches!(&transfer.store, Backend::Swap(s) if s.direct);
@@ -96,11 +86,11 @@ impl<T> Queue<T> {
     pub fn submit(&mut self) -> bool {
         let Some(ring) = &mut self.ring else { return true };
         while let Some(id) = self.backlog.front()
-            && let (Transfer { write, store: Backend::Swap(swap), offset, segments }, _) =
+            && let (Transfer { write, store: Backend::Swap(swap), offset, buffer }, _) =
                 &self.flying[id]
             && let (file, at) = swap.locate(*offset)
-            // SAFETY: the caller of `start` keeps the segments.
-            && unsafe { ring.push(*id, (file.as_fd(), at), segments, *write) }
+            // SAFETY: the caller of `start` keeps the buffer.
+            && unsafe { ring.push(*id, (file.as_fd(), at), buffer.clone(), *write) }
         {
             self.backlog.pop_front();
         }
@@ -124,7 +114,7 @@ impl<T> Queue<T> {
     /// A transfer that has ended, if any has.
     pub fn reap(&mut self) -> Option<(T, io::Result<()>)> {
         while let Some((id, moved)) = self.ring.as_mut().and_then(Ring::reap) {
-            if moved == Some(self.flying[&id].0.segments.iter().map(Range::len).sum()) {
+            if moved == Some(self.flying[&id].0.buffer.len()) {
                 return self.flying.remove(&id).map(|(_, tag)| (tag, Ok(())));
             }
             // Plain calls finish a short transfer, or name the error.

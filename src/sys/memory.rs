@@ -216,7 +216,7 @@ impl Memory {
     }
 }
 
-pub fn iovec(range: &Range<usize>) -> libc::iovec {
+fn iovec(range: &Range<usize>) -> libc::iovec {
     libc::iovec { iov_base: range.start as _, iov_len: range.len() }
 }
 

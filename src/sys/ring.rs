@@ -1,50 +1,47 @@
-//! Vectored reads and writes through io_uring, many in flight at once.
+//! Reads and writes through io_uring, many in flight at once.
 
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use io_uring::{IoUring, opcode, types};
-use rustc_hash::FxHashMap;
 
 const DEPTH: u32 = 256;
 
 pub struct Ring {
     ring: IoUring,
-    /// The segment lists of the requests in flight, by id.
-    lists: FxHashMap<u64, Vec<libc::iovec>>,
+    flying: u32,
 }
 
 impl Ring {
     /// `None` where io_uring is missing or forbidden.
     pub fn new() -> Option<Self> {
         let ring = IoUring::builder().dontfork().build(DEPTH).ok()?;
-        Some(Self { ring, lists: FxHashMap::default() })
+        Some(Self { ring, flying: 0 })
     }
 
     /// Queues a transfer for [`submit`](Self::submit), or returns false if too many are in flight.
     ///
     /// # Safety
     ///
-    /// The segments must stay mapped and otherwise unused until `id` is reaped.
+    /// The buffer must stay mapped and otherwise unused until `id` is reaped.
     pub unsafe fn push(
         &mut self,
         id: u64,
         (file, offset): (BorrowedFd<'_>, u64),
-        segments: &[Range<usize>],
+        buffer: Range<usize>,
         write: bool,
     ) -> bool {
-        if self.lists.len() >= DEPTH as usize {
+        if self.flying == DEPTH {
             return false;
         }
-        let list =
-            self.lists.entry(id).or_insert(segments.iter().map(super::memory::iovec).collect());
-        let (fd, count) = (types::Fd(file.as_raw_fd()), list.len() as u32);
+        self.flying += 1;
+        let (fd, start, len) = (types::Fd(file.as_raw_fd()), buffer.start as *mut u8, buffer.len() as u32);
         let entry = if write {
-            opcode::Writev::new(fd, list.as_ptr(), count).offset(offset).build()
+            opcode::Write::new(fd, start, len).offset(offset).build()
         } else {
-            opcode::Readv::new(fd, list.as_ptr(), count).offset(offset).build()
+            opcode::Read::new(fd, start, len).offset(offset).build()
         };
-        // SAFETY: the list is kept until the request is reaped; the caller keeps the segments.
+        // SAFETY: the caller keeps the buffer.
         unsafe { self.ring.submission().push(&entry.user_data(id)) }
             .expect("DEPTH bounds the queue");
         true
@@ -64,7 +61,7 @@ impl Ring {
     /// A finished request's id, and the bytes it moved, if it did not fail.
     pub fn reap(&mut self) -> Option<(u64, Option<usize>)> {
         let entry = self.ring.completion().next()?;
-        self.lists.remove(&entry.user_data());
+        self.flying -= 1;
         Some((entry.user_data(), usize::try_from(entry.result()).ok()))
     }
 }
