@@ -14,11 +14,13 @@ const FILL_BLOCKS: [usize; 3] = [2 << 20, 256 << 10, 64 << 10];
 const MEMORY: usize = 256;
 /// One guess in this many is held back, to see whether it would have been right.
 const CONTROL: u64 = 8;
-/// How often a guess must be right to pay.
-const NEIGHBOURS_PAY: f32 = 0.3;
+/// The faults that reading a block must save to pay, and how often a guess of a write must be right.
+const NEIGHBOURS_PAY: f32 = 1.5;
 const WRITES_PAY: f32 = 0.4;
+/// The fault that reads a block that is held back: late enough for a short stride to show itself.
+const HELD_BACK: u32 = 5;
 
-/// How often something has lately followed a trial.
+/// How many times something has lately followed a trial, on average.
 #[derive(Default)]
 struct Odds(f32);
 
@@ -41,7 +43,8 @@ pub struct Guesses {
     /// The page whose fault last read its neighbours.
     pub clustered: u64,
     faults: u64,
-    neighbours: Odds,
+    /// The faults that follow the first in a block, and the second.
+    neighbours: [Odds; 2],
     /// Pages that were lately read in clean.
     clean: [u64; 16],
     reads: u64,
@@ -57,7 +60,7 @@ impl Guesses {
     }
 
     pub fn doubt_neighbours(&mut self) {
-        self.neighbours.0 = 0.0;
+        self.neighbours = Default::default();
     }
 
     /// A wrong yes costs a write in the background, and a wrong no costs a trap.
@@ -72,7 +75,7 @@ impl Guesses {
         expected
     }
 
-    /// Yes for the second fault in a block within `memory`, and for the first if most have a second.
+    /// Whether enough faults tend to follow in a block. Those that are `memory` apart do not count.
     fn expects_neighbours(&mut self, block: u64, memory: usize) -> bool {
         self.faults += 1;
         self.blocks.resize(4 * MEMORY, (0, 0, 0));
@@ -80,14 +83,19 @@ impl Guesses {
         let (last, when, count) = &mut self.blocks[hash as usize % (4 * MEMORY)];
         *count = if *last == block && self.faults - *when <= memory as u64 { *count + 1 } else { 1 };
         (*last, *when) = (block, self.faults);
-        match ((hash >> 16).is_multiple_of(CONTROL), *count) {
-            (false, _) => return *count > 1 || self.neighbours.0 > NEIGHBOURS_PAY,
-            (true, 1) => self.neighbours.trial(),
-            (true, 2) => self.neighbours.success(),
-            (true, _) => {}
+        if !(hash >> 16).is_multiple_of(CONTROL) {
+            return self.neighbours.get(*count as usize - 1).is_none_or(|odds| odds.0 > NEIGHBOURS_PAY);
         }
-        // Holding back this long lets a stream with a short stride show itself.
-        *count > 4
+        for (odds, nth) in self.neighbours.iter_mut().zip(1..) {
+            match *count {
+                count if count == nth => odds.trial(),
+                // The faults that the last one's read goes on to save are never seen.
+                HELD_BACK => (0..3).for_each(|_| odds.success()),
+                count if count > nth => odds.success(),
+                _ => {}
+            }
+        }
+        *count >= HELD_BACK
     }
 }
 
@@ -106,7 +114,7 @@ impl Engine {
         let slow = matches!(entry, Entry::Stored(_) | Entry::Untouched);
         let size = (READ_BLOCK / self.budget.page).max(1);
         // Among few blocks, two faults in one are no sign of anything.
-        let memory = (self.pages.total.touched / size / 64).min(MEMORY);
+        let memory = (self.budget.frames / size / 8).min(MEMORY);
         let likely =
             guessing && slow && self.guesses.expects_neighbours(page / size as u64, memory);
         if likely {
