@@ -3,14 +3,14 @@
 
 use std::env;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 fn variable(name: &str) -> String {
     env::var(name).unwrap_or_else(|_| panic!("cargo sets {name}"))
 }
 
-fn build(out: &PathBuf) -> Vec<u8> {
+fn build(out: &Path) -> Vec<u8> {
     let (target, release) = (variable("TARGET"), variable("PROFILE") == "release");
     let features = if cfg!(feature = "redis") { "preload,redis" } else { "preload" };
     let mut cargo = Command::new(variable("CARGO"));
@@ -19,8 +19,6 @@ fn build(out: &PathBuf) -> Vec<u8> {
         .args(["--features", features, "--target", &target, "--target-dir"])
         .arg(out.join("preload"));
     cargo.args(["--profile", if release { "preload" } else { "dev" }]);
-    // The outer build has fetched every crate already.
-    cargo.arg("--offline");
     // Calls inside the library must reach its own functions, and none may be bound late.
     cargo.args(["--", "-C", "link-arg=-Wl,-Bsymbolic-functions", "-C", "link-arg=-Wl,-z,now"]);
     for (name, _) in env::vars().filter(|(name, _)| name.starts_with("CARGO_FEATURE_")) {
@@ -28,8 +26,13 @@ fn build(out: &PathBuf) -> Vec<u8> {
     }
     cargo.env("CARGO_BUILD_BUILD_DIR", out.join("preload"));
     cargo.env("CARGO_PROFILE_DEV_DEBUG", "false");
-    let status = cargo.stdout(std::io::stderr()).status().expect("cargo runs");
-    assert!(status.success(), "cannot build the library that `pagecap run` preloads");
+    cargo.stdout(std::io::stderr());
+    // The outer build has fetched every crate, unless it chose other versions than the lock file's.
+    let mut succeeds = |offline: &str| {
+        cargo.env("CARGO_NET_OFFLINE", offline).status().expect("cargo runs").success()
+    };
+    let built = succeeds("true") || (env::var("CARGO_NET_OFFLINE").is_err() && succeeds("false"));
+    assert!(built, "cannot build the library that `pagecap run` preloads");
     let folder = out.join("preload").join(target).join(if release { "preload" } else { "debug" });
     std::fs::read(folder.join("libpagecap.so")).expect("the library was built")
 }

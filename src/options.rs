@@ -142,7 +142,7 @@ impl Default for Options {
             swap_limit: None,
             on_swap_full: OnSwapFull::Continue,
             page_size: None,
-            readahead: 4 << 20,
+            readahead: 8 << 20,
             cluster: 0,
             compress: Compress::Auto,
             store: None,
@@ -243,7 +243,7 @@ pub(crate) const TABLE: &[Setting] = &[
     Setting {
         name: "readahead",
         value: "SIZE|off",
-        help: "How far a stream may read ahead [default: 4M]",
+        help: "How far a stream may read ahead [default: 8M]",
         apply: |options, text| {
             options.readahead = match text {
                 "off" => 0,

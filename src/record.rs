@@ -3,7 +3,7 @@
 //! Many processes append to one file, so after the header it is a row of chunks, each complete in
 //! itself and written with one call. Numbers of fixed width are little-endian.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
 use std::ops::Range;
@@ -14,7 +14,9 @@ use std::time::SystemTime;
 use crate::sys;
 
 /// Starts the file. The version, the page size and the cap follow, in 8 bytes each.
+#[cfg(feature = "cli")]
 pub const MAGIC: [u8; 8] = *b"\x89pagecap";
+#[cfg(feature = "cli")]
 pub const VERSION: u64 = 1;
 /// A chunk starts with a checksum (4 bytes), the length of its events (4) and its space (8).
 pub const CHUNK_HEADER: usize = 16;
@@ -35,9 +37,10 @@ pub fn checksum(bytes: &[u8]) -> [u8; 4] {
 }
 
 /// Starts an empty recording, in place of whatever was at `path`.
+#[cfg(feature = "cli")]
 pub fn create(path: &Path, page_bytes: usize, cap_bytes: usize) -> io::Result<()> {
     let [version, page, cap] = [VERSION, page_bytes as u64, cap_bytes as u64].map(u64::to_le_bytes);
-    fs::write(path, [MAGIC, version, page, cap].as_flattened())
+    std::fs::write(path, [MAGIC, version, page, cap].as_flattened())
 }
 
 /// Records one address space. It allocates only when it is made, and to report a failure.

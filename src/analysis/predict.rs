@@ -4,6 +4,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use serde::Serialize;
 
 use crate::Result;
+use crate::options::minimum_cap;
+use crate::pager::Budget;
 use crate::policy::Page;
 use crate::sim::{MAX_FRAMES, Outcome, Simulator, Tuning};
 use crate::trace::{Event, Recording, Reference};
@@ -23,10 +25,8 @@ pub struct Prediction {
 /// The pages that a live pager keeps under a cap. The rest goes to I/O buffers, to each frame's
 /// records, and to frames that are kept free ahead of need.
 fn frames_under(cap: usize, page: usize) -> usize {
-    let buffers = 1 << (cap / page / 16).clamp(2, ((4 << 20) / page).max(8)).ilog2();
-    let frames = cap.saturating_sub(buffers * page) / (page + 96);
-    let batch = (frames / 64).clamp(1, ((1 << 20) / page).max(1));
-    frames.saturating_sub(batch * 5 / 2).clamp(1, MAX_FRAMES)
+    let budget = Budget::new(cap.max(minimum_cap(page)), page, 0);
+    budget.frames.saturating_sub(budget.batch * 5 / 2).clamp(1, MAX_FRAMES)
 }
 
 /// The recorded cap times 1, 1.5, 2, 3, 4, 6, ..., until `pages` fit, and at least up to 2.

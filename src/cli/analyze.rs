@@ -178,6 +178,6 @@ fn print(found: &Analysis, output: Output) -> io::Result<()> {
         writeln!(out, "Fault rate by number of frames:")?;
         return write_table(&mut out, &report::rate_rows(found, true));
     }
-    writeln!(out, "Predicted major faults by cap, with --readahead off and --compress off:")?;
+    writeln!(out, "Predicted major faults by cap, with --readahead off:")?;
     write_table(&mut out, &predicted)
 }

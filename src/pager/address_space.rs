@@ -81,8 +81,8 @@ impl Engine {
             if fixed && replaced.is_none() { flags | libc::MAP_FIXED_NOREPLACE } else { flags };
         // SAFETY: see the module.
         let start = match unsafe { vm::map((at, len), prot, careful, NO_FILE) } {
-            // SAFETY: see the module.
             Err(Errno::EEXIST) if fixed => {
+                // SAFETY: see the module.
                 return unsafe { vm::map((at, len), prot, flags, NO_FILE) };
             }
             outcome => outcome?,

@@ -81,10 +81,14 @@ impl Guesses {
         self.blocks.resize(4 * MEMORY, (0, 0, 0));
         let hash = block.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
         let (last, when, count) = &mut self.blocks[hash as usize % (4 * MEMORY)];
-        *count = if *last == block && self.faults - *when <= memory as u64 { *count + 1 } else { 1 };
+        *count =
+            if *last == block && self.faults - *when <= memory as u64 { *count + 1 } else { 1 };
         (*last, *when) = (block, self.faults);
         if !(hash >> 16).is_multiple_of(CONTROL) {
-            return self.neighbours.get(*count as usize - 1).is_none_or(|odds| odds.0 > NEIGHBOURS_PAY);
+            return self
+                .neighbours
+                .get(*count as usize - 1)
+                .is_none_or(|odds| odds.0 > NEIGHBOURS_PAY);
         }
         for (odds, nth) in self.neighbours.iter_mut().zip(1..) {
             match *count {

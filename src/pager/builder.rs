@@ -97,7 +97,7 @@ impl Builder {
         self.with(|options| options.page_size = Some(bytes))
     }
 
-    /// How many bytes a stream may read ahead. The default is 4 MiB, and 0 turns it off.
+    /// How many bytes a stream may read ahead. The default is 8 MiB, and 0 turns it off.
     pub fn readahead(self, bytes: usize) -> Self {
         self.with(|options| options.readahead = bytes)
     }

@@ -176,7 +176,6 @@ impl Engine {
             // SAFETY: this thread is new. If the call is forbidden, it shares the program's table.
             let _ = unsafe { sys::fds::go_apart(&[]) };
         }
-        sys::knob(0); //KNOB
         let full = options.allows(Feature::KernelFaults);
         let device = (heap && full).then(Uffd::device).flatten();
         let uffd = restrict(uffd.map_or_else(|| Uffd::open(full, None), Ok)?, &options);
@@ -191,7 +190,8 @@ impl Engine {
         // Under a limit on address space, settle for what this cap needs.
         let parking = Parking::new(&uffd, least.max(PARKING_BYTES), page)
             .or_else(|_| Parking::new(&uffd, least, page))?;
-        let (ports, no_space) = (Ports::open(&shared, &options, &layers)?, || Error::os("reserve I/O buffers"));
+        let (ports, no_space) =
+            (Ports::open(&shared, &options, &layers)?, || Error::os("reserve I/O buffers"));
         let allocation = options.allocation.unwrap_or(Allocation::Global);
         let mut engine = Self {
             pages: Pages::new(policy, slots, page),

@@ -77,7 +77,7 @@ impl Engine {
         let (mut busy, mut events) = (false, Vec::new());
         while !self.stopping {
             let now = Instant::now();
-            if !busy && (now >= poll_until || now < crowded_until || (sys::knob(0) == 1 && !self.ports.io.is_idle()) || sys::knob(0) == 2) {
+            if !busy && (now >= poll_until || now < crowded_until) {
                 self.ports.recorder.iter_mut().for_each(|recorder| recorder.flush());
                 self.wait(tick.map(|at| at.saturating_duration_since(now)));
                 glanced = now;
@@ -98,7 +98,8 @@ impl Engine {
                 self.lose_descriptors(cause);
             }
             let mut active = !events.is_empty() || shared.mailbox.has_mail();
-            events.drain(..).for_each(|event| self.on_fault(event));
+            let alone = events.len() == 1;
+            events.drain(..).for_each(|event| self.on_fault(event, alone));
             self.ports.io.submit();
             shared.mailbox.serve(&mut self);
             active |= self.finish_transfers();

@@ -36,7 +36,7 @@ impl Engine {
         if std::mem::take(&mut self.pages[id].sampled) { Kind::Sample } else { Kind::Trap }
     }
 
-    pub fn on_fault(&mut self, Event { address, write, protected, thread }: Event) {
+    pub fn on_fault(&mut self, Event { address, write, protected, thread }: Event, alone: bool) {
         let (page, since) = (self.page_at(address), Instant::now());
         // The area is gone, or closed: the kernel will tell the thread.
         let Some(area) = self.areas.get(page).filter(|area| area.prot != libc::PROT_NONE) else {
@@ -58,8 +58,10 @@ impl Engine {
         self.begin(fault);
         let held = matches!(self.pages.entry(page), Entry::Held(_));
         let served = self.serve(fault, true);
-        // The disk can be busy while the guessing is done.
-        self.ports.io.submit();
+        // The disk can be busy while the guessing is done. Telling it costs as much for one as for many.
+        if alone {
+            self.ports.io.submit();
+        }
         if served {
             self.end(fault)
         } else {
@@ -180,7 +182,11 @@ impl Engine {
             Entry::Held(id) if !first && self.pages[id].state == State::Mapped => true,
             Entry::Held(_) => self.bring(fault.page, fault.write),
             // Alone, it would take the frames that its whole run is waiting for.
-            _ if self.is_queued(fault.page) && (!self.ports.io.is_idle() || fault.since.elapsed() < PATIENCE) => false,
+            _ if self.is_queued(fault.page)
+                && (!self.ports.io.is_idle() || fault.since.elapsed() < PATIENCE) =>
+            {
+                false
+            }
             _ => !self.is_held_back(&fault) && self.bring(fault.page, fault.write),
         }
     }

@@ -42,9 +42,12 @@ unsafe impl Sync for Forking {}
 struct Fork {
     pagers: MutexGuard<'static, Vec<Arc<Shared>>>,
     mask: SigSet,
-    /// For each pager, youngest first, and with copies of any descriptors that it keeps apart.
-    pauses: Vec<(Ticket<()>, Arc<AtomicPtr<Bequest>>, Vec<OwnedFd>)>,
+    /// For each pager, youngest first.
+    pauses: Vec<Pause>,
 }
+
+/// With the program's copies of any descriptors that the engine keeps apart.
+type Pause = (Ticket<()>, Arc<AtomicPtr<Bequest>>, Vec<OwnedFd>);
 
 /// What a paused engine leaves for the child.
 struct Bequest {
@@ -72,8 +75,8 @@ fn pagers() -> MutexGuard<'static, Vec<Arc<Shared>>> {
 
 pub fn enrol(shared: &Arc<Shared>) {
     static HANDLERS: Once = Once::new();
-    // SAFETY: the handlers are made for this.
     HANDLERS.call_once(|| {
+        // SAFETY: the handlers are made for this.
         _ = unsafe { libc::pthread_atfork(Some(prepare), Some(parent), Some(child)) }
     });
     pagers().push(shared.clone());

@@ -32,6 +32,8 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::{fmt, io};
 
+#[cfg(feature = "cli")]
+pub(crate) use self::budget::Budget;
 pub use self::builder::Builder;
 pub(crate) use self::engine::Engine;
 use self::engine::{Parts, Shared};
@@ -207,7 +209,8 @@ impl Drop for Handle {
         if mailbox.is_open() {
             fork::withdraw(&self.shared);
             mailbox.call(|engine| engine.stopping = true);
-            thread.lock().unwrap_or_else(PoisonError::into_inner).take().map(Thread::join);
+            let thread = thread.lock().unwrap_or_else(PoisonError::into_inner).take();
+            thread.into_iter().for_each(Thread::join);
         }
     }
 }

@@ -17,6 +17,8 @@ use crate::sys::memory::{Access, push_joined};
 const STREAMS: usize = 16;
 const HISTORY: usize = 16;
 const FIRST_WINDOW: usize = 8;
+/// A window that only a stream that was followed reaches.
+const PROVEN: usize = 32;
 
 struct Stream {
     stride: i64,
@@ -35,7 +37,8 @@ impl Stream {
     /// The marker may have been opened in some other way, and then the fault comes later. A scan of
     /// every page may have skipped up to `slack`.
     fn is_reached_by(&self, page: u64, slack: i64) -> bool {
-        let (from, to) = (page.wrapping_sub(self.marker) as i64, self.next.wrapping_sub(page) as i64);
+        let (from, to) =
+            (page.wrapping_sub(self.marker) as i64, self.next.wrapping_sub(page) as i64);
         let slack = if self.stride.abs() == 1 { slack } else { 0 };
         from % self.stride == 0 && from / self.stride >= 0 && to / self.stride >= -slack
     }
@@ -61,6 +64,16 @@ impl Streams {
             .for_each(|stream| stream.wrote = true);
     }
 
+    /// A walk down the columns of a matrix starts again and again. Takes out the latest stream, if it
+    /// was such a one, and the last two faults have its stride.
+    fn resume(&mut self, page: u64) -> Option<Stream> {
+        let step = page.wrapping_sub(*self.history.back()?) as i64;
+        self.live
+            .back()
+            .filter(|old| old.stride == step && step.abs() > 1 && old.window >= PROVEN)?;
+        self.live.pop_back()
+    }
+
     /// The stride of evenly spaced faults that end at `page`: three neighbours, or four otherwise.
     /// If faults are reading whole blocks of `block` pages, three blocks in a row are a scan.
     fn detect(&mut self, page: u64, block: Option<u64>) -> Option<i64> {
@@ -73,9 +86,13 @@ impl Streams {
             .filter(|stride| (1..block.unwrap_or(u64::MAX >> 8)).contains(&stride.unsigned_abs()))
             .find(|stride| had(2 * stride) && (stride.abs() == 1 || had(3 * stride)));
         let had_block = |size: u64, back: i64| {
-            self.history.iter().any(|before| before / size == (page / size).wrapping_add_signed(-back))
+            self.history
+                .iter()
+                .any(|before| before / size == (page / size).wrapping_add_signed(-back))
         };
-        let scan = |size: u64| [1, -1].into_iter().find(|way| had_block(size, *way) && had_block(size, 2 * way));
+        let scan = |size: u64| {
+            [1, -1].into_iter().find(|way| had_block(size, *way) && had_block(size, 2 * way))
+        };
         let found = even.or_else(|| block.and_then(scan));
         self.history.push_back(page);
         self.history.drain(..self.history.len().saturating_sub(HISTORY));
@@ -101,8 +118,10 @@ impl Engine {
         let Some((area, _)) = self.areas.at(page).filter(|_| most > 0) else { return };
         let (counters, streams) = (&self.shared.ledger.counters, &mut self.streams);
         let block = (READ_BLOCK / self.budget.page).max(1);
-        let reached = streams.live.iter().position(|stream| stream.is_reached_by(page, block as i64));
-        let mut stream = if let Some(stream) = reached.and_then(|index| streams.live.remove(index)) {
+        let reached =
+            streams.live.iter().position(|stream| stream.is_reached_by(page, block as i64));
+        let mut stream = if let Some(stream) = reached.and_then(|index| streams.live.remove(index))
+        {
             counters.readahead_used.add(stream.unproven);
             let ran_out = stream.next.wrapping_sub(page) as i64 / stream.stride <= 0;
             if ran_out && stream.marker != stream.next && stream.window <= 2 * FIRST_WINDOW {
@@ -111,7 +130,11 @@ impl Engine {
             }
             let next = if ran_out { page.wrapping_add_signed(stream.stride) } else { stream.next };
             let missed = ran_out && stream.marker != stream.next;
-            Stream { window: if missed { stream.window / 2 } else { 2 * stream.window }, next, ..stream }
+            Stream {
+                window: if missed { stream.window / 2 } else { 2 * stream.window },
+                next,
+                ..stream
+            }
         } else {
             // A fault inside what a stream has asked for has only caught up with the disk.
             let asked = held || !self.wanted.is_empty();
@@ -119,12 +142,16 @@ impl Engine {
                 return;
             }
             let clustered = (self.guesses.clustered == page).then_some(block as u64);
-            let Some(stride) = streams.detect(page, clustered) else { return };
-            if streams.live.len() == STREAMS {
-                let wasted = streams.live.pop_front().map_or(0, |old| old.unproven);
-                counters.readahead_wasted.add(wasted);
-            }
-            let (next, window) = (page.wrapping_add_signed(stride), FIRST_WINDOW + 2 * clustered.unwrap_or(0) as usize);
+            let (resumed, detected) = (streams.resume(page), streams.detect(page, clustered));
+            let first = FIRST_WINDOW + 2 * clustered.unwrap_or(0) as usize;
+            let found = resumed.as_ref().map(|old| (old.stride, old.window / 2));
+            let Some((stride, window)) = found.or(detected.map(|stride| (stride, first))) else {
+                return;
+            };
+            let old = resumed
+                .or_else(|| (streams.live.len() == STREAMS).then(|| streams.live.pop_front())?);
+            counters.readahead_wasted.add(old.map_or(0, |old| old.unproven));
+            let next = page.wrapping_add_signed(stride);
             Stream { stride, last: page, wrote: false, marker: next, next, window, unproven: 0 }
         };
         // Streams share the room that one alone may take.
@@ -179,7 +206,8 @@ impl Engine {
             buffers += gap.filter(|gap| *gap <= near).unwrap_or(1).max(1) as usize;
             buffers
         });
-        let spans: Vec<usize> = spans.take_while(|span| *span <= (RUN_BYTES / self.budget.page).max(1)).collect();
+        let spans: Vec<usize> =
+            spans.take_while(|span| *span <= (RUN_BYTES / self.budget.page).max(1)).collect();
         let count = spans.partition_point(|span| *span < self.buffers.available()).min(self.room());
         if count == 0 || count < (spans.len() / 2).min(self.budget.batch / 2) {
             return false;

@@ -46,8 +46,14 @@ pub struct Leg {
 
 pub enum Job {
     /// `gaps` are the buffers of what was read only because it lay between.
-    Read { legs: Vec<Leg>, gaps: Vec<Slot>, attempt: u8 },
-    Write { legs: Vec<Leg> },
+    Read {
+        legs: Vec<Leg>,
+        gaps: Vec<Slot>,
+        attempt: u8,
+    },
+    Write {
+        legs: Vec<Leg>,
+    },
 }
 
 pub fn checksum(bytes: &[u8]) -> u32 {
@@ -76,7 +82,8 @@ impl Engine {
     fn launch(&mut self, job: Job) {
         let (Job::Read { legs, .. } | Job::Write { legs }) = &job;
         let write = matches!(job, Job::Write { .. });
-        let buffer = self.buffers.bytes(legs[0].place).start..self.buffers.bytes(legs[legs.len() - 1].place).end;
+        let buffer = self.buffers.bytes(legs[0].place).start
+            ..self.buffers.bytes(legs[legs.len() - 1].place).end;
         let (store, offset) = self.destination(&legs[0]);
         // SAFETY: the job keeps its buffers until it is reaped, and the engine drains the queue
         // before it unmaps them.
@@ -87,7 +94,8 @@ impl Engine {
     /// They may be `reach` apart, and span `most` buffers. Returns them, and the buffers between them.
     fn load(&mut self, legs: &[Leg], reach: u64, mut most: usize) -> Option<(Vec<Leg>, Vec<Slot>)> {
         let (start, stripe) = (self.position(&legs[0]), (STRIPE / self.budget.page as u64).max(1));
-        most = most.min((RUN_BYTES / self.budget.page).max(1)).min((stripe - start % stripe) as usize);
+        most =
+            most.min((RUN_BYTES / self.budget.page).max(1)).min((stripe - start % stripe) as usize);
         let mut offsets = vec![0];
         for offset in legs[1..].iter().map(|leg| self.position(leg) - start) {
             if offset >= most as u64 || offset - offsets[offsets.len() - 1] > reach {
@@ -103,7 +111,13 @@ impl Engine {
         };
         let place = |offset: u64| Slot(first.0 + offset as u32);
         let gaps = offsets.windows(2).flat_map(|pair| pair[0] + 1..pair[1]).map(place).collect();
-        Some((legs.iter().zip(offsets).map(|(leg, offset)| Leg { place: place(offset), ..*leg }).collect(), gaps))
+        Some((
+            legs.iter()
+                .zip(offsets)
+                .map(|(leg, offset)| Leg { place: place(offset), ..*leg })
+                .collect(),
+            gaps,
+        ))
     }
 
     /// Starts reading pages that have contents but no frame, and maps those that need no I/O. Each
@@ -116,15 +130,21 @@ impl Engine {
                 Entry::Stored(stored) => (Some(stored), None),
                 Entry::Untouched => (None, None),
                 _ => {
-                    let place = self.buffers.take(1, &mut self.ports.memory).expect("a buffer is free");
+                    let place =
+                        self.buffers.take(1, &mut self.ports.memory).expect("a buffer is free");
                     (self.unpack(entry, self.buffers.bytes(place), streamed), Some(place))
                 }
             };
             let id = self.pages.hold(page, tenant, stored);
             let frame = &mut self.pages[id];
-            (frame.marker, frame.streamed, frame.dirty) = (marker, streamed, place.is_some() && stored.is_none());
+            (frame.marker, frame.streamed, frame.dirty) =
+                (marker, streamed, place.is_some() && stored.is_none());
             let leg = Leg { id, stored, place: place.unwrap_or(Slot(0)), write };
-            if place.is_some() { ready.push(leg) } else { slow.push(leg) }
+            if place.is_some() {
+                ready.push(leg)
+            } else {
+                slow.push(leg)
+            }
             self.count(tenant, |counters| counters.pages_read.add(place.is_none().into()));
             self.returns(page, tenant);
         }
@@ -134,9 +154,18 @@ impl Engine {
             // Any other store is read only where it was written.
             let gaps_allowed = matches!(self.destination(first).0, Backend::Swap(_));
             let spare = if gaps_allowed { self.buffers.available() - rest.len() } else { 0 };
-            let (reach, most) = if spare > 0 { ((NEAR_BYTES / self.budget.page).max(1), spare + 1) } else { (1, 0) };
-            let whole = rest.windows(2).take_while(|pair| self.position(&pair[0]) + 1 == self.position(&pair[1])).count() + 1;
-            let (legs, gaps) = self.load(rest, reach as u64, most.max(whole)).expect("a buffer is free");
+            let (reach, most) = if spare > 0 {
+                ((NEAR_BYTES / self.budget.page).max(1), spare + 1)
+            } else {
+                (1, 0)
+            };
+            let whole = rest
+                .windows(2)
+                .take_while(|pair| self.position(&pair[0]) + 1 == self.position(&pair[1]))
+                .count()
+                + 1;
+            let (legs, gaps) =
+                self.load(rest, reach as u64, most.max(whole)).expect("a buffer is free");
             rest = &rest[legs.len()..];
             self.launch(Job::Read { legs, gaps, attempt: 1 });
         }
@@ -151,7 +180,7 @@ impl Engine {
             match job {
                 Job::Read { legs, gaps, attempt } => {
                     gaps.into_iter().for_each(|gap| self.buffers.free(gap));
-                    self.finish_read(legs, attempt, outcome);
+                    self.finish_read(&legs, attempt, &outcome);
                 }
                 Job::Write { legs } => self.finish_write(&legs, outcome),
             }
@@ -159,13 +188,13 @@ impl Engine {
         any
     }
 
-    fn finish_read(&mut self, legs: Vec<Leg>, attempt: u8, outcome: io::Result<()>) {
-        let (good, bad): (Vec<Leg>, Vec<Leg>) = legs.into_iter().partition(|leg| {
+    fn finish_read(&mut self, legs: &[Leg], attempt: u8, outcome: &io::Result<()>) {
+        let (good, bad): (Vec<Leg>, Vec<Leg>) = legs.iter().partition(|leg| {
             let bytes = self.ports.memory.bytes(self.buffers.bytes(leg.place));
             outcome.is_ok() && leg.stored.is_none_or(|stored| checksum(bytes) == stored.sum)
         });
         self.land(good);
-        self.retry(bad, attempt, &outcome);
+        self.retry(bad, attempt, outcome);
     }
 
     /// Maps pages whose bytes have reached their buffers.
@@ -238,11 +267,17 @@ impl Engine {
     /// Sends unwritten victims to neighbouring slots, in address order, as many as half of the buffers
     /// hold. Returns whether it sent any.
     pub fn write_back(&mut self) -> bool {
-        let room = self.budget.buffers.div_ceil(2).saturating_sub(self.writing).min(self.buffers.available());
+        let room = self
+            .budget
+            .buffers
+            .div_ceil(2)
+            .saturating_sub(self.writing)
+            .min(self.buffers.available());
         if room == 0 || room < self.unwritten.len().min(self.budget.batch / 2) && self.writing > 0 {
             return false;
         }
-        let mut victims: Vec<FrameId> = self.unwritten.drain(..room.min(self.unwritten.len())).collect();
+        let mut victims: Vec<FrameId> =
+            self.unwritten.drain(..room.min(self.unwritten.len())).collect();
         victims.sort_unstable_by_key(|id| self.pages[*id].page);
         let (mut legs, mut refused) = (Vec::new(), false);
         for id in victims {
@@ -264,7 +299,9 @@ impl Engine {
                 let parked = self.pages[leg.id].state.place().expect("an unwritten page is parked");
                 let (memory, buffer) = (&self.ports.memory, self.buffers.bytes(leg.place));
                 memory.copy(buffer.clone(), self.parking.bytes(parked).start);
-                leg.stored.iter_mut().for_each(|stored| stored.sum = checksum(memory.bytes(buffer.clone())));
+                leg.stored
+                    .iter_mut()
+                    .for_each(|stored| stored.sum = checksum(memory.bytes(buffer.clone())));
                 self.pages[leg.id].state = State::Writing(parked);
             }
             self.launch(Job::Write { legs: run });
@@ -295,7 +332,9 @@ impl Engine {
         self.writing -= legs.len();
         for leg in legs {
             debug_assert_eq!(self.pages.entry(self.pages[leg.id].page), Entry::Held(leg.id));
-            let State::Writing(parked) = self.pages[leg.id].state else { unreachable!("it is being written") };
+            let State::Writing(parked) = self.pages[leg.id].state else {
+                unreachable!("it is being written")
+            };
             self.buffers.free(leg.place);
             if outcome.is_ok() {
                 self.count(self.pages[leg.id].tenant, |counters| counters.writebacks.add(1));

@@ -77,8 +77,8 @@ pub fn remember(run: &OsStr) {
 unsafe fn with_cap(given: Strings, exec: impl FnOnce(Strings) -> i32) -> i32 {
     let Inheritance { run, library, .. } = inheritance();
     let library = library.as_bytes();
-    // SAFETY: an environment is a list of C strings that ends with null.
     let entries = || {
+        // SAFETY: an environment is a list of C strings that ends with null.
         (0..).map_while(|i| unsafe {
             (!given.is_null() && !(*given.add(i)).is_null()).then(|| CStr::from_ptr(*given.add(i)))
         })

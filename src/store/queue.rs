@@ -27,8 +27,14 @@ pub struct Transfer {
 impl Transfer {
     fn run(&self, store: &dyn Store) -> io::Result<()> {
         // SAFETY: `Queue::start` requires the buffer to be this transfer's alone.
-        let bytes = unsafe { std::slice::from_raw_parts_mut(self.buffer.start as *mut u8, self.buffer.len()) };
-        if self.write { store.write(&[(self.offset, bytes)]) } else { store.read(&mut [(self.offset, bytes)]) }
+        let bytes = unsafe {
+            std::slice::from_raw_parts_mut(self.buffer.start as *mut u8, self.buffer.len())
+        };
+        if self.write {
+            store.write(&[(self.offset, bytes)])
+        } else {
+            store.read(&mut [(self.offset, bytes)])
+        }
     }
 }
 

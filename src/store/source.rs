@@ -95,10 +95,10 @@ impl MappedFile {
     }
 
     fn uncache(&self) -> io::Result<()> {
-        let advise = || posix_fadvise(&self.file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
-        Ok(if self.direct.is_none() {
-            advise()?
-        })
+        if self.direct.is_none() {
+            posix_fadvise(&self.file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+        }
+        Ok(())
     }
 }
 

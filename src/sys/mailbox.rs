@@ -21,10 +21,11 @@ const SLEEPING: u32 = 1;
 const DONE: u32 = 2;
 
 type Cargo = [u64; 24];
+type Opener = unsafe fn(*mut Cargo, *mut ());
 
 struct Letter {
     state: AtomicU32,
-    open: UnsafeCell<Option<unsafe fn(*mut Cargo, *mut ())>>,
+    open: UnsafeCell<Option<Opener>>,
     cargo: UnsafeCell<Cargo>,
 }
 

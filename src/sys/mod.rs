@@ -64,5 +64,3 @@ pub fn fatal(message: &str) -> ! {
     unsafe { libc::signal(libc::SIGABRT, libc::SIG_DFL) };
     std::process::abort()
 }
-
-pub fn knob(i: usize) -> usize { static K: std::sync::OnceLock<Vec<usize>> = std::sync::OnceLock::new(); K.get_or_init(|| std::env::var("K").unwrap_or_default().split(',').map(|k| k.parse().unwrap_or(0)).collect()).get(i).copied().unwrap_or(0) } //KNOB

@@ -35,7 +35,8 @@ impl Ring {
             return false;
         }
         self.flying += 1;
-        let (fd, start, len) = (types::Fd(file.as_raw_fd()), buffer.start as *mut u8, buffer.len() as u32);
+        let (fd, start, len) =
+            (types::Fd(file.as_raw_fd()), buffer.start as *mut u8, buffer.len() as u32);
         let entry = if write {
             opcode::Write::new(fd, start, len).offset(offset).build()
         } else {

@@ -133,7 +133,10 @@ mod tests {
         (claims[0].min, claims[1].max) = (80 * MIB, 10 * MIB);
         assert_eq!(shares(Allocation::Equal, &mut claims), [80, 10, 30]);
         claims[2].min = 80 * MIB;
-        assert_eq!(shares(Allocation::Equal, &mut claims).map(|share| share.div_ceil(2)), [30, 1, 30]);
+        assert_eq!(
+            shares(Allocation::Equal, &mut claims).map(|share| share.div_ceil(2)),
+            [30, 1, 30]
+        );
     }
 
     #[test]

@@ -217,6 +217,7 @@ pub fn run(spec: &Spec, options: &Options, progress: &ProgressBar) -> Result<Out
     });
     let (references, elapsed) = raced?;
     timeline.close(stats.clone());
+    pager.call(|engine| engine.ports.recorder = None)?;
 
     begin(progress, "checking", jobs.len() as u64);
     for (job, words) in jobs.iter().zip(&parts) {
