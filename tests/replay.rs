@@ -42,11 +42,10 @@ fn a_recording_predicts_major_faults_at_twice_its_cap_and_replays() {
     let [trace, stats] = ["trace", "stats"].map(|name| folder.path().join(name));
     let (trace, stats) = (trace.to_str().unwrap(), stats.to_str().unwrap());
     let json = |text: &str| serde_json::from_str::<serde_json::Value>(text).unwrap();
-    // Fills 12 MB of strings, then reads them at random.
-    let program = "awk BEGIN{for(i=0;i<3000;i++)a[i]=sprintf(\"%4000d\",i);\
-                   for(i=0;i<4000;i++)n+=index(a[int(rand()*3000)],1)}";
+    // Fills one string of 12 MB, which any user can have paged, then reads it at random.
+    let program = "perl -e $s='xyz';${s}x=4e6;for(1..4000){$n+=vec($s,rand(12e6),8)}";
     let major_faults = |options: &str| {
-        let call = format!("run --quiet --readahead off --compress off --stats {stats} {options}");
+        let call = format!("run --quiet --readahead off --stats {stats} {options}");
         assert_eq!(pagecap(&format!("{call} -- {program}")).0, Some(0));
         json(&std::fs::read_to_string(stats).unwrap())["major_faults"].as_f64().unwrap()
     };

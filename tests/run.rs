@@ -22,22 +22,21 @@ fn compiled(program: &str) -> Workshop {
     shop
 }
 
-/// Runs every case of a self-checking program in every mode, and reports all that fail.
+/// Runs every case of a self-checking program in the best mode that this user has, and reports all
+/// that fail. `scripts/test` covers the other as `nobody`.
 fn passes_every_case(shop: &Workshop, program: &str) {
     let listing = shop.plain(&[program]).stdout;
     assert!(!listing.is_empty());
-    let mut failures = Vec::new();
+    let (mode, mut failures) = (modes()[0], Vec::new());
     for (case, paged_in) in listing.lines().map(|line| line.split_once(' ').unwrap()) {
-        for &mode in modes() {
-            let ended = shop.capped(mode, CAP, &[program, case]);
-            let must_page = paged_in == "any" || (paged_in == "full" && mode == Mode::Full);
-            if !ended.status.success() {
-                let plain = shop.plain(&[program, case]).status;
-                let (status, stderr) = (ended.status, ended.stderr);
-                failures.push(format!("{case}, {mode:?}: {status} (uncapped: {plain})\n{stderr}"));
-            } else if must_page && shop.stat("evictions") == 0 {
-                failures.push(format!("{case}, {mode:?}: nothing was evicted"));
-            }
+        let ended = shop.capped(mode, CAP, &[program, case]);
+        let must_page = paged_in == "any" || (paged_in == "full" && mode == Mode::Full);
+        if !ended.status.success() {
+            let plain = shop.plain(&[program, case]).status;
+            let (status, stderr) = (ended.status, ended.stderr);
+            failures.push(format!("{case}, {mode:?}: {status} (uncapped: {plain})\n{stderr}"));
+        } else if must_page && shop.stat("evictions") == 0 {
+            failures.push(format!("{case}, {mode:?}: nothing was evicted"));
         }
     }
     assert!(failures.is_empty(), "{}", failures.join("\n"));

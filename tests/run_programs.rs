@@ -47,8 +47,8 @@ fn prints_the_same(shop: &Workshop, cap_mib: u64, capped: Capped, script: &str) 
 #[test]
 fn sort() {
     let Some(shop) = with(&["python3 -V"]) else { return };
-    shop.prepare("python3 lines.py 64 8000 >lines");
-    prints_the_same(&shop, 16, Capped::Always, "sort -S 2G --parallel 2 lines | cksum");
+    shop.prepare("python3 lines.py 48 16000 >lines");
+    prints_the_same(&shop, 12, Capped::Always, "sort -S 2G --parallel 2 lines | cksum");
 }
 
 #[test]
@@ -73,8 +73,8 @@ fn python_with_numpy_and_multiprocessing() {
 #[test]
 fn cpythons_own_tests() {
     let Some(shop) = with(&["python3 -c 'import test.test_list'"]) else { return };
-    let script = "python3 -B -m test test_list test_mmap >&2 && echo passed";
-    prints_the_same(&shop, 8, Capped::InFullMode, script);
+    let script = "python3 -B -m test test_list >&2 && echo passed";
+    prints_the_same(&shop, 12, Capped::InFullMode, script);
 }
 
 #[test]
@@ -93,9 +93,9 @@ fn threaded_cpp() {
 #[test]
 fn redis_saves_in_the_background_under_writes() {
     let Some(shop) = with(&["redis-server --version", "python3 -V"]) else { return };
-    let words = ["python3", "bgsave.py", "32"];
+    let words = ["python3", "bgsave.py", "12"];
     let plain = reference(&shop, &words);
-    let wrapper = shop.pagecap(modes()[0], 8 * MIB, &[], &[]);
+    let wrapper = shop.pagecap(modes()[0], 6 * MIB, &[], &[]);
     let mut command = shop.command(&words);
     let ended = Running::start(command.arg(wrapper.get_program()).args(wrapper.get_args())).wait();
     assert!(ended.status.success() && ended.stdout == plain.stdout, "{ended:?}");

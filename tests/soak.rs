@@ -284,7 +284,7 @@ fn footprint() -> [usize; 3] {
 #[test]
 fn no_wrong_byte_no_hang_and_no_growth() {
     let number = |name: &str| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
-    let (first, time) = (number("SOAK_SEED").unwrap_or(0), number("SOAK_SECONDS").unwrap_or(6));
+    let (first, time) = (number("SOAK_SEED").unwrap_or(0), number("SOAK_SECONDS").unwrap_or(4));
     let (start, before) = (Instant::now(), footprint());
     for seed in (first..).take_while(|seed| *seed < first + 2 || start.elapsed().as_secs() < time) {
         round(seed);

@@ -1,5 +1,5 @@
-// Fills a block with incompressible bytes, walks it, checking each page it visits, and prints
-// the seconds that the walk took. Then stays, idle, until its stdin ends.
+// Fills a block with incompressible bytes, or with 16 different words for "text". Walks it, checking
+// each page it visits, and prints the seconds that took. Then stays, idle, until its stdin ends.
 #include "walk.h"
 
 enum { WORDS = PAGE / sizeof(uint64_t) };
@@ -8,8 +8,12 @@ static struct walk walk;
 static uint64_t (*pages)[WORDS];
 // How often each page was written, modulo 256, so that a stale copy is noticed.
 static uint8_t *writes;
+static bool text;
 
-static uint64_t content(uint64_t page, uint64_t word) { return scramble(page * WORDS + word); }
+static uint64_t content(uint64_t page, uint64_t word) {
+    uint64_t noise = scramble(page * WORDS + word);
+    return text ? scramble(noise % 16) : noise;
+}
 
 static void *visit(void *thread) {
     for (uint64_t step = 0; step < walk.steps; step++) {
@@ -23,7 +27,8 @@ static void *visit(void *thread) {
 }
 
 int main(int argc, char **argv) {
-    if (argc != 6) errx(2, "usage: pattern " WALK_USAGE);
+    text = argc == 7 && !strcmp(argv[6], "text");
+    if (argc != 6 + text) errx(2, "usage: pattern " WALK_USAGE " [text]");
     walk = parse_walk(argv + 1);
     uint64_t count = walk.share * walk.threads;
     if (!(pages = aligned_alloc(PAGE, count * PAGE)) || !(writes = calloc(count, 1)))

@@ -10,7 +10,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
@@ -110,8 +110,8 @@ class Bench:
             start_new_session=True,
         )
 
-    def pagecap(self, cap: int) -> list[str]:
-        flags = ["--quiet", "--cap", str(cap), "--swap-dir", str(self.machine.directory)]
+    def pagecap(self, cap: int, more: Sequence[str] = ()) -> list[str]:
+        flags = ["--quiet", "--cap", str(cap), "--swap-dir", str(self.machine.directory), *more]
         return [str(self.options.pagecap), "run", *flags, *shlex.split(self.options.flags), "--"]
 
     def limit_and_cap(self, data: int) -> tuple[int, int]:

@@ -86,12 +86,6 @@ pub fn withdraw(shared: &Arc<Shared>) {
     pagers().retain(|other| !Arc::ptr_eq(other, shared));
 }
 
-fn wait_for(word: &AtomicU32, value: u32) {
-    while word.load(SeqCst) != value {
-        thread::sleep_on(word, 1 - value);
-    }
-}
-
 fn announce(word: &AtomicU32, value: u32) {
     word.store(value, SeqCst);
     thread::wake_all(word);
@@ -121,7 +115,10 @@ pub unsafe extern "C" fn prepare() {
             let theirs = bequest.clone();
             let to = address.map(|address| (address, secret));
             let ticket = shared.mailbox.post(move |engine| engine.pause(stack, to, &theirs));
-            wait_for(&shared.paused, 1);
+            while shared.paused.load(SeqCst) == 0 {
+                thread::sleep_on(&shared.paused, 0);
+                shared.mailbox.insist();
+            }
             // Anyone can send to the socket, but only the engine knows the secret.
             let next = || {
                 let mut bytes = [0; 8];
@@ -224,7 +221,9 @@ impl Engine {
         let mut bequest = Bequest { engine: self, lease, fds, apart, heap: thread::serves_heap() };
         out.store(&raw mut bequest, SeqCst);
         announce(&shared.paused, 1);
-        wait_for(&shared.paused, 0);
+        while shared.paused.load(SeqCst) == 1 {
+            thread::sleep_on(&shared.paused, 1);
+        }
         drop(bequest);
         self.set_inheritance(libc::MADV_DONTFORK);
     }

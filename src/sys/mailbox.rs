@@ -86,9 +86,20 @@ impl<C> Mailbox<C> {
     /// Wakes the server, if it sleeps.
     pub fn ring(&self) {
         if self.0.asleep.swap(false, SeqCst) {
-            let (process, server) = (self.0.process.load(SeqCst), self.0.server.load(SeqCst));
+            let [process, server] =
+                [&self.0.process, &self.0.server].map(|id| id.load(SeqCst) as usize);
             // SAFETY: the call takes only numbers.
-            unsafe { libc::syscall(libc::SYS_tgkill, process, server, BELL as i32) };
+            let _ = unsafe {
+                super::vm::call(libc::SYS_tgkill, [process, server, BELL as usize, 0, 0, 0])
+            };
+        }
+    }
+
+    /// Rings again for mail that is still there. A program that ignores the signal drops any pending.
+    pub fn insist(&self) {
+        if self.has_mail() {
+            self.set_asleep(true);
+            self.ring();
         }
     }
 
@@ -146,6 +157,7 @@ impl<C> Mailbox<C> {
         }
         while letter.state.compare_exchange(WAITING, SLEEPING, SeqCst, SeqCst) != Err(DONE) {
             sleep_on(&letter.state, SLEEPING);
+            self.insist();
         }
         // SAFETY: the server has left a `T` there, and is done with the letter.
         let result = unsafe { letter.cargo.get().cast::<T>().read() };

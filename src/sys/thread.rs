@@ -153,11 +153,14 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Thr
     })
 }
 
-/// Sleeps while `word` holds `value`. It may return early.
+/// Sleeps while `word` holds `value`, for a quarter of a second at most. It may return early.
 pub fn sleep_on(word: &AtomicU32, value: u32) {
     let wait = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
-    // SAFETY: the word outlives the call, and there is no time-out to read.
-    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), wait, value, 0usize) };
+    let most = libc::timespec { tv_sec: 0, tv_nsec: 250_000_000 };
+    let arguments =
+        [word.as_ptr() as usize, wait as usize, value as usize, &raw const most as usize, 0, 0];
+    // SAFETY: the word and the time outlive the call. Going round libc leaves `errno` alone.
+    let _ = unsafe { super::vm::call(libc::SYS_futex, arguments) };
 }
 
 /// Wakes every thread that sleeps on `word`.
