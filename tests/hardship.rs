@@ -11,33 +11,26 @@ fn accesses_that_straddle_pages_finish_with_more_threads_than_frames() {
     const PART: usize = 8 * 4096;
     const THREADS: usize = 300;
     let _deadline = deadline();
-    for policy in ["clock", "mfu"] {
-        for tracking in [Tracking::Uffd, Tracking::Mprotect] {
-            let builder = Pager::builder().cap(1 << 20).policy(policy).tracking(tracking);
-            let pager = builder.build().unwrap();
-            let mut region = pager.region(THREADS * PART).unwrap();
-            let start = std::sync::Barrier::new(THREADS);
-            std::thread::scope(|scope| {
-                for part in region.chunks_mut(PART) {
-                    scope.spawn(|| {
-                        start.wait();
-                        for edge in (4096..PART).step_by(4096).cycle().take(7) {
-                            let word =
-                                <&mut [u8; 8]>::try_from(&mut part[edge - 4..edge + 4]).unwrap();
-                            *word = (u64::from_le_bytes(*word) + (1 << 32 | 1)).to_le_bytes();
-                        }
-                    });
-                }
-            });
-            for edge in (0..region.len()).step_by(4096).filter(|edge| edge % PART != 0) {
-                assert_eq!(
-                    region[edge - 4..edge + 4],
-                    [1, 0, 0, 0, 1, 0, 0, 0],
-                    "{policy}, {tracking}"
-                );
+    for tracking in [Tracking::Uffd, Tracking::Mprotect] {
+        let builder = Pager::builder().cap(1 << 20).tracking(tracking);
+        let pager = builder.build().unwrap();
+        let mut region = pager.region(THREADS * PART).unwrap();
+        let start = std::sync::Barrier::new(THREADS);
+        std::thread::scope(|scope| {
+            for part in region.chunks_mut(PART) {
+                scope.spawn(|| {
+                    start.wait();
+                    for edge in (4096..PART).step_by(4096).cycle().take(7) {
+                        let word = <&mut [u8; 8]>::try_from(&mut part[edge - 4..edge + 4]).unwrap();
+                        *word = (u64::from_le_bytes(*word) + (1 << 32 | 1)).to_le_bytes();
+                    }
+                });
             }
-            assert!(pager.stats().peak_resident_bytes <= 1 << 20, "{policy}, {tracking}");
+        });
+        for edge in (0..region.len()).step_by(4096).filter(|edge| edge % PART != 0) {
+            assert_eq!(region[edge - 4..edge + 4], [1, 0, 0, 0, 1, 0, 0, 0], "{tracking}");
         }
+        assert!(pager.stats().peak_resident_bytes <= 1 << 20, "{tracking}");
     }
 }
 

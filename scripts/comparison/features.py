@@ -10,7 +10,7 @@ from .machine import MIB, Failure
 from .measure import Bench, Result, Sample
 
 CAP = 128 * MIB
-POLICIES = ["clock", "fifo", "enhanced-clock", "lru", "2q", "arc", "s3-fifo", "lirs"]
+POLICIES = ["clock", "fifo", "enhanced-clock", "lru", "arc", "s3-fifo"]
 
 
 def under(bench: Bench, flags: list[str], script: str) -> list[str]:
