@@ -6,6 +6,8 @@ use pagecap::{Builder, Pager, Tracking};
 const CAP: usize = 8 << 20;
 const PAGE: usize = 4096;
 const TRACKERS: [Tracking; 2] = [Tracking::Uffd, Tracking::Mprotect];
+const POLICIES: &str = "fifo lru clock enhanced-clock third-chance aging lfu mfu random wsclock 2q arc \
+                        s3-fifo lirs";
 
 fn main() {
     divan::main();
@@ -46,7 +48,7 @@ fn random_write(bencher: Bencher, tracking: Tracking) {
     at_random(bencher, Pager::builder().tracking(tracking), 4 * CAP, |byte| *byte = 1);
 }
 
-#[divan::bench(args = ["fifo", "clock", "enhanced-clock", "lru"], sample_size = 100)]
+#[divan::bench(args = POLICIES.split(' '), sample_size = 100)]
 fn random_read_by_policy(bencher: Bencher, policy: &str) {
     at_random(bencher, Pager::builder().policy(policy), 4 * CAP, read);
 }

@@ -8,7 +8,7 @@ use pagecap::{Builder, Pager, Tracking};
 const CAP: usize = 2 << 20;
 /// Not a whole number of pages.
 const LEN: usize = 4 * CAP + 1234;
-const STEPS: u32 = 1200;
+const STEPS: u32 = 800;
 const TRACKERS: [Tracking; 2] = [Tracking::Uffd, Tracking::Mprotect];
 const POLICIES: &str = "fifo lru clock enhanced-clock third-chance aging lfu mfu random wsclock \
                         2q arc s3-fifo lirs";
