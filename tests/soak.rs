@@ -268,8 +268,9 @@ fn round(seed: u64) {
 /// Descriptors, mappings, and MiB of anonymous memory.
 fn footprint() -> [usize; 3] {
     #[cfg(target_env = "gnu")]
-    // SAFETY: it only gives free memory back.
+    // SAFETY: these only give free memory back, now and from now on.
     unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
         libc::malloc_trim(0)
     };
     let status = fs::read_to_string("/proc/self/status").unwrap();
@@ -291,7 +292,7 @@ fn no_wrong_byte_no_hang_and_no_growth() {
         let now = footprint();
         println!("  {now:?} descriptors, mappings and MiB after {:.0?}", start.elapsed());
         // libc keeps some thread stacks and arenas for reuse.
-        let allowed = [0, 64 + 16 * std::thread::available_parallelism().unwrap().get(), 64];
+        let allowed = [0, 64 + 16 * std::thread::available_parallelism().unwrap().get(), 16];
         assert!((0..3).all(|i| now[i] <= before[i] + allowed[i]), "{before:?} grew to {now:?}");
     }
 }
