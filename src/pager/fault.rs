@@ -148,9 +148,9 @@ impl Engine {
         });
     }
 
-    /// Whether load control keeps a fault waiting.
+    /// Whether load control, or the supervisor, keeps a fault waiting.
     pub fn is_held_back(&self, fault: &Fault) -> bool {
-        self.is_suspended(fault.tenant) && !self.is_pinned(fault.page)
+        (self.is_suspended(fault.tenant) || self.is_crowded()) && !self.is_pinned(fault.page)
     }
 
     pub fn retry_waiting(&mut self) {

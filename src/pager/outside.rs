@@ -17,6 +17,8 @@ const CONTROL: u64 = u64::MAX;
 const LINK: u64 = u64::MAX - 1;
 /// How long a new program waits for its first grant.
 const FIRST_GRANT: Duration = Duration::from_secs(2);
+/// The pages that a process may still bring in while the run is crowded: enough to get to an exec.
+const WHILE_CROWDED: u64 = 256;
 
 #[derive(Default)]
 pub struct Outside {
@@ -24,6 +26,8 @@ pub struct Outside {
     link: Option<Link>,
     /// The last grant that did not come with a suspension.
     running_cap: Option<usize>,
+    /// While the run is crowded, the count of loads at which faults begin to wait.
+    last_load: Option<u64>,
     control: Option<Control>,
     /// A lease is a pipe. It hangs up when the child and its descendants have exited or exec'ed.
     leases: Vec<OwnedFd>,
@@ -76,7 +80,7 @@ impl Engine {
         self.suspend_all(false);
         match &self.outside.link {
             None => self.resize(self.governor.ceiling),
-            Some(_) if forked => {}
+            Some(_) if forked => self.outside.last_load = Some(self.pages.loads + WHILE_CROWDED),
             Some(link) => {
                 let (fd, start) = (link.as_fd(), Instant::now());
                 while poll(&mut [PollFd::new(fd, PollFlags::POLLIN)], 100u8) != Ok(1)
@@ -85,6 +89,12 @@ impl Engine {
                 self.follow_supervisor();
             }
         }
+    }
+
+    /// After a fork, a page that one side evicts stays in memory until the other does too. So neither
+    /// may replace its pages until both have made room.
+    pub fn is_crowded(&self) -> bool {
+        self.outside.last_load.is_some_and(|last| self.pages.loads >= last)
     }
 
     fn suspend_all(&mut self, suspended: bool) {
@@ -101,6 +111,9 @@ impl Engine {
         if grant > 0 && !suspended {
             self.outside.running_cap = Some(grant);
         }
+        let crowded = ledger.crowded.get() != 0 && !alone;
+        self.outside.last_load =
+            crowded.then(|| self.outside.last_load.unwrap_or(self.pages.loads + WHILE_CROWDED));
         if alone {
             self.resize(self.outside.running_cap.unwrap_or(self.governor.ceiling));
         } else if grant > 0 {

@@ -120,6 +120,8 @@ pub struct Pages {
     pub slots: Space,
     pub pool: Pool<Packing>,
     pub forks: u32,
+    /// How many frames have ever been given out.
+    pub loads: u64,
 }
 
 impl Pages {
@@ -138,6 +140,7 @@ impl Pages {
             slots,
             pool,
             forks: 0,
+            loads: 0,
         }
     }
 
@@ -254,6 +257,7 @@ impl Pages {
             Some(place) => *place = holding,
             None => self.frames.push(holding),
         }
+        self.loads += 1;
         self.set(page, Entry::Held(id), tenant, 1);
         id
     }

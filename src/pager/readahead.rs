@@ -209,7 +209,10 @@ impl Engine {
         let spans: Vec<usize> =
             spans.take_while(|span| *span <= (RUN_BYTES / self.budget.page).max(1)).collect();
         let count = spans.partition_point(|span| *span < self.buffers.available()).min(self.room());
-        if count == 0 || count < (spans.len() / 2).min(self.budget.batch / 2) {
+        if count == 0
+            || (self.is_crowded() && self.fetching.is_none())
+            || count < (spans.len() / 2).min(self.budget.batch / 2)
+        {
             return false;
         }
         let mut batch: Vec<Wanted> = self.wanted.drain(..count).collect();

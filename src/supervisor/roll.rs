@@ -20,6 +20,10 @@ use crate::{Allocation, Stats};
 const GRACE: Duration = Duration::from_millis(20);
 /// The longest that a parent and its child are taken to need to make room for each other.
 const PARTING: Duration = Duration::from_secs(10);
+/// How far over its cap a run may be before its processes are made to wait, and for how long they
+/// wait on one that gives nothing up.
+const CROWD: u64 = 4 << 20;
+const PATIENCE: Duration = Duration::from_millis(300);
 
 pub struct Member {
     pub link: Link,
@@ -72,6 +76,8 @@ pub struct Roll {
     /// The most that all have held at once, and the most that one has.
     peak: u64,
     pub largest: u64,
+    /// While the run is crowded: how much too much is held, and since when it has been so much.
+    excess: Option<(u64, Instant)>,
     /// How many have joined, and whether any was in the limited mode.
     pub joined: u64,
     pub limited: bool,
@@ -88,6 +94,7 @@ impl Roll {
             biggest: Stats::default(),
             peak: 0,
             largest: 0,
+            excess: None,
             joined: 0,
             limited: false,
         }
@@ -144,7 +151,16 @@ impl Roll {
             member.commitment().min(member.claim.share.max(resident))
         };
         let mut free = self.governor.cap.saturating_sub(counted.iter().map(after_cuts).sum());
-        let mut settled = new.is_empty();
+        let over = |member: &&mut Member| {
+            member.ledger.counters.resident_bytes.get().saturating_sub(member.claim.share as u64)
+        };
+        let excess: u64 = counted.iter().map(over).sum();
+        let sharing = counted.iter().any(|member| member.shares);
+        let lasting =
+            self.excess.filter(|(before, _)| *before == excess).unwrap_or((excess, Instant::now()));
+        self.excess = (sharing && excess > CROWD && !last).then_some(lasting);
+        let crowded = self.excess.is_some_and(|(_, since)| since.elapsed() < PATIENCE);
+        let mut settled = new.is_empty() && !crowded;
         for member in counted {
             let (ledger, share) = (&member.ledger, member.claim.share);
             let had = member.commitment().min(share);
@@ -158,7 +174,10 @@ impl Roll {
             ledger
                 .nudge_at
                 .set(touched + (grant.abs_diff(touched) / 4).max(touched / 64).max(256 << 10));
-            if (grant, suspended) != (ledger.grant.get(), ledger.suspended.get()) {
+            if (grant, suspended, crowded)
+                != (ledger.grant.get(), ledger.suspended.get(), ledger.crowded.get() != 0)
+            {
+                ledger.crowded.set(crowded.into());
                 ledger.grant.set(grant);
                 ledger.suspended.set(suspended);
                 member.link.nudge();

@@ -23,6 +23,8 @@ pub struct Ledger {
     /// The cap that the process is to keep to, or 0 until there is one.
     pub grant: Counter,
     pub suspended: Counter,
+    /// 1 while it is to bring in no more pages, because others have yet to make room.
+    pub crowded: Counter,
     /// The supervisor wants a byte when this many have been touched, or at any activity if it dozes.
     pub nudge_at: Counter,
     pub dozing: Counter,
