@@ -158,3 +158,30 @@ fn pages_under_direct_io_stay_until_it_is_done() {
         assert!(whole);
     });
 }
+
+#[test]
+fn a_write_that_races_with_its_pages_eviction_is_kept() {
+    use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+    let _deadline = deadline();
+    for disable in ["", "move"] {
+        let builder = Pager::builder().cap(1 << 20).policy("fifo").option("disable", disable);
+        let pager = builder.build().unwrap();
+        let (mut hot, mut churned) = (pager.region(4096).unwrap(), pager.region(2 << 20).unwrap());
+        let (done, mut added) = (AtomicBool::new(false), 0);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                for round in 1..=20 {
+                    churned.iter_mut().step_by(4096).for_each(|byte| *byte = round);
+                }
+                done.store(true, SeqCst);
+            });
+            while !done.load(SeqCst) {
+                *std::hint::black_box(&mut hot.as_mut_slice_of::<u64>()[0]) += 1;
+                added += 1;
+            }
+        });
+        assert_eq!(hot.as_slice_of::<u64>()[0], added, "without {disable:?}");
+        assert!(hot.stats().unwrap().evictions > 5);
+    }
+}

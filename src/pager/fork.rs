@@ -207,7 +207,9 @@ impl Engine {
         self.pages.forks += 1;
         self.set_inheritance(libc::MADV_DOFORK);
         let stored = self.pages.slots.used() > 0;
-        let lease = stored.then(|| self.lease().ok()).flatten();
+        // It also tells of a child that may share resident pages, which matters once they are evicted.
+        let large = self.pages.held() > self.budget.frames / 8;
+        let lease = (stored || large).then(|| self.lease().ok()).flatten();
         let held = self.outside.held.iter().chain(&lease).chain(&self.device);
         let mut fds: Vec<RawFd> = held.map(AsRawFd::as_raw_fd).collect();
         fds.extend(self.layers.fds().into_iter().filter(|_| stored));
@@ -282,6 +284,7 @@ impl Bequest {
         }
         // SAFETY: the engine was in a box, whose owner is gone.
         let mut engine = unsafe { Box::from_raw(engine) };
+        let stored = engine.pages.slots.used() > 0;
         let Engine { uffd, ports, outside, .. } = &mut *engine;
         let mut parents = outside.for_child();
         let own = [uffd.as_fd(), ports.bell.as_fd(), ports.others.0.as_fd()];
@@ -291,7 +294,7 @@ impl Bequest {
         );
         let passed = !apart || received.len() == wanted.len();
         // Without a lease, the parent would write over what the child is to read.
-        let has_store = passed && lease.is_some();
+        let has_store = passed && lease.is_some() && stored;
         outside.held.extend(lease);
         if apart {
             let pairs: Vec<(RawFd, RawFd)> =

@@ -265,9 +265,13 @@ impl Engine {
         if self.budget.exact || self.close_credit == 0 {
             return false;
         }
-        let due = self.due(self.close_credit.min(CLOSE_PAGES), self.budget.open_window());
+        let mut due = self.due(self.close_credit.min(CLOSE_PAGES), self.budget.open_window());
         self.close_credit -= due.len();
         let any = !due.is_empty();
+        if self.outside.has_kin() {
+            // Parking a page that another process shares would make a second copy of it.
+            due.retain(|id| self.pages[*id].forks == self.pages.forks);
+        }
         self.close(due);
         any
     }

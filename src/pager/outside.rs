@@ -23,6 +23,7 @@ const WHILE_CROWDED: u64 = 256;
 #[derive(Default)]
 pub struct Outside {
     invitation: Option<Invitation>,
+    forked: bool,
     link: Option<Link>,
     /// The last grant that did not come with a suspension.
     running_cap: Option<usize>,
@@ -48,9 +49,18 @@ impl Outside {
         !self.leases.is_empty()
     }
 
+    /// Whether a parent or a child may share pages with this process.
+    pub fn has_kin(&self) -> bool {
+        self.has_children() || self.forked
+    }
+
     /// Splits off what a forked child keeps. The rest is the parent's, and is never dropped.
     pub fn for_child(&mut self) -> Vec<RawFd> {
-        let kept = Self { held: std::mem::take(&mut self.held), ..Self::new(self.invitation) };
+        let kept = Self {
+            held: std::mem::take(&mut self.held),
+            forked: true,
+            ..Self::new(self.invitation)
+        };
         let Self { link, control, leases, .. } =
             &*std::mem::ManuallyDrop::new(std::mem::replace(self, kept));
         let sockets = link.iter().map(|link| &link.0).chain(leases).map(AsRawFd::as_raw_fd);
@@ -144,8 +154,7 @@ impl Engine {
 
     /// Once none of an ancestor's pages is needed here, it may have the space back.
     pub fn let_ancestors_go(&mut self) {
-        if !self.pages.slots.has_inherited() {
-            self.layers.drop_inherited();
+        if !self.pages.slots.has_inherited() && self.layers.drop_inherited() {
             self.outside.held.clear();
         }
     }

@@ -115,8 +115,8 @@ impl Layers {
         self.0.into_iter().filter(|(_, backend)| !ours(backend)).for_each(std::mem::forget);
     }
 
-    /// Lets go of the ancestors' stores.
-    pub fn drop_inherited(&mut self) {
-        self.0.drain(..self.0.len() - 1);
+    /// Lets go of the ancestors' stores. Returns whether there were any.
+    pub fn drop_inherited(&mut self) -> bool {
+        self.0.drain(..self.0.len() - 1).count() > 0
     }
 }
