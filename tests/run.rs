@@ -264,3 +264,13 @@ fn its_own_failure_is_125_and_the_program_never_starts() {
         assert!(ended.stdout.is_empty() && ended.stderr.contains("absent/x"), "{ended:?}");
     }
 }
+
+#[test]
+fn programs_start_under_tight_limits() {
+    let shop = Workshop::new();
+    for limit in ["-f 0", "-v 1000000", "-n 20", "-s 256"] {
+        let script = format!("(ulimit {limit}; seq 3 | sort -r) | cat");
+        let ended = shop.capped(modes()[0], CAP, &["sh", "-c", &script]);
+        assert_eq!(ended.stdout, "3\n2\n1\n", "ulimit {limit}: {ended:?}");
+    }
+}

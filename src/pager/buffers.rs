@@ -10,8 +10,8 @@ use crate::store::slots::Slot;
 use crate::sys::memory::{Mapping, Memory};
 use crate::sys::table_span;
 
-/// Smaller buffers are not worth a huge page, even for a moment.
-const WORTH_A_HUGE_PAGE: usize = 128 << 10;
+/// Buffers that fill less than one part in this many of a huge page do not get one, even for a moment.
+const WORTH_A_HUGE_PAGE: usize = 16;
 
 pub struct Buffers {
     area: Mapping,
@@ -53,7 +53,9 @@ impl Buffers {
         let (start, len) = (self.area.range().start, self.taken.len() * self.page);
         let whole = start..start + len.next_multiple_of(table_span());
         self.resident = true;
-        if len < WORTH_A_HUGE_PAGE || memory.advise(whole.clone(), libc::MADV_HUGEPAGE).is_err() {
+        if len * WORTH_A_HUGE_PAGE < whole.len()
+            || memory.advise(whole.clone(), libc::MADV_HUGEPAGE).is_err()
+        {
             return;
         }
         if len < whole.len() {

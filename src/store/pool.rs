@@ -9,6 +9,8 @@ use crate::sys::{self, vm};
 
 /// Size classes to a page.
 const CLASSES: usize = 64;
+/// Address space for one class.
+const CLASS_BYTES: [usize; 2] = [16 << 30, 16 << 20];
 const NONE: u32 = u32::MAX;
 
 #[derive(Default)]
@@ -26,23 +28,12 @@ impl Class {
         unsafe { std::slice::from_raw_parts_mut(range.start as *mut u8, range.len()) }
     }
 
-    /// Makes room for `len` bytes. Returns false if there is no address space.
+    /// Whether there is room for `len` bytes. Under a limit on address space it settles for less.
     fn reserve(&mut self, len: usize) -> bool {
-        if len <= self.bytes().len() {
-            return true;
+        if self.memory.is_none() {
+            self.memory = CLASS_BYTES.into_iter().find_map(|bytes| Mapping::new(bytes).ok());
         }
-        let Ok(larger) = Mapping::new(4 * len) else { return false };
-        if let Some(old) = self.memory.as_ref().map(Mapping::range) {
-            let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP;
-            let (from, to) = ((old.start, self.extent), (larger.range().start, self.extent));
-            // SAFETY: both mappings are this class's, and each stays whole. Copying would need the
-            // memory twice.
-            if self.extent > 0 && unsafe { vm::remap(from, to, flags) }.is_err() {
-                return false;
-            }
-        }
-        self.memory = Some(larger);
-        true
+        len <= self.bytes().len()
     }
 }
 

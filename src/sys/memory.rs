@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use std::ops::{Deref, Range};
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytemuck::Zeroable;
 use memmap2::{Advice, MmapOptions, MmapRaw};
@@ -46,11 +47,23 @@ impl Mapping {
 }
 
 /// A `T` in pages of its own, all zeros at first.
-pub struct Plot<T>(MmapRaw, PhantomData<T>);
+pub struct Plot<T> {
+    /// Room for two: the second can be shared.
+    map: MmapRaw,
+    /// Where the one in use is.
+    offset: AtomicUsize,
+    value: PhantomData<T>,
+}
+
+impl<T> Plot<T> {
+    fn of(map: MmapRaw) -> Self {
+        Self { map, offset: AtomicUsize::new(0), value: PhantomData }
+    }
+}
 
 impl<T: Zeroable + Sync> Plot<T> {
     pub fn new() -> io::Result<Self> {
-        Ok(Self(anonymous(size_of::<T>())?, PhantomData))
+        anonymous(2 * size_of::<T>().next_multiple_of(super::page_size())).map(Self::of)
     }
 
     /// One that a forked child finds all zeros again.
@@ -62,7 +75,7 @@ impl<T: Zeroable + Sync> Plot<T> {
     }
 
     fn range(&self) -> Range<usize> {
-        self.0.as_ptr() as usize..self.0.as_ptr() as usize + self.0.len()
+        self.map.as_ptr() as usize..self.map.as_ptr() as usize + self.map.len()
     }
 }
 
@@ -74,15 +87,19 @@ impl<T: Zeroable + Sync> Plot<T> {
 pub unsafe trait Sharable: Zeroable + Sync {}
 
 impl<T: Sharable> Plot<T> {
-    /// Sets the value to zeros in a new file, which another process can [`view`](Self::view).
+    /// Sets the value to zeros in a new file, which another process can [`view`](Self::view). If
+    /// there can be no file, as under a tight `ulimit`, it goes back to one that is not shared.
     pub fn share_afresh(&self) -> io::Result<OwnedFd> {
+        self.offset.store(0, Relaxed);
+        let (start, half) = (self.range().start, self.map.len() / 2);
         let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
         let file = File::from(memfd_create("pagecap", flags)?);
         file.write_all_at(&[0], size_of::<T>() as u64 - 1)?;
         fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK))?;
-        let (place, flags) = (self.range(), libc::MAP_SHARED | libc::MAP_FIXED);
+        let flags = libc::MAP_SHARED | libc::MAP_FIXED;
         // SAFETY: the pages are this plot's, and their new contents are a valid `T`.
-        unsafe { vm::map((place.start, place.len()), READ_WRITE, flags, (file.as_raw_fd(), 0)) }?;
+        unsafe { vm::map((start + half, half), READ_WRITE, flags, (file.as_raw_fd(), 0)) }?;
+        self.offset.store(half, Relaxed);
         Ok(file.into())
     }
 
@@ -93,7 +110,7 @@ impl<T: Sharable> Plot<T> {
         if !sealed || file.metadata()?.len() != size_of::<T>() as u64 {
             return Err(io::ErrorKind::InvalidData.into());
         }
-        Ok(Self(MmapRaw::map_raw(&file)?, PhantomData))
+        MmapRaw::map_raw(&file).map(Self::of)
     }
 }
 
@@ -102,7 +119,7 @@ impl<T> Deref for Plot<T> {
 
     fn deref(&self) -> &T {
         // SAFETY: the mapping is aligned and large enough, and always holds a valid `T`.
-        unsafe { &*self.0.as_ptr().cast() }
+        unsafe { &*self.map.as_ptr().add(self.offset.load(Relaxed)).cast() }
     }
 }
 

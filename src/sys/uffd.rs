@@ -224,6 +224,12 @@ impl Uffd {
             match unsafe { ioctl::write_protect(self.fd.as_raw_fd(), &mut argument) } {
                 Ok(_) => return,
                 Err(Errno::EAGAIN) => {}
+                // Before Linux 6.4 the range must lie in one mapping.
+                Err(Errno::ENOENT) if range.len() > super::page_size() => {
+                    let pages = range.step_by(super::page_size());
+                    return pages
+                        .for_each(|at| self.write_protect(at..at + super::page_size(), on));
+                }
                 Err(cause) => super::fatal(&format!("cannot write-protect {range:#x?}: {cause}")),
             }
         }

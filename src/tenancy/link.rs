@@ -81,10 +81,9 @@ impl Link {
         ledger: &Plot<Ledger>,
         fill: impl FnOnce(),
     ) -> Option<Self> {
-        let file = ledger.share_afresh().unwrap_or_else(|cause| {
-            crate::sys::fatal(&format!("cannot share this process's statistics: {cause}"))
-        });
+        let file = ledger.share_afresh().ok();
         fill();
+        let file = file?;
         let socket = fds::local_socket(SockType::SeqPacket).ok()?;
         connect(socket.as_raw_fd(), &invitation.address()).ok()?;
         fds::send(&socket, None, &invitation.secret.to_ne_bytes(), &[file.as_raw_fd()]).ok()?;
