@@ -164,8 +164,10 @@ impl Engine {
             && let Some(number) = self.pages.pool.oldest()
         {
             if !self.pages.unpack_to_copy(number) {
-                // Over a cap that has just shrunk, a spill is the only way down.
-                let room = self.free_frames() > 0 || self.pages.held() > self.budget.frames;
+                // If the cap has shrunk to less than the tier, a spill is the only way down.
+                let beyond = self.pages.pool.pages() + self.pinned() + 2 * self.budget.recent()
+                    > self.budget.frames;
+                let room = self.free_frames() > 0 || beyond;
                 let Some(place) = room.then(|| self.parking.take()).flatten() else { break };
                 let page = self.pages.pool.tag(number).page;
                 self.unpack(Entry::Packed(number), self.parking.bytes(place), true);
