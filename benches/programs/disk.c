@@ -5,6 +5,7 @@
 #include "walk.h"
 #include <fcntl.h>
 #include <stdatomic.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 enum { RUN = PAGES_PER_MIB, RUN_BYTES = RUN * PAGE, RUN_DEPTH = 4, STRIDE_DEPTH = 32 };
@@ -18,6 +19,14 @@ static int file;
 static void *allocated(void *block) {
     if (!block) err(1, "allocating");
     return block;
+}
+
+// Scattered in physical memory, a buffer would cost the disk a segment for each page.
+static void *run_buffer(void) {
+    enum { HUGE_PAGE = 2 << 20 };
+    void *buffer = allocated(aligned_alloc(HUGE_PAGE, HUGE_PAGE));
+    madvise(buffer, HUGE_PAGE, MADV_HUGEPAGE);
+    return buffer;
 }
 
 static void note_miss(uint64_t page, bool merge) {
@@ -55,7 +64,7 @@ static void find_misses(const struct walk *walk, uint64_t frame_count) {
 }
 
 static void write_pages(uint64_t count) {
-    uint64_t *run = allocated(aligned_alloc(PAGE, RUN_BYTES));
+    uint64_t *run = run_buffer();
     for (size_t word = 0; word < RUN_BYTES / sizeof *run; word++) run[word] = scramble(word);
     for (uint64_t page = 0; page < count; page += RUN)
         if (pwrite(file, run, RUN_BYTES, page % page_count * PAGE) != RUN_BYTES) err(1, "writing");
@@ -64,7 +73,7 @@ static void write_pages(uint64_t count) {
 
 static void *transfer(void *thread) {
     if ((long)thread == readers) return write_pages(missed), NULL;
-    void *buffer = allocated(aligned_alloc(PAGE, RUN_BYTES));
+    void *buffer = run_buffer();
     for (uint64_t i; (i = next_request++) < request_count;) {
         ssize_t len = requests[i].count * PAGE;
         if (pread(file, buffer, len, requests[i].first * PAGE) != len) err(1, "reading");

@@ -20,7 +20,7 @@ from .machine import MIB, Failure, Machine
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 IDLE_SECONDS = 3
-SWAP_ATTEMPTS = 10
+SWAP_ATTEMPTS = 30
 
 
 class OutOfMemory(Failure):
