@@ -76,6 +76,8 @@ pub struct Roll {
     /// The most that all have held at once, and the most that one has.
     peak: u64,
     pub largest: u64,
+    /// The most that was seen touched, and stored.
+    most: [u64; 2],
     /// While the run is crowded: how much too much is held, and since when it has been so much.
     excess: Option<(u64, Instant)>,
     /// How many have joined, and whether any was in the limited mode.
@@ -94,6 +96,7 @@ impl Roll {
             biggest: Stats::default(),
             peak: 0,
             largest: 0,
+            most: [0; 2],
             excess: None,
             joined: 0,
             limited: false,
@@ -121,6 +124,12 @@ impl Roll {
         let peaks =
             self.members.values().map(|member| member.ledger.counters.peak_resident_bytes.get());
         self.largest = peaks.fold(self.largest, u64::max);
+        let counters = self.members.values().map(|member| &member.ledger.counters);
+        let sizes =
+            counters.map(|counters| [counters.touched_bytes.get(), counters.stored_bytes.get()]);
+        let sum =
+            sizes.fold([0u64; 2], |sum, sizes| [0, 1].map(|i| sum[i].saturating_add(sizes[i])));
+        self.most = [0, 1].map(|i| self.most[i].max(sum[i]));
         let held = |member: &Member| member.ledger.counters.resident_bytes.get();
         let mut now = self.members.values().map(held).fold(0, u64::saturating_add);
         if now <= self.governor.cap as u64 {
@@ -213,11 +222,12 @@ impl Roll {
         total
     }
 
-    /// The same, with the sizes that the largest process had at its end.
+    /// The same, with the most that was touched and stored, and the largest process's last estimates.
     pub fn final_total(&self) -> Stats {
         let (total, sizes) = (self.total(), self.biggest.since(&self.biggest));
         let mut last = total.plus(&sizes);
         (last.cap_bytes, last.peak_resident_bytes) = (total.cap_bytes, total.peak_resident_bytes);
+        [last.touched_bytes, last.stored_bytes] = self.most;
         last
     }
 
