@@ -265,11 +265,11 @@ mod tests {
     #[test]
     fn numbers_and_layouts_match_the_kernel_headers() {
         let code = |number: u8, words: usize| nix::request_code_readwrite!(0xAA, number, words * 8);
-        assert_eq!(code(0x00, 4), c::UFFDIO_REGISTER.into());
-        assert_eq!(code(0x03, 5), c::UFFDIO_COPY.into());
-        assert_eq!(code(0x06, 3), c::UFFDIO_WRITEPROTECT.into());
-        assert_eq!(code(0x3F, 3), c::UFFDIO_API.into());
-        assert_eq!(nix::request_code_read!(0xAA, 0x02, 16), c::UFFDIO_WAKE.into());
+        assert_eq!(code(0x00, 4), libc::Ioctl::from(c::UFFDIO_REGISTER));
+        assert_eq!(code(0x03, 5), libc::Ioctl::from(c::UFFDIO_COPY));
+        assert_eq!(code(0x06, 3), libc::Ioctl::from(c::UFFDIO_WRITEPROTECT));
+        assert_eq!(code(0x3F, 3), libc::Ioctl::from(c::UFFDIO_API));
+        assert_eq!(nix::request_code_read!(0xAA, 0x02, 16), libc::Ioctl::from(c::UFFDIO_WAKE));
         assert_eq!(size_of::<c::uffd_msg>(), size_of::<[u64; 4]>());
         assert_eq!(std::mem::offset_of!(c::uffdio_copy, src), 8);
         assert_eq!(std::mem::offset_of!(c::uffdio_copy, copy), 32);
