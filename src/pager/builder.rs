@@ -185,7 +185,8 @@ mod tests {
         let (done, outcome) = std::sync::mpsc::channel();
         std::thread::spawn(move || {
             let uffd = userfaultfd::UffdBuilder::new().user_mode_only(true).create().unwrap();
-            let pager = crate::Pager::builder().cap(1 << 20).uffd(uffd).build().unwrap();
+            let builder = crate::Pager::builder().cap(1 << 20).compress(crate::Compress::Off);
+            let pager = builder.uffd(uffd).build().unwrap();
             let mut region = pager.region(4 << 20).unwrap();
             region.fill(7);
             done.send(region.iter().all(|byte| *byte == 7) && pager.stats().pages_read > 0)
