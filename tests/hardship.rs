@@ -185,3 +185,21 @@ fn a_write_that_races_with_its_pages_eviction_is_kept() {
         assert!(hot.stats().unwrap().evictions > 5);
     }
 }
+
+/// When the kernel ages or migrates a page during `UFFDIO_MOVE`, Linux 6.18 may move it and report
+/// that it did not.
+#[test]
+fn no_page_is_lost_while_the_kernel_ages_it() {
+    let _deadline = deadline();
+    let pager = Pager::builder().cap(1 << 20).build().unwrap();
+    let (mut hot, churned) = (pager.region(8).unwrap(), pager.region(1 << 30).unwrap());
+    for (round, chunk) in (0..).zip(churned.chunks(64 << 10)).take(2000) {
+        std::hint::black_box(chunk.iter().step_by(4096).sum::<u8>());
+        for step in 0..50 {
+            let word = &mut hot.as_mut_slice_of::<u64>()[0];
+            assert_eq!(std::mem::replace(word, round * 50 + step + 1), round * 50 + step);
+            // SAFETY: this advice changes no bytes.
+            unsafe { libc::madvise(hot.as_mut_ptr().cast(), 1, libc::MADV_COLD) };
+        }
+    }
+}

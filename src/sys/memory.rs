@@ -237,6 +237,19 @@ fn iovec(range: &Range<usize>) -> libc::iovec {
     libc::iovec { iov_base: range.start as _, iov_len: range.len() }
 }
 
+/// The system's pages in a range that are not in RAM: absent, or in the kernel's own swap.
+pub fn not_resident(range: Range<usize>) -> impl Iterator<Item = usize> {
+    let page = super::page_size();
+    let mut flags = vec![1u8; range.len().div_ceil(page)];
+    // SAFETY: the call writes a byte for each page of the range, and reads no memory.
+    unsafe { libc::mincore(range.start as _, range.len(), flags.as_mut_ptr()) };
+    range.step_by(page).zip(flags).filter_map(|(address, flag)| (flag & 1 == 0).then_some(address))
+}
+
+pub fn is_resident(page: usize) -> bool {
+    not_resident(page..page + 1).next().is_none()
+}
+
 /// Appends a range, joining it to the last one if they touch.
 pub fn push_joined(ranges: &mut Vec<Range<usize>>, next: Range<usize>) {
     match ranges.last_mut() {

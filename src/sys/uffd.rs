@@ -7,6 +7,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
+use super::memory;
 use crate::{Error, Result};
 
 const API: u64 = 0xAA;
@@ -210,9 +211,23 @@ impl Uffd {
         self.transfer(ioctl::copy, to, from, if protect { COPY_WP } else { 0 })
     }
 
-    /// Moves pages without copying them, and wakes their waiters. They arrive writable.
+    /// Moves pages to where there are none, and wakes their waiters. They arrive writable.
     pub fn move_pages(&self, to: Range<usize>, from: usize) -> Result<(), Stopped> {
-        self.transfer(ioctl::move_pages, to, from, 0)
+        let mut done = 0;
+        while done < to.len()
+            && let Err(stop) =
+                self.transfer(ioctl::move_pages, to.start + done..to.end, from + done, 0)
+        {
+            done += stop.done;
+            // If Linux 6.18 has to try a page again, it moves it without counting it, and then finds
+            // it in the way.
+            if stop.cause != Errno::EEXIST || memory::is_resident(from + done) {
+                return Err(Stopped { done, ..stop });
+            }
+            done += super::page_size();
+            self.wake(to.start..to.start + done);
+        }
+        Ok(())
     }
 
     /// Sets write protection, or lifts it and wakes the waiters.
