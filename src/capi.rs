@@ -68,8 +68,7 @@ fn guard(body: impl FnOnce() -> Result<()>) -> c_int {
             (status, errno, error.to_string())
         }
         Err(panic) => {
-            let text = panic.downcast_ref::<String>().map(String::as_str);
-            let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
+            let text = crate::sys::thread::panic_text(&*panic);
             (INTERNAL, None, format!("pagecap panicked ({text}); please report this"))
         }
     };

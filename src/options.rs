@@ -335,9 +335,10 @@ fn not(text: &str, wanted: &str) -> Error {
     Error::Invalid(format!("{text:?} is not {wanted}"))
 }
 
-/// The least cap for a page size. One instruction can need many pages at once, on many threads.
+/// The least cap for a page size, or given 0, for the system's. One instruction can need many pages at
+/// once, on many threads.
 pub(crate) fn minimum_cap(page_size: usize) -> usize {
-    (1 << 20).max(32 * page_size)
+    (1 << 20).max(32 * page_size.max(crate::sys::page_size()))
 }
 
 impl Options {

@@ -78,3 +78,25 @@ fn bad_input_gets_one_line_with_the_fix() {
         assert_eq!(bench(args).status.code(), Some(2), "{args}");
     }
 }
+
+#[test]
+fn statistics_keep_every_field_of_version_1() {
+    const COUNTS: &str = "cap_bytes page_bytes resident_bytes peak_resident_bytes touched_bytes \
+        stored_bytes compressed_bytes working_set_bytes shortfall_bytes faults zero_faults \
+        major_faults minor_faults reclaims tracking_traps sampling_traps evictions writebacks \
+        zero_evictions compressions pages_read readahead_pages readahead_used readahead_wasted \
+        store_errors stall_ns major_stall_ns trap_stall_ns fault_p50_ns fault_p90_ns fault_p99_ns \
+        fault_max_ns elapsed_ns references fault_rate eat_measured_ns";
+    const BENCH: &str = "pattern policy tracking size_bytes threads writes seed eat_model_ns t_mem_ns t_fault_ns t_trap_ns";
+    const RUN: &str = "command exit_code signal mode processes uncapped faults_per_second outside_bytes peak_rss_bytes";
+    let (_deadline, file) = (common::deadline(), tempfile::NamedTempFile::new().unwrap());
+    let mut run = Command::new(env!("CARGO_BIN_EXE_pagecap"));
+    run.args(["run", "-q", "--cap=4M", "--references=9", "--stats"]).arg(file.path()).arg("true");
+    assert!(run.status().unwrap().success());
+    let run: Value = serde_json::from_reader(file).unwrap();
+    for (stats, own) in [(json("seq --size 4M"), BENCH), (run, RUN)] {
+        assert_eq!(stats["format_version"], 1);
+        let mut names = COUNTS.split(' ').chain(own.split(' '));
+        assert_eq!(names.find(|name| stats.get(name).is_none()), None, "{stats}");
+    }
+}

@@ -132,6 +132,18 @@ fn bad_input_is_an_error_that_names_the_fix() {
     });
 }
 
+#[test]
+fn a_process_that_locks_all_new_memory_is_told_to_stop() {
+    use nix::sys::mman::{MlockAllFlags, mlockall};
+
+    let (ended, stderr) = in_child(|| {
+        let pager = Pager::builder().cap(MIB).build().unwrap();
+        mlockall(MlockAllFlags::MCL_FUTURE).unwrap();
+        assert!(pager.region(MIB).unwrap_err().to_string().contains("munlockall"));
+    });
+    assert!(ended.success(), "{stderr}");
+}
+
 /// A size in `/proc/self/status`, in bytes.
 fn status(field: &str) -> usize {
     let text = std::fs::read_to_string("/proc/self/status").unwrap();

@@ -1,4 +1,5 @@
 //! `pagecap run`: the kernel's and libc's rules still hold under it, and it is a good wrapper.
+#![cfg(feature = "cli")]
 
 mod running;
 
@@ -73,6 +74,21 @@ fn so_do_their_fortified_and_large_file_variants() {
     let flags = "-U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=3 -D_FILE_OFFSET_BITS=64";
     shop.prepare(&format!("cc -O2 -w -pthread {flags} io.c -o io"));
     passes_every_case(&shop, "./io");
+}
+
+#[test]
+fn direct_reads_are_whole_where_pages_cannot_be_moved() {
+    let shop = compiled("io");
+    let flags = ["--disable", "move"];
+    let mut command = shop.pagecap(modes()[0], MIB, &flags, &["./io", "direct_reads"]);
+    let ended = Running::start(&mut command).wait();
+    assert!(ended.status.success(), "{ended:?}");
+}
+
+#[test]
+fn a_core_dump_leaves_out_what_is_only_reserved() {
+    let ended = compiled("footprint").capped(modes()[0], CAP, &["./footprint", "dump_little"]);
+    assert!(ended.status.success(), "{ended:?}");
 }
 
 #[test]

@@ -1,4 +1,5 @@
 //! Real programs print the same under a cap as without. `scripts/acceptance` runs them full size.
+#![cfg(feature = "cli")]
 
 mod running;
 

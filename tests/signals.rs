@@ -10,7 +10,7 @@ use std::hint::black_box;
 use std::os::unix::process::ExitStatusExt;
 
 use child::in_child;
-use nix::sys::signal::Signal;
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, raise, sigaction};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::Pid;
 use pagecap::{Pager, Region, Tracking};
@@ -39,13 +39,56 @@ fn a_stack_overflow_still_gets_its_message() {
     assert_eq!(ended.signal(), Some(libc::SIGABRT));
 }
 
+fn crash() {
+    let _region = busy_region(Tracking::Mprotect);
+    let page = memmap2::MmapMut::map_anon(1).unwrap().make_read_only().unwrap();
+    // SAFETY: the page is read-only, so the write changes nothing and ends this process.
+    unsafe { page.as_ptr().cast_mut().write_volatile(1) };
+}
+
 #[test]
 fn a_real_segfault_still_kills() {
+    let (ended, stderr) = in_child(crash);
+    assert_eq!(ended.signal(), Some(libc::SIGSEGV), "{stderr}");
+}
+
+fn set_action(handler: SigHandler, flags: SaFlags) {
+    // SAFETY: the handlers here are async-signal-safe.
+    unsafe { sigaction(Signal::SIGSEGV, &SigAction::new(handler, flags, SigSet::empty())) }
+        .unwrap();
+}
+
+#[test]
+fn a_one_shot_handler_runs_once_with_its_signal_blocked() {
+    extern "C" fn report(_: i32) {
+        let blocked = SigSet::thread_get_mask().unwrap().contains(Signal::SIGSEGV);
+        let _ =
+            nix::unistd::write(std::io::stderr(), if blocked { b"blocked;" } else { b"not now;" });
+    }
     let (ended, stderr) = in_child(|| {
-        let _region = busy_region(Tracking::Mprotect);
-        let page = memmap2::MmapMut::map_anon(1).unwrap().make_read_only().unwrap();
-        // SAFETY: the page is read-only, so the write changes nothing and ends this process.
-        unsafe { page.as_ptr().cast_mut().write_volatile(1) };
+        set_action(SigHandler::Handler(report), SaFlags::SA_RESETHAND);
+        crash();
+    });
+    assert_eq!((ended.signal(), &*stderr), (Some(libc::SIGSEGV), "blocked;"));
+}
+
+#[test]
+fn an_ignored_sigsegv_stays_ignored() {
+    let (ended, stderr) = in_child(|| {
+        set_action(SigHandler::SigIgn, SaFlags::empty());
+        let region = busy_region(Tracking::Mprotect);
+        raise(Signal::SIGSEGV).unwrap();
+        assert!(region[..] == common::noise(1, 4 * MIB));
+    });
+    assert!(ended.success(), "{ended}: {stderr}");
+}
+
+#[test]
+fn running_a_regions_bytes_is_a_segfault() {
+    let (ended, stderr) = in_child(|| {
+        let region = busy_region(Tracking::Mprotect);
+        // SAFETY: the page cannot be executed, so the call ends this process.
+        unsafe { std::mem::transmute::<*const u8, extern "C" fn()>(region.as_ptr())() };
     });
     assert_eq!(ended.signal(), Some(libc::SIGSEGV), "{stderr}");
 }

@@ -272,6 +272,21 @@ fn ends_in_sigbus(disable: &str, fault: fn() -> Fault) {
     assert!(stderr.contains("page at 0x") && stderr.contains("the flaky store"), "{stderr}");
 }
 
+/// The writing thread holds the pipe's lock while it waits for the page that the message is about.
+#[test]
+fn a_page_that_is_lost_on_its_way_to_stderr_fails_the_write() {
+    let (ended, stderr) = in_child(|| {
+        let pager = flaky(|call| (call == Call::Read).then_some(Fault::Error(libc::EIO)));
+        let mut region = pager.build().unwrap().region(4 * CAP).unwrap();
+        region.copy_from_slice(&noise(1, 4 * CAP));
+        assert_eq!(
+            nix::unistd::write(io::stderr(), &region[CAP..][..100]),
+            Err(nix::Error::EFAULT)
+        );
+    });
+    assert!(ended.success(), "{ended}: {stderr}");
+}
+
 #[test]
 fn an_unreadable_page_raises_sigbus_after_a_message() {
     ends_in_sigbus("", || Fault::Error(libc::EIO));

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::settings::Settings;
 use super::usage;
 use crate::options::{Options, minimum_cap};
-use crate::report::output::{Output, write_json, write_table};
+use crate::report::output::{Output, STATS_VERSION, write_json, write_table};
 use crate::units::{Bytes, Nanos, parse_size};
 use crate::workload::{self, Costs, MINIMUM_PART, Outcome, Pattern, Spec};
 use crate::{policy, record, report};
@@ -145,6 +145,7 @@ impl Run {
     fn record(&self) -> Value {
         let Self { spec, options, costs, outcome } = self;
         let mut record = json!({
+            "format_version": STATS_VERSION,
             "pattern": self.pattern(),
             "policy": options.policy,
             "tracking": options.tracking.to_string(),

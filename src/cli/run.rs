@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use super::settings::Settings;
 use super::usage;
 use crate::options::TABLE;
-use crate::report::output::write_json;
+use crate::report::output::{STATS_VERSION, write_json};
 use crate::supervisor::program::{self, Refusal};
 use crate::supervisor::{self, Outcome, Plan, child};
 use crate::units::{Bytes, Nanos};
@@ -92,6 +92,7 @@ impl Args {
     fn record(&self, outcome: &Outcome) -> Value {
         let Outcome { stats, elapsed, status, .. } = outcome;
         let mut record = json!({
+            "format_version": STATS_VERSION,
             "command": self.command.iter().map(|word| word.to_string_lossy()).collect::<Vec<_>>(),
             "exit_code": status.code(),
             "signal": status.signal(),

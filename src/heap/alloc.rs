@@ -74,7 +74,8 @@ impl PagedAlloc {
         // SAFETY: ours do what libc's do.
         let changed =
             Object::holding(pairs[0].1).map(|program| unsafe { program.redirect(&pairs) });
-        let hooked = changed.is_some_and(|count| count > 0) && (heap.is_full() || io::wrap(true));
+        let hooked = changed.is_some_and(|count| count > 0)
+            && heap.wrapping.is_none_or(|wrapping| io::wrap(wrapping, true));
         if !heap.is_full() {
             sys::say(LIMITED_NOTICE);
         }

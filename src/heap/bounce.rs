@@ -3,23 +3,55 @@
 //! Pinning would take two trips to the engine for each call, make clean pages dirty, and let blocked
 //! readers use up the cap. Nothing here has a destructor: a cancelled thread unwinds through it.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use libc::iovec;
 use nix::errno::Errno;
 
 use super::mapping::may_be_paged;
-use crate::sys::vm;
+use crate::sys::{thread, vm};
 
 /// More than a datagram holds, and a multiple of any block size.
 const CHUNK: usize = 1 << 20;
 /// Buffers that no thread is using, or 0.
 static SPARES: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
 
-/// Which way bytes go, and for input, whether a full chunk means that more can be had at once.
+static WRAPPING: OnceLock<Wrapping> = OnceLock::new();
+
+/// Which calls must not be given paged memory.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wrapping {
+    /// In the limited mode, a system call fails on a page that is not mapped.
+    All,
+    /// Without `UFFDIO_MOVE`, nothing keeps a page from eviction while a device writes to it.
+    DirectReads,
+}
+
+impl Wrapping {
+    pub fn begin(self) {
+        WRAPPING.get_or_init(|| self);
+    }
+
+    #[inline]
+    pub fn now() -> Option<Self> {
+        WRAPPING.get().copied().filter(|_| !thread::serves_heap())
+    }
+
+    pub fn covers(self, fd: i32, way: Way) -> bool {
+        let arguments = [fd as usize, libc::F_GETFL as usize, 0, 0, 0, 0];
+        // SAFETY: the call takes only numbers. Going round libc leaves `errno` alone.
+        let flags = || unsafe { vm::call(libc::SYS_fcntl, arguments) }.unwrap_or(0) as i32;
+        self == Self::All || (matches!(way, Way::In(_)) && flags() & libc::O_DIRECT != 0)
+    }
+}
+
 #[derive(Clone, Copy)]
 pub enum Way {
     Out,
+    /// Out, but the kernel goes on reading the pages after the call.
+    Lent,
+    /// With whether a full chunk means that more can be had at once.
     In(fn(i32) -> bool),
 }
 
@@ -46,10 +78,9 @@ unsafe fn copy(pieces: &[iovec], mut skip: usize, mut buffer: iovec, way: Way) {
     for piece in pieces {
         let len = piece.iov_len.saturating_sub(skip).min(buffer.iov_len);
         let theirs = piece.iov_base.wrapping_byte_add(skip);
-        let (from, to) = if matches!(way, Way::Out) {
-            (theirs, buffer.iov_base)
-        } else {
-            (buffer.iov_base, theirs)
+        let (from, to) = match way {
+            Way::Out | Way::Lent => (theirs, buffer.iov_base),
+            Way::In(_) => (buffer.iov_base, theirs),
         };
         if len > 0 {
             // SAFETY: the caller of the I/O call vouches for its pieces.
@@ -85,7 +116,7 @@ pub unsafe fn transfer(
     let mut done = 0;
     let result = loop {
         let chunk = iovec { iov_base: start as _, iov_len: (total - done).min(CHUNK) };
-        if matches!(way, Way::Out) {
+        if !matches!(way, Way::In(_)) {
             // SAFETY: as required.
             unsafe { copy(pieces, done, chunk, way) };
         }
@@ -99,11 +130,17 @@ pub unsafe fn transfer(
             };
         }
         done += moved;
-        if moved != chunk.iov_len || done == total || matches!(way, Way::In(more) if !more(fd)) {
+        let more = || match way {
+            Way::Out => true,
+            Way::Lent => false,
+            Way::In(more) => more(fd),
+        };
+        if moved != chunk.iov_len || done == total || !more() {
             break done as isize;
         }
     };
-    if SPARES.iter().all(|spare| spare.compare_exchange(0, start, SeqCst, SeqCst).is_err()) {
+    let keeps = |spare: &AtomicUsize| spare.compare_exchange(0, start, SeqCst, SeqCst).is_ok();
+    if matches!(way, Way::Lent) || !SPARES.iter().any(keeps) {
         // SAFETY: the buffer is this call's.
         let _ = unsafe { vm::unmap(start, CHUNK) };
     }

@@ -1,4 +1,4 @@
-//! libc's I/O calls, for the limited mode, in which a system call fails on a page that is not mapped.
+//! libc's I/O calls, for when the kernel cannot be given paged memory: see [`Wrapping`].
 //!
 //! The preloaded library exports them. `PagedAlloc` must not, as every program that links this crate
 //! would get them, so it points the executable's own table of imports at them. stdio calls the kernel
@@ -9,28 +9,12 @@
 //! Each has the contract of the call that it stands for.
 
 use std::ffi::{CStr, c_void};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use libc::{iovec, mmsghdr, msghdr, off_t, sockaddr, socklen_t};
 
-use super::bounce::{Way, is_file, is_needed, transfer};
-use super::link_map::{self, Object};
+use super::bounce::{Way, Wrapping, is_file, is_needed, transfer};
+use super::link_map::{Object, Real};
 use super::mapping::may_be_paged;
-use crate::sys::thread;
-
-static WRAPPING: AtomicBool = AtomicBool::new(false);
-
-/// A function of libc's, found when it is first wanted.
-struct Real(&'static CStr, AtomicUsize);
-
-impl Real {
-    fn address(&self) -> usize {
-        if self.1.load(Relaxed) == 0 {
-            self.1.store(link_map::next(self.0), Relaxed);
-        }
-        self.1.load(Relaxed)
-    }
-}
 
 fn one<T>(start: *const T, len: usize) -> [iovec; 1] {
     [iovec { iov_base: start.cast_mut().cast(), iov_len: len }]
@@ -51,6 +35,10 @@ fn past(offset: off_t, done: usize) -> off_t {
 fn receiving(flags: i32) -> Way {
     let whole = flags & (libc::MSG_WAITALL | libc::MSG_PEEK) == libc::MSG_WAITALL;
     Way::In(if whole { |_| true } else { |_| false })
+}
+
+fn sending(flags: i32) -> Way {
+    if flags & libc::MSG_ZEROCOPY == 0 { Way::Out } else { Way::Lent }
 }
 
 const FILE_IN: Way = Way::In(is_file);
@@ -78,7 +66,7 @@ macro_rules! wrappers {
 
             const NAME: &str = concat!(stringify!($name), "\0");
             pub(super) static REAL: Real = match CStr::from_bytes_with_nul(NAME.as_bytes()) {
-                Ok(name) => Real(name, AtomicUsize::new(0)),
+                Ok(name) => Real::new(name),
                 Err(_) => unreachable!(),
             };
 
@@ -87,9 +75,9 @@ macro_rules! wrappers {
                 // SAFETY: see the module. libc's function has these very arguments.
                 unsafe {
                     let $real: unsafe extern "C-unwind" fn($($type),+) -> isize = std::mem::transmute(REAL.address());
-                    if WRAPPING.load(Relaxed) {
+                    if Wrapping::now().is_some_and(|wrapping| wrapping.covers($fd, $way)) {
                         let pieces = $pieces;
-                        if is_needed(&pieces[..]) && !thread::serves_heap() {
+                        if is_needed(&pieces[..]) {
                             return transfer($fd, &pieces[..], $way, |$chunk, $done| $call);
                         }
                     }
@@ -133,13 +121,13 @@ wrappers! {
         |real, chunk, _| real(fd, chunk.iov_base, chunk.iov_len, flags, peer, size);
     [__recvfrom_chk](fd: i32, to: *mut c_void, len: usize, room: usize, flags: i32, peer: *mut sockaddr, size: *mut socklen_t): fd, one(to, len), receiving(flags) =>
         |real, chunk, _| real(fd, chunk.iov_base, chunk.iov_len, if len > room { 0 } else { room }, flags, peer, size);
-    [send](fd: i32, from: *const c_void, len: usize, flags: i32): fd, one(from, len), Way::Out =>
+    [send](fd: i32, from: *const c_void, len: usize, flags: i32): fd, one(from, len), sending(flags) =>
         |real, chunk, _| real(fd, chunk.iov_base, chunk.iov_len, flags);
-    [sendto](fd: i32, from: *const c_void, len: usize, flags: i32, peer: *const sockaddr, size: socklen_t): fd, one(from, len), Way::Out =>
+    [sendto](fd: i32, from: *const c_void, len: usize, flags: i32, peer: *const sockaddr, size: socklen_t): fd, one(from, len), sending(flags) =>
         |real, chunk, _| real(fd, chunk.iov_base, chunk.iov_len, flags, peer, size);
     [recvmsg](fd: i32, message: *mut msghdr, flags: i32): fd, pieces_of(message), receiving(flags) =>
         |real, chunk, done| with_chunk(message, chunk, done, true, |part| real(fd, part, flags));
-    [sendmsg](fd: i32, message: *mut msghdr, flags: i32): fd, pieces_of(message), Way::Out =>
+    [sendmsg](fd: i32, message: *mut msghdr, flags: i32): fd, pieces_of(message), sending(flags) =>
         |real, chunk, done| with_chunk(message, chunk, done, false, |part| real(fd, part, flags));
     [getrandom](to: *mut c_void, len: usize, flags: u32): -1, one(to, len), Way::In(|_| true) =>
         |real, chunk, _| real(chunk.iov_base, chunk.iov_len, flags);
@@ -151,8 +139,8 @@ wrappers! {
         |real, chunk, _| real(file, chunk.iov_base, chunk.iov_len);
 }
 
-static SENDMMSG: Real = Real(c"sendmmsg", AtomicUsize::new(0));
-static RECVMMSG: Real = Real(c"recvmmsg", AtomicUsize::new(0));
+static SENDMMSG: Real = Real::new(c"sendmmsg");
+static RECVMMSG: Real = Real::new(c"recvmmsg");
 
 /// Does a batch of messages one by one, if any is paged. `single` is told which it is given.
 unsafe fn one_by_one(
@@ -167,7 +155,8 @@ unsafe fn one_by_one(
             may_be_paged(batch.add(index) as usize, 1)
                 || is_needed(pieces_of(batch.add(index).cast()))
         };
-        (WRAPPING.load(Relaxed) && !batch.is_null() && (0..count).any(paged)).then_some(())?;
+        let wrapped = Wrapping::now() == Some(Wrapping::All) && !batch.is_null();
+        (wrapped && (0..count).any(paged)).then_some(())?;
         let done = (0..count).map_while(|index| {
             let len = u32::try_from(single(batch.add(index).cast(), index)).ok()?;
             (*batch.add(index)).msg_len = len;
@@ -244,17 +233,17 @@ unsafe fn with_chunk(
     result
 }
 
-/// Finds libc's functions now: a signal handler, or a pager's thread, could not do it later.
+/// Finds libc's functions.
 #[cfg(feature = "preload")]
 pub fn resolve() {
     pairs();
 }
 
 /// Starts wrapping. Returns false if the executable's imports, when `own` asks, cannot be changed.
-pub fn wrap(own: bool) -> bool {
+pub fn wrap(wrapping: Wrapping, own: bool) -> bool {
     let (pairs, stdio) =
         (pairs(), [&_IO_file_read::REAL, &_IO_file_write::REAL].map(Real::address));
-    WRAPPING.store(true, Relaxed);
+    wrapping.begin();
     let streams: Vec<(usize, usize)> =
         pairs.iter().copied().filter(|(real, _)| stdio.contains(real)).collect();
     // SAFETY: each wrapper does what its function does.

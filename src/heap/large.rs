@@ -1,7 +1,6 @@
 //! Large blocks: a paged mapping each. Their sizes are kept apart from them, so a fresh block is
 //! zeros without being touched, and a block is freed or moved without being read.
 
-use std::cell::UnsafeCell;
 use std::collections::VecDeque;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -11,6 +10,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::mapping;
 use crate::Pager;
+use crate::sys::atfork::AcrossFork;
 use crate::sys::thread::inside;
 use crate::sys::{self, vm};
 
@@ -34,13 +34,7 @@ struct Blocks {
 static BLOCKS: Mutex<Blocks> =
     Mutex::new(Blocks { sizes: FxHashMap::with_hasher(FxBuildHasher), spares: VecDeque::new() });
 static HOLDER: AtomicUsize = AtomicUsize::new(0);
-static HELD: Held = Held(UnsafeCell::new(None));
-
-/// The lock, while a fork is under way.
-struct Held(UnsafeCell<Option<MutexGuard<'static, Blocks>>>);
-
-// SAFETY: only the thread that holds the lock uses it.
-unsafe impl Sync for Held {}
+static HELD: AcrossFork<MutexGuard<'static, Blocks>> = AcrossFork::new();
 
 fn this_thread() -> usize {
     // SAFETY: it has no requirements.
@@ -62,9 +56,8 @@ fn with_blocks<T>(work: impl FnOnce(&mut Blocks) -> T) -> T {
 }
 
 pub extern "C" fn lock_for_fork() {
-    let guard = lock();
-    // SAFETY: this thread holds the lock.
-    unsafe { *HELD.0.get() = Some(guard) };
+    // SAFETY: it is always this lock.
+    unsafe { HELD.keep(lock()) };
     HOLDER.store(this_thread(), Relaxed);
 }
 
@@ -73,8 +66,8 @@ pub extern "C" fn lock_for_fork() {
 /// It must follow [`lock_for_fork`] on this thread.
 pub unsafe extern "C" fn unlock_after_fork() {
     HOLDER.store(0, Relaxed);
-    // SAFETY: this thread holds the lock.
-    drop(unsafe { (*HELD.0.get()).take() });
+    // SAFETY: as required.
+    drop(unsafe { HELD.take() });
 }
 
 pub struct Large {

@@ -2,6 +2,7 @@
 
 use std::ffi::{CStr, c_void};
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::sys::{self, vm};
 
@@ -18,6 +19,22 @@ pub struct Object {
 pub fn next(name: &CStr) -> usize {
     // SAFETY: the name is a C string.
     unsafe { libc::dlsym(libc::RTLD_NEXT, name.as_ptr()) as usize }
+}
+
+/// A function of libc's that ours stands in for, found when it is first wanted.
+pub struct Real(&'static CStr, AtomicUsize);
+
+impl Real {
+    pub const fn new(name: &'static CStr) -> Self {
+        Self(name, AtomicUsize::new(0))
+    }
+
+    pub fn address(&self) -> usize {
+        if self.1.load(Relaxed) == 0 {
+            self.1.store(next(self.0), Relaxed);
+        }
+        self.1.load(Relaxed)
+    }
 }
 
 unsafe extern "C" fn visit(info: *mut libc::dl_phdr_info, _: usize, search: *mut c_void) -> i32 {

@@ -17,6 +17,7 @@ use std::ptr::NonNull;
 use std::sync::OnceLock;
 
 pub use self::alloc::PagedAlloc;
+use self::bounce::Wrapping;
 use self::large::Large;
 use self::small::Small;
 use crate::options::Options;
@@ -39,6 +40,7 @@ pub struct Heap {
     /// `None` in the limited mode.
     small: Option<Small>,
     large: Large,
+    pub wrapping: Option<Wrapping>,
     /// RAM and the swap folders' disks together. As the kernel does, refuse any one request for more.
     capacity: usize,
 }
@@ -75,9 +77,12 @@ impl Heap {
         let capacity =
             if options.store.is_some() { usize::MAX } else { disks as usize + sys::total_memory() };
         let pager = Pager::for_heap(options, invitation)?;
-        let full = pager.call(|engine| engine.uffd.kernel_faults)?;
+        let (full, can_move) =
+            pager.call(|engine| (engine.uffd.kernel_faults, engine.uffd.can_move))?;
+        let wrapping =
+            if full { (!can_move).then_some(Wrapping::DirectReads) } else { Some(Wrapping::All) };
         let small = full.then(|| Small::new(&pager)).transpose()?;
-        Ok(HEAP.get_or_init(|| Self { pager, small, large: Large::new(), capacity }))
+        Ok(HEAP.get_or_init(|| Self { pager, small, large: Large::new(), wrapping, capacity }))
     }
 
     pub fn is_full(&self) -> bool {

@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 
 use libmimalloc_sys as mi;
 
-use crate::sys::vm;
+use crate::sys::{memory::DUMPED, vm};
 use crate::{Error, Pager, Result};
 
 /// The most and the least address space to settle for.
@@ -36,6 +36,8 @@ impl Small {
                 Err(cause) => return Err(Error::os("reserve the heap (check ulimit -v)")(cause)),
             }
         };
+        // SAFETY: this advice changes no bytes.
+        let _ = unsafe { vm::advise(start + len.min(DUMPED)..start + len, libc::MADV_DONTDUMP) };
         // SAFETY: options are plain numbers, and the arena is zeros that nothing else will use.
         let managed = unsafe {
             mi::mi_process_init();

@@ -17,9 +17,10 @@ use crate::sys::vm;
 /// A heap is its pager's only tenant.
 const HEAP: TenantId = TenantId(0);
 /// Where paged mappings go, one after another, unless the program names a place. The kernel puts
-/// nothing here by itself, so the pager's own memory never lands in a hole that the program has made
-/// and means to fill again. It also lets a stream run on from one mapping into the next.
-const WINDOW: Range<usize> = 0x1000_0000_0000..0x5000_0000_0000;
+/// nothing here by itself, even under `ulimit -s unlimited`, so the pager's own memory never lands in a
+/// hole that the program has made and means to fill again. It also lets a stream run on from one
+/// mapping into the next.
+const WINDOW: Range<usize> = 0x3000_0000_0000..0x5000_0000_0000;
 const NO_FILE: (i32, i64) = (-1, 0);
 /// `MAP_32BIT`, where there is one.
 const LOW: i32 = 0x40;
@@ -48,6 +49,43 @@ impl Engine {
     fn unlist(&mut self, pages: Range<u64>) {
         self.forget(pages.clone());
         self.set_area(pages, None);
+    }
+
+    /// A call that fails may already have unmapped what it was to replace. The rest stays as it was.
+    fn after_failure(&mut self, pages: Range<u64>) {
+        for (range, _) in self.areas.within(pages) {
+            let advised = self.ports.memory.advise(self.bytes_of(&range), libc::MADV_DONTFORK);
+            if advised == Err(Errno::ENOMEM) {
+                self.unlist(range);
+            }
+        }
+    }
+
+    /// A mapping that replaces another can be touched before it is registered. The kernel then fills
+    /// the page itself, and no later write to it would be seen.
+    fn drop_strays(&mut self, pages: Range<u64>) {
+        let mut gaps = Vec::new();
+        for (range, _) in self.areas.within(pages) {
+            let held = self.pages.held_in(range.clone()).map(|id| &self.pages[id]);
+            let mapped = held.filter(|frame| frame.state == State::Mapped).map(|frame| frame.page);
+            let mut next = range.start;
+            for page in mapped.chain([range.end]) {
+                gaps.extend((next < page).then(|| self.bytes_of(&(next..page))));
+                next = page + 1;
+            }
+        }
+        self.ports.memory.discard(&gaps);
+    }
+
+    /// Write-protects the clean pages of a range again.
+    fn protect_clean(&self, pages: Range<u64>) {
+        let mut clean = Vec::new();
+        for frame in self.pages.held_in(pages).map(|id| &self.pages[id]) {
+            if frame.state == State::Mapped && frame.protected {
+                push_joined(&mut clean, self.span(frame.page, 1));
+            }
+        }
+        clean.into_iter().for_each(|range| self.uffd.write_protect(range, true));
     }
 
     /// A hint for a new mapping. If the place is taken, the kernel chooses another.
@@ -85,7 +123,8 @@ impl Engine {
                 // SAFETY: see the module.
                 return unsafe { vm::map((at, len), prot, flags, NO_FILE) };
             }
-            outcome => outcome?,
+            outcome => outcome
+                .inspect_err(|_| replaced.into_iter().for_each(|old| self.after_failure(old)))?,
         };
         let pages = self.pages_over(&(start..start + len));
         // Any area that is there was replaced, or was unmapped behind libc's back.
@@ -96,7 +135,10 @@ impl Engine {
             let _ = unsafe { vm::unmap(start, len) };
             return Err(cause);
         }
-        self.set_area(pages, Some(Area { prot, ..Area::new(HEAP) }));
+        self.set_area(pages.clone(), Some(Area { prot, ..Area::new(HEAP) }));
+        if fixed {
+            self.drop_strays(pages);
+        }
         Ok(start)
     }
 
@@ -148,8 +190,19 @@ impl Engine {
         let source = self.paged_range(old.0, old.1);
         let target = self.paged_range(new.0, new.1).filter(|_| flags & libc::MREMAP_FIXED != 0);
         source.iter().chain(&target).for_each(|pages| self.settle_range(pages));
+        // A mapping that moves loses its registration, and so would any that the kernel joined it
+        // to. For the move, make it unlike every other.
+        let mut moving = source.iter().flat_map(|pages| self.areas.within(pages.clone()));
+        let advise =
+            |(range, _)| self.ports.memory.advise(self.bytes_of(&range), libc::MADV_DOFORK);
+        let unlike = moving.try_for_each(advise).map_err(|_| Errno::ENOMEM);
         // SAFETY: see the module.
-        let start = unsafe { vm::remap(old, new, flags) }?;
+        let start =
+            unlike.and_then(|()| unsafe { vm::remap(old, new, flags) }).inspect_err(|_| {
+                let tail = self.paged_range(old.0.wrapping_add(new.1), old.1.saturating_sub(new.1));
+                let all = [target, tail, source.clone()];
+                all.into_iter().flatten().for_each(|pages| self.after_failure(pages));
+            })?;
         let now = self.pages_over(&(start..start + new.1));
         let Some(before) = source else {
             self.unlist(now);
@@ -167,14 +220,21 @@ impl Engine {
         self.unlist(if start == old.0 { kept.end..now.end } else { now.clone() });
         for (range, area) in areas {
             let range = shift(range.start)..shift(range.end);
-            // A mapping that moves loses its registration.
-            Self::must(self.uffd.register(self.bytes_of(&range), true), "page a moved mapping");
+            Self::must(self.enlist(self.bytes_of(&range)), "page a moved mapping");
             self.set_area(range, Some(area));
         }
         if start != old.0 {
             self.relocate(kept.clone(), now.start);
+            self.protect_clean(now.clone());
+            if flags & libc::MREMAP_FIXED != 0 {
+                self.drop_strays(now);
+            }
             if flags & libc::MREMAP_DONTUNMAP == 0 {
-                self.set_area(kept, None);
+                self.set_area(kept.clone(), None);
+            }
+            for (range, _) in self.areas.within(kept) {
+                Self::must(self.enlist(self.bytes_of(&range)), "page an emptied mapping");
+                self.drop_strays(range);
             }
         }
         Ok(start)
@@ -184,7 +244,6 @@ impl Engine {
     fn relocate(&mut self, pages: Range<u64>, to: u64) {
         let shift = |page: u64| page - pages.start + to;
         self.for_touched(pages.clone(), |engine, batch| {
-            let mut clean = Vec::new();
             for (page, entry) in batch {
                 engine.pages.relocate(page, entry, shift(page));
                 engine.sampler.forget(page);
@@ -192,12 +251,8 @@ impl Engine {
                     && engine.pages[id].state == State::Mapped
                 {
                     engine.sampler.saw(shift(page), HEAP);
-                    if engine.pages[id].protected {
-                        push_joined(&mut clean, engine.span(shift(page), 1));
-                    }
                 }
             }
-            clean.into_iter().for_each(|range| engine.uffd.write_protect(range, true));
         });
         let lost: Vec<u64> = self.lost.range(pages.clone()).map(|(page, _)| *page).collect();
         for page in lost {
@@ -208,16 +263,20 @@ impl Engine {
 
     pub unsafe fn mprotect(&mut self, pages: Range<u64>, prot: i32) -> nix::Result<()> {
         for (range, area) in self.areas.pieces(pages) {
-            let area = area.map(|area| (area.is_readable(), Area { prot, ..area }));
-            if area.is_some_and(|(was_readable, area)| was_readable && !area.is_readable()) {
+            let change = area.map(|old| (old, Area { prot, ..old }));
+            if change.is_some_and(|(old, new)| old.is_readable() && !new.is_readable()) {
                 // The engine could not get at them later.
                 self.settle_range(&range);
                 let held: Vec<FrameId> = self.pages.held_in(range.clone()).collect();
                 self.close(held);
             }
+            if change.is_some_and(|(old, new)| new.prot & !old.prot & libc::PROT_WRITE != 0) {
+                // Before Linux 5.18, a page copied into read-only memory may lack write protection.
+                self.protect_clean(range.clone());
+            }
             // SAFETY: see the module.
             unsafe { vm::protect(self.bytes_of(&range), prot) }?;
-            area.inspect(|(_, area)| self.set_area(range, Some(*area)));
+            change.inspect(|(_, new)| self.set_area(range, Some(*new)));
         }
         Ok(())
     }

@@ -137,14 +137,11 @@ impl Engine {
         let write_too = write && !sourced && self.guesses.writes.0 > WRITES_PAY;
         let want = |(other, entry)| (Wanted { write: write_too, ..Wanted::plain(other) }, entry);
         let mut all: Vec<(Wanted, Entry)> = absent.take(self.room()).map(want).collect();
-        let unasked =
-            all.iter().filter(|(_, entry)| matches!(entry, Entry::Stored(_) | Entry::Untouched));
-        self.counters().readahead_pages.add(unasked.count() as u64);
         all.insert(
             all.partition_point(|(other, _)| other.page < page),
             (Wanted { write, ..Wanted::plain(page) }, entry),
         );
-        self.read(&all);
+        self.read(&all, Some(page));
     }
 
     /// After a first touch, asks for zeros all round it if the program is filling that part in.

@@ -12,6 +12,8 @@ use crate::sys::table_span;
 
 /// Buffers that fill less than one part in this many of a huge page do not get one, even for a moment.
 const WORTH_A_HUGE_PAGE: usize = 16;
+/// Nor do they where huge pages are larger than this, as it would all be above the cap.
+const LARGEST_HUGE_PAGE: usize = 2 << 20;
 
 pub struct Buffers {
     area: Mapping,
@@ -54,6 +56,7 @@ impl Buffers {
         let whole = start..start + len.next_multiple_of(table_span());
         self.resident = true;
         if len * WORTH_A_HUGE_PAGE < whole.len()
+            || table_span() > LARGEST_HUGE_PAGE
             || memory.advise(whole.clone(), libc::MADV_HUGEPAGE).is_err()
         {
             return;

@@ -13,7 +13,8 @@ use super::pages::{Entry, FrameId, Holding, Packing, Stored};
 use super::transfer::checksum;
 use crate::Compress;
 use crate::store::slots::Slot;
-use crate::sys::{self, memory::Access};
+use crate::sys;
+use crate::sys::memory::{Access, not_resident};
 
 /// The tier's limit is counted in these parts of the frames.
 const STEPS: usize = 32;
@@ -71,11 +72,15 @@ impl Engine {
         if limit == 0 || bypass || sourced || self.pages.pool.pages() > limit + self.budget.batch {
             return None;
         }
-        let (compressor, bytes) = (&mut self.compressor, self.ports.memory.bytes(bytes));
-        if let Some(skip) = compressor.skip.checked_sub(1) {
-            compressor.skip = skip;
+        if let Some(skip) = self.compressor.skip.checked_sub(1) {
+            self.compressor.skip = skip;
             return None;
         }
+        // This thread would wait for itself at a page that a raw system call has dropped.
+        if bytes == self.span(page, 1) && not_resident(bytes.clone()).next().is_some() {
+            return None;
+        }
+        let (compressor, bytes) = (&mut self.compressor, self.ports.memory.bytes(bytes));
         compressor.scratch.resize(get_maximum_output_size(bytes.len()), 0);
         let len = compress_into(bytes, &mut compressor.scratch).ok()?;
         if len > bytes.len() / 4 * WORTHWHILE {

@@ -49,7 +49,7 @@ impl Engine {
             Entry::Held(id) => match self.pages[id].state {
                 State::Loading => Kind::Major,
                 State::Mapped if protected && self.pages[id].protected => Kind::Trap,
-                State::Mapped => return self.confirm_mapped(id, address),
+                State::Mapped => return self.refill(address),
                 State::Parked(_) if !self.pages[id].marker => self.trap_kind(id),
                 _ => Kind::Minor,
             },
@@ -75,19 +75,22 @@ impl Engine {
         }
     }
 
-    /// Most likely another thread's fault has brought the page in. If instead a raw system call has
-    /// dropped it, it holds zeros.
-    fn confirm_mapped(&mut self, id: FrameId, address: usize) {
+    /// A page that should be mapped holds zeros if a raw system call has dropped it. Most likely it
+    /// is there, as when two threads have faulted on it.
+    pub fn refill(&mut self, address: usize) {
         let size = crate::sys::page_size();
         let start = address / size * size;
-        if self.uffd.copy(start..start + size, self.zeros.range().start, false).is_ok() {
-            self.touch_mapped(id, true);
+        if self.uffd.copy(start..start + size, self.zeros.range().start, false).is_ok()
+            && let Entry::Held(id) = self.pages.entry(self.page_at(address))
+        {
+            self.pages.soil(id);
+            self.reopen(id);
         }
         self.uffd.wake(start..start + size);
     }
 
     /// Runs in the SIGSEGV handler of the `mprotect` tracker. `inlet` is the engine's [`Shared`].
-    pub fn trap(inlet: usize, address: usize, write: Option<bool>) -> bool {
+    pub fn trap(inlet: usize, address: usize, write: bool) -> bool {
         // SAFETY: a region's listing ends before its pager does.
         let mailbox = unsafe { &(*(inlet as *const Shared)).mailbox };
         mailbox
@@ -96,11 +99,10 @@ impl Engine {
             .is_some()
     }
 
-    fn on_trap(&mut self, address: usize, write: Option<bool>) {
+    fn on_trap(&mut self, address: usize, write: bool) {
         let page = self.page_at(address);
         if let Entry::Held(id) = self.pages.entry(page) {
             let access = self.pages[id].access;
-            let write = write.unwrap_or(access == Access::Read);
             if access == Access::None || (access == Access::Read && write) {
                 let (tenant, kind) = (self.pages[id].tenant, self.trap_kind(id));
                 let fault = Fault { page, tenant, since: Instant::now(), write, kind, thread: 0 };

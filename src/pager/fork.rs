@@ -6,7 +6,6 @@
 //! areas are not inherited at all: a child made behind libc's back crashes rather than read zeros.
 #![allow(unsafe_code)]
 
-use std::cell::UnsafeCell;
 use std::mem::{forget, replace};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::SeqCst};
@@ -21,6 +20,7 @@ use super::tenants::Source;
 use crate::options::Feature;
 use crate::store::layers::{Broken, Layers};
 use crate::store::swap::STRIPE;
+use crate::sys::atfork::{AcrossFork, streams};
 use crate::sys::mailbox::Ticket;
 use crate::sys::thread::{self, inside};
 use crate::sys::uffd::Uffd;
@@ -32,12 +32,7 @@ pub const STACK: usize = 32 << 10;
 
 /// Every pager, oldest first: an older one may be paging a younger one's policy or store.
 static PAGERS: Mutex<Vec<Arc<Shared>>> = Mutex::new(Vec::new());
-static FORKING: Forking = Forking(UnsafeCell::new(None));
-
-struct Forking(UnsafeCell<Option<Fork>>);
-
-// SAFETY: only the thread that holds `PAGERS` uses it.
-unsafe impl Sync for Forking {}
+static FORKING: AcrossFork<Fork> = AcrossFork::new();
 
 struct Fork {
     pagers: MutexGuard<'static, Vec<Arc<Shared>>>,
@@ -61,13 +56,6 @@ struct Bequest {
 
 // SAFETY: in the child, the thread that owned the engine is gone.
 unsafe impl Send for Bequest {}
-
-#[cfg(target_env = "gnu")]
-unsafe extern "C" {
-    safe fn _IO_list_lock();
-    safe fn _IO_list_unlock();
-    safe fn _IO_list_resetlock();
-}
 
 fn pagers() -> MutexGuard<'static, Vec<Arc<Shared>>> {
     PAGERS.lock().unwrap_or_else(PoisonError::into_inner)
@@ -105,8 +93,7 @@ pub unsafe extern "C" fn prepare() {
     // A signal handler might touch a page that no one can bring in.
     let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK).unwrap_or(SigSet::empty());
     // glibc takes this next. Its holder might be waiting for a page, so wait while it can get one.
-    #[cfg(target_env = "gnu")]
-    _IO_list_lock();
+    streams::lock();
     inside(|| {
         let (pagers, letterbox, secret) = (pagers(), letterbox().ok(), sys::random());
         let (address, stack) = (letterbox.as_ref().map(|pair| pair.1), &raw const mask as usize);
@@ -129,27 +116,18 @@ pub unsafe extern "C" fn prepare() {
         };
         let served = pagers.iter().rev().filter(|shared| shared.mailbox.is_open());
         let pauses = served.map(pause).collect();
-        // SAFETY: this thread holds `PAGERS`.
-        unsafe { *FORKING.0.get() = Some(Fork { pagers, mask, pauses }) };
+        // SAFETY: it holds `PAGERS`.
+        unsafe { FORKING.keep(Fork { pagers, mask, pauses }) };
     });
-}
-
-/// # Safety
-///
-/// It must follow [`prepare`].
-unsafe fn take_fork() -> Fork {
-    // SAFETY: this thread holds `PAGERS`.
-    unsafe { (*FORKING.0.get()).take() }.expect("the fork was prepared")
 }
 
 /// # Safety
 ///
 /// It must follow [`prepare`], in the parent.
 pub unsafe extern "C" fn parent() {
-    let errno = nix::errno::Errno::last_raw();
     let mask = inside(|| {
         // SAFETY: as required.
-        let Fork { pagers, mask, pauses } = unsafe { take_fork() };
+        let Fork { pagers, mask, pauses } = unsafe { FORKING.take() };
         let served = pagers.iter().filter(|shared| shared.mailbox.is_open());
         for (shared, (ticket, ..)) in served.zip(pauses.into_iter().rev()) {
             announce(&shared.paused, 0);
@@ -157,21 +135,18 @@ pub unsafe extern "C" fn parent() {
         }
         mask
     });
-    #[cfg(target_env = "gnu")]
-    _IO_list_unlock();
+    streams::unlock();
     let _ = mask.thread_set_mask();
-    nix::errno::Errno::set_raw(errno);
 }
 
 /// # Safety
 ///
 /// It must follow [`prepare`], in the child.
 pub unsafe extern "C" fn child() {
-    #[cfg(target_env = "gnu")]
-    _IO_list_resetlock();
+    streams::reset();
     let mask = inside(|| {
         // SAFETY: as required.
-        let Fork { pagers, mask, pauses } = unsafe { take_fork() };
+        let Fork { pagers, mask, pauses } = unsafe { FORKING.take() };
         // They lie on the stacks of the parent's engines, which a new thread may be given.
         // SAFETY: each engine set its pointer before it paused, and no thread here will use it.
         let bequests =

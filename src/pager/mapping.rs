@@ -8,7 +8,7 @@ use super::engine::Engine;
 use super::pages::{FrameId, Holding, State};
 use crate::policy::Watch;
 use crate::store::slots::Slot;
-use crate::sys::memory::{Access, push_joined};
+use crate::sys::memory::{Access, not_resident, push_joined};
 use crate::sys::uffd::Stopped;
 use crate::sys::{self, fatal, vm::READ_WRITE};
 use crate::tracking::uffd::Parked;
@@ -33,13 +33,6 @@ impl Engine {
                 // The run crosses mappings that `mprotect` has split.
                 Err(Stopped { done: part, cause: Errno::ENOENT }) if step > sys::page_size() => {
                     (done, step) = (done + part, sys::page_size());
-                }
-                // It was touched while the mapping was being replaced, and holds zeros or more.
-                Err(Stopped { done: part, cause: Errno::EEXIST })
-                    if dirty && from == self.zeros.range().start =>
-                {
-                    done += part + sys::page_size();
-                    self.uffd.wake(range.start..range.start + done);
                 }
                 Err(stop) => {
                     fatal(&format!("cannot map the page at {:#x}: {}", range.start, stop.cause))
@@ -146,7 +139,7 @@ impl Engine {
 
     /// Takes mapped pages, in address order, out of their areas. They must not be guarded.
     pub fn park(&mut self, ids: &[FrameId]) -> Vec<Parked> {
-        let (mut shared, mut outcome) = (Vec::new(), Vec::new());
+        let (mut shared, mut read, mut outcome) = (Vec::new(), Vec::new(), Vec::new());
         // `UFFDIO_MOVE` takes only plain, writable memory that no child shares. `None` cannot be read.
         let mut movable = |id: FrameId| {
             let Holding { page, dirty, forks, .. } = self.pages[id];
@@ -155,10 +148,15 @@ impl Engine {
             if plain && dirty && !own && self.uffd.can_move {
                 push_joined(&mut shared, self.span(page, 1));
             }
+            if !(plain && own && self.uffd.can_move) {
+                push_joined(&mut read, self.span(page, 1));
+            }
             Some(plain && (own || dirty))
         };
         let ways: Vec<(usize, Option<bool>)> =
             ids.iter().map(|id| (self.span(self.pages[*id].page, 1).start, movable(*id))).collect();
+        // This thread would wait for itself at a page that is not there.
+        read.into_iter().flat_map(not_resident).for_each(|address| self.refill(address));
         for range in shared {
             let _ = self.ports.memory.advise(range, libc::MADV_POPULATE_WRITE);
         }

@@ -235,10 +235,7 @@ impl Engine {
                 entry => absent.push((wanted, entry)),
             }
         }
-        let slow =
-            absent.iter().filter(|(_, entry)| matches!(entry, Entry::Stored(_) | Entry::Untouched));
-        self.counters().readahead_pages.add(slow.count() as u64);
-        self.read(&absent);
+        self.read(&absent, None);
         self.ports.io.submit();
         for run in zeros.chunk_by(|a, b| (a.0 + 1, a.1) == *b) {
             self.fill_zeros(run[0].0, run.len(), true);

@@ -10,7 +10,7 @@ use super::pages::{Entry, FrameId, State, TenantId};
 use super::tenants::Source;
 use super::transfer::Wanted;
 use crate::options::check_cap;
-use crate::sys::memory::Access;
+use crate::sys::memory::{Access, DUMPED};
 use crate::units::Bytes;
 use crate::{Error, Result};
 
@@ -24,6 +24,8 @@ impl Engine {
         self.ports.memory.copy(bytes.start..bytes.start + 1, self.zeros.range().start);
         self.ports.memory.discard(std::slice::from_ref(&bytes));
         self.enlist(bytes.clone()).map_err(Error::os("register a region"))?;
+        let dumped = bytes.start..bytes.end.min(bytes.start + DUMPED);
+        let _ = self.ports.memory.advise(dumped, libc::MADV_DODUMP);
         let pages = self.pages_over(&bytes);
         let tenant = self.add_tenant(pages.clone(), source)?;
         self.areas.set(pages, Area::new(tenant));

@@ -121,8 +121,8 @@ impl Engine {
     }
 
     /// Starts reading pages that have contents but no frame, and maps those that need no I/O. Each
-    /// needs a frame and a buffer to be free.
-    pub fn read(&mut self, wanted: &[(Wanted, Entry)]) {
+    /// needs a frame and a buffer to be free. All but the one that a fault `needs` are read ahead.
+    pub fn read(&mut self, wanted: &[(Wanted, Entry)], needs: Option<u64>) {
         let (mut slow, mut ready) = (Vec::new(), Vec::new());
         for &(Wanted { page, write, marker, streamed }, entry) in wanted {
             let tenant = self.areas.get(page).expect("only paged memory is read").tenant;
@@ -141,11 +141,14 @@ impl Engine {
                 (marker, streamed, place.is_some() && stored.is_none());
             let leg = Leg { id, stored, place: place.unwrap_or(Slot(0)), write };
             if place.is_some() {
-                ready.push(leg)
+                ready.push(leg);
             } else {
-                slow.push(leg)
+                slow.push(leg);
+                self.count(tenant, |counters| {
+                    counters.pages_read.add(1);
+                    counters.readahead_pages.add((needs != Some(page)).into());
+                });
             }
-            self.count(tenant, |counters| counters.pages_read.add(place.is_none().into()));
             self.returns(page, tenant);
         }
         slow.sort_unstable_by_key(|leg| self.position(leg));

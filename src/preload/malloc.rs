@@ -250,7 +250,8 @@ extern "C" fn pvalloc(size: usize) -> *mut c_void {
     valloc(size.checked_next_multiple_of(sys::page_size()).unwrap_or(usize::MAX))
 }
 
-/// It goes through the exported `malloc`, which may be the executable's. libc's own would count as libc's allocation, and a program may keep most of its data so.
+/// libc's own would count as libc's allocation, and a program may keep most of its data so. It goes
+/// through the exported `malloc`, which may be the executable's.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn strndup(text: *const c_char, most: usize) -> *mut c_char {
     // SAFETY: see the module.

@@ -23,18 +23,14 @@ use crate::{Error, Result};
 /// What the `pagecap` command exits with for a failure of its own.
 const FAILURE: i32 = 125;
 
-/// The code of the C library and of the loader, or `None` if this process is not paged.
+/// The code of the C library and of the loader, if this process is paged.
 static SYSTEM_CODE: OnceLock<[Range<usize>; 2]> = OnceLock::new();
 
-/// Declares a function that finds the next definition of a symbol, once.
+/// libc's function of a name.
 macro_rules! next {
     ($name:literal as $type:ty) => {{
-        static ADDRESS: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(0);
-        if ADDRESS.load(std::sync::atomic::Ordering::Relaxed) == 0 {
-            let found = crate::heap::link_map::next($name);
-            ADDRESS.store(found, std::sync::atomic::Ordering::Relaxed);
-        }
-        std::mem::transmute::<usize, $type>(ADDRESS.load(std::sync::atomic::Ordering::Relaxed))
+        static REAL: crate::heap::link_map::Real = crate::heap::link_map::Real::new($name);
+        std::mem::transmute::<usize, $type>(REAL.address())
     }};
 }
 use next;
@@ -53,7 +49,9 @@ static AT_START: extern "C" fn() = {
 };
 
 fn start() -> Result<()> {
+    // Later, a signal handler or a pager's thread could not take the loader's lock to find them.
     io::resolve();
+    process::resolve();
     let Some(text) = std::env::var_os(Invitation::VARIABLE) else { return Ok(()) };
     exec::remember(&text);
     let text = text.to_string_lossy();
@@ -79,8 +77,8 @@ fn start() -> Result<()> {
     let loader = if loader == 0 { link_map::next(c"__tls_get_addr") } else { loader };
     let code = [link_map::next(c"gnu_get_libc_version"), loader].map(Object::holding);
     SYSTEM_CODE.get_or_init(|| code.map(|object| object.unwrap_or_default().code));
-    if !Heap::start(options, Some(invitation))?.is_full() {
-        io::wrap(false);
+    if let Some(wrapping) = Heap::start(options, Some(invitation))?.wrapping {
+        io::wrap(wrapping, false);
     }
     Ok(())
 }
@@ -96,7 +94,6 @@ fn heap() -> Option<&'static Heap> {
     // Until libc has started there is no environment.
     // SAFETY: only the pointer is read.
     if !STARTED.is_completed() && unsafe { !exec::environ.is_null() } {
-        let errno = nix::errno::Errno::last_raw();
         STARTED.call_once(|| {
             if let Err(error) = thread::inside(start) {
                 thread::inside(|| sys::say(&error.to_string()));
@@ -104,7 +101,6 @@ fn heap() -> Option<&'static Heap> {
                 unsafe { libc::_exit(FAILURE) };
             }
         });
-        nix::errno::Errno::set_raw(errno);
     }
     Heap::get()
 }

@@ -1,17 +1,27 @@
 //! The ways to a new process or thread that libc's fork handlers do not cover.
 
-use std::ffi::c_void;
+use std::ffi::{c_char, c_void};
+use std::mem::transmute;
 
 use super::next;
+use crate::heap::link_map::Real;
 use crate::heap::{Heap, large, mapping};
 use crate::pager::fork;
-use crate::sys::vm;
+use crate::sys::{atfork::streams, vm};
 
 type Handler = Option<unsafe extern "C" fn()>;
 type Entry = unsafe extern "C" fn(*mut c_void) -> i32;
 
 /// glibc keeps a thread's record and its variables at the top of its stack, mostly in less than this.
 const THREAD_RECORD: usize = 64 << 10;
+
+static FORK: Real = Real::new(c"_Fork");
+static CLONE: Real = Real::new(c"clone");
+
+pub fn resolve() {
+    FORK.address();
+    CLONE.address();
+}
 
 /// The pager's handlers must be registered first, so that it stops last and starts again first.
 #[unsafe(no_mangle)]
@@ -67,7 +77,7 @@ pub unsafe fn forking(call: impl FnOnce() -> isize) -> isize {
 unsafe extern "C" fn _Fork() -> i32 {
     // SAFETY: see the module.
     unsafe {
-        let real = next!(c"_Fork" as unsafe extern "C" fn() -> i32);
+        let real = transmute::<usize, unsafe extern "C" fn() -> i32>(FORK.address());
         forking(|| real() as isize) as i32
     }
 }
@@ -95,7 +105,7 @@ unsafe extern "C" fn clone(
         unsafe extern "C" fn(Option<Entry>, usize, i32, *mut c_void, usize, usize, usize) -> i32;
     // SAFETY: see the module.
     unsafe {
-        let real = next!(c"clone" as Clone);
+        let real = transmute::<usize, Clone>(CLONE.address());
         let Some(mut start) = entry
             .filter(|_| is_fork(flags) && stack != 0 && Heap::get().is_some())
             .map(|entry| (entry, argument))
@@ -107,6 +117,21 @@ unsafe extern "C" fn clone(
         let argument = (&raw mut start).cast();
         let child = forking(|| real(Some(enter_child), stack, flags, argument, a, b, c) as isize);
         child as i32
+    }
+}
+
+/// Newer glibc reads the command under a lock that `fork` takes when the pager has stopped. This makes
+/// a fork wait sooner.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn popen(command: *const c_char, mode: *const c_char) -> *mut libc::FILE {
+    type Open = unsafe extern "C" fn(*const c_char, *const c_char) -> *mut libc::FILE;
+    // SAFETY: see the module.
+    unsafe {
+        let real = next!(c"popen" as Open);
+        streams::lock();
+        let stream = real(command, mode);
+        streams::unlock();
+        stream
     }
 }
 

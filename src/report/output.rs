@@ -7,6 +7,9 @@ use std::io::{self, Write};
 use comfy_table::{CellAlignment, Table};
 use serde_json::Value;
 
+/// Of the statistics that `run` and `bench` write. Fields may be added, but none changes or goes.
+pub const STATS_VERSION: u32 = 1;
+
 /// The flags that choose how results are printed.
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub struct Output {

@@ -6,6 +6,7 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
@@ -63,6 +64,8 @@ pub struct MappedFile {
     file: File,
     /// The same file, bypassing the page cache, which would otherwise hold what the cap forbids.
     direct: Option<File>,
+    /// As the swap file's.
+    syncing: Mutex<()>,
 }
 
 impl MappedFile {
@@ -80,11 +83,18 @@ impl MappedFile {
         let direct =
             direct.then(|| options.custom_flags(libc::O_DIRECT).open(again).ok()).flatten();
         let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
-        Ok(Self { path: path.into(), len: metadata.len() as usize, file, direct })
+        Ok(Self {
+            path: path.into(),
+            len: metadata.len() as usize,
+            file,
+            direct,
+            syncing: Mutex::new(()),
+        })
     }
 
     /// Makes what was written durable.
     pub fn sync(&self) -> io::Result<()> {
+        let _alone = self.syncing.lock();
         self.file.sync_data()
     }
 
@@ -124,10 +134,11 @@ impl Store for MappedFile {
         for (offset, buffer) in batch {
             let (whole, inside) = self.split(*offset, buffer.len());
             self.direct.as_ref().unwrap_or(&self.file).write_all_at(&buffer[..whole], *offset)?;
-            self.file.write_all_at(&buffer[whole..inside], *offset + whole as u64)?;
-            // The page cache could lose it later, when the frame is gone.
             if whole < inside {
-                self.sync()?;
+                let _alone = self.syncing.lock();
+                self.file.write_all_at(&buffer[whole..inside], *offset + whole as u64)?;
+                // The page cache could lose it later, when the frame is gone.
+                self.file.sync_data()?;
             }
         }
         self.uncache()

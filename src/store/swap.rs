@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use nix::fcntl::{
     FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise,
@@ -23,6 +24,9 @@ pub struct Swap {
     dirs: Vec<PathBuf>,
     /// Whether I/O bypasses the page cache, which would otherwise hold what the cap forbids.
     pub direct: bool,
+    /// Held from a cached write to its sync. The kernel reports a failure to one sync only, which
+    /// must not be another thread's.
+    syncing: Mutex<()>,
 }
 
 fn create_unnamed(dir: &Path) -> io::Result<File> {
@@ -62,7 +66,7 @@ impl Swap {
             }
             files.push(file);
         }
-        Ok(Self { files, dirs: dirs.to_vec(), direct })
+        Ok(Self { files, dirs: dirs.to_vec(), direct, syncing: Mutex::new(()) })
     }
 
     pub fn fds(&self) -> impl Iterator<Item = RawFd> {
@@ -104,6 +108,7 @@ impl Store for Swap {
     }
 
     fn write(&self, batch: &[(u64, &[u8])]) -> io::Result<()> {
+        let _alone = (!self.direct).then(|| self.syncing.lock());
         for (offset, buffer) in batch {
             let (file, at) = self.locate(*offset);
             file.write_all_at(buffer, at)?;

@@ -1,9 +1,7 @@
 //! A descriptor table apart from the program's, and passing descriptors between tables.
 
-use std::fs::File;
 use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
-use std::os::unix::fs::OpenOptionsExt;
 
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, unshare};
@@ -75,18 +73,6 @@ pub fn own_process() -> nix::Result<OwnedFd> {
         let fd = libc::syscall(libc::SYS_pidfd_open, libc::getpid(), 0);
         Errno::result(fd).map(|fd| OwnedFd::from_raw_fd(fd as RawFd))
     }
-}
-
-/// What the program has as its stderr now. Keeping a copy would keep a pipe from closing.
-pub fn programs_stderr() -> Option<OwnedFd> {
-    // SAFETY: the call returns a new descriptor that nothing else owns.
-    let copied = own_process().and_then(|process| unsafe {
-        let fd = libc::syscall(libc::SYS_pidfd_getfd, process.as_raw_fd(), 2, 0);
-        Errno::result(fd).map(|fd| OwnedFd::from_raw_fd(fd as RawFd))
-    });
-    let flags = libc::O_NOCTTY | libc::O_NONBLOCK;
-    let reopen = || File::options().append(true).custom_flags(flags).open("/proc/self/fd/2");
-    copied.ok().or_else(|| reopen().ok().map(OwnedFd::from))
 }
 
 /// A local socket that keeps messages whole.

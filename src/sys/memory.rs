@@ -16,12 +16,25 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::vm::{self, READ_WRITE};
 
+/// How much of a region or an arena a core dump holds. The kernel goes through every page, touched or
+/// not, and sends each to a pipe, so a tebibyte would take hours.
+pub const DUMPED: usize = 1 << 30;
+
 /// `MAP_STACK` also tells an outer `pagecap run` to leave the memory alone.
 fn anonymous(len: usize) -> io::Result<MmapRaw> {
     MmapOptions::new().len(len).no_reserve_swap().stack().map_anon().map(MmapRaw::from)
 }
 
-/// Reserved, zeroed memory that shares no page table with another mapping.
+/// After `mlockall(MCL_FUTURE)`, the kernel would fill a whole reservation at once.
+fn check_unlocked() -> io::Result<()> {
+    let probe = anonymous(1)?;
+    let start = probe.as_ptr() as usize;
+    // SAFETY: the mapping is new. The call is refused only if it is locked.
+    unsafe { vm::advise(start..start + 1, libc::MADV_DONTNEED) }
+        .map_err(|_| io::Error::other("this process locks all new memory; call munlockall first"))
+}
+
+/// Reserved, zeroed memory that shares no page table with another mapping, and is in no core dump.
 #[derive(Debug)]
 pub struct Mapping {
     _map: MmapRaw,
@@ -33,7 +46,8 @@ impl Mapping {
         let span = super::table_span();
         let padded = len.max(1).checked_next_multiple_of(span).and_then(|n| n.checked_add(span));
         let padded = padded.ok_or(Errno::ENOMEM)?;
-        let map = anonymous(padded)?;
+        let map = check_unlocked().and_then(|()| anonymous(padded))?;
+        map.advise(Advice::DontDump)?;
         // This fails only on a kernel without huge pages.
         let _ = map.advise(Advice::NoHugePage);
         let start = (map.as_mut_ptr() as usize).next_multiple_of(span);

@@ -1,19 +1,20 @@
 //! System calls and ioctls, each behind a safe type.
 #![allow(unsafe_code)]
 
+pub mod atfork;
 pub mod fds;
 pub mod mailbox;
 pub mod memory;
 pub mod ring;
+mod stderr;
 pub mod thread;
 pub mod uffd;
 pub mod vm;
 
-use std::os::fd::AsFd;
-
 use nix::unistd::{SysconfVar, sysconf};
 
-pub use thread::spawn;
+pub use self::stderr::{fatal, say};
+pub use self::thread::spawn;
 
 /// The size of the kernel's pages.
 pub fn page_size() -> usize {
@@ -48,19 +49,4 @@ pub fn random() -> u64 {
         fatal("cannot get random bytes; allow getrandom in the seccomp profile");
     }
     word
-}
-
-/// Prints a line on stderr without std's lock, which a thread that waits for a page may hold.
-pub fn say(message: &str) {
-    let (theirs, own) = (thread::has_own_fds().then(fds::programs_stderr), std::io::stderr());
-    let fd = theirs.iter().flatten().map(AsFd::as_fd).next().unwrap_or(own.as_fd());
-    let _ = nix::unistd::write(fd, format!("pagecap: {message}\n").as_bytes());
-}
-
-/// Ends the process: going on would hang it, or give it wrong bytes.
-pub fn fatal(message: &str) -> ! {
-    say(message);
-    // SAFETY: the default action is always valid. The program's handler might wait for a page.
-    unsafe { libc::signal(libc::SIGABRT, libc::SIG_DFL) };
-    std::process::abort()
 }

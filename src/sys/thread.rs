@@ -3,16 +3,19 @@
 //! Nothing here uses Rust's thread-local storage or its thread runtime: both can allocate or take a
 //! lock, which is fatal inside `malloc` and in a forked child.
 
+use std::any::Any;
 use std::ffi::{CString, c_void};
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
 
+use nix::errno::Errno;
 use nix::sys::signal::{SigSet, SigmaskHow};
 
 const INSIDE: usize = 1;
 const OWN_FDS: usize = 2;
 const SERVES_HEAP: usize = 4;
+const SPAWNED: usize = 8;
 const NO_KEY: libc::pthread_key_t = libc::pthread_key_t::MAX;
 
 static KEY: AtomicU32 = AtomicU32::new(NO_KEY);
@@ -48,13 +51,19 @@ pub fn is_inside() -> bool {
     marks() & INSIDE != 0
 }
 
-/// Runs `work` as the pager's own.
+/// Runs `work` as the pager's own. `errno` is kept, as `free` and fork handlers must keep it.
 pub fn inside<T>(work: impl FnOnce() -> T) -> T {
-    let before = marks();
+    let (before, errno) = (marks(), Errno::last_raw());
     set_marks(before | INSIDE);
     let result = work();
     set_marks(before);
+    Errno::set_raw(errno);
     result
+}
+
+/// Whether [`spawn`] started this thread.
+pub(super) fn is_a_pagers() -> bool {
+    marks() & SPAWNED != 0
 }
 
 /// Whether this thread's descriptors are apart from the program's.
@@ -78,10 +87,8 @@ pub(super) fn mark_own_fds() {
 /// Lets the process exit when the last of the program's threads calls `pthread_exit`.
 pub fn do_not_outlive_the_program() {
     // SAFETY: the name is a C string. glibc exports the count for debuggers; elsewhere this is null.
-    COUNT.store(
-        unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"__nptl_nthreads".as_ptr()) }.cast(),
-        SeqCst,
-    );
+    let count = unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"__nptl_nthreads".as_ptr()) };
+    COUNT.store(count.cast(), SeqCst);
 }
 
 /// A running thread. Dropping this lets it run on.
@@ -108,21 +115,26 @@ impl Drop for Thread {
 struct Start {
     name: CString,
     marks: usize,
+    /// glibc's count, which leaves this thread out while it works.
+    count: Option<&'static AtomicU32>,
     work: Box<dyn FnOnce() + Send>,
+}
+
+pub fn panic_text(panic: &(dyn Any + Send)) -> &str {
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message")
 }
 
 extern "C" fn begin(start: *mut c_void) -> *mut c_void {
     let start = start.cast::<Start>();
-    // SAFETY: `spawn` leaked the box for this thread, and the count is a static of glibc's.
-    let (Start { name, work, .. }, count) = unsafe {
+    // SAFETY: `spawn` leaked the box for this thread.
+    let Start { name, count, work, .. } = unsafe {
         set_marks((*start).marks);
-        (*Box::from_raw(start), COUNT.load(SeqCst).as_ref())
+        *Box::from_raw(start)
     };
     let _ = nix::sys::prctl::set_name(&name);
-    count.inspect(|count| _ = count.fetch_sub(1, SeqCst));
     if let Err(panic) = catch_unwind(AssertUnwindSafe(work)) {
-        let text = panic.downcast_ref::<String>().map(String::as_str);
-        let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
+        let text = panic_text(&*panic);
         super::fatal(&format!(
             "a pager thread panicked ({text}); aborting, or the program would hang"
         ));
@@ -134,14 +146,20 @@ extern "C" fn begin(start: *mut c_void) -> *mut c_void {
 /// Starts a thread that takes no signals, and whose panic aborts the process.
 pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
     inside(|| {
-        let start = Start { name: CString::new(name)?, marks: marks(), work: Box::new(work) };
+        // SAFETY: the count is a static of glibc's.
+        let (count, marks) = (unsafe { COUNT.load(SeqCst).as_ref() }, marks() | SPAWNED);
+        let start = Start { name: CString::new(name)?, marks, count, work: Box::new(work) };
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
         let start = Box::into_raw(Box::new(start));
         // SAFETY: the new thread takes the box; if there is none, it is taken back.
         let thread = unsafe {
             let mut id = std::mem::zeroed();
             match libc::pthread_create(&mut id, std::ptr::null(), begin, start.cast()) {
-                0 => Ok(Thread(id)),
+                0 => {
+                    // Left to the new thread, this could come after the program's last has ended.
+                    count.inspect(|count| _ = count.fetch_sub(1, SeqCst));
+                    Ok(Thread(id))
+                }
                 cause => {
                     drop(Box::from_raw(start));
                     Err(io::Error::from_raw_os_error(cause))

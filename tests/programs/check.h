@@ -14,10 +14,11 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
-#define PAGE ((size_t)4096)
+#define PAGE ((size_t)getpagesize())
 #define MIB ((size_t)1 << 20)
 // Four times the tests' cap, so most of a block that was just filled is stored.
 #define BIG (16 * MIB)

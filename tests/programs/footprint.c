@@ -37,9 +37,21 @@ static void fill_and_crash(void) {
     *(volatile char *)mmap(NULL, PAGE, PROT_NONE, ANON, -1, 0) = 1;
 }
 
+// Fails if a core dump would hold more than a few GiB, by the kernel's own list.
+static void dump_little(void) {
+    CHECK(holds(big_block(1), BIG, 1));
+    FILE *maps = fopen("/proc/self/smaps", "r");
+    size_t kib = 0, total = 0;
+    for (char line[500]; fgets(line, sizeof line, maps);) {
+        sscanf(line, "Size: %zu", &kib);
+        if (!strncmp(line, "VmFlags:", 8) && strstr(line, " wr") && !strstr(line, " dd")) total += kib;
+    }
+    CHECK(total > 0 && total < 2 << 20);
+}
+
 static void fill_and_check(void) { CHECK(holds(big_block(1), BIG, 1)); }
 
 CASES(MAYBE_PAGED(calloc_untouched), PAGED_ALWAYS(fill_and_free), PAGED_ALWAYS(one_block),
       PAGED_IN_FULL_MODE(one_mapping), PAGED_IN_FULL_MODE(small_objects),
       PAGED_ALWAYS(forked_child), PAGED_ALWAYS(fill_and_be_killed), PAGED_ALWAYS(fill_and_crash),
-      PAGED_ALWAYS(fill_and_check))
+      PAGED_ALWAYS(dump_little), PAGED_ALWAYS(fill_and_check))

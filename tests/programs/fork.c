@@ -62,7 +62,7 @@ static void an_orphan_keeps_its_pages(void) {
     CHECK(succeeds(parent) && write(gone[1], "", 1) == 1 && read(verdict[0], &byte, 1) == 1);
 }
 
-enum { WRITERS = 2, STRIDE = PAGE / sizeof(long), SHARE = BIG / WRITERS / sizeof(long) };
+enum { WRITERS = 2, STRIDE = 512, SHARE = BIG / WRITERS / sizeof(long) };
 static atomic_int stopping;
 
 static void *count_laps(void *share) {
@@ -113,11 +113,30 @@ static void spawning_leaves_the_heap_alone(void) {
     CHECK(holds(block, BIG, 1));
 }
 
+static void *open_pipes(void *command) {
+    while (!stopping) {
+        CHECK(pclose(popen(command, "r")) == 0);
+        free(fill(malloc(QUARTER), QUARTER, 1));
+    }
+    return NULL;
+}
+
+static void forking_while_another_thread_calls_popen(void) {
+    char *block = big_block(1);
+    pthread_t opener = start(open_pipes, strcpy(malloc(MIB), "true"));
+    for (int i = 0; i < 20; i++) {
+        pid_t child = must_fork();
+        if (!child) _exit(0);
+        CHECK(succeeds(child));
+    }
+    stopping = 1, finish(opener), free(block);
+}
+
 static void many_forks_that_exec(void) {
     char *block = big_block(1);
     for (size_t i = 0; i < 50; i++) {
         pid_t child = must_fork();
-        CHECK(holds_from(block + i * 80 * PAGE, i * 80 * PAGE, PAGE, 1));
+        CHECK(holds_from(block + i * BIG / 50, i * BIG / 50, PAGE, 1));
         if (!child) execlp("true", "true", NULL), _exit(1);
         CHECK(succeeds(child));
     }
@@ -131,4 +150,5 @@ CASES(PAGED_ALWAYS(each_side_keeps_its_snapshot),
       PAGED_ALWAYS(an_orphan_keeps_its_pages),
       PAGED_ALWAYS(a_snapshot_under_writes_is_of_one_instant),
       PAGED_ALWAYS(spawning_leaves_the_heap_alone),
+      PAGED_ALWAYS(forking_while_another_thread_calls_popen),
       PAGED_ALWAYS(many_forks_that_exec))

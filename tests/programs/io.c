@@ -1,5 +1,6 @@
 // libc's I/O calls, on buffers larger than the cap.
 #include "check.h"
+#include <netinet/in.h>
 #include <sys/random.h>
 #include <sys/socket.h>
 #include <sys/uio.h>
@@ -99,6 +100,40 @@ static void datagrams_keep_their_bounds(void) {
     CHECK(holds_from(in.iov_base, 2 * MIB, 9000, 1));
 }
 
+static void direct_reads(void) {
+    int fd = scratch_file();
+    char *to = fill(aligned_alloc(PAGE, BIG), BIG, 2);
+    CHECK(write(fd, big_block(1), BIG) == BIG && fcntl(fd, F_SETFL, O_DIRECT) == 0);
+    CHECK(pread(fd, to, BIG, 0) == BIG && holds(to, BIG, 1));
+}
+
+// The kernel reads the pages of these sends after the calls have returned.
+static void sends_without_a_copy(void) {
+    struct sockaddr_in address = {AF_INET, 0, {htonl(INADDR_LOOPBACK)}, {0}};
+    socklen_t size = sizeof address;
+    int door = socket(AF_INET, SOCK_STREAM, 0), out = socket(AF_INET, SOCK_STREAM, 0);
+    CHECK(!setsockopt(door, SOL_SOCKET, SO_RCVBUF, &(int){4096}, sizeof(int)));
+    CHECK(!bind(door, &address, size) && !listen(door, 1) && !getsockname(door, &address, &size));
+    CHECK(!setsockopt(out, SOL_SOCKET, SO_ZEROCOPY, &(int){1}, sizeof(int)));
+    CHECK(!connect(out, &address, size));
+    char *from = big_block(1), to[3 * 8000];
+    for (size_t at = 0; at < sizeof to; at += 8000) CHECK(send(out, from + at, 8000, MSG_ZEROCOPY) == 8000);
+    CHECK(recv(accept(door, NULL, NULL), to, sizeof to, MSG_WAITALL) == sizeof to && holds(to, sizeof to, 1));
+}
+
+static void *read_for_ever(void *argument) {
+    struct stream *stream = argument;
+    CHECK(read(stream->ends[0], stream->from, BIG) < -1);
+    return NULL;
+}
+
+static void a_waiting_thread_can_be_cancelled(void) {
+    struct stream stream = {.from = big_block(1)};
+    CHECK(pipe(stream.ends) == 0);
+    pthread_t reader = start(read_for_ever, &stream);
+    CHECK(!usleep(20000) && !pthread_cancel(reader) && finish(reader) == PTHREAD_CANCELED);
+}
+
 static void random_bytes(void) {
     char *block = calloc(BIG, 1);
     for (ssize_t got, done = 0; done < (ssize_t)BIG; done += got)
@@ -149,6 +184,9 @@ CASES(PAGED_ALWAYS(files),
       PAGED_ALWAYS(sockets),
       PAGED_ALWAYS(a_read_returns_what_is_there_without_waiting),
       PAGED_ALWAYS(datagrams_keep_their_bounds),
+      PAGED_ALWAYS(direct_reads),
+      PAGED_ALWAYS(sends_without_a_copy),
+      PAGED_ALWAYS(a_waiting_thread_can_be_cancelled),
       PAGED_ALWAYS(random_bytes),
       PAGED_ALWAYS(stdio_blocks),
       PAGED_ALWAYS(stdio_strings),

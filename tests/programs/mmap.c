@@ -59,6 +59,14 @@ static void mremap_fixed_replaces_its_target(void) {
     CHECK(quarter_holds(to, 0, 2) && quarter_holds(to, 2, 2) && quarter_holds(from, 1, 1));
 }
 
+// The kernel would join an untouched mapping to the neighbours that it is moved between.
+static void mremap_leaves_its_new_neighbours_paged(void) {
+    char *to = big_mapping(1), *from = mmap(NULL, BIG, PROT_NONE, ANON, -1, 0);
+    CHECK(mprotect(from + PAGE, QUARTER, RW) == 0);
+    CHECK(mremap(from + PAGE, QUARTER, QUARTER, MREMAP_MAYMOVE | MREMAP_FIXED, to + QUARTER) == to + QUARTER);
+    CHECK(quarter_holds(to, 0, 1) && is_zero(to + QUARTER, QUARTER) && quarter_holds(to, 2, 1));
+}
+
 static void mremap_dontunmap_leaves_zeros(void) {
     char *map = big_mapping(1);
     char *moved = mremap(map, BIG, BIG, MREMAP_MAYMOVE | MREMAP_DONTUNMAP, NULL);
@@ -98,6 +106,62 @@ static void wrong_calls_set_errno_and_change_nothing(void) {
     FAILS(mprotect(hole, PAGE, PROT_READ), ENOMEM);
     FAILS(madvise(hole, PAGE, MADV_DONTNEED), ENOMEM);
     CHECK(holds(map, 3 * QUARTER, 1));
+}
+
+// Whether the target of a failed call is still there depends on the kernel.
+static void a_failed_mremap_leaves_the_rest_paged(void) {
+    char *from = big_mapping(1), *to = big_mapping(2);
+    CHECK(munmap(from, PAGE) == 0);
+    FAILS(mremap(from, BIG, QUARTER, MREMAP_MAYMOVE | MREMAP_FIXED, to + 3 * QUARTER), EFAULT);
+    CHECK(holds(to, 3 * QUARTER, 2) && holds(big_mapping(3), BIG, 3));
+    CHECK(traps(to + BIG - 1, 0) || quarter_holds(to, 3, 2));
+}
+
+static void *volatile watched;
+
+static void *keep_reading(void *unused) {
+    for (volatile char *at; (at = watched);) (void)*at;
+    return unused;
+}
+
+static void a_mapping_may_be_read_while_it_is_replaced(void) {
+    char *map = big_mapping(1), *at = map + BIG / 2;
+    watched = at;
+    pthread_t reader = start(keep_reading, NULL);
+    for (int round = 1; round <= 30; round++) {
+        CHECK(mmap(map, BIG, RW, ANON | MAP_FIXED, -1, 0) == map);
+        memset(map, round, BIG / 2 + PAGE);
+        CHECK(*at == round);
+    }
+    watched = NULL, finish(reader);
+}
+
+// As Go's runtime makes it, out of libc's sight.
+static void drop_inline(char *at, size_t len) {
+#if defined(__x86_64__)
+    long result = SYS_madvise;
+    asm volatile("syscall" : "+a"(result) : "D"(at), "S"(len), "d"(MADV_DONTNEED) : "rcx", "r11", "memory");
+#elif defined(__aarch64__)
+    register long result asm("x0") = (long)at, x1 asm("x1") = len, x2 asm("x2") = MADV_DONTNEED;
+    register long x8 asm("x8") = SYS_madvise;
+    asm volatile("svc 0" : "+r"(result) : "r"(x1), "r"(x2), "r"(x8) : "memory");
+#endif
+    CHECK(result == 0);
+}
+
+static void an_inline_dontneed_hangs_nothing(void) {
+    char *map = big_mapping(1), *other = big_mapping(2);
+    for (int round = 0; round < 3; round++) {
+        // Dirty pages, dirty pages that a child has shared, and pages that cannot be moved.
+        fill(map, MIB, 3);
+        pid_t child = round == 1 ? must_fork() : -1;
+        if (!child) _exit(0);
+        CHECK(round != 1 || succeeds(child));
+        CHECK(round != 2 || mprotect(map, MIB, RW | PROT_EXEC) == 0);
+        drop_inline(map, MIB);
+        CHECK(holds(other, BIG, 2));
+    }
+    CHECK(holds(fill(map, BIG, 4), BIG, 4));
 }
 
 static void dontneed_drops_stored_and_resident_pages(void) {
@@ -218,9 +282,13 @@ CASES(PAGED_IN_FULL_MODE(munmap_cuts_a_hole),
       PAGED_IN_FULL_MODE(mremap_shrinks_and_grows_in_place),
       PAGED_IN_FULL_MODE(mremap_moves_stored_pages),
       PAGED_IN_FULL_MODE(mremap_fixed_replaces_its_target),
+      PAGED_IN_FULL_MODE(mremap_leaves_its_new_neighbours_paged),
       PAGED_IN_FULL_MODE(mremap_dontunmap_leaves_zeros),
       PAGED_IN_FULL_MODE(mremap_keeps_the_protection),
       PAGED_IN_FULL_MODE(wrong_calls_set_errno_and_change_nothing),
+      PAGED_IN_FULL_MODE(a_failed_mremap_leaves_the_rest_paged),
+      PAGED_IN_FULL_MODE(a_mapping_may_be_read_while_it_is_replaced),
+      PAGED_IN_FULL_MODE(an_inline_dontneed_hangs_nothing),
       PAGED_IN_FULL_MODE(dontneed_drops_stored_and_resident_pages),
       PAGED_IN_FULL_MODE(freed_pages_are_old_or_zero_until_written),
       PAGED_IN_FULL_MODE(hints_change_no_byte),

@@ -1,6 +1,5 @@
 // Programs that are hard to live in: they take descriptors, signals, stacks and the main thread.
 #include "check.h"
-#include <sys/syscall.h>
 #include <sys/time.h>
 #include <ucontext.h>
 

@@ -17,5 +17,6 @@
     ("process.c", include_str!("../programs/process.c")),
     ("programs.mk", include_str!("../programs/programs.mk")),
     ("revisions.py", include_str!("../programs/revisions.py")),
+    ("soak.c", include_str!("../programs/soak.c")),
     ("table.sh", include_str!("../programs/table.sh")),
 ]

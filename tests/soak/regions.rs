@@ -1,45 +1,21 @@
-//! Seeded mixes of everything that a program can do to a pager, against a model.
-//!
-//! `SOAK_SECONDS` says how long to go on, and `SOAK_SEED` where to begin: see `scripts/soak`.
-#![allow(unsafe_code)]
-
-mod common;
+//! A round on regions: threads, atomics, futexes, system calls, pins, discards, forks and caps.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
-use common::{deadline, noise};
 use fastrand::Rng;
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, fork};
 use pagecap::{FileMode, Pager, Region};
 
-const MIB: usize = 1 << 20;
+use crate::common::noise;
+use crate::{MIB, Mix, pick};
+
 const PAGE: usize = 4096;
 const OPERATIONS: usize = 250;
-const POLICIES: [&str; 14] = [
-    "clock",
-    "fifo",
-    "lru",
-    "enhanced-clock",
-    "third-chance",
-    "aging",
-    "lfu",
-    "mfu",
-    "random",
-    "wsclock",
-    "2q",
-    "arc",
-    "s3-fifo",
-    "lirs",
-];
-
-fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
-    choices[random.usize(..choices.len())]
-}
 
 /// Noise, text that compresses, one repeated byte, or zeros.
 fn contents(random: &mut Rng, len: usize) -> Vec<u8> {
@@ -216,40 +192,28 @@ fn work(
     added
 }
 
-fn round(seed: u64) {
-    let _deadline = deadline();
-    let mut random = Rng::with_seed(seed);
-    let page = pick(&mut random, &["", "", "", "", "16K", "64K"]);
-    let least = if page == "64K" { 2 * MIB } else { MIB };
-    let caps = pick(
-        &mut random,
-        &[(least, least), (least, 4 * MIB), (4 * MIB, 12 * MIB), (16 * MIB, 48 * MIB)],
-    );
-    let options = [
-        ("policy", POLICIES[seed as usize / 2 % POLICIES.len()]),
-        ("tracking", ["uffd", "mprotect"][seed as usize % 2]),
-        ("page-size", page),
-        ("compress", pick(&mut random, &["on", "off", "auto"])),
-        ("readahead", pick(&mut random, &["", "", "", "off"])),
-        ("allocation", pick(&mut random, &["", "", "equal", "proportional", "working-set", "pff"])),
-        (
-            "disable",
-            pick(&mut random, &["", "", "", "move", "io-uring,process-madvise", "kernel-faults"]),
-        ),
-    ];
-    let threads = random.usize(1..=6);
-    println!("seed {seed}: caps {caps:?}, {threads} threads, {options:?}");
-    let set = options.iter().filter(|(_, value)| !value.is_empty());
-    let pager = set
-        .fold(Pager::builder().cap(caps.1), |builder, (name, value)| builder.option(name, value));
-    let pager = pager.build().unwrap();
-    let common = Common(pager.region(Common::PAGES * PAGE).unwrap());
+/// Has the kernel age pages, as it does when memory is short.
+fn age(region: &Region, done: &AtomicBool) {
+    while !done.load(SeqCst) {
+        // SAFETY: this advice changes no bytes.
+        unsafe { libc::madvise(region.as_ptr().cast_mut().cast(), region.len(), libc::MADV_COLD) };
+        std::thread::sleep(Duration::from_micros(100));
+    }
+}
+
+/// Leaves the pager empty.
+pub fn round(pager: &Pager, &Mix { caps, threads, .. }: &Mix, mut random: Rng) {
+    let (common, done) =
+        (Common(pager.region(Common::PAGES * PAGE).unwrap()), AtomicBool::new(false));
     let most = (2 * caps.1 / threads).max(2 * MIB);
     let added = std::thread::scope(|scope| {
-        let (pager, common) = (&pager, &common);
+        let common = &common;
         let spawn = |random: Rng| scope.spawn(move || work(pager, common, random, caps, most));
         let workers: Vec<_> = (0..threads).map(|_| spawn(random.fork())).collect();
-        let counts = workers.into_iter().map(|worker| worker.join().unwrap());
+        scope.spawn(|| age(&common.0, &done));
+        let counts: Vec<_> = workers.into_iter().map(|worker| worker.join()).collect();
+        done.store(true, SeqCst);
+        let counts = counts.into_iter().map(Result::unwrap);
         counts.fold([0; 2], |sum, added| [sum[0] + added[0], sum[1] + added[1]])
     });
     let atomic = (0..Common::PAGES).map(|page| common.word(page * PAGE).load(SeqCst)).sum();
@@ -263,36 +227,4 @@ fn round(seed: u64) {
     let stats = pager.stats();
     assert_eq!((stats.touched_bytes, stats.compressed_bytes, stats.store_errors), (0, 0, 0));
     assert!(stats.peak_resident_bytes <= caps.1 as u64, "{stats}");
-}
-
-/// Descriptors, mappings, and MiB of anonymous memory.
-fn footprint() -> [usize; 3] {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: these only give free memory back, now and from now on.
-    unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
-        libc::malloc_trim(0)
-    };
-    let status = fs::read_to_string("/proc/self/status").unwrap();
-    let anonymous = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
-    [
-        fs::read_dir("/proc/self/fd").unwrap().count(),
-        fs::read_to_string("/proc/self/maps").unwrap().lines().count(),
-        anonymous.trim_end_matches("kB").trim().parse::<usize>().unwrap() >> 10,
-    ]
-}
-
-#[test]
-fn no_wrong_byte_no_hang_and_no_growth() {
-    let number = |name: &str| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
-    let (first, time) = (number("SOAK_SEED").unwrap_or(0), number("SOAK_SECONDS").unwrap_or(4));
-    let (start, before) = (Instant::now(), footprint());
-    for seed in (first..).take_while(|seed| *seed < first + 2 || start.elapsed().as_secs() < time) {
-        round(seed);
-        let now = footprint();
-        println!("  {now:?} descriptors, mappings and MiB after {:.0?}", start.elapsed());
-        // libc keeps some thread stacks and arenas for reuse.
-        let allowed = [0, 64 + 16 * std::thread::available_parallelism().unwrap().get(), 16];
-        assert!((0..3).all(|i| now[i] <= before[i] + allowed[i]), "{before:?} grew to {now:?}");
-    }
 }

@@ -1,0 +1,98 @@
+//! Messages on the program's stderr.
+//!
+//! A thread that waits for a page may hold std's lock on stderr. It may also be inside a `write` of
+//! that page, and so hold the kernel's lock on the very pipe, terminal or file. So nothing here takes
+//! the first, and a pager's thread has another thread wait for the second.
+
+use std::ffi::c_void;
+use std::fs::File;
+use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::OpenOptionsExt;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+
+use super::{fds, thread, vm};
+
+/// How long a pager's thread waits for a message to be written.
+const PATIENCE: Duration = Duration::from_millis(500);
+const STACK_BYTES: usize = 16 << 10;
+
+/// What the program has as its stderr now. Keeping a copy would keep a pipe from closing.
+fn programs_stderr() -> Option<OwnedFd> {
+    // SAFETY: the call returns a new descriptor that nothing else owns.
+    let copied = fds::own_process().and_then(|process| unsafe {
+        let fd = libc::syscall(libc::SYS_pidfd_getfd, process.as_raw_fd(), 2, 0);
+        Errno::result(fd).map(|fd| OwnedFd::from_raw_fd(fd as RawFd))
+    });
+    let flags = libc::O_NOCTTY | libc::O_NONBLOCK;
+    let reopen = || File::options().append(true).custom_flags(flags).open("/proc/self/fd/2");
+    copied.ok().or_else(|| reopen().ok().map(OwnedFd::from))
+}
+
+/// A line to write, and the thread that writes it.
+struct Errand {
+    fd: RawFd,
+    /// Whether it is to close the descriptor.
+    closes: bool,
+    line: String,
+    /// The kernel clears it when the thread has ended.
+    running: AtomicU32,
+    stack: Vec<u128>,
+}
+
+/// It shares its creator's thread-local storage, so it makes only raw system calls.
+extern "C" fn run_errand(errand: *mut c_void) -> i32 {
+    // SAFETY: the errand lasts until this thread has ended, and says if the descriptor is its own.
+    unsafe {
+        let Errand { fd, closes, line, .. } = &*errand.cast::<Errand>();
+        let write = [*fd as usize, line.as_ptr() as usize, line.len(), 0, 0, 0];
+        let _ = vm::call(libc::SYS_write, write);
+        let _ = closes.then(|| vm::call(libc::SYS_close, write));
+    }
+    0
+}
+
+/// `pthread_create` would take the loader's lock, which a waiting thread may hold too. The caller
+/// must block every signal, so that the new thread does.
+fn write_aside(line: String) {
+    use libc::*;
+
+    let copy = thread::has_own_fds().then(programs_stderr).flatten();
+    let (closes, fd) = (copy.is_some(), copy.map_or(STDERR_FILENO, OwnedFd::into_raw_fd));
+    let (running, stack) = (AtomicU32::new(1), vec![0; STACK_BYTES / size_of::<u128>()]);
+    let mut errand = Box::new(Errand { fd, closes, line, running, stack });
+    let top = errand.stack.as_mut_ptr_range().end.cast();
+    let flags = CLONE_VM | CLONE_FILES | CLONE_SIGHAND | CLONE_THREAD | CLONE_CHILD_CLEARTID;
+    let (argument, running) = ((&raw const *errand).cast_mut().cast(), errand.running.as_ptr());
+    // SAFETY: the stack is the new thread's alone, and the errand is not freed before that has ended.
+    if unsafe { clone(run_errand, top, flags, argument, 0usize, 0usize, running) } < 0 {
+        run_errand(argument);
+        return;
+    }
+    let start = Instant::now();
+    while errand.running.load(SeqCst) != 0 {
+        if start.elapsed() > PATIENCE {
+            return std::mem::forget(errand);
+        }
+        std::thread::sleep(Duration::from_micros(100));
+    }
+}
+
+/// Prints a line.
+pub fn say(message: &str) {
+    let line = format!("pagecap: {message}\n");
+    if thread::is_a_pagers() {
+        return write_aside(line);
+    }
+    let _ = nix::unistd::write(std::io::stderr(), line.as_bytes());
+}
+
+/// Ends the process: going on would hang it, or give it wrong bytes.
+pub fn fatal(message: &str) -> ! {
+    say(message);
+    // SAFETY: the default action is always valid. The program's handler might wait for a page.
+    unsafe { libc::signal(libc::SIGABRT, libc::SIG_DFL) };
+    std::process::abort()
+}

@@ -1,0 +1,129 @@
+//! Seeded mixes of everything that a program can do to a pager, against a model.
+//!
+//! `SOAK_SECONDS` says how long to go on, and `SOAK_SEED` where to begin: see `scripts/soak`.
+#![cfg(feature = "cli")]
+#![allow(unsafe_code)]
+
+#[path = "../common/mod.rs"]
+mod common;
+mod regions;
+#[path = "../running/mod.rs"]
+#[allow(dead_code)]
+mod running;
+
+use std::fs;
+use std::path::Path;
+use std::time::Instant;
+
+use fastrand::Rng;
+use pagecap::{Builder, Pager};
+use running::{Running, Workshop, modes};
+
+const MIB: usize = 1 << 20;
+const POLICIES: &str = "clock fifo lru enhanced-clock third-chance aging lfu mfu random wsclock 2q \
+                        arc s3-fifo lirs";
+/// Of every five seeds, one goes to a program under `pagecap run` and one to a pager that lasts.
+const KINDS: u64 = 5;
+
+fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
+    choices[random.usize(..choices.len())]
+}
+
+/// The conditions of one round.
+#[derive(Clone, Debug)]
+struct Mix {
+    /// The least and the most.
+    caps: (usize, usize),
+    threads: usize,
+    options: Vec<(&'static str, &'static str)>,
+}
+
+impl Mix {
+    fn new(seed: u64, random: &mut Rng) -> Self {
+        let page = pick(random, &["", "", "", "", "16K", "64K"]);
+        let least = if page == "64K" { 2 * MIB } else { MIB };
+        let caps = [(least, least), (least, 4 * MIB), (4 * MIB, 12 * MIB), (16 * MIB, 48 * MIB)];
+        let missing =
+            ["move", "io-uring,process-madvise", "kernel-faults", "move,poison,direct-io"];
+        let missing = pick(random, &missing);
+        let mut options = vec![
+            ("policy", POLICIES.split(' ').cycle().nth(seed as usize / 2 % 14).unwrap()),
+            ("tracking", ["uffd", "mprotect"][seed as usize % 2]),
+            ("page-size", page),
+            ("compress", pick(random, &["on", "off", "auto"])),
+            ("readahead", pick(random, &["", "", "", "off"])),
+            ("allocation", pick(random, &["", "", "equal", "proportional", "working-set", "pff"])),
+            ("disable", pick(random, &["", missing])),
+        ];
+        options.retain(|(_, value)| !value.is_empty());
+        Self { caps: pick(random, &caps), threads: random.usize(1..=6), options }
+    }
+
+    fn builder(&self) -> Builder {
+        let builder = Pager::builder().cap(self.caps.1);
+        self.options.iter().fold(builder, |builder, (name, value)| builder.option(name, value))
+    }
+}
+
+/// A round of `programs/soak.c`: the heap, `mmap` and its kin, signals and forks.
+fn program_round(shop: &Workshop, seed: u64, mix: &Mix) {
+    let options = mix.options.iter().filter(|(name, _)| *name != "tracking");
+    let flags: Vec<String> = options.map(|(name, value)| format!("--{name}={value}")).collect();
+    let flags: Vec<&str> = flags.iter().map(String::as_str).collect();
+    let mib = (mix.caps.0 / mix.threads / MIB).max(2);
+    let [seed, threads, mib] = [seed as usize, mix.threads, mib].map(|number| number.to_string());
+    let words = ["./soak", &seed, &threads, &mib];
+    let ended = Running::start(&mut shop.pagecap(modes()[0], mix.caps.0 as u64, &flags, &words));
+    let ended = ended.wait();
+    assert!(ended.status.success() && shop.stat("store_errors") == 0, "{ended:?}");
+}
+
+/// Descriptors, mappings, MiB of anonymous memory, and MiB of swap file in a folder.
+fn footprint(swap_dir: &Path) -> [usize; 4] {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: these only give free memory back, now and from now on.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
+        libc::malloc_trim(0)
+    };
+    let status = fs::read_to_string("/proc/self/status").unwrap();
+    let anonymous = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
+    let fds: Vec<_> = fs::read_dir("/proc/self/fd").unwrap().map(|fd| fd.unwrap().path()).collect();
+    let swap = fds.iter().find(|fd| fd.read_link().is_ok_and(|path| path.starts_with(swap_dir)));
+    [
+        fds.len(),
+        fs::read_to_string("/proc/self/maps").unwrap().lines().count(),
+        anonymous.trim_end_matches("kB").trim().parse::<usize>().unwrap() >> 10,
+        swap.unwrap().metadata().unwrap().len() as usize / MIB,
+    ]
+}
+
+#[test]
+fn no_wrong_byte_no_hang_and_no_growth() {
+    let number = |name: &str| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
+    let (first, time) = (number("SOAK_SEED").unwrap_or(0), number("SOAK_SECONDS").unwrap_or(0));
+    let (shop, swap_dir) = (Workshop::new(), tempfile::tempdir_in("/var/tmp").unwrap());
+    shop.prepare("cc -O2 -fno-builtin -pthread soak.c -o soak");
+    let steady = Mix { caps: (MIB, 4 * MIB), threads: 3, options: Vec::new() };
+    let lasting = steady.builder().swap_dir(swap_dir.path()).build().unwrap();
+    let (start, before) = (Instant::now(), footprint(swap_dir.path()));
+    let wanted = |seed: &u64| *seed < first + KINDS || start.elapsed().as_secs() < time;
+    for seed in (first..).take_while(wanted) {
+        let (_deadline, mut random) = (common::deadline(), Rng::with_seed(seed));
+        let mix = if seed % KINDS == 0 { steady.clone() } else { Mix::new(seed, &mut random) };
+        println!("seed {seed}: {mix:?}");
+        match seed % KINDS {
+            0 => regions::round(&lasting, &mix, random),
+            1 => program_round(&shop, seed, &mix),
+            _ => regions::round(&mix.builder().build().unwrap(), &mix, random),
+        }
+        let now = footprint(swap_dir.path());
+        println!(
+            "  {now:?} descriptors, mappings, MiB and MiB of swap after {:.0?}",
+            start.elapsed()
+        );
+        // libc keeps some thread stacks and arenas for reuse. Forks keep old pages in swap for a time.
+        let allowed = [0, 96 + 16 * std::thread::available_parallelism().unwrap().get(), 24, 64];
+        assert!((0..4).all(|i| now[i] <= before[i] + allowed[i]), "{before:?} grew to {now:?}");
+    }
+}
