@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use crate::units::{Bytes, parse_size};
+use crate::units::{Bytes, parse_share, parse_size};
 use crate::{Error, Result, policy};
 
 /// Declares an enum whose variants are chosen by name.
@@ -194,9 +194,7 @@ pub(crate) const TABLE: &[Setting] = &[
         value: "SHARE",
         help: "The share of time that --cap auto lets a program wait for pages [default: 5%]",
         apply: |options, text| {
-            let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |rest| (rest, 100.0));
-            let share = number.trim().parse().ok().map(|number: f64| number / whole);
-            let share = share.filter(|share| *share > 0.0 && *share < 1.0);
+            let share = parse_share(text).ok().filter(|share| *share > 0.0 && *share < 1.0);
             options.stall_target = share.ok_or_else(|| not(text, "a share, like 5% or 0.05"))?;
             Ok(())
         },

@@ -26,6 +26,14 @@ pub fn parse_size(text: &str) -> Result<usize, String> {
     Ok(bytes as usize)
 }
 
+/// Reads `0.05` or `5%` as a share from 0 to 1.
+pub fn parse_share(text: &str) -> Result<f64, String> {
+    let (number, whole) = text.trim().strip_suffix('%').map_or((text, 1.0), |rest| (rest, 100.0));
+    let share = number.trim().parse().ok().map(|number: f64| number / whole);
+    let share = share.filter(|share| (0.0..=1.0).contains(share));
+    share.ok_or_else(|| format!("{text:?} is not a share from 0 to 1; write it like 0.05 or 5%"))
+}
+
 /// Writes `value` in the largest of `units` that keeps it at 1 or more.
 fn scaled(f: &mut fmt::Formatter<'_>, mut value: f64, step: f64, units: &[&str]) -> fmt::Result {
     let mut unit = 0;

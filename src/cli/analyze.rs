@@ -1,6 +1,5 @@
 //! `pagecap analyze`: what cap, and which policy, a trace calls for.
 
-use std::fs::File;
 use std::io::{self, Write};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -8,8 +7,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 
 use super::input::Input;
-use super::sim::{Timing, parse_time};
-use super::usage;
+use super::timing::{Timing, parse_time};
+use super::{create, usage};
 use crate::analysis::predict::{self, Prediction};
 use crate::analysis::summary::{Analysis, Questions};
 use crate::options::Options;
@@ -18,7 +17,7 @@ use crate::report::analysis as report;
 use crate::report::output::{Output, write_json, write_table};
 use crate::sim;
 use crate::trace::{Event, Recording};
-use crate::units::{Bytes, Nanos, parse_size};
+use crate::units::{Bytes, Nanos, parse_share, parse_size};
 
 /// Find a trace's miss-ratio curves, working set and anomalies, and the cap to choose
 #[derive(clap::Args)]
@@ -36,7 +35,7 @@ pub struct Args {
     #[arg(long, visible_alias = "delta")]
     window: Option<NonZeroUsize>,
     /// Find the smallest cap whose fault rate is at most this, like 0.01 or 1%
-    #[arg(long, value_name = "RATE", default_value = "0.01", value_parser = parse_rate)]
+    #[arg(long, value_name = "RATE", default_value = "0.01", value_parser = parse_share)]
     target_rate: f64,
     /// Find the smallest cap whose effective access time is at most this; needs --t-fault or
     /// --measure
@@ -57,13 +56,6 @@ pub struct Args {
     output: Output,
 }
 
-fn parse_rate(text: &str) -> Result<f64, &'static str> {
-    let (number, whole) = text.trim().strip_suffix('%').map_or((text, 1.0), |it| (it, 100.0));
-    let rate = number.trim().parse::<f64>().ok().map(|number| number / whole);
-    rate.filter(|rate| (0.0..=1.0).contains(rate))
-        .ok_or("give a share from 0 to 1, like 0.01 or 1%")
-}
-
 fn parse_limit(text: &str) -> Result<usize, &'static str> {
     if text.eq_ignore_ascii_case("all") {
         return Ok(usize::MAX);
@@ -74,7 +66,7 @@ fn parse_limit(text: &str) -> Result<usize, &'static str> {
 impl Args {
     /// The fault rate to meet, given as such or as an effective access time.
     fn target_rate(&self) -> Result<f64> {
-        let times = self.timing.times(|| super::replay::measure(&Options::from_env()?))?;
+        let times = self.timing.times(Options::from_env)?;
         match (self.target_eat, times) {
             (None, None) => Ok(self.target_rate),
             (None, Some(_)) => {
@@ -138,9 +130,7 @@ pub fn run(args: Args) -> Result<()> {
             "a recording lacks the references that did not fault, so it has no EAT; use --cap",
         ));
     }
-    let create =
-        |path: &PathBuf| File::create(path).with_context(|| format!("cannot write {path:?}"));
-    let page = args.html.as_ref().map(create).transpose()?;
+    let page = create(args.html.as_ref())?;
     let predictions = recording.map(|it| args.predict(it, &events, &policies)).transpose()?;
     let questions = Questions {
         policies,

@@ -9,12 +9,12 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 
 use super::settings::Settings;
-use super::usage;
+use super::{create, start_recording, usage};
 use crate::options::{Options, minimum_cap};
 use crate::report::output::{Output, STATS_VERSION, write_json, write_table};
-use crate::units::{Bytes, Nanos, parse_size};
+use crate::units::{Bytes, Nanos, parse_share, parse_size};
 use crate::workload::{self, Costs, MINIMUM_PART, Outcome, Pattern, Spec};
-use crate::{policy, record, report};
+use crate::{report, sim};
 
 /// Run a workload that checks its own data, and report its fault rate and effective access time
 #[derive(clap::Args)]
@@ -60,11 +60,6 @@ pub struct Args {
     settings: Settings,
 }
 
-fn parse_share(text: &str) -> Result<f64, &'static str> {
-    let share = text.parse().ok().filter(|share| (0.0..=1.0).contains(share));
-    share.ok_or("give a share from 0 to 1, such as 0.3")
-}
-
 impl Args {
     fn spec(&self) -> Result<Spec> {
         let Self { pattern, size, ops, seed, .. } = *self;
@@ -93,14 +88,7 @@ impl Args {
             let quarter = (self.size / 4).max(minimum_cap(base.page_bytes()?));
             caps.push(Options { cap: base.cap.or(Some(quarter)), ..base.clone() });
         }
-        let mut policies = Vec::new();
-        for name in &self.policy {
-            if name.trim().eq_ignore_ascii_case("all") {
-                policies.extend(policy::live_names());
-            } else {
-                policies.push(policy::live(name)?.0);
-            }
-        }
+        let mut policies = sim::live_policies_named(&self.policy)?;
         if policies.is_empty() {
             policies.push(base.policy);
         }
@@ -226,13 +214,10 @@ impl Run {
 
 pub fn run(args: Args) -> Result<()> {
     let (spec, variants) = (args.spec()?, args.variants()?);
-    let html = super::run::create(args.html.as_ref())?;
+    let html = create(args.html.as_ref())?;
     match (&args.record, variants.as_slice()) {
         (None, _) => {}
-        (Some(path), [options]) => {
-            record::create(path, options.page_bytes()?, options.cap_bytes()?)
-                .with_context(|| format!("cannot write {path:?}"))?
-        }
+        (Some(path), [options]) => start_recording(path, options.page_bytes()?, options)?,
         _ => return Err(usage("--record takes one run; give one cap and one policy")),
     }
     let runs = variants.into_iter().map(|options| Run::measure(spec, options));

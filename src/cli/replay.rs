@@ -1,17 +1,16 @@
 //! `pagecap replay`: a trace on real pages, with counts taken from real faults.
 
-use std::hint::black_box;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish};
 use rustc_hash::FxHashMap;
 
-use super::sim::{Case, Real, Row, Times, Trial};
+use super::timing::nanos_each;
+use super::trial::{Case, Real, Row, Trial};
 use crate::Tracking;
 use crate::options::Options;
 use crate::pager::Replayer;
-use crate::policy;
 use crate::sim::{Counts, Tuning};
 use crate::trace::Reference;
 
@@ -44,7 +43,7 @@ pub fn run(Args { trial, tracking, swap_dir }: Args) -> Result<()> {
         options.set("swap-dir", dir)?;
     }
     let (trace, tuning) = trial.load(&cases)?;
-    let times = trial.timing.times(|| measure(&options))?;
+    let times = trial.timing.times(|| Ok(options.clone()))?;
     let (dense, pages) = renumber(&trace.references);
     let progress =
         ProgressBar::new((cases.len() * dense.len()) as u64).with_finish(ProgressFinish::AndClear);
@@ -93,35 +92,4 @@ fn replay(
         writebacks: stats.writebacks,
     };
     Ok(Row { case, counts, real: Some(Real { tracking_traps: stats.tracking_traps, eat_ns }) })
-}
-
-/// Times a load that misses the processor's caches, and a fault that reads a page from swap.
-pub fn measure(options: &Options) -> Result<Times> {
-    Ok(Times { memory: measure_memory(), fault: measure_fault(options)? })
-}
-
-fn measure_memory() -> f64 {
-    const WORDS: usize = 1 << 23;
-    const LOADS: usize = 1 << 19;
-    // A full-period generator: each load names the next, so none can be prefetched or overlapped.
-    let next = |at: usize| at.wrapping_mul(1_664_525).wrapping_add(1_013_904_223) % WORDS;
-    let chain: Vec<usize> = (0..WORDS).map(next).collect();
-    let start = Instant::now();
-    black_box((0..LOADS).fold(0, |at, _| chain[at]));
-    nanos_each(start, LOADS)
-}
-
-fn measure_fault(options: &Options) -> Result<f64> {
-    const PAGES: usize = 1024;
-    const FRAMES: usize = 16;
-    let mut replayer = Replayer::new(options, policy::live("fifo")?.1(), FRAMES, PAGES)?;
-    (0..PAGES).try_for_each(|page| replayer.touch(page, true))?;
-    let start = Instant::now();
-    // An odd stride visits every page once, out of the order in which they were stored.
-    (0..PAGES).try_for_each(|step| replayer.touch(step * 389 % PAGES, false))?;
-    Ok(nanos_each(start, PAGES))
-}
-
-fn nanos_each(start: Instant, count: usize) -> f64 {
-    start.elapsed().as_nanos() as f64 / count.max(1) as f64
 }

@@ -1,7 +1,6 @@
 //! `pagecap run`: an unmodified program under a cap.
 
 use std::ffi::OsString;
-use std::fs::File;
 use std::io::Write;
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
@@ -11,13 +10,13 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
 use super::settings::Settings;
-use super::usage;
+use super::{create, start_recording, usage};
 use crate::options::TABLE;
 use crate::report::output::{STATS_VERSION, write_json};
 use crate::supervisor::program::{self, Refusal};
 use crate::supervisor::{self, Outcome, Plan, child};
 use crate::units::{Bytes, Nanos};
-use crate::{Error, record, report, sys};
+use crate::{Error, report, sys};
 
 /// Run a program, and all that it starts, under a memory cap
 #[derive(clap::Args)]
@@ -49,12 +48,6 @@ pub struct Args {
     /// The program and its arguments
     #[arg(required = true, trailing_var_arg = true, value_hint = clap::ValueHint::CommandWithArguments)]
     command: Vec<OsString>,
-}
-
-/// Opens an output before the long run, so that a bad name costs nothing.
-pub fn create(path: Option<&PathBuf>) -> Result<Option<File>> {
-    path.map(|path| File::create(path).with_context(|| format!("cannot write {path:?}")))
-        .transpose()
 }
 
 impl Args {
@@ -138,8 +131,7 @@ impl Args {
         let plan = self.plan()?;
         let (stats, html) = (create(self.stats.as_ref())?, create(self.html.as_ref())?);
         if let Some(path) = &self.record {
-            record::create(path, sys::page_size(), plan.options.cap_bytes()?)
-                .with_context(|| format!("cannot write {path:?}"))?;
+            start_recording(path, sys::page_size(), &plan.options)?;
         }
         let outcome = supervisor::run(plan)?;
         if !self.quiet {

@@ -158,36 +158,22 @@ unsafe extern "C" fn fexecve(fd: i32, arguments: Strings, given: Strings) -> i32
     unsafe { with_cap(given, |all| (inheritance().fexecve)(fd, arguments, all)) }
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn posix_spawn(
-    child: *mut i32,
-    path: *const c_char,
-    actions: *const c_void,
-    attributes: *const c_void,
-    arguments: Strings,
-    given: Strings,
-) -> i32 {
-    // SAFETY: see the module.
-    unsafe {
-        with_cap(given, |all| {
-            inheritance().spawn[0](child, path, actions, attributes, arguments, all)
-        })
-    }
+macro_rules! spawners {
+    ($($name:ident = $index:literal),+) => {$(
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name(
+            child: *mut i32,
+            program: *const c_char,
+            actions: *const c_void,
+            attributes: *const c_void,
+            arguments: Strings,
+            given: Strings,
+        ) -> i32 {
+            let real = inheritance().spawn[$index];
+            // SAFETY: see the module.
+            unsafe { with_cap(given, |all| real(child, program, actions, attributes, arguments, all)) }
+        }
+    )+};
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn posix_spawnp(
-    child: *mut i32,
-    name: *const c_char,
-    actions: *const c_void,
-    attributes: *const c_void,
-    arguments: Strings,
-    given: Strings,
-) -> i32 {
-    // SAFETY: see the module.
-    unsafe {
-        with_cap(given, |all| {
-            inheritance().spawn[1](child, name, actions, attributes, arguments, all)
-        })
-    }
-}
+spawners!(posix_spawn = 0, posix_spawnp = 1);

@@ -51,12 +51,21 @@ fn policy_name(text: &str) -> Result<&'static str> {
 
 /// The policies in a user's list, where `all` stands for every one.
 pub fn policies_named(texts: &[String]) -> Result<Vec<&'static str>> {
+    expand(texts, policy_name)
+}
+
+/// The same, among those that need no trace.
+pub fn live_policies_named(texts: &[String]) -> Result<Vec<&'static str>> {
+    expand(texts, |text| policy::live(text).map(|(name, _)| name))
+}
+
+fn expand(texts: &[String], find: fn(&str) -> Result<&'static str>) -> Result<Vec<&'static str>> {
     let mut names = Vec::new();
     for text in texts {
         if text.trim().eq_ignore_ascii_case("all") {
-            names.extend(policy_names());
+            names.extend(policy_names().flat_map(find));
         } else {
-            names.push(policy_name(text)?);
+            names.push(find(text)?);
         }
     }
     let mut seen = FxHashSet::default();
