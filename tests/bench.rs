@@ -2,7 +2,6 @@
 
 #![cfg(feature = "cli")]
 
-#[expect(dead_code, reason = "the command makes its own data")]
 mod common;
 
 use std::process::{Command, Output};

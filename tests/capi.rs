@@ -3,7 +3,6 @@
 mod common;
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::sync::LazyLock;
@@ -47,9 +46,7 @@ fn compile(compiler: &str, flags: &str, source: &str, libraries: &str) -> Option
         Some(program) => Err(format!("install {program}")),
         None => PREFIX.as_ref().map_err(|why| why.to_string()),
     };
-    // The test harness would swallow `eprintln!`.
-    let skip = |why| writeln!(std::io::stderr(), "SKIPPED a test of the C API: {why}");
-    let prefix = prefix.map_err(skip).ok()?;
+    let prefix = prefix.map_err(|why| common::untested(&why)).ok()?;
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("source"), source).unwrap();
     // `eval` undoes pkg-config's quoting of spaces.

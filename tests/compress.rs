@@ -1,9 +1,14 @@
 //! The compressed tier.
 
 mod common;
+#[path = "common/memory.rs"]
+mod memory;
+
+use std::time::Duration;
 
 use common::{deadline, noise};
-use pagecap::{Compress, Pager, Stats};
+use memory::Memory;
+use pagecap::{Builder, Compress, Pager, Stats};
 
 const MIB: usize = 1 << 20;
 const CAP: usize = 8 * MIB;
@@ -51,13 +56,23 @@ fn noise_passes_through_and_repeated_words_cost_nothing() {
 
 #[test]
 fn auto_leaves_a_scan_alone_and_takes_up_random_reads() {
+    auto_takes_up_random_reads(Pager::builder(), MIB);
+}
+
+#[test]
+fn auto_takes_up_the_few_reads_that_a_slow_store_allows() {
+    let slow = Memory { delay: Duration::from_millis(3), ..Memory::default() };
+    auto_takes_up_random_reads(Pager::builder().store(slow), 1);
+}
+
+fn auto_takes_up_random_reads(builder: Builder, enough: usize) {
     let _deadline = deadline();
-    let (pager, model) = (Pager::builder().cap(CAP).build().unwrap(), text(12 * MIB));
+    let (pager, model) = (builder.cap(CAP).build().unwrap(), text(12 * MIB));
     let mut region = pager.region(model.len()).unwrap();
     region.copy_from_slice(&model);
     assert_eq!(pager.stats().compressions, 0);
     let mut random = fastrand::Rng::with_seed(1);
-    while pager.stats().compressed_bytes < MIB as u64 {
+    while pager.stats().compressed_bytes < enough as u64 {
         let at = random.usize(..model.len());
         assert_eq!(region[at], model[at]);
     }

@@ -1,8 +1,6 @@
 //! Regions across `fork`.
 #![allow(unsafe_code)]
 
-#[path = "common/child.rs"]
-mod child;
 mod common;
 
 use std::fs;
@@ -11,7 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 
-use child::in_child;
+use common::child::in_child;
 use common::noise;
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::Signal;
@@ -120,12 +118,6 @@ fn a_grandchild_sees_the_pages_of_both_ancestors() {
     });
 }
 
-fn anonymous_bytes() -> usize {
-    let status = fs::read_to_string("/proc/self/status").unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
-    line.trim_end_matches("kB").trim().parse::<usize>().unwrap() << 10
-}
-
 #[test]
 fn a_child_stays_capped() {
     with_each_tracker(|pager, _| {
@@ -134,7 +126,8 @@ fn a_child_stays_capped() {
             assert!(holds(&region, 1));
             fill(&mut region, 2);
             assert!(pager.stats().peak_resident_bytes <= CAP as u64);
-            assert!(anonymous_bytes() < CAP + 12 * MIB, "{}", anonymous_bytes());
+            let anonymous = common::status_bytes("self", "RssAnon:");
+            assert!(anonymous < CAP + 12 * MIB, "{anonymous}");
         }));
     });
 }

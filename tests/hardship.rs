@@ -139,9 +139,8 @@ fn pages_under_direct_io_stay_until_it_is_done() {
     let direct =
         std::fs::File::options().read(true).custom_flags(libc::O_DIRECT).open(&file).unwrap();
     let (mut region, mut churned) = (pager.region(LEN).unwrap(), pager.region(LEN).unwrap());
-    if direct.read_at(&mut region[..4096], 0).is_err() {
-        let _ = writeln!(std::io::stderr(), "NOT TESTED: direct I/O: this user must pin for it");
-        return;
+    if !common::has_kernel_faults() || !common::linux([6, 8]) {
+        return common::untested("this user, or this kernel, needs a pin for direct I/O");
     }
     let done = AtomicBool::new(false);
     std::thread::scope(|scope| {

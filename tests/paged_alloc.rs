@@ -1,7 +1,5 @@
 //! A whole Rust program, the test harness included, on `PagedAlloc`.
 
-#[path = "common/child.rs"]
-mod child;
 mod common;
 
 use std::collections::BTreeMap;
@@ -9,7 +7,7 @@ use std::fs;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use child::in_child;
+use common::child::in_child;
 use common::noise;
 
 const MIB: usize = 1 << 20;
@@ -29,14 +27,8 @@ fn paged(body: impl FnOnce()) {
     assert!(status.success(), "{status}\n{stderr}");
 }
 
-fn status_field(name: &str) -> String {
-    let status = fs::read_to_string("/proc/self/status").unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix(name)).unwrap();
-    line.split_whitespace().next().unwrap().to_owned()
-}
-
 fn assert_peak_rss_is_near_the_cap() {
-    let bytes = |name| status_field(name).parse::<usize>().unwrap() << 10;
+    let bytes = |name| common::status_bytes("self", name);
     let peak = bytes("VmHWM:") - bytes("RssFile:");
     assert!(peak < CAP + 16 * MIB, "peak RSS was {peak}");
 }
@@ -111,7 +103,6 @@ fn zeroed_and_aligned_blocks_are_as_asked() {
 
 #[test]
 fn a_map_of_small_nodes_outgrows_the_cap() {
-    const CAP_SYS_PTRACE: u64 = 1 << 19;
     paged(|| {
         let ballast = megabytes(40);
         let mut map = BTreeMap::new();
@@ -122,7 +113,7 @@ fn a_map_of_small_nodes_outgrows_the_cap() {
         assert!(map.len() == 200_000 && map.iter().all(|(key, value)| *value == noise(*key, 200)));
         assert!(is_intact(&ballast, 40));
         // Small objects are paged only for a process that may handle the kernel's faults.
-        if u64::from_str_radix(&status_field("CapEff:"), 16).unwrap() & CAP_SYS_PTRACE != 0 {
+        if common::has_kernel_faults() {
             assert_peak_rss_is_near_the_cap();
         }
     });

@@ -1,13 +1,11 @@
 //! Regions, as a program uses them.
 
-#[path = "common/child.rs"]
-mod child;
 mod common;
 
 use std::io::Seek;
 use std::os::unix::fs::FileExt;
 
-use child::in_child;
+use common::child::in_child;
 use common::{deadline, noise};
 use pagecap::{Error, Pager, Tracking};
 
@@ -144,13 +142,6 @@ fn a_process_that_locks_all_new_memory_is_told_to_stop() {
     assert!(ended.success(), "{stderr}");
 }
 
-/// A size in `/proc/self/status`, in bytes.
-fn status(field: &str) -> usize {
-    let text = std::fs::read_to_string("/proc/self/status").unwrap();
-    let value = text.lines().find_map(|line| line.strip_prefix(field)).unwrap();
-    value.trim_end_matches("kB").trim().parse::<usize>().unwrap() << 10
-}
-
 #[test]
 fn pages_scattered_over_a_tebibyte_cost_little_memory_and_few_page_tables() {
     const PAGES: usize = 60_000;
@@ -161,7 +152,11 @@ fn pages_scattered_over_a_tebibyte_cost_little_memory_and_few_page_tables() {
         let words = region.as_mut_slice_of::<usize>();
         (0..PAGES).for_each(|page| words[page * WORDS_APART] = !page);
         (0..PAGES).for_each(|page| assert_eq!(words[page * WORDS_APART], !page));
+        let status = |name: &str| common::status_bytes("self", name);
         assert!(status("VmHWM:") < 56 * MIB, "peak RSS is {}", status("VmHWM:"));
+        if !common::linux([6, 14]) || cfg!(not(target_arch = "x86_64")) {
+            return common::untested("this kernel does not free page tables");
+        }
         // One table for each resident page is 32 MiB; one for each page touched would be 234 MiB.
         assert!(status("VmPTE:") < 64 * MIB, "page tables take {}", status("VmPTE:"));
     });

@@ -1,6 +1,7 @@
 //! `pagecap run`: the kernel's and libc's rules still hold under it, and it is a good wrapper.
 #![cfg(feature = "cli")]
 
+mod common;
 mod running;
 
 use std::fs;
@@ -8,8 +9,9 @@ use std::io::Write;
 use std::os::unix::process::ExitStatusExt;
 use std::time::{Duration, Instant};
 
+use common::untested;
 use nix::sys::signal::{Signal, kill};
-use running::{MIB, Mode, PAGECAP, Running, Workshop, modes, untested};
+use running::{MIB, Mode, PAGECAP, Running, Workshop, modes};
 
 /// A quarter of `BIG` in `programs/check.h`.
 const CAP: u64 = 4 * MIB;

@@ -1,9 +1,11 @@
 //! Real programs print the same under a cap as without. `scripts/acceptance` runs them full size.
 #![cfg(feature = "cli")]
 
+mod common;
 mod running;
 
-use running::{Ended, MIB, Mode, Running, Workshop, modes, untested};
+use common::untested;
+use running::{Ended, MIB, Mode, Running, Workshop, modes};
 
 /// What a program may hold beside its cap.
 const OVERHEAD: u64 = 32 * MIB;

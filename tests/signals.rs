@@ -2,14 +2,12 @@
 
 #![allow(unsafe_code)]
 
-#[path = "common/child.rs"]
-mod child;
 mod common;
 
 use std::hint::black_box;
 use std::os::unix::process::ExitStatusExt;
 
-use child::in_child;
+use common::child::in_child;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, raise, sigaction};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::Pid;

@@ -1,14 +1,12 @@
 //! Regions that hold a file, or what a function gives.
 #![allow(unsafe_code)]
 
-#[path = "common/child.rs"]
-mod child;
 mod common;
 
 use std::os::unix::process::ExitStatusExt;
 use std::{fs, io};
 
-use child::in_child;
+use common::child::in_child;
 use common::{deadline, noise};
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::wait::{WaitStatus, waitpid};

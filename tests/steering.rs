@@ -1,17 +1,18 @@
 //! One cap for a tree of processes, watched and changed while it runs.
 #![cfg(feature = "cli")]
 
-#[allow(dead_code)]
+mod common;
 mod running;
 
 use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
+use common::untested;
 use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{
     AddressFamily, MsgFlags, SockFlag, SockType, UnixAddr, connect, recv, send, socket,
 };
-use running::{MIB, PAGECAP, Running, Workshop, modes, untested};
+use running::{MIB, PAGECAP, Running, Workshop, modes};
 use serde_json::Value;
 
 /// `holders` programs that each fill 24 MiB, wait for a line, and then check their bytes.
@@ -53,9 +54,7 @@ fn holders(sample: &Value) -> impl Iterator<Item = &Value> {
 }
 
 fn rss(tenant: &Value) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", tenant["id"])).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
-    line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
+    common::status_bytes(&tenant["id"].to_string(), "RssAnon:") as u64
 }
 
 fn intact(shop: &Workshop, count: usize) -> bool {

@@ -1,8 +1,6 @@
 //! Stores that fail: the first call, the second, and so on, once or for good.
 #![allow(unsafe_code)]
 
-#[path = "common/child.rs"]
-mod child;
 mod common;
 
 use std::io;
@@ -11,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use child::in_child;
+use common::child::in_child;
 use common::{deadline, noise};
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::Signal;
@@ -204,15 +202,11 @@ fn a_full_file_system_loses_nothing() {
         let private = nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS).is_ok();
         let script = "mount --make-rprivate /; mount -t tmpfs -o size=8M none /mnt";
         if !private || !shell(script).is_ok_and(|status| status.success()) {
-            return eprintln!("NOT TESTED: a full file system: this user cannot mount one");
+            return common::untested("this user cannot mount a file system");
         }
         std::fs::write("/mnt/ballast", vec![1; 7 * CAP]).unwrap();
         let make_room = || std::fs::remove_file("/mnt/ballast").unwrap();
         outlasts_a_full_disk(Pager::builder().swap_dir("/mnt"), "No space left", make_room);
-    });
-    let skipped = stderr.lines().filter(|line| line.starts_with("NOT TESTED"));
-    skipped.for_each(|line| {
-        _ = io::Write::write_all(&mut io::stderr(), format!("{line}\n").as_bytes())
     });
     assert!(ended.success(), "{ended}: {stderr}");
 }
@@ -278,7 +272,8 @@ fn a_page_that_is_lost_on_its_way_to_stderr_fails_the_write() {
     let (ended, stderr) = in_child(|| {
         let pager = flaky(|call| (call == Call::Read).then_some(Fault::Error(libc::EIO)));
         let mut region = pager.build().unwrap().region(4 * CAP).unwrap();
-        region.copy_from_slice(&noise(1, 4 * CAP));
+        // One long copy would come back to its first page.
+        region.chunks_mut(4096).for_each(|page| page.copy_from_slice(&noise(1, 4096)));
         assert_eq!(
             nix::unistd::write(io::stderr(), &region[CAP..][..100]),
             Err(nix::Error::EFAULT)

@@ -1,20 +1,20 @@
 //! One suite, run through a pager against every store.
 #![allow(unsafe_code)]
 
-#[path = "common/child.rs"]
-mod child;
 mod common;
+#[path = "common/memory.rs"]
+mod memory;
 #[cfg(feature = "redis")]
 mod servers;
 
-use std::collections::HashMap;
 use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
-use child::in_child;
+use common::child::in_child;
 use common::noise;
+use memory::Memory;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::signal::Signal;
 use nix::sys::wait::{WaitStatus, waitpid};
@@ -25,40 +25,6 @@ use pagecap::{Builder, Pager, Region};
 const PAGE: usize = 4096;
 const CAP: usize = 2 << 20;
 const LEN: usize = 4 * CAP;
-
-/// A store in this process's memory, with no support for fork.
-#[derive(Default)]
-struct Memory {
-    pages: Mutex<HashMap<u64, Vec<u8>>>,
-}
-
-impl Store for Memory {
-    fn name(&self) -> String {
-        "the store in memory".into()
-    }
-
-    fn read(&self, batch: &mut [(u64, &mut [u8])]) -> io::Result<()> {
-        let pages = self.pages.lock().unwrap();
-        for (offset, bytes) in batch {
-            for (at, page) in (*offset..).step_by(PAGE).zip(bytes.chunks_mut(PAGE)) {
-                page.copy_from_slice(pages.get(&at).ok_or(io::ErrorKind::NotFound)?);
-            }
-        }
-        Ok(())
-    }
-
-    fn write(&self, batch: &[(u64, &[u8])]) -> io::Result<()> {
-        let mut pages = self.pages.lock().unwrap();
-        for (offset, bytes) in batch {
-            pages.extend((*offset..).step_by(PAGE).zip(bytes.chunks(PAGE).map(Vec::from)));
-        }
-        Ok(())
-    }
-
-    fn release(&self, bytes: Range<u64>) {
-        self.pages.lock().unwrap().retain(|at, _| !bytes.contains(at));
-    }
-}
 
 /// A store in shared memory, with no lock: a child sees what its parent writes after the fork, as
 /// it would in a file.
@@ -248,10 +214,6 @@ macro_rules! cases {
             let with: fn(Case) = $with;
             let (status, said) = in_child(|| with(super::$case));
             assert!(status.success(), "{status}: {said}");
-            for line in said.lines().filter(|line| line.starts_with("SKIPPED")) {
-                // The test harness would swallow `eprintln!`.
-                writeln!(io::stderr(), "{line}").unwrap();
-            }
         }
     )+};
 }

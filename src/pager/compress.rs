@@ -5,6 +5,7 @@
 //! what the last step's worth of items saved in reads with what it cost in faults.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use lz4_flex::block::{compress_into, decompress_into, get_maximum_output_size};
 
@@ -15,6 +16,7 @@ use crate::Compress;
 use crate::store::slots::Slot;
 use crate::sys;
 use crate::sys::memory::{Access, not_resident};
+use crate::tenancy::PERIOD;
 
 /// The tier's limit is counted in these parts of the frames.
 const STEPS: usize = 32;
@@ -25,7 +27,7 @@ const WORTHWHILE: usize = 3;
 const MOST_SKIPPED: u32 = 63;
 /// A hit in the tier costs about this share of a read.
 const HIT_COST: f64 = 0.35;
-/// Reads in a tick that make the tier worth trying.
+/// Reads in a tick, or in a row of ticks spent waiting for a slow store, that make the tier worth trying.
 const MANY_READS: u64 = 100;
 const SPILL_STEP: usize = 16;
 
@@ -36,10 +38,12 @@ pub struct Compressor {
     /// Failures in a row, and victims still to be skipped for them.
     failures: u32,
     skip: u32,
-    /// In this tick: hits among the newest step's worth of items, and among the oldest.
+    /// Since a step was last weighed: hits among the newest step's worth of items, and among the oldest.
     hits: [usize; 2],
-    /// Lone reads until the last tick.
+    /// Lone reads until the last step was weighed.
     reads: u64,
+    /// The time that major faults took until the last tick.
+    stalled: u64,
 }
 
 /// The word that a page repeats, if it does.
@@ -190,8 +194,13 @@ impl Engine {
         let counters = self.counters();
         let lone = counters.pages_read.get().saturating_sub(counters.readahead_pages.get());
         let full = self.pages.pool.pages() + self.budget.frames / STEPS / 2 >= self.pool_limit();
-        let compressor = &mut self.compressor;
-        let reads = lone.saturating_sub(std::mem::replace(&mut compressor.reads, lone));
+        let (stalled, compressor) = (counters.major_stall_ns.get(), &mut self.compressor);
+        let waited = stalled.saturating_sub(std::mem::replace(&mut compressor.stalled, stalled));
+        let reads = lone.saturating_sub(compressor.reads);
+        if reads < MANY_READS && Duration::from_nanos(waited) > PERIOD / 10 {
+            return;
+        }
+        compressor.reads = lone;
         let [newest, oldest] = std::mem::take(&mut compressor.hits).map(|hits| hits as f64);
         // A step less would turn the oldest hits into reads, and the newest into no fault at all.
         let gain = oldest * (1.0 - HIT_COST) - newest * HIT_COST;

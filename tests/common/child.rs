@@ -1,5 +1,6 @@
 //! Tests that need a process of their own, to crash it or to measure it.
 
+use std::io::Write;
 use std::process::{Command, ExitStatus};
 
 use nix::sys::resource::{Resource, setrlimit};
@@ -11,7 +12,7 @@ const MARK: &str = "PAGING_TEST_CHILD";
 pub fn in_child(body: impl FnOnce()) -> (ExitStatus, String) {
     if std::env::var_os(MARK).is_some() {
         setrlimit(Resource::RLIMIT_CORE, 0, 0).unwrap();
-        let _deadline = crate::common::deadline();
+        let _deadline = super::deadline();
         body();
         std::process::exit(0);
     }
@@ -21,5 +22,9 @@ pub fn in_child(body: impl FnOnce()) -> (ExitStatus, String) {
         .output()
         .unwrap();
     assert!(String::from_utf8_lossy(&output.stdout).contains("running 1 test"));
-    (output.status, String::from_utf8_lossy(&output.stderr).into_owned())
+    let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
+    for line in stderr.lines().filter(|line| line.starts_with(super::UNTESTED)) {
+        let _ = writeln!(std::io::stderr(), "{line}");
+    }
+    (output.status, stderr)
 }

@@ -1,4 +1,7 @@
 //! What the paging tests share.
+#![allow(dead_code, reason = "each file of tests uses a part")]
+
+pub mod child;
 
 use std::io::Write;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
@@ -29,4 +32,43 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes
+}
+
+const UNTESTED: &str = "NOT TESTED";
+
+/// Says that something went untested, where the test harness cannot swallow it.
+pub fn untested(reason: &str) {
+    let test = std::thread::current().name().unwrap_or("a test").to_owned();
+    let _ = writeln!(std::io::stderr(), "{UNTESTED}: {test}: {reason}");
+}
+
+/// Whether Linux is at least of this version.
+pub fn linux(version: [u32; 2]) -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    release
+        .split(|c: char| !c.is_ascii_digit())
+        .take(2)
+        .map(|n| n.parse::<u32>().unwrap())
+        .ge(version)
+}
+
+/// The first word of a line of `/proc/PROCESS/status`.
+fn status_field(process: &str, name: &str) -> String {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix(name)).unwrap();
+    line.split_whitespace().next().unwrap().to_owned()
+}
+
+/// A size in `/proc/PROCESS/status`.
+pub fn status_bytes(process: &str, name: &str) -> usize {
+    status_field(process, name).parse::<usize>().unwrap() << 10
+}
+
+/// Whether this user may have faults served inside system calls. It asks the kernel, not the pager.
+pub fn has_kernel_faults() -> bool {
+    const CAP_SYS_PTRACE: u64 = 1 << 19;
+    let setting = std::fs::read_to_string("/proc/sys/vm/unprivileged_userfaultfd");
+    u64::from_str_radix(&status_field("self", "CapEff:"), 16).unwrap() & CAP_SYS_PTRACE != 0
+        || setting.is_ok_and(|setting| setting.trim() == "1")
+        || std::fs::File::options().read(true).write(true).open("/dev/userfaultfd").is_ok()
 }

@@ -1,9 +1,9 @@
 //! Running programs under `pagecap run`, in each mode that this user can have.
+#![allow(dead_code, reason = "each file of tests uses a part")]
 
 mod watch;
 
-use std::fs::{self, File};
-use std::io::Write;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -21,22 +21,9 @@ pub enum Mode {
     Limited,
 }
 
-/// The modes open to this user, best first. Asks the kernel, not the program under test.
+/// The modes open to this user, best first.
 pub fn modes() -> &'static [Mode] {
-    let setting = fs::read_to_string("/proc/sys/vm/unprivileged_userfaultfd").unwrap_or_default();
-    let status = fs::read_to_string("/proc/self/status").unwrap();
-    let capabilities = status.lines().find_map(|line| line.strip_prefix("CapEff:")).unwrap();
-    const CAP_SYS_PTRACE: u64 = 1 << 19;
-    let full = u64::from_str_radix(capabilities.trim(), 16).unwrap() & CAP_SYS_PTRACE != 0
-        || setting.trim() == "1"
-        || File::options().read(true).write(true).open("/dev/userfaultfd").is_ok();
-    if full { &[Mode::Full, Mode::Limited] } else { &[Mode::Limited] }
-}
-
-/// Says that something went untested, where the test harness cannot swallow it.
-pub fn untested(reason: &str) {
-    let thread = std::thread::current();
-    let _ = writeln!(std::io::stderr(), "NOT TESTED: {}: {reason}", thread.name().unwrap());
+    if crate::common::has_kernel_faults() { &[Mode::Full, Mode::Limited] } else { &[Mode::Limited] }
 }
 
 /// A directory holding a copy of `tests/programs`, in which commands run.

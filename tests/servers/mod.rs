@@ -1,7 +1,7 @@
 //! Redis servers for one test: on loopback, in a temporary folder, and killed when dropped.
 #![allow(dead_code, reason = "each test crate uses a part")]
 
-use std::io::{ErrorKind, Write};
+use std::io::ErrorKind;
 use std::net::TcpListener;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -29,9 +29,7 @@ fn installed() -> bool {
         matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied)
     });
     if missing {
-        let test = std::thread::current().name().unwrap_or("a test").to_owned();
-        // The test harness would swallow `eprintln!`.
-        let _ = writeln!(std::io::stderr(), "SKIPPED {test}: install redis-server");
+        super::common::untested("install redis-server");
     }
     !missing
 }

@@ -8,7 +8,6 @@
 mod common;
 mod regions;
 #[path = "../running/mod.rs"]
-#[allow(dead_code)]
 mod running;
 
 use std::fs;
@@ -86,14 +85,12 @@ fn footprint(swap_dir: &Path) -> [usize; 4] {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
         libc::malloc_trim(0)
     };
-    let status = fs::read_to_string("/proc/self/status").unwrap();
-    let anonymous = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
     let fds: Vec<_> = fs::read_dir("/proc/self/fd").unwrap().map(|fd| fd.unwrap().path()).collect();
     let swap = fds.iter().find(|fd| fd.read_link().is_ok_and(|path| path.starts_with(swap_dir)));
     [
         fds.len(),
         fs::read_to_string("/proc/self/maps").unwrap().lines().count(),
-        anonymous.trim_end_matches("kB").trim().parse::<usize>().unwrap() >> 10,
+        common::status_bytes("self", "RssAnon:") / MIB,
         swap.unwrap().metadata().unwrap().len() as usize / MIB,
     ]
 }

@@ -1,21 +1,18 @@
 //! The store by itself, against real servers.
 
+#[path = "../../../tests/common/mod.rs"]
+mod common;
 #[path = "../../../tests/servers/mod.rs"]
 mod servers;
 
 use std::io::ErrorKind;
 use std::time::{Duration, Instant};
 
+use self::common::noise;
 use self::servers::{Servers, eventually};
 use super::*;
 
 const MIB: usize = 1 << 20;
-
-fn noise(seed: u64, len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    fastrand::Rng::with_seed(seed).fill(&mut bytes);
-    bytes
-}
 
 fn read(store: &dyn Store, offset: usize, len: usize) -> io::Result<Vec<u8>> {
     let mut bytes = vec![0; len];
