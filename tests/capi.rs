@@ -41,12 +41,8 @@ fn succeed(command: &mut Command) -> Output {
 
 /// Makes `program` in a new folder, or says why it cannot be done here.
 fn compile(compiler: &str, flags: &str, source: &str, libraries: &str) -> Option<TempDir> {
-    let lacks = |program: &&str| Command::new(program).arg("--version").output().is_err();
-    let prefix = match [compiler, "pkg-config"].into_iter().find(lacks) {
-        Some(program) => Err(format!("install {program}")),
-        None => PREFIX.as_ref().map_err(|why| why.to_string()),
-    };
-    let prefix = prefix.map_err(|why| common::untested(&why)).ok()?;
+    [compiler, "pkg-config"].into_iter().all(common::installed).then_some(())?;
+    let prefix = PREFIX.as_ref().map_err(|why| common::untested(why)).ok()?;
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("source"), source).unwrap();
     // `eval` undoes pkg-config's quoting of spaces.

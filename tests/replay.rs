@@ -1,6 +1,7 @@
 //! `pagecap replay`: real faults give the simulator's counts.
 #![cfg(feature = "cli")]
 
+mod common;
 mod traces;
 
 use traces::{BELADY, faults, pagecap, rows, seeded};
@@ -38,6 +39,9 @@ fn every_policy_equals_sim_under_uffd() {
 
 #[test]
 fn a_recording_predicts_major_faults_at_twice_its_cap_and_replays() {
+    if !common::installed("perl") {
+        return;
+    }
     let folder = tempfile::tempdir().unwrap();
     let [trace, stats] = ["trace", "stats"].map(|name| folder.path().join(name));
     let (trace, stats) = (trace.to_str().unwrap(), stats.to_str().unwrap());

@@ -131,7 +131,9 @@ fn garbage_and_other_users_are_refused_without_harm() {
         recv(socket.as_raw_fd(), &mut reply, MsgFlags::empty()).unwrap();
         assert_eq!(&reply, b"error ");
     }
-    if nix::unistd::geteuid().is_root() {
+    if !nix::unistd::geteuid().is_root() {
+        untested("only root can ask as another user");
+    } else if common::installed("python3") {
         // The command checks too, so ask as a program of the other user's own would.
         let script = "import socket, sys\ns = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)\n\
                       s.connect('\\0' + sys.argv[1])\ntry: s.send(b'cap 2000000')\nexcept OSError: pass\n\
@@ -141,8 +143,6 @@ fn garbage_and_other_users_are_refused_without_harm() {
         assert!(
             as_nobody(&["python3", "-Ic", script, name.unwrap().1]).stdout.contains("another user")
         );
-    } else {
-        untested("only root can ask as another user");
     }
     assert_eq!(sample(&shop, &run, 1, |_| true)["cap_bytes"], 16 * MIB);
     assert!(run.wait().status.success() && intact(&shop, 1));

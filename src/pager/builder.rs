@@ -15,6 +15,15 @@ use crate::tenancy::link::Invitation;
 use crate::{Allocation, Compress, OnSwapFull, Result, Thrashing, Tracking};
 
 /// The options of a [`Pager`]. Only the cap is required. Errors are reported by [`build`](Self::build).
+///
+/// ```
+/// use pagecap::{Compress, Pager};
+///
+/// let builder = Pager::builder().cap(64 << 20).policy("arc").compress(Compress::Off);
+/// let pager = builder.option("swap-limit", "1G").build()?;
+/// assert_eq!(pager.stats().cap_bytes, 64 << 20);
+/// # Ok::<(), pagecap::Error>(())
+/// ```
 #[must_use]
 pub struct Builder {
     options: Result<Options>,

@@ -157,6 +157,17 @@ impl Pager {
 
     /// A region that holds a file's bytes, and is as long as the file is now. The file must not be
     /// changed in any other way while it is mapped.
+    ///
+    /// ```
+    /// # let path = tempfile::NamedTempFile::new()?.into_temp_path();
+    /// std::fs::write(&path, "stressed")?;
+    /// let pager = pagecap::Pager::builder().cap(4 << 20).build()?;
+    /// let mut file = pager.map_file(&path, pagecap::FileMode::Shared)?;
+    /// file.reverse();
+    /// file.flush()?;
+    /// assert_eq!(std::fs::read(&path)?, b"desserts");
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     pub fn map_file(&self, path: impl AsRef<Path>, mode: FileMode) -> Result<Region> {
         let direct =
             self.call(|engine| engine.options.allows(crate::options::Feature::DirectIo))?;

@@ -124,6 +124,18 @@ impl Region {
 
     /// Brings a range in and keeps it there, so that system calls can read and write it. The pages
     /// count as written. Up to half of the cap can be pinned at once.
+    ///
+    /// ```
+    /// use std::io::Read;
+    ///
+    /// let mut region = pagecap::Pager::builder().cap(4 << 20).build()?.region(1 << 30)?;
+    /// region[..100].fill(1);
+    /// let pinned = region.pin(..100)?;
+    /// std::fs::File::open("/dev/zero")?.read_exact(&mut region[..100])?;
+    /// drop(pinned);
+    /// assert_eq!(region[99], 0);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     pub fn pin(&self, range: impl RangeBounds<usize>) -> Result<Pinned> {
         let bytes = self.addresses(range)?;
         let theirs = bytes.clone();
@@ -181,6 +193,15 @@ impl Region {
 
     /// Fills a range from `reader`, and returns the bytes read: fewer only if the reader ends first.
     /// It works for any user and any size, through a small buffer of ordinary memory.
+    ///
+    /// ```
+    /// let mut region = pagecap::Pager::builder().cap(4 << 20).build()?.region(16 << 20)?;
+    /// assert_eq!(region.read_from(.., std::io::repeat(7))?, 16 << 20);
+    /// let mut copy = Vec::new();
+    /// region.write_to(..3, &mut copy)?;
+    /// assert_eq!(copy, [7, 7, 7]);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     pub fn read_from(
         &mut self,
         range: impl RangeBounds<usize>,

@@ -69,6 +69,38 @@ pub enum Watch {
 /// may hand a victim straight back through [`insert`](Self::insert) if it turns out to be pinned.
 /// A live pager leaves recently touched pages open, so a policy that watches
 /// [`Switches`](Watch::Switches) or [`Every`](Watch::Every) hears only of hits outside that window.
+///
+/// ```
+/// use std::collections::VecDeque;
+///
+/// use pagecap::policy::{Bits, Frame, Page, Policy};
+///
+/// #[derive(Default)]
+/// struct SecondChance(VecDeque<Frame>);
+///
+/// impl Policy for SecondChance {
+///     fn insert(&mut self, frame: Frame, _: Page, _: &mut Bits) {
+///         self.0.push_back(frame);
+///     }
+///
+///     fn evict(&mut self, _: Option<Page>, bits: &mut Bits) -> Frame {
+///         while bits.take_referenced(self.0[0]) {
+///             self.0.rotate_left(1);
+///         }
+///         self.0.pop_front().unwrap()
+///     }
+///
+///     fn remove(&mut self, frame: Frame) {
+///         self.0.retain(|other| *other != frame);
+///     }
+/// }
+///
+/// let builder = pagecap::Pager::builder().cap(4 << 20);
+/// let pager = builder.custom_policy(|| Box::<SecondChance>::default()).build()?;
+/// pager.region(16 << 20)?.fill(1);
+/// assert!(pager.stats().evictions > 0);
+/// # Ok::<(), pagecap::Error>(())
+/// ```
 pub trait Policy: Send {
     /// Which hits the policy needs. It must always give the same answer.
     fn watch(&self) -> Watch {

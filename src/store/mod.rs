@@ -20,6 +20,34 @@ use std::ops::Range;
 /// only what it has written, never overlaps two calls in flight, checks every page against a
 /// checksum and retries failures. Calls come from several worker threads at once. They may block,
 /// but not for ever, and must not touch the pager's own regions.
+///
+/// ```
+/// use std::io;
+/// use std::os::unix::fs::FileExt;
+///
+/// struct Plain(std::fs::File);
+///
+/// impl pagecap::store::Store for Plain {
+///     fn name(&self) -> String {
+///         "the plain file".into()
+///     }
+///
+///     fn read(&self, batch: &mut [(u64, &mut [u8])]) -> io::Result<()> {
+///         batch.iter_mut().try_for_each(|(offset, bytes)| self.0.read_exact_at(bytes, *offset))
+///     }
+///
+///     fn write(&self, batch: &[(u64, &[u8])]) -> io::Result<()> {
+///         batch.iter().try_for_each(|(offset, bytes)| self.0.write_all_at(bytes, *offset))
+///     }
+/// }
+///
+/// let pager = pagecap::Pager::builder().cap(4 << 20).store(Plain(tempfile::tempfile()?)).build()?;
+/// let mut region = pager.region(16 << 20)?;
+/// (0..).zip(region.as_mut_slice_of::<u64>()).for_each(|(index, word)| *word = index);
+/// assert_eq!(region.as_slice_of::<u64>()[12345], 12345);
+/// assert!(pager.stats().writebacks > 0);
+/// # Ok::<(), io::Error>(())
+/// ```
 pub trait Store: Send + Sync {
     /// What messages call this store. It must hold no password.
     fn name(&self) -> String;

@@ -42,6 +42,15 @@ pub fn untested(reason: &str) {
     let _ = writeln!(std::io::stderr(), "{UNTESTED}: {test}: {reason}");
 }
 
+/// Whether a program is installed. If not, it says what that leaves untested.
+pub fn installed(program: &str) -> bool {
+    let found = std::process::Command::new(program).arg("--version").output().is_ok();
+    if !found {
+        untested(&format!("install {program}"));
+    }
+    found
+}
+
 /// Whether Linux is at least of this version.
 pub fn linux(version: [u32; 2]) -> bool {
     let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();

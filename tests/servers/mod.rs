@@ -1,7 +1,6 @@
 //! Redis servers for one test: on loopback, in a temporary folder, and killed when dropped.
 #![allow(dead_code, reason = "each test crate uses a part")]
 
-use std::io::ErrorKind;
 use std::net::TcpListener;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -21,17 +20,6 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(started.elapsed() < PATIENCE, "waited {PATIENCE:?} for this: {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
-}
-
-fn installed() -> bool {
-    let outcome = Command::new("redis-server").arg("--version").output();
-    let missing = outcome.is_err_and(|cause| {
-        matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied)
-    });
-    if missing {
-        super::common::untested("install redis-server");
-    }
-    !missing
 }
 
 struct Node {
@@ -100,13 +88,14 @@ pub struct Servers(Vec<Node>);
 
 impl Servers {
     pub fn single(options: &[&str]) -> Option<Self> {
-        installed().then(|| Self(vec![Node::start(options)]))
+        super::common::installed("redis-server").then(|| Self(vec![Node::start(options)]))
     }
 
     /// Three primaries, with a third of the slots each.
     pub fn cluster() -> Option<Self> {
         let start = |_| Node::start(&["--cluster-enabled", "yes"]);
-        let cluster = installed().then(|| Self((0..3).map(start).collect()))?;
+        let cluster =
+            super::common::installed("redis-server").then(|| Self((0..3).map(start).collect()))?;
         for node in 0..3 {
             let [first, last] =
                 [node * SLOTS / 3, (node + 1) * SLOTS / 3 - 1].map(|n| n.to_string());
