@@ -32,14 +32,16 @@ impl Policy for Lifo {
 }
 
 fn main() -> pagecap::Result<()> {
-    let builder = || Pager::builder().cap(16 << 20);
+    // The newest pages would be those that were read ahead.
+    let builder = || Pager::builder().cap(16 << 20).readahead(0);
     let default = builder().build()?;
     let lifo = builder().custom_policy(|| Box::new(Lifo::default())).build()?;
     for (name, pager) in [("default", default), ("lifo", lifo)] {
         let mut region = pager.region(24 << 20)?;
-        region.fill(1);
+        let words = region.as_mut_slice_of::<usize>();
+        words.iter_mut().enumerate().for_each(|(index, word)| *word = index);
         for _ in 0..4 {
-            assert!(region.iter().step_by(512).all(|&byte| byte == 1));
+            assert!(words.iter().enumerate().all(|(index, word)| *word == index));
         }
         println!("{name}: read {} pages from swap", pager.stats().pages_read);
     }

@@ -8,7 +8,7 @@
 //!
 //! Each has the contract of the call that it stands for.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::c_void;
 
 use libc::{iovec, mmsghdr, msghdr, off_t, sockaddr, socklen_t};
 
@@ -64,11 +64,7 @@ macro_rules! wrappers {
         mod $name {
             use super::*;
 
-            const NAME: &str = concat!(stringify!($name), "\0");
-            pub(super) static REAL: Real = match CStr::from_bytes_with_nul(NAME.as_bytes()) {
-                Ok(name) => Real::new(name),
-                Err(_) => unreachable!(),
-            };
+            pub(super) static REAL: Real = Real::named(concat!(stringify!($name), "\0"));
 
             #[cfg_attr(feature = "preload", unsafe(export_name = stringify!($name)))]
             pub(super) unsafe extern "C-unwind" fn wrapper($($argument: $type),+) -> isize {

@@ -29,6 +29,14 @@ impl Real {
         Self(name, AtomicUsize::new(0))
     }
 
+    /// For macros, which cannot make a C string. The name must end with its only NUL.
+    pub const fn named(name: &'static str) -> Self {
+        match CStr::from_bytes_with_nul(name.as_bytes()) {
+            Ok(name) => Self::new(name),
+            Err(_) => panic!("the name is no C string"),
+        }
+    }
+
     pub fn address(&self) -> usize {
         if self.1.load(Relaxed) == 0 {
             self.1.store(next(self.0), Relaxed);

@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::OnceLock;
 
 use super::next;
+use crate::heap::{Heap, mapping::may_be_paged};
 use crate::sys::vm;
 use crate::tenancy::link::Invitation;
 
@@ -73,16 +74,42 @@ pub fn remember(run: &OsStr) {
     INHERITANCE.get_or_init(|| Inheritance::new(CString::new(entry).unwrap_or_default()));
 }
 
+/// # Safety
+///
+/// `list` must be null, or pointers that end with a null one.
+unsafe fn each(list: Strings) -> impl Iterator<Item = *const c_char> {
+    // SAFETY: as required.
+    let entry = move |i: usize| (!list.is_null()).then(|| unsafe { *list.add(i) });
+    (0..).map_while(entry).take_while(|entry| !entry.is_null())
+}
+
+/// In the limited mode, brings in what the kernel is about to read. It may be too much to pin.
+unsafe fn touch(program: *const c_char, lists: [Strings; 2]) {
+    if Heap::get().is_some_and(|heap| !heap.is_full()) {
+        // SAFETY: see the module.
+        unsafe {
+            let strings = lists.into_iter().flat_map(|list| each(list)).chain([program]);
+            for string in strings.filter(|string| may_be_paged(*string as usize, 1)) {
+                std::hint::black_box(CStr::from_ptr(string).count_bytes());
+            }
+        }
+    }
+}
+
 /// Calls `exec` with `given`, and whichever of the two variables it lacks.
-unsafe fn with_cap(given: Strings, exec: impl FnOnce(Strings) -> i32) -> i32 {
+unsafe fn with_cap(
+    (program, arguments, given): (*const c_char, Strings, Strings),
+    exec: impl FnOnce(Strings) -> i32,
+) -> i32 {
+    let exec = |all: Strings| {
+        // SAFETY: see the module.
+        unsafe { touch(program, [all, arguments]) };
+        exec(all)
+    };
     let Inheritance { run, library, .. } = inheritance();
     let library = library.as_bytes();
-    let entries = || {
-        // SAFETY: an environment is a list of C strings that ends with null.
-        (0..).map_while(|i| unsafe {
-            (!given.is_null() && !(*given.add(i)).is_null()).then(|| CStr::from_ptr(*given.add(i)))
-        })
-    };
+    // SAFETY: an environment is a list of C strings that ends with null.
+    let entries = || unsafe { each(given).map(|entry| CStr::from_ptr(entry)) };
     let name = &run.as_bytes()[..run.as_bytes().len().min(Invitation::VARIABLE.len() + 1)];
     let invited = entries().any(|entry| entry.to_bytes().starts_with(name));
     let preloads = entries()
@@ -131,13 +158,17 @@ unsafe fn with_cap(given: Strings, exec: impl FnOnce(Strings) -> i32) -> i32 {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn execve(path: *const c_char, arguments: Strings, given: Strings) -> i32 {
     // SAFETY: see the module.
-    unsafe { with_cap(given, |all| (inheritance().execve)(path, arguments, all)) }
+    unsafe {
+        with_cap((path, arguments, given), |all| (inheritance().execve)(path, arguments, all))
+    }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn execvpe(name: *const c_char, arguments: Strings, given: Strings) -> i32 {
     // SAFETY: see the module.
-    unsafe { with_cap(given, |all| (inheritance().execvpe)(name, arguments, all)) }
+    unsafe {
+        with_cap((name, arguments, given), |all| (inheritance().execvpe)(name, arguments, all))
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -155,7 +186,11 @@ unsafe extern "C" fn execvp(name: *const c_char, arguments: Strings) -> i32 {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn fexecve(fd: i32, arguments: Strings, given: Strings) -> i32 {
     // SAFETY: see the module.
-    unsafe { with_cap(given, |all| (inheritance().fexecve)(fd, arguments, all)) }
+    unsafe {
+        with_cap((std::ptr::null(), arguments, given), |all| {
+            (inheritance().fexecve)(fd, arguments, all)
+        })
+    }
 }
 
 macro_rules! spawners {
@@ -171,7 +206,7 @@ macro_rules! spawners {
         ) -> i32 {
             let real = inheritance().spawn[$index];
             // SAFETY: see the module.
-            unsafe { with_cap(given, |all| real(child, program, actions, attributes, arguments, all)) }
+            unsafe { with_cap((program, arguments, given), |all| real(child, program, actions, attributes, arguments, all)) }
         }
     )+};
 }

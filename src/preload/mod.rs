@@ -7,6 +7,7 @@
 
 mod exec;
 mod malloc;
+mod paths;
 mod process;
 mod vm;
 
@@ -51,6 +52,7 @@ static AT_START: extern "C" fn() = {
 fn start() -> Result<()> {
     // Later, a signal handler or a pager's thread could not take the loader's lock to find them.
     io::resolve();
+    paths::resolve();
     process::resolve();
     let Some(text) = std::env::var_os(Invitation::VARIABLE) else { return Ok(()) };
     exec::remember(&text);

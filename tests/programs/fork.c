@@ -123,7 +123,7 @@ static void *open_pipes(void *command) {
 
 static void forking_while_another_thread_calls_popen(void) {
     char *block = big_block(1);
-    pthread_t opener = start(open_pipes, strcpy(malloc(MIB), "true"));
+    pthread_t opener = start(open_pipes, strdup("true"));
     for (int i = 0; i < 20; i++) {
         pid_t child = must_fork();
         if (!child) _exit(0);

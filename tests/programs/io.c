@@ -3,6 +3,7 @@
 #include <netinet/in.h>
 #include <sys/random.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 #include <sys/uio.h>
 
 enum call { PLAIN, VECTORED, POSITIONED, POSITIONED_VECTORED, SOCKET, ADDRESSED, MESSAGE };
@@ -121,6 +122,29 @@ static void sends_without_a_copy(void) {
     CHECK(recv(accept(door, NULL, NULL), to, sizeof to, MSG_WAITALL) == sizeof to && holds(to, sizeof to, 1));
 }
 
+// Moves on through a large block, so that each text is in a page that was evicted long ago.
+static char *stale(char *block, const char *text) {
+    static size_t used;
+    char *at = strcpy(block + (used += BIG / 32), text);
+    free(fill(malloc(2 * QUARTER), 2 * QUARTER, 1));
+    return at;
+}
+
+static void names_and_results_in_a_large_block(void) {
+    char *block = big_block(1);
+    struct stat *found = (struct stat *)(block + 8);
+    errno = EDOM;
+    CHECK(open(stale(block, "old"), O_CREAT | O_EXCL | O_WRONLY, 0600) >= 0 && errno == EDOM);
+    CHECK(rename(stale(block, "old"), stale(block, "new")) == 0);
+    CHECK(lstat(stale(block, "new"), found) == 0 && found->st_mode == (S_IFREG | 0600));
+    CHECK(fopen(stale(block, "new"), "r") && unlink(stale(block, "new")) == 0);
+    FAILS(access(stale(block, "new"), F_OK), ENOENT);
+    char *arguments[] = {"sh", "-c", stale(block, "exit 0"), NULL};
+    pid_t child = must_fork();
+    if (!child) execv("/bin/sh", arguments), _exit(1);
+    CHECK(succeeds(child));
+}
+
 static void *read_for_ever(void *argument) {
     struct stream *stream = argument;
     CHECK(read(stream->ends[0], stream->from, BIG) < -1);
@@ -186,6 +210,7 @@ CASES(PAGED_ALWAYS(files),
       PAGED_ALWAYS(datagrams_keep_their_bounds),
       PAGED_ALWAYS(direct_reads),
       PAGED_ALWAYS(sends_without_a_copy),
+      PAGED_ALWAYS(names_and_results_in_a_large_block),
       PAGED_ALWAYS(a_waiting_thread_can_be_cancelled),
       PAGED_ALWAYS(random_bytes),
       PAGED_ALWAYS(stdio_blocks),
