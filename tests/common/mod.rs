@@ -19,7 +19,8 @@ pub fn deadline() -> Deadline {
     let (alive, watched) = mpsc::channel();
     std::thread::spawn(move || {
         if watched.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
-            // The test harness would swallow `eprintln!`.
+            // A stuck thread may hold stderr. The test harness would swallow `eprintln!`.
+            nix::unistd::alarm::set(5);
             let _ = writeln!(std::io::stderr(), "{test} is still running after {PATIENCE:?}");
             std::process::abort();
         }
