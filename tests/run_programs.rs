@@ -22,9 +22,11 @@ fn with(probes: &[&str]) -> Option<Workshop> {
 }
 
 /// The weakest mode in which a program's memory must be capped.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 enum Capped {
     Always,
+    /// Always, but the limited mode leaves this many bytes of small objects outside the cap.
+    ButFor(u64),
     InFullMode,
 }
 
@@ -41,10 +43,13 @@ fn prints_the_same(shop: &Workshop, cap_mib: u64, capped: Capped, script: &str) 
     let ended = shop.capped(mode, cap, &words);
     assert!(ended.status.success(), "{script}: {}\n{}", ended.status, ended.stderr);
     assert_eq!(ended.stdout, plain.stdout);
-    if mode == Mode::Full || capped == Capped::Always {
-        assert!(shop.stat("evictions") > 0, "{ended:?}");
-        assert!(ended.peak_bytes < cap + OVERHEAD, "{ended:?}");
-    }
+    let unpaged = match (mode, capped) {
+        (Mode::Limited, Capped::InFullMode) => return,
+        (Mode::Limited, Capped::ButFor(bytes)) => bytes,
+        _ => 0,
+    };
+    assert!(shop.stat("evictions") > 0, "{ended:?}");
+    assert!(ended.peak_bytes < cap + unpaged + OVERHEAD, "{ended:?}");
 }
 
 #[test]
@@ -70,7 +75,8 @@ fn python_with_many_small_objects() {
 #[test]
 fn python_with_numpy_and_multiprocessing() {
     let Some(shop) = with(&["python3 -c 'import numpy'"]) else { return };
-    prints_the_same(&shop, 24, Capped::Always, "python3 arrays.py 64");
+    // An interpreter that has only imported numpy holds that much.
+    prints_the_same(&shop, 24, Capped::ButFor(16 * MIB), "python3 arrays.py 64");
 }
 
 #[test]
