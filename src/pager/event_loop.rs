@@ -23,6 +23,8 @@ const TICKS_TO_TIDY: u32 = 3;
 impl Engine {
     /// Waits for something to do, and attends to all of it but faults, mail and I/O.
     fn wait(&mut self, timeout: Option<Duration>) {
+        // A process can end at any moment, and tells no one.
+        self.ports.recorder.iter_mut().for_each(|recorder| recorder.flush());
         let (mailbox, ports) = (&self.shared.mailbox, &self.ports);
         let sleeping = timeout != Some(Duration::ZERO);
         mailbox.set_asleep(sleeping);
@@ -78,7 +80,6 @@ impl Engine {
         while !self.stopping {
             let now = Instant::now();
             if !busy && (now >= poll_until || now < crowded_until) {
-                self.ports.recorder.iter_mut().for_each(|recorder| recorder.flush());
                 self.wait(tick.map(|at| at.saturating_duration_since(now)));
                 glanced = now;
             } else if now - glanced > GLANCE {
