@@ -20,6 +20,8 @@ mod capi;
 #[doc(hidden)]
 pub mod cli;
 mod error;
+#[cfg(any(feature = "cli", feature = "preload"))]
+mod executable;
 mod heap;
 mod options;
 mod pager;

@@ -66,6 +66,22 @@ fn programs_may_take_descriptors_signals_and_stacks() {
 }
 
 #[test]
+fn a_process_that_ends_in_the_middle_of_a_call_sends_no_zeros() {
+    let shop = compiled("dying");
+    passes_every_case(&shop, "./dying");
+    let words = ["./dying", "after_the_last_thread"];
+    let ended =
+        Running::start(&mut shop.pagecap(modes()[0], CAP, &["--disable", "io-uring"], &words))
+            .wait();
+    assert!(ended.status.success(), "{ended:?}");
+}
+
+#[test]
+fn the_pagers_threads_wait_for_no_page_and_no_lock_of_libcs() {
+    passes_every_case(&compiled("entangled"), "./entangled");
+}
+
+#[test]
 fn io_calls_take_buffers_larger_than_the_cap() {
     passes_every_case(&compiled("io"), "./io");
 }
@@ -192,6 +208,33 @@ fn signals_reach_the_program() {
         let ended = running.wait();
         assert_eq!(ended.status.code(), Some(7), "{signal}: {ended:?}");
     }
+}
+
+/// Has a shell send signals, with the run's process as `$0`. Returns what `signals.c` counted.
+fn signals_counted(shop: &Workshop, words: &[&str], script: &str) -> String {
+    let _ = fs::remove_file(shop.path("ready"));
+    let running = Running::start(&mut shop.pagecap(modes()[0], CAP, &[], words));
+    common::eventually(|| shop.path("ready").exists().then_some(()));
+    let script = format!("send() {{ sleep 0.3; kill \"$@\"; }}; {script}; sleep 0.5");
+    assert!(shop.plain(&["bash", "-ec", &script, &running.pid().to_string()]).status.success());
+    running.wait().stdout
+}
+
+#[test]
+fn a_signal_arrives_once_however_it_is_sent() {
+    let shop = compiled("signals");
+    let counted = |script| signals_counted(&shop, &["./signals"], script);
+    assert_eq!(counted("send -TERM -- -$0; send -RTMIN -- -$0"), "1 1\n");
+    assert_eq!(
+        counted("send -TERM -- -$0; send -TERM $0; send -TERM -- -$0; send -RTMIN $0"),
+        "3 1\n"
+    );
+    // As a service manager does, and as `killall` and `pidof` do.
+    assert_eq!(counted("send -RTMIN $0 $(cat /proc/$0/task/$0/children)"), "0 1\n");
+    let by_name = "for id in $(cat /proc/$0/task/$0/children) $0; do \
+                   if [ /proc/$id/exe -ef /proc/$0/exe ]; then all+=($id); fi; done; send -TERM ${all[@]}";
+    assert_eq!(counted(by_name), "1 0\n");
+    assert_eq!(signals_counted(&shop, &["./signals", "leave"], "send -TERM -- -$0"), "1 0\n");
 }
 
 #[test]

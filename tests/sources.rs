@@ -3,7 +3,9 @@
 
 mod common;
 
+use std::os::unix::fs::FileExt;
 use std::os::unix::process::ExitStatusExt;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::{fs, io};
 
 use common::child::in_child;
@@ -170,4 +172,59 @@ fn a_function_that_fails_raises_sigbus_with_its_message() {
         ended.signal() == Some(libc::SIGBUS) && stderr.contains("the archive is gone"),
         "{stderr}"
     );
+}
+
+/// Reads a region, has its source change, and reads it again.
+fn a_change_is_never_seen(make: impl FnOnce(&Pager) -> (pagecap::Region, Box<dyn FnOnce()>)) {
+    let (ended, stderr) = in_child(|| {
+        let (region, change) = make(&pager(""));
+        let (bytes, old) = (&region[..], noise(1, LEN));
+        assert!(bytes == old);
+        change();
+        assert!(std::hint::black_box(bytes) == old, "the bytes changed");
+    });
+    assert!(ended.signal() == Some(libc::SIGBUS) && stderr.contains("have changed"), "{stderr}");
+}
+
+fn changing_file(pager: &Pager, mode: FileMode) -> (pagecap::Region, Box<dyn FnOnce()>) {
+    let file = file_of(&noise(1, LEN));
+    let (region, file) = (pager.map_file(&file, mode).unwrap(), file.into_file());
+    let flipped = [!noise(1, LEN)[2 * MIB + 5]];
+    (region, Box::new(move || file.write_all_at(&flipped, 2 * MIB as u64 + 5).unwrap()))
+}
+
+#[test]
+fn a_read_only_file_that_changes_raises_sigbus() {
+    a_change_is_never_seen(|pager| changing_file(pager, FileMode::ReadOnly));
+}
+
+#[test]
+fn a_shared_file_that_another_writer_changes_raises_sigbus() {
+    a_change_is_never_seen(|pager| changing_file(pager, FileMode::Shared));
+}
+
+#[test]
+fn a_function_that_answers_differently_raises_sigbus() {
+    static CHANGED: AtomicBool = AtomicBool::new(false);
+    a_change_is_never_seen(|pager| {
+        let source = noise(1, LEN);
+        let fill = move |offset: usize, bytes: &mut [u8]| {
+            bytes.copy_from_slice(&source[offset..][..bytes.len()]);
+            bytes[0] ^= u8::from(CHANGED.load(SeqCst));
+            Ok(())
+        };
+        (pager.region_with(LEN, fill).unwrap(), Box::new(|| CHANGED.store(true, SeqCst)))
+    });
+}
+
+#[test]
+fn a_shared_file_reads_back_what_was_evicted_or_flushed() {
+    let _deadline = deadline();
+    let file = file_of(&noise(1, LEN));
+    let mut region = pager("").map_file(&file, FileMode::Shared).unwrap();
+    for seed in 2..5 {
+        region.copy_from_slice(&noise(seed, LEN));
+        region.flush().unwrap();
+        assert!(region[..] == noise(seed, LEN));
+    }
 }

@@ -5,9 +5,8 @@ mod common;
 mod running;
 
 use std::os::fd::AsRawFd;
-use std::time::{Duration, Instant};
 
-use common::untested;
+use common::{eventually, untested};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{
     AddressFamily, MsgFlags, SockFlag, SockType, UnixAddr, connect, recv, send, socket,
@@ -22,17 +21,6 @@ fn start(shop: &Workshop, cap: u64, holders: usize) -> Running {
     Running::start(&mut shop.pagecap(modes()[0], cap, &[], &["sh", "-c", &script]))
 }
 
-fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
-    let start = Instant::now();
-    loop {
-        assert!(start.elapsed() < Duration::from_secs(60), "it never came to pass");
-        match attempt() {
-            Some(outcome) => return outcome,
-            None => std::thread::sleep(Duration::from_millis(10)),
-        }
-    }
-}
-
 /// The first sample in which `holders` programs have filled their memory, and `wanted` holds.
 fn sample(
     shop: &Workshop,
@@ -40,8 +28,18 @@ fn sample(
     holders: usize,
     wanted: impl Fn(&Value) -> bool,
 ) -> Value {
+    sample_of(shop, &run.pid().to_string(), holders, wanted)
+}
+
+/// The same, for the run that a process is in.
+fn sample_of(
+    shop: &Workshop,
+    process: &str,
+    holders: usize,
+    wanted: impl Fn(&Value) -> bool,
+) -> Value {
     eventually(|| {
-        let top = shop.plain(&[PAGECAP, "top", &run.pid().to_string(), "--json", "-n1", "-i.01"]);
+        let top = shop.plain(&[PAGECAP, "top", process, "--json", "-n1", "-i.01"]);
         let sample: Value = serde_json::from_str(&top.stdout).ok()?;
         let filled = |tenant: &&Value| tenant["touched_bytes"].as_u64() >= Some(24 * MIB);
         (sample["tenants"].as_array()?.iter().filter(filled).count() == holders && wanted(&sample))
@@ -103,6 +101,89 @@ fn programs_carry_on_when_pagecap_is_killed() {
     kill(run.pid(), Signal::SIGKILL).unwrap();
     drop(run.child.stdin.take());
     eventually(|| intact(&shop, 2).then_some(()));
+}
+
+/// A shell that waits for a line, and then starts three holders. It has a session of its own.
+const DAEMON: &str = "echo $$ >daemon; read line; exec 3<&0; \
+                      for i in 1 2 3; do ./holder 24 <&3 >>done & done; wait";
+
+/// Checks that the holders, started once `pagecap run` is gone, still share its cap.
+fn outlived_by_a_daemon(script: &str, kill_run: bool) {
+    let shop = Workshop::new();
+    shop.prepare("cc -O2 holder.c -o holder");
+    let mut run =
+        Running::start(&mut shop.pagecap(modes()[0], 40 * MIB, &[], &["sh", "-c", script, DAEMON]));
+    let (mut input, id) = (run.child.stdin.take().unwrap(), run.pid().to_string());
+    let read =
+        || std::fs::read_to_string(shop.path("daemon")).ok().filter(|text| text.ends_with('\n'));
+    let daemon = eventually(read).trim().to_owned();
+    let set =
+        |process: &str, cap: &str| shop.plain(&[PAGECAP, "set", process, "--cap", cap]).status;
+    assert!(set(&id, "32M").success());
+    if kill_run {
+        kill(run.pid(), Signal::SIGKILL).unwrap();
+    }
+    run.wait();
+    std::io::Write::write_all(&mut input, b"\n").unwrap();
+    let whole =
+        sample_of(&shop, &daemon, 3, |whole| whole["resident_bytes"].as_u64() <= Some(32 * MIB));
+    assert!(
+        whole["cap_bytes"] == 32 * MIB && holders(&whole).map(rss).sum::<u64>() < 38 * MIB,
+        "{whole}"
+    );
+    assert!(set(&daemon, "12M").success());
+    eventually(|| (holders(&whole).map(rss).sum::<u64>() < 18 * MIB).then_some(()));
+    drop(input);
+    eventually(|| intact(&shop, 3).then_some(()));
+    // The last process takes the supervisor with it.
+    eventually(|| {
+        (!shop.plain(&[PAGECAP, "top", &id, "-n1", "-i.01"]).status.success()).then_some(())
+    });
+}
+
+#[test]
+fn the_cap_holds_and_can_be_changed_for_a_daemon() {
+    outlived_by_a_daemon(r#"exec 3<&0; setsid sh -c "$0" <&3 &"#, false);
+}
+
+#[test]
+fn the_cap_holds_and_can_be_changed_when_pagecap_is_killed() {
+    outlived_by_a_daemon(r#"setsid -w sh -c "$0""#, true);
+}
+
+#[test]
+fn a_run_that_leaves_nothing_behind_leaves_no_process_of_its_own() {
+    let shop = Workshop::new();
+    let script = "sleep 0.2; cat /proc/$PPID/task/$PPID/children";
+    let ended = shop.capped(modes()[0], 4 * MIB, &["sh", "-c", script]);
+    let lives = |id: &str| std::path::Path::new("/proc").join(id).exists();
+    assert!(!ended.stdout.is_empty() && !ended.stdout.split_whitespace().any(lives), "{ended:?}");
+}
+
+#[test]
+fn freed_small_blocks_give_their_swap_space_back() {
+    if modes()[0] != running::Mode::Full {
+        return untested("this user's small blocks are not paged");
+    }
+    let shop = Workshop::new();
+    shop.prepare("cc -O2 -fno-builtin -pthread footprint.c -o footprint && mkdir swap");
+    for case in ["free_small_objects", "free_an_ended_threads_objects"] {
+        let _ = std::fs::remove_file(shop.path("freed"));
+        let words = ["./footprint", case];
+        let run =
+            Running::start(&mut shop.pagecap(modes()[0], 4 * MIB, &["--swap-dir", "swap"], &words));
+        eventually(|| shop.path("freed").exists().then_some(()));
+        let whole = sample(&shop, &run, 0, |whole| whole["stored_bytes"].as_u64() < Some(2 * MIB));
+        let tasks = std::fs::read_dir(format!("/proc/{}/task", whole["tenants"][0]["id"])).unwrap();
+        let mut fds = tasks.flat_map(|task| task.unwrap().path().join("fd").read_dir()).flatten();
+        let is_swap = |fd: &std::fs::DirEntry| {
+            fd.path().read_link().is_ok_and(|to| to.starts_with(shop.path("swap")))
+        };
+        let swap = fds.find_map(|fd| fd.ok().filter(is_swap)).unwrap().path();
+        let on_disk = || std::os::unix::fs::MetadataExt::blocks(&swap.metadata().unwrap()) * 512;
+        eventually(|| (on_disk() < 8 * MIB).then_some(()));
+        assert!(run.wait().status.success() && shop.stat("writebacks") * 4096 > 32 * MIB);
+    }
 }
 
 #[test]

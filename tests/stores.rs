@@ -10,7 +10,8 @@ mod servers;
 use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::{Arc, Mutex};
 
 use common::child::in_child;
 use common::noise;
@@ -273,4 +274,47 @@ fn a_child_that_needs_a_store_without_fork_is_told_so_and_the_parent_goes_on() {
     });
     assert!(status.success(), "{status}: {said}");
     assert!(said.contains("the store in memory") && said.contains("fork"), "{said}");
+}
+
+/// A store whose `release` waits for leave, and only then drops the bytes.
+struct SlowToRelease {
+    memory: Memory,
+    entered: Sender<()>,
+    leave: Mutex<Receiver<()>>,
+}
+
+impl Store for SlowToRelease {
+    fn name(&self) -> String {
+        self.memory.name()
+    }
+
+    fn read(&self, batch: &mut [(u64, &mut [u8])]) -> io::Result<()> {
+        self.memory.read(batch)
+    }
+
+    fn write(&self, batch: &[(u64, &[u8])]) -> io::Result<()> {
+        self.memory.write(batch)
+    }
+
+    fn release(&self, bytes: Range<u64>) {
+        let _ = (self.entered.send(()), self.leave.lock().unwrap().recv());
+        self.memory.release(bytes);
+        let _ = self.entered.send(());
+    }
+}
+
+#[test]
+fn paging_goes_on_while_a_release_blocks_and_nothing_is_written_under_it() {
+    let _deadline = common::deadline();
+    let ((entered, releasing), (allow, leave)) = (channel(), channel());
+    let store = SlowToRelease { memory: Memory::default(), entered, leave: leave.into() };
+    let (pager, mut region) = filled(Pager::builder().store(store));
+    region.discard(..).unwrap();
+    releasing.recv().unwrap();
+    region.copy_from_slice(&contents(1));
+    drop(region.pin(..PAGE).unwrap());
+    drop(allow);
+    releasing.recv().unwrap();
+    assert!(region[..] == contents(1)[..]);
+    assert_paged_under_the_cap(&pager);
 }

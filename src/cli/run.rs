@@ -15,6 +15,7 @@ use crate::options::TABLE;
 use crate::report::output::{STATS_VERSION, write_json};
 use crate::supervisor::program::{self, Refusal};
 use crate::supervisor::{self, Outcome, Plan, child};
+use crate::tenancy::link::uncapped_notice;
 use crate::units::{Bytes, Nanos};
 use crate::{Error, report, sys};
 
@@ -91,7 +92,7 @@ impl Args {
             "signal": status.signal(),
             "mode": if outcome.limited { "limited" } else { "full" },
             "processes": outcome.processes,
-            "uncapped": outcome.uncapped,
+            "uncapped": outcome.uncapped.keys().collect::<Vec<_>>(),
             "elapsed_ns": elapsed.as_nanos() as u64,
             "faults_per_second": stats.faults as f64 / elapsed.as_secs_f64(),
             "outside_bytes": outcome.outside_bytes,
@@ -137,12 +138,7 @@ impl Args {
         if !self.quiet {
             sys::say(&self.summary(&outcome));
         }
-        if !outcome.uncapped.is_empty() {
-            sys::say(&format!(
-                "these ran outside the cap, as nothing could be preloaded: {:?}",
-                outcome.uncapped
-            ));
-        }
+        outcome.uncapped.iter().for_each(|(name, reason)| sys::say(&uncapped_notice(name, reason)));
         if let Some(mut file) = stats {
             write_json(&mut file, &self.record(&outcome)).context("cannot write the statistics")?;
         }

@@ -5,10 +5,13 @@ use std::ptr::{NonNull, null_mut};
 use std::sync::Once;
 
 use super::link_map::{self, Object};
-use super::{Heap, LIMITED_NOTICE, io, mapping};
+use super::{Heap, LIMITED_NOTICE, io, isolation, mapping};
 use crate::options::Options;
-use crate::sys::{self, thread};
+use crate::sys::{self, alloc::UnpagedAlloc, thread};
 use crate::{Error, Pager, Result, Stats};
+
+/// What the pager allocates for itself.
+static OWN: UnpagedAlloc = UnpagedAlloc::new();
 
 /// A global allocator that keeps a Rust program's heap under a cap.
 ///
@@ -69,6 +72,7 @@ impl PagedAlloc {
             (c"mlock2", mapping::mlock2 as *const ()),
             (c"munlock", mapping::munlock as *const ()),
             (c"mlockall", mapping::mlockall as *const ()),
+            (c"setgroups", isolation::setgroups as *const ()),
         ];
         let pairs = pairs.map(|(name, ours)| (link_map::next(name), ours as usize));
         // SAFETY: ours do what libc's do.
@@ -95,8 +99,8 @@ impl PagedAlloc {
             thread::inside(|| {
                 if let Err(error) = self.start() {
                     sys::say(&error.to_string());
-                    // SAFETY: it is always safe to leave. Exit handlers would allocate.
-                    unsafe { libc::_exit(1) };
+                    // Exit handlers would allocate.
+                    sys::exit(1);
                 }
             })
         });
@@ -111,7 +115,8 @@ impl PagedAlloc {
                 .map_or(null_mut(), NonNull::as_ptr),
             // SAFETY: the caller keeps `GlobalAlloc`'s contract.
             None => unsafe {
-                if zeroed { System.alloc_zeroed(layout) } else { System.alloc(layout) }
+                let unpaged: &dyn GlobalAlloc = if thread::is_inside() { &OWN } else { &System };
+                if zeroed { unpaged.alloc_zeroed(layout) } else { unpaged.alloc(layout) }
             },
         }
     }
@@ -137,6 +142,7 @@ unsafe impl GlobalAlloc for PagedAlloc {
         unsafe {
             match Heap::get().and_then(|heap| Some((heap, heap.find(NonNull::new(start)?)?))) {
                 Some((heap, block)) => heap.free(block),
+                None if OWN.contains(start) => OWN.dealloc(start, layout),
                 None => System.dealloc(start, layout),
             }
         }
@@ -152,6 +158,7 @@ unsafe impl GlobalAlloc for PagedAlloc {
                         return resized.as_ptr();
                     }
                 }
+                (_, None) if OWN.contains(start) => return OWN.realloc(start, layout, size),
                 (heap, None) if !heap.is_some_and(|heap| heap.takes(size)) => {
                     return System.realloc(start, layout, size);
                 }

@@ -116,9 +116,12 @@ impl Large {
             let counters = pager.counters();
             let evicted = counters.evictions.get().wrapping_sub(since) as usize * self.page;
             if zeroed || evicted > counters.cap_bytes.get() as usize / 8 {
-                pager
-                    .call(move |engine| engine.discard(engine.pages_over(&(start..start + len))))
-                    .ok()?;
+                let bytes = start..start + len;
+                // A forked child may have no pager.
+                if pager.call(move |engine| engine.discard(engine.pages_over(&bytes))).is_err() {
+                    // SAFETY: the block is no one's.
+                    unsafe { vm::advise(start..start + len, libc::MADV_DONTNEED) }.ok()?;
+                }
             }
             return Self::list(start, len);
         }

@@ -60,7 +60,10 @@ pub unsafe fn map_paged(
 ) -> nix::Result<usize> {
     // SAFETY: see the module.
     let mapped = pager.call(move |engine| unsafe { engine.mmap(at, len, prot, flags) });
-    mapped.unwrap_or(Err(Errno::ENOMEM)).inspect(|start| mark(*start, len))
+    // A forked child may have no pager.
+    // SAFETY: see the module.
+    let plain = |_| unsafe { vm::map((at, len), prot, flags, (-1, 0)) };
+    mapped.unwrap_or_else(plain).inspect(|start| mark(*start, len))
 }
 
 /// `heap` is there if the mapping may be paged.

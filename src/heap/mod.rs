@@ -8,6 +8,7 @@
 mod alloc;
 mod bounce;
 pub(crate) mod io;
+pub(crate) mod isolation;
 pub(crate) mod large;
 pub(crate) mod link_map;
 pub(crate) mod mapping;
@@ -72,6 +73,7 @@ impl Heap {
     /// Call it once, and [`inside`](thread::inside).
     pub fn start(options: Options, invitation: Option<Invitation>) -> Result<&'static Self> {
         thread::do_not_outlive_the_program();
+        isolation::isolate_pager_threads();
         let disks = options.swap_dirs.iter().filter_map(|dir| nix::sys::statvfs::statvfs(dir).ok());
         let disks: u64 = disks.map(|disk| disk.blocks() * disk.fragment_size()).sum();
         let capacity =
@@ -133,7 +135,9 @@ impl Heap {
         // SAFETY: as required.
         unsafe {
             match block {
-                Block::Small(start) => Small::free(start),
+                Block::Small(start) => {
+                    self.small.iter().for_each(|small| small.free(&self.pager, start))
+                }
                 Block::Large(start, len) => self.large.free(&self.pager, start, len),
             }
         }

@@ -3,6 +3,7 @@
 use std::ffi::c_void;
 use std::ops::Range;
 use std::ptr::NonNull;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use libmimalloc_sys as mi;
 
@@ -18,8 +19,13 @@ const NATURAL: usize = 16;
 /// Options that the bindings leave unnamed, by their places in `mi_option_t` of mimalloc 2.
 const PURGE_DELAY: mi::mi_option_t = 15;
 const DESTROY_ON_EXIT: mi::mi_option_t = 22;
+const RECLAIM_ON_FREE: mi::mi_option_t = 26;
 
-pub struct Small(Range<usize>);
+pub struct Small {
+    arena: Range<usize>,
+    /// Whether free pages are given back at once.
+    eager: AtomicBool,
+}
 
 impl Small {
     pub fn new(pager: &Pager) -> Result<Self> {
@@ -47,6 +53,8 @@ impl Small {
             mi::mi_option_set(PURGE_DELAY, 100);
             // Tidying up at exit would read the whole heap back.
             mi::mi_option_set(DESTROY_ON_EXIT, 2);
+            // Else the blocks of a thread that has ended are not really freed until others allocate.
+            mi::mi_option_set(RECLAIM_ON_FREE, 1);
             let no_id = std::ptr::null_mut();
             mi::mi_manage_os_memory_ex(
                 start as *const c_void,
@@ -60,12 +68,14 @@ impl Small {
             )
         };
         let refusal = || Error::os("set up the heap")(std::io::ErrorKind::OutOfMemory);
-        managed.then_some(Self(start..start + len)).ok_or_else(refusal)
+        managed
+            .then_some(Self { arena: start..start + len, eager: false.into() })
+            .ok_or_else(refusal)
     }
 
     #[inline]
     pub fn contains(&self, start: NonNull<u8>) -> bool {
-        self.0.contains(&start.addr().get())
+        self.arena.contains(&start.addr().get())
     }
 
     #[inline]
@@ -88,9 +98,24 @@ impl Small {
     ///
     /// For this and the rest, the block must be live and from [`allocate`](Self::allocate).
     #[inline]
-    pub unsafe fn free(start: NonNull<u8>) {
+    pub unsafe fn free(&self, pager: &Pager, start: NonNull<u8>) {
+        if !self.eager.load(Relaxed) && pager.counters().evictions.get() > 0 {
+            self.stop_delaying();
+        }
         // SAFETY: as required.
         unsafe { mi::mi_free(start.as_ptr().cast()) }
+    }
+
+    /// mimalloc looks at its delay only when it is called, so a program that frees and then waits would
+    /// keep the pages for good. That matters once they can go to swap.
+    #[cold]
+    fn stop_delaying(&self) {
+        self.eager.store(true, Relaxed);
+        // SAFETY: neither call has requirements.
+        unsafe {
+            mi::mi_collect(true);
+            mi::mi_option_set(PURGE_DELAY, 0);
+        }
     }
 
     #[cfg(feature = "preload")]

@@ -180,7 +180,6 @@ impl Pager {
             });
             return Self::start(Parts { heap: true, invitation, ..builder.parts()? });
         }
-        let builder = builder.on_thrashing(|report| crate::sys::say(&report.to_string()));
         Self::start(Parts { heap: true, ..builder.parts()? }).map(Self::say_notices)
     }
 }

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Mutex};
 
@@ -31,6 +31,7 @@ use crate::store::Store;
 use crate::store::layers::{Backend, Layers};
 use crate::store::queue::Queue;
 use crate::store::space::Space;
+use crate::sys::keepalive::hold_until_exit;
 use crate::sys::mailbox::Mailbox;
 use crate::sys::memory::{Mapping, Memory, Plot};
 use crate::sys::thread::Thread;
@@ -119,6 +120,8 @@ pub struct Engine {
     pub uffd: Uffd,
     /// `/dev/userfaultfd`, with which a child keeps the full mode after privileges were dropped.
     pub device: Option<OwnedFd>,
+    /// Whether the userfaultfd is sure to stay open until the last thread has ended.
+    pub uffd_outlives_threads: bool,
     pub ports: Ports,
     pub outside: Outside,
     pub layers: Layers,
@@ -199,6 +202,7 @@ impl Engine {
             cursor: 0,
             uffd,
             device,
+            uffd_outlives_threads: false,
             buffers: Buffers::new(&budget, &ports.memory).map_err(no_space())?,
             ports,
             outside: Outside::new(invitation),
@@ -239,6 +243,21 @@ impl Engine {
         engine.resize(engine.governor.cap);
         engine.meet_the_outside(false);
         Ok(engine)
+    }
+
+    /// Call it before a page with contents leaves its place.
+    pub fn keep_uffd_open(&mut self) {
+        // The program's own table of descriptors lasts as long as any of its threads.
+        if !std::mem::replace(&mut self.uffd_outlives_threads, true)
+            && sys::thread::has_own_fds()
+            && let Err(cause) =
+                hold_until_exit(self.uffd.as_fd(), self.options.allows(Feature::IoUring))
+        {
+            sys::say(&format!(
+                "neither io_uring nor AIO can be used ({cause}), so a system call that is under way \
+                 when this process is killed may read zeros; allow io_setup and io_submit"
+            ));
+        }
     }
 
     pub fn counters(&self) -> &Counters {

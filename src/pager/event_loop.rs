@@ -1,5 +1,6 @@
 //! The engine's thread. It starts I/O and goes on, so one slow read holds up no other fault.
 
+use std::ops::Range;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
@@ -50,6 +51,7 @@ impl Engine {
 
     /// Waits until no transfer is in flight.
     pub fn drain(&mut self) {
+        self.finish_transfers();
         while !self.ports.io.is_idle() {
             self.ports.io.submit();
             if !self.finish_transfers() {
@@ -136,8 +138,11 @@ impl Engine {
     fn tick(&mut self, tidy: bool) -> bool {
         if tidy {
             let (page, store) = (self.budget.page as u64, self.layers.own().store());
-            for slots in self.pages.slots.take_idle() {
-                store.release(slots.start as u64 * page..slots.end as u64 * page);
+            let idle = self.pages.slots.begin_release();
+            if !idle.is_empty() {
+                let bytes =
+                    |slots: &Range<usize>| slots.start as u64 * page..slots.end as u64 * page;
+                self.ports.io.release(store, idle.iter().map(bytes).collect());
             }
             self.let_ancestors_go();
             self.retry_full_store();

@@ -6,7 +6,7 @@
 //! areas are not inherited at all: a child made behind libc's back crashes rather than read zeros.
 #![allow(unsafe_code)]
 
-use std::mem::{forget, replace};
+use std::mem::{ManuallyDrop, forget, replace};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
@@ -152,11 +152,27 @@ pub unsafe extern "C" fn child() {
         let bequests =
             pauses.into_iter().map(|(_, at, fds)| (unsafe { at.load(SeqCst).read() }, fds));
         for (bequest, fds) in bequests.collect::<Vec<_>>().into_iter().rev() {
-            // SAFETY: the engine is in a box, and its thread is gone.
-            let shared = unsafe { (*bequest.engine).shared.clone() };
+            let (engine, heap) = (bequest.engine, bequest.heap);
             let numbers: Vec<RawFd> = fds.iter().map(AsRawFd::as_raw_fd).collect();
-            let taken_over = super::launch(&shared, move |_| bequest.take_over(&numbers));
-            taken_over.unwrap_or_else(|error| fatal(&format!("cannot page after fork: {error}")));
+            let ours = if bequest.apart { &numbers } else { &bequest.fds };
+            let pairs: Vec<(RawFd, RawFd)> =
+                ours.iter().copied().zip(bequest.fds.clone()).collect();
+            // SAFETY: the engine is in a box, and its thread is gone.
+            let shared = unsafe { (*engine).shared.clone() };
+            // Its descriptors may not be this thread's, so it must not be dropped here.
+            let bequest = ManuallyDrop::new(bequest);
+            let take_over = move |_: &mut _| ManuallyDrop::into_inner(bequest).take_over(&numbers);
+            match super::launch(&shared, take_over) {
+                Ok(_) => {}
+                Err(error) if heap => {
+                    shared.mailbox.close();
+                    // SAFETY: as above; a failed takeover leaves the engine alone.
+                    let engine = unsafe { &mut *engine };
+                    engine.outside.report_uncapped(&format!("forked, and has no pager: {error}"));
+                    engine.bring_everything_in(&pairs);
+                }
+                Err(error) => fatal(&format!("cannot page after fork: {error}")),
+            }
         }
         drop(pagers);
         mask
@@ -180,6 +196,7 @@ impl Engine {
         self.drain();
         self.let_ancestors_go();
         self.pages.forks += 1;
+        self.shared.ledger.forks.add(1);
         self.set_inheritance(libc::MADV_DOFORK);
         let stored = self.pages.slots.used() > 0;
         // It also tells of a child that may share resident pages, which matters once they are evicted.
@@ -251,16 +268,17 @@ impl Engine {
 }
 
 impl Bequest {
-    /// On the child's new thread. `received` are the program's copies of the descriptors.
+    /// On the child's new thread. `received` are the program's copies of the descriptors. After an
+    /// error the engine still knows where every page is.
     fn take_over(self, received: &[RawFd]) -> Result<Box<Engine>> {
         let Self { engine, lease, fds: wanted, apart, heap } = self;
         if heap {
             thread::mark_serving_heap();
         }
         // SAFETY: the engine was in a box, whose owner is gone.
-        let mut engine = unsafe { Box::from_raw(engine) };
+        let mut engine = ManuallyDrop::new(unsafe { Box::from_raw(engine) });
         let stored = engine.pages.slots.used() > 0;
-        let Engine { uffd, ports, outside, .. } = &mut *engine;
+        let Engine { uffd, ports, outside, .. } = &mut **engine;
         let mut parents = outside.for_child();
         let own = [uffd.as_fd(), ports.bell.as_fd(), ports.others.0.as_fd()];
         parents.extend(own.into_iter().chain(ports.io.ring_fd()).map(|fd| fd.as_raw_fd()));
@@ -291,18 +309,21 @@ impl Bequest {
                  fail with EFAULT; start it as the user that it is to run as",
             );
         }
-        forget(replace(&mut engine.uffd, restrict(uffd, &options)));
         let start = engine.pages.slots.inherit((STRIPE as usize / page).max(1)) * page;
         let layers = Layers::for_child(&engine.layers, start as u64, has_store, &options);
-        let old = replace(&mut engine.layers, layers);
-        old.abandon(!apart || has_store);
-        let ports = Ports::open(&engine.shared, &options, &engine.layers)?;
+        let ports = Ports::open(&engine.shared, &options, &layers)?;
+        let mut engine = ManuallyDrop::into_inner(engine);
+        forget(replace(&mut engine.uffd, restrict(uffd, &options)));
+        replace(&mut engine.layers, layers).abandon(!apart || has_store);
         forget(replace(&mut engine.ports, ports));
         engine.buffers.reset(engine.budget.buffers, &mut engine.ports.memory);
         engine.waiting.clear();
         engine.wanted.clear();
         engine.shared.paused.store(0, SeqCst);
-        engine.reattach().map_err(Error::os("register the paged memory"))?;
+        if std::mem::take(&mut engine.uffd_outlives_threads) {
+            engine.keep_uffd_open();
+        }
+        Engine::must(engine.reattach(), "register the paged memory after fork");
         engine.set_inheritance(libc::MADV_DONTFORK);
         engine.meet_the_outside(true);
         Ok(engine)

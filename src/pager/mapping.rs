@@ -139,6 +139,9 @@ impl Engine {
 
     /// Takes mapped pages, in address order, out of their areas. They must not be guarded.
     pub fn park(&mut self, ids: &[FrameId]) -> Vec<Parked> {
+        if !ids.is_empty() {
+            self.keep_uffd_open();
+        }
         let (mut shared, mut read, mut outcome) = (Vec::new(), Vec::new(), Vec::new());
         // `UFFDIO_MOVE` takes only plain, writable memory that no child shares. `None` cannot be read.
         let mut movable = |id: FrameId| {

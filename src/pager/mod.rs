@@ -10,6 +10,7 @@ mod compress;
 mod engine;
 mod event_loop;
 mod fault;
+mod fingerprints;
 pub(crate) mod fork;
 mod mapping;
 mod outside;
@@ -26,6 +27,7 @@ mod seats;
 mod table;
 mod tenants;
 mod transfer;
+mod unpaged_child;
 
 use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
@@ -76,7 +78,7 @@ fn launch(
 ) -> Result<Vec<String>> {
     let report = Arc::new((AtomicU32::new(0), Mutex::new(Ok(Vec::new()))));
     let theirs = report.clone();
-    let thread = sys::spawn("pagecap", move || {
+    let thread = sys::spawn("pagecap-engine", move || {
         let mut notices = Vec::new();
         let (engine, outcome) = match make(&mut notices) {
             Ok(engine) => (Some(engine), Ok(notices)),
@@ -135,7 +137,8 @@ impl Pager {
     /// A page that was not written is dropped when evicted, and filled again, so `fill` must always
     /// give the same bytes. Written pages go to swap. It runs on several of the pager's threads at
     /// once, on whole pages but for the region's last, and must not touch this pager's regions.
-    /// If it keeps failing, the thread that touched the page gets SIGBUS.
+    /// If it keeps failing, or gives other bytes than before, the thread that touched the page gets
+    /// SIGBUS.
     ///
     /// ```
     /// let pager = pagecap::Pager::builder().cap(4 << 20).build()?;
@@ -156,7 +159,8 @@ impl Pager {
     }
 
     /// A region that holds a file's bytes, and is as long as the file is now. The file must not be
-    /// changed in any other way while it is mapped.
+    /// changed in any other way while it is mapped: a page that is read again, and is not what it
+    /// was, raises SIGBUS.
     ///
     /// ```
     /// # let path = tempfile::NamedTempFile::new()?.into_temp_path();

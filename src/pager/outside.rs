@@ -9,8 +9,9 @@ use nix::sys::epoll::{EpollEvent, EpollFlags};
 
 use super::engine::Engine;
 use super::pages::TenantId;
+use crate::store::layers::Backend;
 use crate::tenancy::control::{Control, Request, Row};
-use crate::tenancy::link::{Invitation, Link};
+use crate::tenancy::link::{Invitation, Link, uncapped_notice};
 
 /// Any other token is a child's lease.
 const CONTROL: u64 = u64::MAX;
@@ -25,6 +26,8 @@ pub struct Outside {
     invitation: Option<Invitation>,
     forked: bool,
     link: Option<Link>,
+    /// The ledger's file, for the supervisor's successor. It is kept for one handover only.
+    ledger_file: Option<OwnedFd>,
     /// The last grant that did not come with a suspension.
     running_cap: Option<usize>,
     /// While the run is crowded, the count of loads at which faults begin to wait.
@@ -45,6 +48,17 @@ impl Outside {
         self.invitation.is_some()
     }
 
+    /// Says that this process goes on without a pager. `reason` reads on from "it".
+    pub fn report_uncapped(&self, reason: &str) {
+        let name = nix::sys::prctl::get_name().unwrap_or_default();
+        match self.invitation {
+            Some(invitation) => {
+                _ = invitation.report_uncapped(&name.to_string_lossy(), reason, false)
+            }
+            None => crate::sys::say(&uncapped_notice(&name.to_string_lossy(), reason)),
+        }
+    }
+
     pub fn has_children(&self) -> bool {
         !self.leases.is_empty()
     }
@@ -61,9 +75,14 @@ impl Outside {
             forked: true,
             ..Self::new(self.invitation)
         };
-        let Self { link, control, leases, .. } =
+        let Self { link, ledger_file, control, leases, .. } =
             &*std::mem::ManuallyDrop::new(std::mem::replace(self, kept));
-        let sockets = link.iter().map(|link| &link.0).chain(leases).map(AsRawFd::as_raw_fd);
+        let sockets = link
+            .iter()
+            .map(|link| &link.0)
+            .chain(leases)
+            .chain(ledger_file)
+            .map(AsRawFd::as_raw_fd);
         sockets.chain(control.iter().flat_map(Control::fds)).collect()
     }
 }
@@ -71,6 +90,10 @@ impl Outside {
 impl Engine {
     fn watch(&self, fd: impl AsFd, token: u64) -> nix::Result<()> {
         self.ports.others.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, token))
+    }
+
+    fn join(&self, invitation: Invitation, ledger_file: &OwnedFd) -> Option<Link> {
+        Link::join(invitation, ledger_file).filter(|link| self.watch(link, LINK).is_ok())
     }
 
     /// Joins the run, or else opens the control socket.
@@ -81,12 +104,12 @@ impl Engine {
             return self.publish();
         };
         let ledger = &self.shared.ledger;
-        let link = Link::join(invitation, ledger, || {
-            ledger.forked.set(forked.into());
-            ledger.limited.set((!self.uffd.kernel_faults).into());
-            self.publish();
-        });
-        self.outside.link = link.filter(|link| self.watch(link, LINK).is_ok());
+        self.outside.ledger_file = ledger.share_afresh().ok();
+        ledger.forked.set(forked.into());
+        ledger.limited.set((!self.uffd.kernel_faults).into());
+        self.publish();
+        self.outside.link =
+            self.outside.ledger_file.as_ref().and_then(|file| self.join(invitation, file));
         self.suspend_all(false);
         match &self.outside.link {
             None => self.resize(self.governor.ceiling),
@@ -115,6 +138,13 @@ impl Engine {
     fn follow_supervisor(&mut self) {
         if let Some(link) = self.outside.link.take_if(|link| !link.listen()) {
             let _ = self.ports.others.delete(&link);
+            // The standby listens on the same socket.
+            self.shared.ledger.forked.set(0);
+            let again = self.outside.invitation.zip(self.outside.ledger_file.take());
+            self.outside.link = again.and_then(|(invitation, file)| self.join(invitation, &file));
+        }
+        if let Some(status) = self.shared.ledger.exit.get().checked_sub(1) {
+            crate::sys::exit(status as i32);
         }
         let (ledger, alone) = (&self.shared.ledger, self.outside.link.is_none());
         let (grant, suspended) = (ledger.grant.get() as usize, ledger.suspended.get() != 0);
@@ -154,8 +184,15 @@ impl Engine {
 
     /// Once none of an ancestor's pages is needed here, it may have the space back.
     pub fn let_ancestors_go(&mut self) {
-        if !self.pages.slots.has_inherited() && self.layers.drop_inherited() {
+        if self.pages.slots.has_inherited() {
+            return;
+        }
+        for backend in self.layers.take_inherited() {
             self.outside.held.clear();
+            if let Backend::Other(store) = backend {
+                // Its destructor may block.
+                self.ports.io.run_aside(move || drop(store));
+            }
         }
     }
 
@@ -180,8 +217,10 @@ impl Engine {
     fn serve_control(&mut self) {
         let Some(mut control) = self.outside.control.take() else { return };
         control.serve(|request| {
-            if let Request::SetCap(cap) = request {
-                self.set_cap(cap)?;
+            match request {
+                Request::Status => {}
+                Request::SetCap(cap) => self.set_cap(cap)?,
+                Request::Has(_) => return Err(crate::Error::Invalid("this is no run".into())),
             }
             self.publish_tenants();
             let (id, stats) = (std::process::id().into(), self.counters().snapshot());

@@ -211,6 +211,7 @@ impl Engine {
             }
             let (bytes, offset) =
                 (bytes.unwrap_or(self.span(page, 1)), self.bytes_of(&(0..page - pages.start)).end);
+            self.tenants[tenant].fingerprints.update(page, self.ports.memory.bytes(bytes.clone()));
             match pieces.last_mut() {
                 Some((at, last))
                     if last.end == bytes.start && *at as usize + last.len() == offset =>

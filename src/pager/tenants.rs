@@ -7,6 +7,7 @@ use std::time::Instant;
 use bytemuck::Zeroable;
 
 use super::engine::{Engine, PolicyMaker};
+use super::fingerprints::Fingerprints;
 use super::pages::{State, TenantId};
 use super::transfer::Wanted;
 use crate::options::check_limits;
@@ -30,6 +31,7 @@ pub struct Tenant {
     /// The pages of its region. A heap has them all.
     pub pages: Range<u64>,
     pub source: Option<Source>,
+    pub fingerprints: Fingerprints,
     pub counters: Box<Counters>,
     pub claim: Claim,
     /// Pages that have given up a frame, and how many did while some sampled page was away.
@@ -93,6 +95,7 @@ impl Engine {
         places[index] = Some(Tenant {
             pages,
             source,
+            fingerprints: Fingerprints::new(sys::random()),
             counters: Box::new(Counters::zeroed()),
             claim: Claim::new(&self.options),
             departures: 0,
@@ -187,11 +190,14 @@ impl Engine {
         }
         let tenants =
             self.tenants.iter_mut().map(|(_, tenant)| (&mut tenant.claim, &*tenant.counters));
-        if let Some(report) = self.governor.step(tenants.collect())
-            && let Some(callback) = self.tenants.on_thrashing.clone()
-        {
+        match (self.governor.step(tenants.collect()), self.tenants.on_thrashing.clone()) {
+            // Starting a thread takes a lock that `dlopen` holds while it reads the heap.
+            (Some(report), _) if sys::thread::serves_heap() => sys::say(&report.to_string()),
             // On a thread of its own it may touch regions, and call the pager.
-            let _ = sys::spawn("pagecap-call", move || callback(report));
+            (Some(report), Some(callback)) => {
+                let _ = sys::spawn("pagecap-call", move || callback(report));
+            }
+            _ => {}
         }
         if self.governor.cap != self.budget.cap {
             self.resize(self.governor.cap);

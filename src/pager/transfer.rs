@@ -177,7 +177,10 @@ impl Engine {
 
     /// Handles the transfers that have ended. Returns whether there were any.
     pub fn finish_transfers(&mut self) -> bool {
-        let mut any = false;
+        let mut any = self.ports.io.reap_release();
+        if any {
+            self.pages.slots.end_release();
+        }
         while let Some((job, outcome)) = self.ports.io.reap() {
             any = true;
             match job {
@@ -194,7 +197,12 @@ impl Engine {
     fn finish_read(&mut self, legs: &[Leg], attempt: u8, outcome: &io::Result<()>) {
         let (good, bad): (Vec<Leg>, Vec<Leg>) = legs.iter().partition(|leg| {
             let bytes = self.ports.memory.bytes(self.buffers.bytes(leg.place));
-            outcome.is_ok() && leg.stored.is_none_or(|stored| checksum(bytes) == stored.sum)
+            let frame = &self.pages[leg.id];
+            outcome.is_ok()
+                && match leg.stored {
+                    Some(stored) => checksum(bytes) == stored.sum,
+                    None => self.tenants[frame.tenant].fingerprints.verify(frame.page, bytes),
+                }
         });
         self.land(good);
         self.retry(bad, attempt, outcome);
@@ -244,8 +252,13 @@ impl Engine {
             self.pages.vacate(leg.id);
             // A page that was only read ahead gets new attempts if the program ever wants it.
             if self.waiting.iter().any(|fault| fault.page == page) || self.fetching == Some(page) {
-                let cause =
-                    outcome.as_ref().err().map_or("wrong checksum".into(), io::Error::to_string);
+                let cause = match (outcome, leg.stored) {
+                    (Err(cause), _) => cause.to_string(),
+                    (Ok(()), Some(_)) => "wrong checksum".into(),
+                    (Ok(()), None) => {
+                        "its bytes have changed, which they must not while mapped".into()
+                    }
+                };
                 let address = self.span(page, 1).start;
                 let message = format!("cannot read the page at {address:#x} from {store}: {cause}");
                 sys::say(&message);
@@ -302,15 +315,18 @@ impl Engine {
                 let parked = self.pages[leg.id].state.place().expect("an unwritten page is parked");
                 let (memory, buffer) = (&self.ports.memory, self.buffers.bytes(leg.place));
                 memory.copy(buffer.clone(), self.parking.bytes(parked).start);
-                leg.stored
-                    .iter_mut()
-                    .for_each(|stored| stored.sum = checksum(memory.bytes(buffer.clone())));
+                let (frame, bytes) = (&self.pages[leg.id], memory.bytes(buffer));
+                match &mut leg.stored {
+                    Some(stored) => stored.sum = checksum(bytes),
+                    None => self.tenants[frame.tenant].fingerprints.update(frame.page, bytes),
+                }
                 self.pages[leg.id].state = State::Writing(parked);
             }
             self.launch(Job::Write { legs: run });
         }
         self.writing += legs.len();
-        if refused {
+        // Slots that are being released will soon be back.
+        if refused && !self.pages.slots.is_releasing() {
             self.store_is_full(&self.layers.own().clone(), "the swap limit is reached");
         }
         !legs.is_empty()

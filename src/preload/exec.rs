@@ -1,13 +1,18 @@
-//! Keeps a child under the cap when the program gives it an environment of its own making.
+//! The calls that start a program. They keep it under the cap even if it is given a new environment,
+//! and keep the library from one that would die of it.
 
 use std::ffi::{CStr, CString, OsStr, c_char, c_void};
 use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
+use super::inherit::Run;
 use super::next;
-use crate::heap::{Heap, mapping::may_be_paged};
-use crate::sys::vm;
+use crate::executable::{candidates, is_runnable};
+use crate::heap::Heap;
+use crate::heap::mapping::{c_result, may_be_paged};
+use crate::sys::{thread, vm};
 use crate::tenancy::link::Invitation;
 
 type Strings = *const *const c_char;
@@ -23,82 +28,112 @@ type Spawn = unsafe extern "C" fn(
 ) -> i32;
 
 const PRELOAD: &[u8] = b"LD_PRELOAD=";
-/// Words of stack for a new environment. After `vfork` nothing can be allocated.
+/// Words of stack for a new environment. After `vfork`, what is allocated for it is never freed.
 const WORDS: usize = 1024;
 
 unsafe extern "C" {
     pub static mut environ: Strings;
 }
 
-/// The two variables, and libc's functions, found while that is safe.
-struct Inheritance {
-    run: CString,
-    library: CString,
-    execve: Exec,
+/// libc's functions, found while that is safe.
+struct Functions {
     execvpe: Exec,
     fexecve: ExecFd,
     spawn: [Spawn; 2],
 }
 
-static INHERITANCE: OnceLock<Inheritance> = OnceLock::new();
+/// The run, and the entry of the environment that names it.
+static RUN: OnceLock<(Run, CString)> = OnceLock::new();
 
-fn inheritance() -> &'static Inheritance {
-    super::heap();
-    INHERITANCE.get_or_init(|| Inheritance::new(CString::default()))
-}
-
-impl Inheritance {
-    fn new(run: CString) -> Self {
-        // SAFETY: the functions have these types, and the loader fills in the name of this library.
-        unsafe {
-            let mut info: libc::Dl_info = std::mem::zeroed();
-            let named = libc::dladdr(remember as *const c_void, &mut info) != 0;
-            Self {
-                run,
-                library: if named {
-                    CStr::from_ptr(info.dli_fname).into()
-                } else {
-                    CString::default()
-                },
-                execve: next!(c"execve" as Exec),
-                execvpe: next!(c"execvpe" as Exec),
-                fexecve: next!(c"fexecve" as ExecFd),
-                spawn: [next!(c"posix_spawn" as Spawn), next!(c"posix_spawnp" as Spawn)],
-            }
+fn functions() -> &'static Functions {
+    static FUNCTIONS: OnceLock<Functions> = OnceLock::new();
+    // SAFETY: the functions have these types.
+    FUNCTIONS.get_or_init(|| unsafe {
+        Functions {
+            execvpe: next!(c"execvpe" as Exec),
+            fexecve: next!(c"fexecve" as ExecFd),
+            spawn: [next!(c"posix_spawn" as Spawn), next!(c"posix_spawnp" as Spawn)],
         }
-    }
+    })
 }
 
-pub fn remember(run: &OsStr) {
-    let entry = [Invitation::VARIABLE.as_bytes(), b"=", run.as_bytes()].concat();
-    INHERITANCE.get_or_init(|| Inheritance::new(CString::new(entry).unwrap_or_default()));
+/// `text` is the value of [`Invitation::VARIABLE`].
+pub fn remember(invitation: Invitation, text: &str) {
+    functions();
+    crate::sys::loader();
+    let entry = CString::new(format!("{}={text}", Invitation::VARIABLE)).unwrap_or_default();
+    RUN.get_or_init(|| (Run::new(invitation, text), entry));
 }
 
 /// # Safety
 ///
-/// `list` must be null, or pointers that end with a null one.
-unsafe fn each(list: Strings) -> impl Iterator<Item = *const c_char> {
+/// `list` must be null, or C strings that end with a null pointer.
+unsafe fn each<'a>(list: Strings) -> impl Iterator<Item = &'a CStr> {
     // SAFETY: as required.
-    let entry = move |i: usize| (!list.is_null()).then(|| unsafe { *list.add(i) });
-    (0..).map_while(entry).take_while(|entry| !entry.is_null())
+    let entry = move |i: usize| unsafe {
+        let entry = (!list.is_null()).then(|| *list.add(i))?;
+        (!entry.is_null()).then(|| CStr::from_ptr(entry))
+    };
+    (0..).map_while(entry)
+}
+
+/// How a call names the program.
+#[derive(Clone, Copy)]
+enum Program {
+    /// From a folder's descriptor, or with an empty path, the descriptor itself.
+    At(i32, *const c_char),
+    Searched(*const c_char),
+}
+
+impl Program {
+    unsafe fn text<'a>(self) -> &'a [u8] {
+        let (Self::At(_, text) | Self::Searched(text)) = self;
+        // SAFETY: see the module.
+        if text.is_null() { b"" } else { unsafe { CStr::from_ptr(text) }.to_bytes() }
+    }
+
+    /// The file, if running it could succeed.
+    unsafe fn find(self) -> Option<PathBuf> {
+        // SAFETY: see the module.
+        let name = OsStr::from_bytes(unsafe { self.text() });
+        let places = match self {
+            Self::At(libc::AT_FDCWD, _) => vec![name.into()],
+            Self::At(fd, _) => {
+                let file = std::fs::read_link(format!("/proc/self/fd/{fd}")).unwrap_or_default();
+                let both = [file, format!("/proc/self/fd/{fd}").into()];
+                both.map(|at: PathBuf| if name.is_empty() { at } else { at.join(name) }).into()
+            }
+            Self::Searched(_) => {
+                // SAFETY: an environment is a list of C strings.
+                let mut entries = unsafe { each(environ) };
+                let search_path = entries.find_map(|entry| entry.to_bytes().strip_prefix(b"PATH="));
+                candidates(name, search_path.map(OsStr::from_bytes))
+            }
+        };
+        places.into_iter().find(|place| is_runnable(Path::new(place)))
+    }
 }
 
 /// In the limited mode, brings in what the kernel is about to read. It may be too much to pin.
-unsafe fn touch(program: *const c_char, lists: [Strings; 2]) {
+unsafe fn touch(program: Program, lists: [Strings; 2]) {
     if Heap::get().is_some_and(|heap| !heap.is_full()) {
         // SAFETY: see the module.
-        unsafe {
-            let strings = lists.into_iter().flat_map(|list| each(list)).chain([program]);
-            for string in strings.filter(|string| may_be_paged(*string as usize, 1)) {
-                std::hint::black_box(CStr::from_ptr(string).count_bytes());
-            }
+        let strings = unsafe {
+            lists
+                .into_iter()
+                .flat_map(|list| each(list))
+                .map(CStr::to_bytes)
+                .chain([program.text()])
+        };
+        for string in strings.filter(|string| may_be_paged(string.as_ptr() as usize, 1)) {
+            std::hint::black_box(string.iter().max());
         }
     }
 }
 
-/// Calls `exec` with `given`, and whichever of the two variables it lacks.
+/// Calls `exec` with the environment `given`, but with the two variables as the program needs them.
 unsafe fn with_cap(
-    (program, arguments, given): (*const c_char, Strings, Strings),
+    (program, arguments, given): (Program, Strings, Strings),
     exec: impl FnOnce(Strings) -> i32,
 ) -> i32 {
     let exec = |all: Strings| {
@@ -106,68 +141,94 @@ unsafe fn with_cap(
         unsafe { touch(program, [all, arguments]) };
         exec(all)
     };
-    let Inheritance { run, library, .. } = inheritance();
-    let library = library.as_bytes();
-    // SAFETY: an environment is a list of C strings that ends with null.
-    let entries = || unsafe { each(given).map(|entry| CStr::from_ptr(entry)) };
-    let name = &run.as_bytes()[..run.as_bytes().len().min(Invitation::VARIABLE.len() + 1)];
-    let invited = entries().any(|entry| entry.to_bytes().starts_with(name));
-    let preloads = entries()
-        .filter_map(|entry| entry.to_bytes().strip_prefix(PRELOAD))
-        .last()
-        .unwrap_or_default();
+    super::heap();
+    let Some((run, run_entry)) = RUN.get() else { return exec(given) };
+    // SAFETY: an environment is a list of C strings.
+    let entries = || unsafe { each(given) };
+    let name = &run_entry.as_bytes()[..=Invitation::VARIABLE.len()];
+    let invited = entries().find(|entry| entry.to_bytes().starts_with(name));
     // A run inside this one has its own library.
-    let preloaded = preloads.windows(b"/libpagecap-".len()).any(|part| part == b"/libpagecap-");
-    if run.is_empty() || library.is_empty() || (invited && preloaded) {
+    if invited.is_some_and(|entry| entry != run_entry.as_c_str()) {
         return exec(given);
     }
-    let text: [&[u8]; 5] =
-        [PRELOAD, library, if preloads.is_empty() { b"" } else { b":" }, preloads, b"\0"];
+    // SAFETY: see the module.
+    let library = thread::inside(|| run.library_for(unsafe { program.find() }.as_deref()));
+    let preloads = entries().filter_map(|entry| entry.to_bytes().strip_prefix(PRELOAD)).last();
+    let names = || {
+        let names = preloads.unwrap_or_default().split(|byte| b" :".contains(byte));
+        names.filter(|name| !name.is_empty())
+    };
+    let library = library.map(str::as_bytes);
+    if invited.is_some() && names().filter(|name| run.names_library(name)).eq(library) {
+        return exec(given);
+    }
+    let wanted = || library.into_iter().chain(names().filter(|name| !run.names_library(name)));
+    let separated = || wanted().flat_map(|name| b":".iter().chain(name)).skip(1);
+    let text = || PRELOAD.iter().chain(separated()).chain(&[0]);
     let pointers = entries().count() + 3;
-    let words =
-        pointers + text.iter().map(|part| part.len()).sum::<usize>().div_ceil(size_of::<usize>());
+    let words = pointers + text().count().div_ceil(size_of::<usize>());
     let mut stack = MaybeUninit::<[*const c_char; WORDS]>::uninit();
+    let mut large = Vec::with_capacity(if words > WORDS { words } else { 0 });
+    let list: *mut *const c_char =
+        if words > WORDS { large.as_mut_ptr() } else { stack.as_mut_ptr().cast() };
     // SAFETY: the list and the text are written inside the space that was counted for them.
     unsafe {
-        let mapped = (words > WORDS)
-            .then(|| vm::map((0, words * 8), vm::READ_WRITE, vm::ANONYMOUS, (-1, 0)));
-        let list = match mapped {
-            None => stack.as_mut_ptr().cast::<*const c_char>(),
-            Some(Ok(start)) => start as *mut *const c_char,
-            Some(Err(_)) => return exec(given),
-        };
         let preload = list.add(pointers).cast::<u8>();
-        (0..).zip(text.iter().copied().flatten()).for_each(|(i, byte)| preload.add(i).write(*byte));
-        let kept = entries().filter(|entry| preloaded || !entry.to_bytes().starts_with(PRELOAD));
+        (0..).zip(text()).for_each(|(i, byte)| preload.add(i).write(*byte));
+        let kept = entries().filter(|entry| !entry.to_bytes().starts_with(PRELOAD));
         let added = [
-            (!invited).then_some(run.as_ptr()),
-            (!preloaded).then_some(preload.cast_const().cast()),
+            invited.is_none().then_some(run_entry.as_ptr()),
+            wanted().next().map(|_| preload.cast_const().cast()),
             Some(std::ptr::null()),
         ];
         (0..)
             .zip(kept.map(CStr::as_ptr).chain(added.into_iter().flatten()))
             .for_each(|(i, entry)| list.add(i).write(entry));
-        let result = exec(list);
-        if mapped.is_some() {
-            let _ = vm::unmap(list as usize, words * 8);
-        }
-        result
+    }
+    exec(list)
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn execve(path: *const c_char, arguments: Strings, given: Strings) -> i32 {
+    // SAFETY: see the module.
+    unsafe {
+        with_cap((Program::At(libc::AT_FDCWD, path), arguments, given), |all| {
+            let words = [path as usize, arguments as usize, all as usize, 0, 0, 0];
+            c_result(vm::call(libc::SYS_execve, words)) as i32
+        })
     }
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn execve(path: *const c_char, arguments: Strings, given: Strings) -> i32 {
+pub unsafe extern "C" fn execveat(
+    folder: i32,
+    path: *const c_char,
+    arguments: Strings,
+    given: Strings,
+    flags: i32,
+) -> i32 {
     // SAFETY: see the module.
     unsafe {
-        with_cap((path, arguments, given), |all| (inheritance().execve)(path, arguments, all))
+        with_cap((Program::At(folder, path), arguments, given), |all| {
+            let words = [
+                folder as usize,
+                path as usize,
+                arguments as usize,
+                all as usize,
+                flags as usize,
+                0,
+            ];
+            c_result(vm::call(libc::SYS_execveat, words)) as i32
+        })
     }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn execvpe(name: *const c_char, arguments: Strings, given: Strings) -> i32 {
+    let real = functions().execvpe;
     // SAFETY: see the module.
     unsafe {
-        with_cap((name, arguments, given), |all| (inheritance().execvpe)(name, arguments, all))
+        with_cap((Program::Searched(name), arguments, given), |all| real(name, arguments, all))
     }
 }
 
@@ -183,32 +244,66 @@ unsafe extern "C" fn execvp(name: *const c_char, arguments: Strings) -> i32 {
     unsafe { execvpe(name, arguments, environ) }
 }
 
+/// `execle`, once its arguments are a list: the environment follows their null pointer.
+unsafe extern "C" fn execve_listed(path: *const c_char, arguments: Strings) -> i32 {
+    // SAFETY: see the module.
+    unsafe { execve(path, arguments, arguments.add(each(arguments).count() + 1).read().cast()) }
+}
+
+/// Exports a function of a path and any number of pointers. It stores those that came in registers just
+/// below those that came on the stack, and passes them all on as one list.
+macro_rules! with_list {
+    ($($name:ident => $target:ident),+) => {$(
+        #[unsafe(no_mangle)]
+        #[unsafe(naked)]
+        unsafe extern "C" fn $name() {
+            #[cfg(target_arch = "x86_64")]
+            std::arch::naked_asm!(
+                "pop rax", "push r9", "push r8", "push rcx", "push rdx", "push rsi", "mov rsi, rsp",
+                "push rax", "call {}", "pop rcx", "add rsp, 40", "push rcx", "ret", sym $target,
+            );
+            #[cfg(target_arch = "aarch64")]
+            std::arch::naked_asm!(
+                "stp x30, x1, [sp, #-64]!", "stp x2, x3, [sp, #16]", "stp x4, x5, [sp, #32]",
+                "stp x6, x7, [sp, #48]", "add x1, sp, #8", "bl {}", "ldr x30, [sp], #64", "ret",
+                sym $target,
+            );
+        }
+    )+};
+}
+
+with_list!(execl => execv, execlp => execvp, execle => execve_listed);
+
 #[unsafe(no_mangle)]
 unsafe extern "C" fn fexecve(fd: i32, arguments: Strings, given: Strings) -> i32 {
+    let (real, program) = (functions().fexecve, Program::At(fd, std::ptr::null()));
     // SAFETY: see the module.
-    unsafe {
-        with_cap((std::ptr::null(), arguments, given), |all| {
-            (inheritance().fexecve)(fd, arguments, all)
-        })
-    }
+    unsafe { with_cap((program, arguments, given), |all| real(fd, arguments, all)) }
 }
 
 macro_rules! spawners {
-    ($($name:ident = $index:literal),+) => {$(
+    ($($name:ident = $index:literal, $program:expr;)+) => {$(
         #[unsafe(no_mangle)]
         unsafe extern "C" fn $name(
             child: *mut i32,
-            program: *const c_char,
+            name: *const c_char,
             actions: *const c_void,
             attributes: *const c_void,
             arguments: Strings,
             given: Strings,
         ) -> i32 {
-            let real = inheritance().spawn[$index];
+            let real = functions().spawn[$index];
+            let spawn = |all| {
+                // SAFETY: see the module.
+                unsafe { real(child, name, actions, attributes, arguments, all) }
+            };
             // SAFETY: see the module.
-            unsafe { with_cap((program, arguments, given), |all| real(child, program, actions, attributes, arguments, all)) }
+            unsafe { with_cap(($program(name), arguments, given), spawn) }
         }
     )+};
 }
 
-spawners!(posix_spawn = 0, posix_spawnp = 1);
+spawners! {
+    posix_spawn = 0, |path| Program::At(libc::AT_FDCWD, path);
+    posix_spawnp = 1, Program::Searched;
+}

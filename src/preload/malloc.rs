@@ -4,7 +4,6 @@
 //! goes through every `FILE` in the child before a pager can start there, and starting a thread goes
 //! through the loader's tables. So these functions look at who called them.
 
-use std::alloc::{GlobalAlloc, Layout};
 use std::ffi::{c_char, c_void};
 use std::ptr::{NonNull, null_mut};
 
@@ -13,7 +12,7 @@ use nix::errno::Errno;
 use super::SYSTEM_CODE;
 use crate::heap::link_map::Object;
 use crate::heap::{Block, Heap};
-use crate::sys;
+use crate::sys::{self, alloc::UnpagedAlloc};
 
 const NATURAL: usize = 16;
 
@@ -26,37 +25,8 @@ unsafe extern "C" {
 }
 
 /// The library's own allocations.
-struct Glibc;
-
 #[global_allocator]
-static OWN: Glibc = Glibc;
-
-// SAFETY: glibc's allocator keeps the contract.
-unsafe impl GlobalAlloc for Glibc {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        unpaged(layout.size(), layout.align(), false).cast()
-    }
-
-    unsafe fn dealloc(&self, start: *mut u8, _: Layout) {
-        // SAFETY: the block is glibc's.
-        unsafe { __libc_free(start.cast()) }
-    }
-
-    unsafe fn realloc(&self, start: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: the block is glibc's, and the caller keeps the contract.
-        unsafe {
-            if layout.align() <= NATURAL {
-                return __libc_realloc(start.cast(), size).cast();
-            }
-            let moved = unpaged(size, layout.align(), false).cast::<u8>();
-            if !moved.is_null() {
-                moved.copy_from_nonoverlapping(start, size.min(layout.size()));
-                __libc_free(start.cast());
-            }
-            moved
-        }
-    }
-}
+static OWN: UnpagedAlloc = UnpagedAlloc::new();
 
 /// Whether the process's `free` is this one, and not one in the executable. An executable that only
 /// takes the function's address has a stub, which leads here.

@@ -6,6 +6,7 @@
 #![allow(unsafe_code)]
 
 mod exec;
+mod inherit;
 mod malloc;
 mod paths;
 mod process;
@@ -55,23 +56,27 @@ fn start() -> Result<()> {
     paths::resolve();
     process::resolve();
     let Some(text) = std::env::var_os(Invitation::VARIABLE) else { return Ok(()) };
-    exec::remember(&text);
     let text = text.to_string_lossy();
     let mut parts = text.split(Invitation::SEPARATOR);
     let spoilt =
         || Error::Invalid(format!("{} has been changed; leave it alone", Invitation::VARIABLE));
     let invitation = parts.next().and_then(Invitation::parse).ok_or_else(spoilt)?;
+    exec::remember(invitation, &text);
     let mut options = Options::default();
     for part in parts {
         let (name, value) = part.split_once('=').ok_or_else(spoilt)?;
         match name {
             "record" => options.record = Some(value.into()),
+            Invitation::LIBRARY => {}
             _ => options.set(name, value)?,
         }
     }
+    let report = |reason: &str, may_stop: bool| {
+        let name = nix::sys::prctl::get_name().unwrap_or_default();
+        invitation.report_uncapped(&name.to_string_lossy(), reason, may_stop)
+    };
     if !malloc::is_in_charge() {
-        let program = std::env::current_exe().unwrap_or_default();
-        sys::say(&format!("{program:?} has a malloc of its own, so it runs outside the cap"));
+        report("has a malloc of its own", false);
         return Ok(());
     }
     // SAFETY: the call has no requirements.
@@ -79,8 +84,10 @@ fn start() -> Result<()> {
     let loader = if loader == 0 { link_map::next(c"__tls_get_addr") } else { loader };
     let code = [link_map::next(c"gnu_get_libc_version"), loader].map(Object::holding);
     SYSTEM_CODE.get_or_init(|| code.map(|object| object.unwrap_or_default().code));
-    if let Some(wrapping) = Heap::start(options, Some(invitation))?.wrapping {
-        io::wrap(wrapping, false);
+    match Heap::start(options, Some(invitation)) {
+        Ok(heap) => heap.wrapping.into_iter().for_each(|wrapping| _ = io::wrap(wrapping, false)),
+        Err(error) if report(&format!("has no pager: {error}"), true) => return Err(error),
+        Err(_) => {}
     }
     Ok(())
 }
@@ -99,8 +106,7 @@ fn heap() -> Option<&'static Heap> {
         STARTED.call_once(|| {
             if let Err(error) = thread::inside(start) {
                 thread::inside(|| sys::say(&error.to_string()));
-                // SAFETY: it is always safe to leave.
-                unsafe { libc::_exit(FAILURE) };
+                sys::exit(FAILURE);
             }
         });
     }

@@ -7,7 +7,7 @@ use super::next;
 use crate::heap::link_map::Real;
 use crate::heap::{Heap, large, mapping};
 use crate::pager::fork;
-use crate::sys::{atfork::streams, vm};
+use crate::sys::{atfork::streams, tasks, thread, vm};
 
 type Handler = Option<unsafe extern "C" fn()>;
 type Entry = unsafe extern "C" fn(*mut c_void) -> i32;
@@ -87,7 +87,19 @@ unsafe extern "C" fn enter_child(start: *mut c_void) -> i32 {
     unsafe {
         let (entry, argument) = start.cast::<(Entry, *mut c_void)>().read();
         finish(true);
-        entry(argument)
+        let status = entry(argument);
+        // Such a child often has no `/proc`, and seldom a second thread.
+        exit_if_last_thread(status, true);
+        status
+    }
+}
+
+/// The `exit` system call ends one thread, and the pager's would keep the process alive. `unknown` is
+/// what to assume if the threads cannot be counted.
+pub fn exit_if_last_thread(status: i32, unknown: bool) {
+    let last = || tasks::program_threads("self").map_or(unknown, |count| count == 1);
+    if Heap::get().is_some() && thread::inside(last) {
+        crate::sys::exit(status);
     }
 }
 

@@ -123,6 +123,14 @@ unsafe extern "C-unwind" fn syscall(
             libc::SYS_clone if super::process::is_fork(a as i32) && b == 0 => {
                 super::process::forking(plain)
             }
+            libc::SYS_execve => super::exec::execve(a as _, b as _, c as _) as isize,
+            libc::SYS_execveat => {
+                super::exec::execveat(a as i32, b as _, c as _, d as _, e as i32) as isize
+            }
+            libc::SYS_exit => {
+                super::process::exit_if_last_thread(a as i32, false);
+                plain()
+            }
             _ => plain(),
         }
     }

@@ -115,8 +115,8 @@ impl Layers {
         self.0.into_iter().filter(|(_, backend)| !ours(backend)).for_each(std::mem::forget);
     }
 
-    /// Lets go of the ancestors' stores. Returns whether there were any.
-    pub fn drop_inherited(&mut self) -> bool {
-        self.0.drain(..self.0.len() - 1).count() > 0
+    /// Takes out the ancestors' stores.
+    pub fn take_inherited(&mut self) -> Vec<Backend> {
+        self.0.drain(..self.0.len() - 1).map(|(_, backend)| backend).collect()
     }
 }

@@ -49,7 +49,8 @@ use std::ops::Range;
 /// # Ok::<(), io::Error>(())
 /// ```
 pub trait Store: Send + Sync {
-    /// What messages call this store. It must hold no password.
+    /// What messages call this store. It must hold no password. Any of the pager's threads may ask,
+    /// so it must not block.
     fn name(&self) -> String;
 
     /// Fills each buffer from its offset. Missing data is an error, never zeros.
@@ -59,6 +60,7 @@ pub trait Store: Send + Sync {
     fn write(&self, batch: &[(u64, &[u8])]) -> io::Result<()>;
 
     /// These bytes will not be read again before they are written: their space can be given back.
+    /// Faults are served meanwhile, and nothing is written there until it returns.
     fn release(&self, bytes: Range<u64>) {
         let _ = bytes;
     }

@@ -6,6 +6,7 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use crossbeam_queue::SegQueue;
 use rustc_hash::FxHashMap;
@@ -47,6 +48,8 @@ pub struct Queue<T> {
     next_id: u64,
     workers: Workers,
     outcomes: Arc<SegQueue<(u64, io::Result<()>)>>,
+    /// Whether a release has ended, and has yet to be reaped.
+    released: Arc<AtomicBool>,
     /// Rung by a worker when it has an outcome.
     bell: Arc<dyn Fn() + Send + Sync>,
 }
@@ -60,8 +63,8 @@ impl<T> Queue<T> {
         if ring.is_none() && thread::serves_heap() {
             workers.hire(MOST_WORKERS);
         }
-        let (flying, backlog, outcomes) = Default::default();
-        Self { ring, flying, backlog, next_id: 0, workers, outcomes, bell }
+        let (flying, backlog, outcomes, released) = Default::default();
+        Self { ring, flying, backlog, next_id: 0, workers, outcomes, released, bell }
     }
 
     pub fn is_idle(&self) -> bool {
@@ -70,7 +73,7 @@ impl<T> Queue<T> {
 
     /// Whether a worker has finished something.
     pub fn has_outcome(&self) -> bool {
-        !self.outcomes.is_empty()
+        !self.outcomes.is_empty() || self.released.load(SeqCst)
     }
 
     /// Readable when io_uring has finished something.
@@ -103,13 +106,34 @@ impl<T> Queue<T> {
         ring.submit()
     }
 
-    fn delegate(&mut self, id: u64) {
+    /// Runs a call that may block on a worker. It is no transfer, so nothing waits for it.
+    pub fn run_aside(&mut self, call: impl FnOnce() + Send + 'static) {
         if !thread::serves_heap() {
-            self.workers.hire(self.flying.len());
+            // One more, in case a release is keeping one.
+            self.workers.hire(self.flying.len() + 1);
         }
+        self.workers.run(call);
+    }
+
+    /// Starts giving space back. Reap one release before starting the next.
+    pub fn release(&mut self, store: Arc<dyn Store>, ranges: Vec<Range<u64>>) {
+        let (released, bell) = (self.released.clone(), self.bell.clone());
+        self.run_aside(move || {
+            ranges.into_iter().for_each(|bytes| store.release(bytes));
+            released.store(true, SeqCst);
+            bell();
+        });
+    }
+
+    /// Whether a release has ended since the last call.
+    pub fn reap_release(&self) -> bool {
+        self.released.load(SeqCst) && self.released.swap(false, SeqCst)
+    }
+
+    fn delegate(&mut self, id: u64) {
         let transfer = self.flying[&id].0.clone();
         let (outcomes, bell) = (self.outcomes.clone(), self.bell.clone());
-        self.workers.run(move || {
+        self.run_aside(move || {
             let outcome = transfer.run(&*transfer.store.store());
             drop(transfer);
             outcomes.push((id, outcome));

@@ -28,11 +28,14 @@ pub struct Slots {
     /// Empty groups whose space has not been given back, and those of them seen so before.
     fresh: BTreeSet<usize>,
     stale: BTreeSet<usize>,
+    /// Groups whose space is being given back. A write there could be undone, so they count as full.
+    releasing: Vec<usize>,
+    withheld: usize,
 }
 
 impl Slots {
     pub fn new(limit: usize) -> Self {
-        let (empty, fresh, stale) = Default::default();
+        let (empty, fresh, stale, releasing) = Default::default();
         Self {
             groups: Vec::new(),
             cursor: 0,
@@ -41,6 +44,8 @@ impl Slots {
             empty,
             fresh,
             stale,
+            releasing,
+            withheld: 0,
         }
     }
 
@@ -49,10 +54,10 @@ impl Slots {
     }
 
     pub fn available(&self) -> usize {
-        self.limit - self.used
+        self.limit - self.used - self.withheld
     }
 
-    /// A bit for each slot there has ever been, set if it is in use.
+    /// A bit for each slot there has ever been, set if it is in use or being released.
     pub fn bitmap(&self) -> &[u64] {
         &self.groups
     }
@@ -68,7 +73,7 @@ impl Slots {
             return group;
         }
         let count = self.groups.len();
-        let roomy = count * GROUP > 2 * self.used;
+        let roomy = count * GROUP > 2 * (self.used + self.withheld);
         if !roomy && count * GROUP < self.limit {
             self.groups.push(0);
             return count;
@@ -110,18 +115,38 @@ impl Slots {
         }
     }
 
-    /// Whether [`take_idle`](Self::take_idle) has, or will have, something to return.
+    /// Whether [`begin_release`](Self::begin_release) has, or will have, something to return.
     pub fn has_idle(&self) -> bool {
         !self.fresh.is_empty() || !self.stale.is_empty()
     }
 
-    /// The slots whose groups have stayed empty since the last call.
-    pub fn take_idle(&mut self) -> Vec<Range<usize>> {
+    pub fn is_releasing(&self) -> bool {
+        !self.releasing.is_empty()
+    }
+
+    /// The slots whose groups have stayed empty since the last call. None of them is given out until
+    /// [`end_release`](Self::end_release), and until then this returns no more.
+    pub fn begin_release(&mut self) -> Vec<Range<usize>> {
         let mut ranges = Vec::new();
+        if self.is_releasing() {
+            return ranges;
+        }
         for group in std::mem::replace(&mut self.stale, std::mem::take(&mut self.fresh)) {
+            self.groups[group] = self.vacant(group);
+            self.withheld += self.groups[group].count_ones() as usize;
+            self.empty.remove(&group);
+            self.releasing.push(group);
             crate::sys::memory::push_joined(&mut ranges, group * GROUP..(group + 1) * GROUP);
         }
         ranges
+    }
+
+    pub fn end_release(&mut self) {
+        for group in self.releasing.drain(..) {
+            self.groups[group] = 0;
+            self.empty.insert(group);
+        }
+        self.withheld = 0;
     }
 }
 
@@ -136,6 +161,20 @@ mod tests {
         assert_eq!(taken, (0..100).collect::<Vec<_>>());
         slots.free(Slot(7));
         assert_eq!((slots.take(), slots.take()), (Some(Slot(7)), None));
+    }
+
+    #[test]
+    fn a_slot_is_not_given_out_while_its_space_is_being_released() {
+        let mut slots = Slots::new(100);
+        let taken: Vec<Slot> = std::iter::from_fn(|| slots.take()).collect();
+        taken[1..].iter().for_each(|slot| slots.free(*slot));
+        assert_eq!(
+            [slots.begin_release().pop(), slots.begin_release().pop()],
+            [None, Some(64..128)]
+        );
+        assert!(std::iter::from_fn(|| slots.take()).map(|slot| slot.0).eq(1..64));
+        slots.end_release();
+        assert_eq!((slots.available(), slots.take()), (36, Some(Slot(64))));
     }
 
     #[test]

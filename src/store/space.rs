@@ -99,8 +99,16 @@ impl Space {
     }
 
     /// Slots whose space can be given back, counted from this process's first.
-    pub fn take_idle(&mut self) -> Vec<Range<usize>> {
-        self.own.take_idle()
+    pub fn begin_release(&mut self) -> Vec<Range<usize>> {
+        self.own.begin_release()
+    }
+
+    pub fn is_releasing(&self) -> bool {
+        self.own.is_releasing()
+    }
+
+    pub fn end_release(&mut self) {
+        self.own.end_release();
     }
 }
 

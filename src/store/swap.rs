@@ -29,7 +29,7 @@ pub struct Swap {
     syncing: Mutex<()>,
 }
 
-fn create_unnamed(dir: &Path) -> io::Result<File> {
+pub fn create_unnamed(dir: &Path) -> io::Result<File> {
     let mut options = File::options();
     options.read(true).write(true).mode(0o600);
     match options.clone().custom_flags(libc::O_TMPFILE | libc::O_EXCL).open(dir) {

@@ -3,6 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 
+use super::library::Library;
+use super::witness::Witness;
+
+/// The kernel cuts a process's name to this many bytes.
+const NAME_BYTES: usize = 15;
+
 pub fn name(process: i32) -> String {
     fs::read_to_string(format!("/proc/{process}/comm")).unwrap_or_default().trim_end().into()
 }
@@ -32,15 +38,15 @@ pub struct Census {
     peak: u64,
     /// The most that any process had resident of its executable, libraries and mapped files.
     files: u64,
-    /// Processes that had not joined at the last count. One that is starting joins by the next.
+    /// Processes that have not joined, and for how many counts in a row.
     suspects: BTreeMap<i32, u32>,
-    /// The names of those that never did.
-    pub uncapped: BTreeSet<String>,
+    /// The names of those that lacked the library too. One that has it is only slow to load.
+    pub uncapped: BTreeMap<i32, String>,
 }
 
 impl Census {
     /// `paged` has the bytes that each process in the run holds inside the cap.
-    pub fn take(&mut self, root: i32, paged: &BTreeMap<i32, u64>) {
+    pub fn take(&mut self, root: i32, paged: &BTreeMap<i32, u64>, library: &Library) {
         let (mut todo, mut seen): (Vec<i32>, _) =
             (paged.keys().copied().chain([root]).collect(), BTreeSet::new());
         let (mut outside, suspects) = (0, std::mem::take(&mut self.suspects));
@@ -51,18 +57,43 @@ impl Census {
             };
             todo.extend(children(process));
             self.files = self.files.max(files);
-            if let Some(paged) = paged.get(&process) {
-                outside += memory.saturating_sub(*paged);
-                continue;
+            // A child that has yet to join, or to exec, may only be showing its parent's pages.
+            let counts = suspects.get(&process).map_or(1, |counts| counts + 1);
+            let inside = paged.get(&process).copied();
+            if inside.is_some() || counts > 2 {
+                outside += memory.saturating_sub(inside.unwrap_or(0));
             }
-            let counts = suspects.get(&process).unwrap_or(&0) + 1;
-            self.suspects.insert(process, counts);
-            if counts > 2 {
-                outside += memory;
-                self.uncapped.insert(name(process));
+            if inside.is_none() {
+                self.suspects.insert(process, counts);
+            }
+            if inside.is_some() || library.is_loaded_in(process) {
+                // Even the loader's first step can be slow.
+                if self.uncapped.get(&process).is_some_and(|known| *known == name(process)) {
+                    self.uncapped.remove(&process);
+                }
+            } else if counts > 2 && !Witness::is_one(process) {
+                // What has ended meanwhile has no maps, and is not known to have lacked anything.
+                let name = resident(process).map(|_| name(process)).filter(|name| !name.is_empty());
+                self.uncapped.extend(name.map(|name| (process, name)));
             }
         }
         self.peak = self.peak.max(outside);
+    }
+
+    /// Adds those that were only seen to the names and reasons that were `reported`.
+    pub fn with_reported(
+        &self,
+        mut reported: BTreeMap<String, String>,
+    ) -> BTreeMap<String, String> {
+        for seen in self.uncapped.values() {
+            let is_it = |name: &String| {
+                name == seen || (seen.len() >= NAME_BYTES && name.starts_with(seen))
+            };
+            if !reported.keys().any(is_it) {
+                reported.insert(seen.clone(), "was started without pagecap's library".into());
+            }
+        }
+        reported
     }
 
     /// The peak, as counted, or as the largest process's own peak shows if that fell between counts.

@@ -7,10 +7,18 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, ExitStatus};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::{SigHandler, SigSet, SigmaskHow, Signal, signal};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::signalfd::{SfdFlags, SignalFd, siginfo};
+use nix::unistd::{Pid, getpgid, getpgrp, getpid, getsid};
+
+use super::witness::Witness;
+
+/// How long a sender is given to reach the witness too. A service manager signals a whole cgroup one
+/// process at a time.
+const SPREAD: Duration = Duration::from_millis(20);
 
 /// Whether SIGPIPE was ignored when this process began. Rust's runtime ignores it before `main`.
 static IGNORED_SIGPIPE: AtomicBool = AtomicBool::new(false);
@@ -33,6 +41,7 @@ static AT_START: extern "C" fn() = {
 pub struct Child {
     pub id: i32,
     signals: SignalFd,
+    witness: Option<Witness>,
 }
 
 impl Child {
@@ -59,23 +68,60 @@ impl Child {
         if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
             let _ = (nix::unistd::dup2_stdin(&null), nix::unistd::dup2_stdout(&null));
         }
-        Ok(Self { id, signals })
+        Ok(Self { id, signals, witness: Witness::start() })
+    }
+
+    /// The signals that have come, but for those about a child.
+    fn take_signals(&self) -> Vec<siginfo> {
+        let all = std::iter::from_fn(|| self.signals.read_signal().ok()?);
+        all.filter(|info| info.ssi_signo != libc::SIGCHLD as u32).collect()
+    }
+
+    /// Takes the signals that have come, each with whether it was sent to the whole process group.
+    fn sort_signals(&mut self) -> Vec<(siginfo, bool)> {
+        let bit = |info: &siginfo| 1u64 << (info.ssi_signo - 1);
+        let (mut all, mut witnessed, start) = (Vec::new(), 0, Instant::now());
+        let mut new = self.take_signals();
+        while !new.is_empty() {
+            let wanted = new.iter().fold(0, |mask, info| mask | bit(info));
+            let lacks =
+                |witness: &Witness| witness.pending().is_some_and(|mask| wanted & !mask != 0);
+            while self.witness.as_ref().is_some_and(lacks) && start.elapsed() < SPREAD {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            // A witness cannot forget. The next one starts first, so that no signal falls in between.
+            let spent =
+                self.witness.take_if(|witness| witness.pending().is_some_and(|mask| mask != 0));
+            if let Some(spent) = spent {
+                self.witness = Witness::start();
+                witnessed |= spent.pending().unwrap_or(0);
+            }
+            all.append(&mut new);
+            // What the next witness has already seen belongs to this round. A flood must not prolong it.
+            new = if start.elapsed() < 10 * SPREAD { self.take_signals() } else { new };
+        }
+        // The terminal sends to the whole job, but a hang-up only to a session's leader.
+        let leads = getsid(None) == Ok(getpid());
+        let from_terminal = |info: &siginfo| {
+            let number = info.ssi_signo as i32;
+            info.ssi_code == libc::SI_KERNEL
+                && number != libc::SIGALRM
+                && !(number == libc::SIGHUP && leads)
+        };
+        all.into_iter()
+            .map(|info| (info, witnessed & bit(&info) != 0 || from_terminal(&info)))
+            .collect()
     }
 
     /// Passes signals on. Once the program has ended, returns how, and its peak RSS in bytes.
-    pub fn attend(&self) -> Option<(ExitStatus, u64)> {
-        while let Ok(Some(info)) = self.signals.read_signal() {
-            let number = info.ssi_signo as i32;
-            // The terminal sends to the whole job, but a hang-up only to a session's leader.
-            let leads = nix::unistd::getsid(None) == Ok(nix::unistd::getpid());
-            let has_it = info.ssi_code == libc::SI_KERNEL
-                && !(number == libc::SIGHUP && leads)
-                && number != libc::SIGALRM;
-            // SAFETY: the calls take only numbers.
-            unsafe {
-                if number != libc::SIGCHLD && !has_it && info.ssi_pid != self.id as u32 {
-                    libc::kill(self.id, number);
-                }
+    pub fn attend(&mut self) -> Option<(ExitStatus, u64)> {
+        for (info, to_group) in self.sort_signals() {
+            // In this process's place it would have led the group, and so could not have left it.
+            let left =
+                getpgrp() == getpid() && getpgid(Some(Pid::from_raw(self.id))) != Ok(getpid());
+            if (!to_group || left) && info.ssi_pid != self.id as u32 {
+                // SAFETY: the call takes only numbers.
+                unsafe { libc::kill(self.id, info.ssi_signo as i32) };
             }
         }
         // SAFETY: the call only fills in plain data.
@@ -88,6 +134,7 @@ impl Child {
                 libc::raise(libc::SIGSTOP);
             }
             let ended = changed == self.id && status.stopped_signal().is_none();
+            self.witness.take_if(|_| ended);
             ended.then_some((status, usage.ru_maxrss as u64 * 1024))
         }
     }

@@ -3,44 +3,38 @@
 
 mod census;
 pub mod child;
+mod coordinator;
 mod library;
 pub mod program;
 mod roll;
+mod standby;
+mod witness;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use self::census::Census;
 use self::child::Child;
+use self::coordinator::{Coordinator, IDLE};
 use self::program::Refusal;
-use self::roll::{Member, Roll};
+use self::standby::Standby;
 use crate::Stats;
 use crate::heap::LIMITED_NOTICE;
-use crate::options::{Feature, Options, check_cap};
+use crate::options::{Feature, Options};
 use crate::store::layers::Backend;
 use crate::sys::{self, uffd::Uffd};
 use crate::tenancy::PERIOD;
-use crate::tenancy::control::{self, Control, Request};
 use crate::tenancy::link::Invitation;
 use crate::timeline::Timeline;
 
-const SIGNALS: u64 = 0;
-const DOOR: u64 = 1;
-const CONTROL: u64 = 2;
-/// How soon to look again while frames are changing hands.
-const UNSETTLED: Duration = Duration::from_millis(2);
-/// Counts of the memory outside the cap come this far apart, at first and at most.
-const CENSUS: (Duration, Duration) = (Duration::from_millis(20), Duration::from_secs(10));
-/// Connections that have yet to give the secret. The oldest makes way.
-const MOST_STRANGERS: usize = 256;
+/// The time to the first count of the memory outside the cap.
+const FIRST_CENSUS: Duration = Duration::from_millis(20);
 
 pub struct Plan {
     pub options: Options,
@@ -63,198 +57,115 @@ pub struct Outcome {
     /// Programs started and processes forked.
     pub processes: u64,
     pub limited: bool,
-    pub uncapped: BTreeSet<String>,
+    /// The programs that ran outside the cap, each with a reason that reads on from "it".
+    pub uncapped: BTreeMap<String, String>,
 }
 
-struct Supervisor {
-    plan: Plan,
-    invitation: Invitation,
-    events: Epoll,
-    door: OwnedFd,
-    strangers: BTreeMap<u64, OwnedFd>,
-    next_token: u64,
-    control: Control,
-    roll: Roll,
+impl Plan {
+    /// `libraries` are the names of the library, best first.
+    fn to_command(&self, invitation: Invitation, libraries: &[String]) -> Command {
+        // Under another run, this one's library takes the place of that one's.
+        let outer = std::env::var(Invitation::VARIABLE).unwrap_or_default();
+        let outer: Vec<&str> = Invitation::libraries(&outer).collect();
+        let others = std::env::var("LD_PRELOAD").unwrap_or_default();
+        let others = others.split([' ', ':']).filter(|name| {
+            !name.is_empty() && !Invitation::names_library(name.as_bytes(), outer.iter().copied())
+        });
+        let preloads: Vec<&str> = [libraries[0].as_str()].into_iter().chain(others).collect();
+        let settings = self.settings.iter().map(|(name, value)| (*name, value));
+        let settings = settings.chain(libraries.iter().map(|name| (Invitation::LIBRARY, name)));
+        let settings = settings.map(|(name, value)| format!("{name}={value}"));
+        let text: Vec<String> = [invitation.to_text()].into_iter().chain(settings).collect();
+        let mut command = Command::new(&self.program);
+        command.arg0(&self.command[0]).args(&self.command[1..]);
+        command.env("LD_PRELOAD", preloads.join(":"));
+        command.env(Invitation::VARIABLE, text.join(Invitation::SEPARATOR));
+        command
+    }
+}
+
+/// Each process of the run takes a descriptor here.
+fn raise_descriptor_limit() {
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
 }
 
 pub fn run(plan: Plan) -> Result<Outcome> {
     let cap = plan.options.clone().for_heap()?.cap_bytes()?;
-    let path = plan.program.clone();
     // What each process would fail at is better reported once, and before the program starts.
-    let invitation = Invitation { run: sys::random(), secret: sys::random() };
-    let mut notices = Vec::new();
+    let (invitation, mut notices) = (Invitation::new(), Vec::new());
     Backend::open(&plan.options, invitation.run, &mut notices)?;
     if !Uffd::open(plan.options.allows(Feature::KernelFaults), None)?.kernel_faults {
         notices.push(LIMITED_NOTICE.into());
     }
     notices.iter().filter(|_| !plan.quiet).for_each(|notice| sys::say(notice));
 
-    let mut preloads = library::unpack(&plan.options.swap_dirs)?.into_os_string();
-    let others = std::env::var("LD_PRELOAD").unwrap_or_default();
-    for other in
-        others.split([' ', ':']).filter(|name| !name.is_empty() && !name.contains("/libpagecap-"))
-    {
-        preloads.push(format!(":{other}"));
-    }
-    let settings = plan.settings.iter().map(|(name, value)| format!("{name}={value}"));
-    let text: Vec<String> = [invitation.to_text()].into_iter().chain(settings).collect();
-    let mut command = Command::new(&path);
-    command.arg0(&plan.command[0]).args(&plan.command[1..]);
-    command.env("LD_PRELOAD", preloads).env(Invitation::VARIABLE, text.join(Invitation::SEPARATOR));
-
-    let mut supervisor = Supervisor {
-        events: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
-        door: control::listener(&invitation.address()).context("cannot open a local socket")?,
-        strangers: BTreeMap::new(),
-        next_token: CONTROL + 1,
-        control: Control::open().context("cannot open a local socket")?,
-        roll: Roll::new(&plan.options, cap),
-        invitation,
-        plan,
-    };
-    let child = Child::spawn(command).map_err(|cause| {
-        let text = format!("cannot run {path:?}: {cause}");
-        if cause.kind() == std::io::ErrorKind::NotFound {
-            Refusal::Missing(text)
-        } else {
-            Refusal::Unfit(text)
+    let mut coordinator = Coordinator::new(&plan.options, cap, invitation)?;
+    let standby = Standby::start(coordinator.fds(), |cap| {
+        raise_descriptor_limit();
+        let _ = coordinator.take_over(cap);
+    });
+    let standby = standby.context("cannot start a process (check ulimit -u)")?;
+    let command = plan.to_command(invitation, &coordinator.library.names(standby.id.as_raw()));
+    let mut child = match Child::spawn(command) {
+        Ok(child) => child,
+        Err(cause) => {
+            standby.dismiss();
+            let text = format!("cannot run {:?}: {cause}", plan.program);
+            let missing = cause.kind() == std::io::ErrorKind::NotFound;
+            return Err(if missing { Refusal::Missing(text) } else { Refusal::Unfit(text) }.into());
         }
-    })?;
-    // Each process takes a descriptor here.
-    let _ = getrlimit(Resource::RLIMIT_NOFILE)
-        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
-    supervisor.watch(&child, SIGNALS)?;
-    supervisor.watch(&supervisor.door, DOOR)?;
-    supervisor.watch(&supervisor.control, CONTROL)?;
-    Ok(supervisor.supervise(&child))
+    };
+    raise_descriptor_limit();
+    coordinator.program = Some(child.id);
+    coordinator.listen(Some(&child))?;
+    Ok(supervise(&plan, coordinator, standby, &mut child))
 }
 
-impl Supervisor {
-    fn watch(&self, fd: impl AsFd, token: u64) -> nix::Result<()> {
-        self.events.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, token))
+fn supervise(plan: &Plan, mut run: Coordinator, standby: Standby, child: &mut Child) -> Outcome {
+    let (start, mut census, mut timeline) = (Instant::now(), Census::default(), Timeline::new());
+    let (mut counted, mut gap) = (start, FIRST_CENSUS);
+    let (mut timeout, mut warned) = (FIRST_CENSUS, plan.quiet);
+    let (status, peak_rss_bytes) = loop {
+        run.wait(timeout).inspect(|cap| standby.set_cap(*cap));
+        if let Some(ending) = child.attend() {
+            break ending;
+        }
+        let (thrashing, pause) = run.rebalance();
+        if let Some(report) = thrashing.filter(|_| !warned) {
+            sys::say(&report.to_string());
+            warned = true;
+        }
+        timeline.note(|| run.roll.total());
+        if counted.elapsed() >= gap {
+            let began = Instant::now();
+            census.take(child.id, &run.roll.paged(), &run.library);
+            run.upkeep();
+            // However many threads there are, counting takes next to none of the time.
+            let longest = (began.elapsed() * 500).max(2 * PERIOD).max(pause).min(IDLE);
+            (counted, gap) = (Instant::now(), (gap * 3 / 2).min(longest));
+        }
+        timeout = pause.min(gap.saturating_sub(counted.elapsed()));
+    };
+    let elapsed = start.elapsed();
+    if run.has_ended(false) {
+        standby.dismiss();
+        run.clean_up();
     }
-
-    /// Waits for events, and attends to all but signals. Returns whether there were any.
-    fn attend(&mut self, timeout: Duration) -> bool {
-        let mut events = [EpollEvent::empty(); 64];
-        let count =
-            self.events.wait(&mut events, timeout.as_micros().div_ceil(1000) as u16).unwrap_or(0);
-        for token in events[..count].iter().map(EpollEvent::data) {
-            match token {
-                SIGNALS => {}
-                DOOR => self.open_door(),
-                CONTROL => self.control.serve(|request| {
-                    if let Request::SetCap(cap) = request {
-                        self.roll.governor.fix_cap(check_cap(cap, sys::page_size())?);
-                    }
-                    Ok(self.roll.rows())
-                }),
-                _ => self.hear(token),
-            }
-        }
-        count > 0
+    let stats = run.roll.final_total();
+    timeline.close(stats.clone());
+    if run.roll.joined == 0 && run.uncapped.is_empty() && status.code() != Some(125) {
+        census.uncapped.insert(child.id, plan.command[0].to_string_lossy().into());
     }
-
-    fn open_door(&mut self) {
-        for socket in
-            std::iter::from_fn(|| control::accept(&self.door)).take(64).collect::<Vec<OwnedFd>>()
-        {
-            let token = self.next_token;
-            self.next_token += 1;
-            if self.watch(&socket, token).is_ok() {
-                self.strangers.insert(token, socket);
-                self.hear(token);
-            }
-            if self.strangers.len() > MOST_STRANGERS {
-                self.strangers.pop_first();
-            }
-        }
-    }
-
-    fn hear(&mut self, token: u64) {
-        if let Some(socket) = self.strangers.remove(&token) {
-            match Member::admit(socket, self.invitation.secret, &self.plan.options) {
-                Err(socket) => _ = self.strangers.insert(token, socket),
-                Ok(member) => member.into_iter().for_each(|member| self.roll.add(token, member)),
-            }
-        }
-        if self.roll.members.get(&token).is_some_and(|member| !member.link.listen()) {
-            self.roll.remove(token);
-        }
-    }
-
-    fn supervise(&mut self, child: &Child) -> Outcome {
-        let (start, mut census, mut timeline) =
-            (Instant::now(), Census::default(), Timeline::new());
-        let (mut counted, mut gap) = (start, CENSUS.0);
-        let (mut timeout, mut changed, mut warned) = (CENSUS.0, (start, Stats::default()), false);
-        let (status, peak_rss_bytes) = loop {
-            self.attend(timeout);
-            if let Some(ending) = child.attend() {
-                break ending;
-            }
-            let (thrashing, settled) = self.roll.divide(false);
-            if let Some(report) = thrashing.filter(|_| !self.plan.quiet && !warned) {
-                sys::say(&report.to_string());
-                warned = true;
-            }
-            let total = self.roll.total();
-            timeline.note(|| total.clone());
-            if total != changed.1 {
-                changed = (Instant::now(), total);
-            }
-            let idle = changed.0.elapsed() > 10 * PERIOD && !self.roll.has_suspended();
-            if counted.elapsed() >= gap {
-                let began = Instant::now();
-                census.take(child.id, &self.roll.paged());
-                // However many threads there are, counting takes next to none of the time.
-                let longest = if idle { CENSUS.1 } else { (began.elapsed() * 500).max(2 * PERIOD) };
-                (counted, gap) = (Instant::now(), (gap * 3 / 2).min(longest).min(CENSUS.1));
-            }
-            if idle {
-                self.roll.doze();
-            }
-            let pace = if idle {
-                CENSUS.1
-            } else if settled {
-                PERIOD
-            } else {
-                UNSETTLED
-            };
-            timeout = pace.min(gap.saturating_sub(counted.elapsed()));
-        };
-        let elapsed = start.elapsed();
-        // Those that stay behind, such as a daemon, get the whole cap.
-        self.open_door();
-        self.roll
-            .members
-            .keys()
-            .copied()
-            .collect::<Vec<u64>>()
-            .into_iter()
-            .for_each(|token| self.hear(token));
-        self.roll.divide(true);
-        #[cfg(feature = "redis")]
-        if let Some(url) = self.plan.options.store.as_ref().filter(|_| self.roll.members.is_empty())
-        {
-            // What is left expires by itself.
-            let _ = crate::store::redis::Redis::purge(url, self.invitation.run);
-        }
-        let stats = self.roll.final_total();
-        timeline.close(stats.clone());
-        if self.roll.joined == 0 {
-            census.uncapped.insert(self.plan.command[0].to_string_lossy().into());
-        }
-        Outcome {
-            status,
-            elapsed,
-            timeline,
-            outside_bytes: census.outside(peak_rss_bytes, self.roll.largest),
-            peak_rss_bytes,
-            processes: self.roll.joined,
-            limited: self.roll.limited,
-            uncapped: census.uncapped,
-            stats,
-        }
+    Outcome {
+        status,
+        elapsed,
+        timeline,
+        outside_bytes: census.outside(peak_rss_bytes, run.roll.largest),
+        peak_rss_bytes,
+        processes: run.roll.joined,
+        limited: run.roll.limited,
+        uncapped: census.with_reported(run.uncapped),
+        stats,
     }
 }

@@ -1,15 +1,12 @@
 //! The processes of a run, and each one's grant of the cap.
 
 use std::collections::BTreeMap;
-use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
-
-use nix::errno::Errno;
-use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 
 use super::census;
 use crate::options::{Options, minimum_cap};
-use crate::sys::{fds, memory::Plot};
+use crate::sys::memory::Plot;
+use crate::sys::tasks::{Field, Stat, program_threads};
 use crate::tenancy::control::Row;
 use crate::tenancy::link::{Ledger, Link};
 use crate::tenancy::{Claim, Governor, Thrashing};
@@ -36,23 +33,9 @@ pub struct Member {
 }
 
 impl Member {
-    /// Reads a newcomer's first message. `Err` gives the socket back if there is none yet.
-    pub fn admit(socket: OwnedFd, secret: u64, options: &Options) -> Result<Option<Self>, OwnedFd> {
-        let mut bytes = [0; 9];
-        let (len, mut files) = match fds::receive(&socket, &mut bytes) {
-            Err(Errno::EAGAIN) => return Err(socket),
-            received => received.unwrap_or_default(),
-        };
-        let file = files.pop().filter(|_| bytes[..len] == secret.to_ne_bytes());
-        let process = getsockopt(&socket, PeerCredentials).map_or(0, |peer| peer.pid());
-        Ok(file.and_then(|file| Plot::view(file).ok()).map(|ledger: Plot<Ledger>| Self {
-            shares: ledger.forked.get() != 0,
-            link: Link(socket),
-            process,
-            ledger,
-            claim: Claim::new(options),
-            joined: Instant::now(),
-        }))
+    pub fn new(link: Link, process: i32, ledger: Plot<Ledger>, options: &Options) -> Self {
+        let (shares, claim) = (ledger.forked.get() != 0, Claim::new(options));
+        Self { link, process, ledger, claim, joined: Instant::now(), shares }
     }
 
     fn counts(&self) -> bool {
@@ -83,6 +66,8 @@ pub struct Roll {
     /// How many have joined, and whether any was in the limited mode.
     pub joined: u64,
     pub limited: bool,
+    /// The forks that those who have ended made, less the forked children that have joined.
+    unmatched_forks: i64,
 }
 
 impl Roll {
@@ -100,11 +85,13 @@ impl Roll {
             excess: None,
             joined: 0,
             limited: false,
+            unmatched_forks: 0,
         }
     }
 
     pub fn add(&mut self, token: u64, member: Member) {
         self.joined += 1;
+        self.unmatched_forks -= i64::from(member.shares);
         self.limited |= member.ledger.limited.get() != 0;
         self.members.insert(token, member);
     }
@@ -112,10 +99,36 @@ impl Roll {
     pub fn remove(&mut self, token: u64) {
         self.note_peak();
         if let Some(member) = self.members.remove(&token) {
+            self.unmatched_forks =
+                self.unmatched_forks.saturating_add_unsigned(member.ledger.forks.get());
             let last = member.ledger.counters.snapshot();
             self.ended = self.ended.plus(&last.without_levels());
             if last.touched_bytes >= self.biggest.touched_bytes {
                 self.biggest = last;
+            }
+        }
+    }
+
+    /// Whether a process is a member, or this one.
+    pub fn has(&self, process: i32) -> bool {
+        process as u32 == std::process::id()
+            || self.members.values().any(|member| member.process == process)
+    }
+
+    /// Once there are no members: whether a child that was forked has yet to join.
+    pub fn expects_children(&self) -> bool {
+        self.unmatched_forks > 0
+    }
+
+    /// Ends the processes whose own threads have all left by the `exit` system call.
+    pub fn end_threadless(&self) {
+        for Member { process, ledger, link, .. } in self.members.values() {
+            let process = process.to_string();
+            if let Some(main) = Stat::read(&process).filter(Stat::is_exiting)
+                && program_threads(&process) == Some(0)
+            {
+                ledger.exit.set(1 + (main.get(Field::ExitCode) >> 8));
+                link.nudge();
             }
         }
     }
@@ -144,17 +157,14 @@ impl Roll {
         self.peak = self.peak.max(now).max(self.largest);
     }
 
-    /// Divides the cap anew. One tenant gets more only as fast as others give it up, unless this is
-    /// the `last` time. Returns any report of thrashing, and whether all is settled.
-    pub fn divide(&mut self, last: bool) -> (Option<Thrashing>, bool) {
+    /// Divides the cap anew. One tenant gets more only as fast as others give it up.
+    /// Returns any report of thrashing, and whether all is settled.
+    pub fn divide(&mut self) -> (Option<Thrashing>, bool) {
         self.note_peak();
         let (mut counted, new): (Vec<&mut Member>, Vec<&mut Member>) =
-            self.members.values_mut().partition(|member| last || member.counts());
+            self.members.values_mut().partition(|member| member.counts());
         let tenants = counted.iter_mut().map(|member| (&mut member.claim, &member.ledger.counters));
         let thrashing = self.governor.step(tenants.collect());
-        if last {
-            self.governor.wind_up(counted.iter_mut().map(|member| &mut member.claim).collect());
-        }
         let after_cuts = |member: &&mut Member| {
             let resident = member.ledger.counters.resident_bytes.get() as usize;
             member.commitment().min(member.claim.share.max(resident))
@@ -167,13 +177,13 @@ impl Roll {
         let sharing = counted.iter().any(|member| member.shares);
         let lasting =
             self.excess.filter(|(before, _)| *before == excess).unwrap_or((excess, Instant::now()));
-        self.excess = (sharing && excess > CROWD && !last).then_some(lasting);
+        self.excess = (sharing && excess > CROWD).then_some(lasting);
         let crowded = self.excess.is_some_and(|(_, since)| since.elapsed() < PATIENCE);
         let mut settled = new.is_empty() && !crowded;
         for member in counted {
             let (ledger, share) = (&member.ledger, member.claim.share);
             let had = member.commitment().min(share);
-            let more = if last { share - had } else { (share - had).min(free) };
+            let more = (share - had).min(free);
             free = free.saturating_sub(more);
             let (grant, suspended) =
                 ((had + more).max(minimum_cap(0)) as u64, member.claim.suspended.into());
@@ -223,7 +233,8 @@ impl Roll {
     }
 
     /// The same, with the most that was touched and stored, and the largest process's last estimates.
-    pub fn final_total(&self) -> Stats {
+    pub fn final_total(&mut self) -> Stats {
+        self.note_peak();
         let (total, sizes) = (self.total(), self.biggest.since(&self.biggest));
         let mut last = total.plus(&sizes);
         (last.cap_bytes, last.peak_resident_bytes) = (total.cap_bytes, total.peak_resident_bytes);

@@ -66,6 +66,22 @@ pub unsafe fn go_apart(keep: &[(RawFd, RawFd)]) -> nix::Result<()> {
     Ok(())
 }
 
+/// # Safety
+///
+/// Nothing may use the other descriptors afterwards.
+#[cfg(feature = "cli")]
+pub unsafe fn close_all_but(keep: Vec<RawFd>) {
+    // Containers may forbid `close_range`.
+    let listed = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    let mut open: Vec<RawFd> =
+        listed.filter_map(|fd| fd.file_name().to_str()?.parse().ok()).collect();
+    if open.is_empty() {
+        open = (0..1024).collect();
+    }
+    // SAFETY: as required.
+    open.into_iter().filter(|fd| !keep.contains(fd)).for_each(|fd| _ = unsafe { libc::close(fd) });
+}
+
 /// A descriptor for this process.
 pub fn own_process() -> nix::Result<OwnedFd> {
     // SAFETY: the call returns a new descriptor that nothing else owns.

@@ -73,6 +73,11 @@ impl<C> Mailbox<C> {
         Ok(bell)
     }
 
+    /// Undoes [`open`](Self::open).
+    pub fn close(&self) {
+        self.0.server.store(0, SeqCst);
+    }
+
     /// Whether a thread of this process serves it.
     pub fn is_open(&self) -> bool {
         self.0.server.load(SeqCst) != 0

@@ -125,6 +125,10 @@ pub fn panic_text(panic: &(dyn Any + Send)) -> &str {
     text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message")
 }
 
+pub fn abort_after_panic(text: &str) -> ! {
+    super::fatal(&format!("a pager thread panicked ({text}); aborting, or the program would hang"))
+}
+
 extern "C" fn begin(start: *mut c_void) -> *mut c_void {
     let start = start.cast::<Start>();
     // SAFETY: `spawn` leaked the box for this thread.
@@ -134,10 +138,7 @@ extern "C" fn begin(start: *mut c_void) -> *mut c_void {
     };
     let _ = nix::sys::prctl::set_name(&name);
     if let Err(panic) = catch_unwind(AssertUnwindSafe(work)) {
-        let text = panic_text(&*panic);
-        super::fatal(&format!(
-            "a pager thread panicked ({text}); aborting, or the program would hang"
-        ));
+        abort_after_panic(panic_text(&*panic));
     }
     count.inspect(|count| _ = count.fetch_add(1, SeqCst));
     std::ptr::null_mut()

@@ -1,11 +1,13 @@
 //! The asking side of the control socket.
 
 use std::collections::BTreeMap;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use anyhow::{Context, Result, bail};
 use nix::poll::{PollFd, PollFlags, poll};
-use nix::sys::socket::{SockType, UnixAddr, connect, getsockopt, sockopt::PeerCredentials};
+use nix::sys::socket::sockopt::{PeerCredentials, SendTimeout};
+use nix::sys::socket::{SockType, UnixAddr, connect, getsockopt, setsockopt};
+use nix::sys::time::TimeVal;
 use nix::unistd::geteuid;
 
 use super::control::{PREFIX, Request, Row};
@@ -13,10 +15,13 @@ use crate::sys::fds;
 use crate::{Error, Stats};
 
 const PATIENCE_MS: u16 = 10_000;
+/// For a question that goes to every run, any of which may be stopped.
+const SEARCH_PATIENCE_MS: u16 = 1000;
 
 /// A pager or a run that can be asked.
 #[derive(Clone)]
 pub struct Target {
+    /// The process that it started in. A run can outlive that.
     pub process: i32,
     name: String,
 }
@@ -42,9 +47,7 @@ impl Target {
     pub fn find(process: Option<i32>) -> Result<Vec<Self>> {
         let mut all = Self::all()?;
         let Some(process) = process else {
-            all.retain(|target| {
-                status_field(target.process, "Uid:") == Some(geteuid().as_raw().into())
-            });
+            all.retain(|target| target.connect().is_ok());
             anyhow::ensure!(
                 !all.is_empty(),
                 "this user has no pager running; start one with pagecap run"
@@ -52,9 +55,16 @@ impl Target {
             return Ok(all);
         };
         let parent = |process: &i32| status_field(*process, "PPid:").map(|id| id as i32);
-        let owner = std::iter::successors(Some(process), parent)
-            .find(|id| all.iter().any(|t| t.process == *id));
-        all.retain(|target| Some(target.process) == owner);
+        let line: Vec<i32> = std::iter::successors(Some(process), parent).collect();
+        match line.iter().find(|id| all.iter().any(|target| target.process == **id)) {
+            Some(owner) => all.retain(|target| target.process == *owner),
+            // A daemon is no longer a descendant of its run.
+            None => {
+                let has = |target: &Self, id: &i32| target.ask(Request::Has(*id)).is_ok();
+                let run = line.iter().find_map(|id| all.iter().find(|target| has(target, id)));
+                all = run.cloned().into_iter().collect();
+            }
+        }
         anyhow::ensure!(
             !all.is_empty(),
             "process {process} has no pager, and is in no run; pagecap top lists those that do"
@@ -62,21 +72,32 @@ impl Target {
         Ok(all)
     }
 
+    fn gone(&self) -> String {
+        format!("the pager of process {} has ended", self.process)
+    }
+
+    fn connect(&self) -> Result<OwnedFd> {
+        let socket = fds::local_socket(SockType::SeqPacket)?;
+        // A listener that accepts no one must not hold this up.
+        setsockopt(&socket, SendTimeout, &TimeVal::new(1, 0))?;
+        connect(socket.as_raw_fd(), &UnixAddr::new_abstract(self.name.as_bytes())?)
+            .with_context(|| self.gone())?;
+        if getsockopt(&socket, PeerCredentials)?.uid() != geteuid().as_raw() {
+            bail!("process {} belongs to another user; run this as that user", self.process);
+        }
+        Ok(socket)
+    }
+
     /// The whole, and then the tenants.
     pub fn ask(&self, request: Request) -> Result<Vec<Row>> {
-        let (process, socket) = (self.process, fds::local_socket(SockType::SeqPacket)?);
-        let gone = || format!("the pager of process {process} has ended");
-        connect(socket.as_raw_fd(), &UnixAddr::new_abstract(self.name.as_bytes())?)
-            .with_context(gone)?;
-        if getsockopt(&socket, PeerCredentials)?.uid() != geteuid().as_raw() {
-            bail!("process {process} belongs to another user; run this as that user");
-        }
-        let text = match request {
-            Request::Status => "status".into(),
-            Request::SetCap(bytes) => format!("cap {bytes}"),
+        let (process, socket, gone) = (self.process, self.connect()?, || self.gone());
+        let (text, patience) = match request {
+            Request::Status => ("status".into(), PATIENCE_MS),
+            Request::SetCap(bytes) => (format!("cap {bytes}"), PATIENCE_MS),
+            Request::Has(process) => (format!("has {process}"), SEARCH_PATIENCE_MS),
         };
         fds::send(&socket, None, text.as_bytes(), &[]).with_context(gone)?;
-        if poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], PATIENCE_MS)? == 0 {
+        if poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], patience)? == 0 {
             bail!("process {process} does not answer; is it stopped?");
         }
         let mut bytes = vec![0; 1 << 18];

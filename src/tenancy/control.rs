@@ -1,8 +1,8 @@
 //! The socket through which `pagecap top` and `pagecap set` reach a pager or a run.
 //!
 //! It is a Unix socket in the abstract namespace, `pagecap/PID/N`. Each side checks that the other
-//! is the same user. A connection carries one request, `status` or `cap BYTES`, and one reply: `ok`
-//! and a line for each [`Row`], or `error` and the reason.
+//! is the same user. A connection carries one request (`status`, `cap BYTES` or `has PID`) and one
+//! reply: `ok` and a line for each [`Row`], or `error` and the reason.
 
 use std::collections::VecDeque;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
@@ -26,6 +26,9 @@ pub const PREFIX: &str = "pagecap/";
 pub enum Request {
     Status,
     SetCap(usize),
+    /// As `Status`, but an error unless this is a run with that process in it.
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only a run looks at the number"))]
+    Has(i32),
 }
 
 /// The whole pager, or after it, one tenant.
@@ -88,9 +91,11 @@ impl Control {
                 Err(Errno::EAGAIN) => return true,
                 received => String::from_utf8_lossy(&bytes[..received.map_or(0, |(len, _)| len)]),
             };
-            let cap = text.strip_prefix("cap ").and_then(|bytes| bytes.parse().ok());
-            let request =
-                cap.map(Request::SetCap).or((text == "status").then_some(Request::Status));
+            let request = match text.split_once(' ') {
+                Some(("cap", bytes)) => bytes.parse().ok().map(Request::SetCap),
+                Some(("has", process)) => process.parse().ok().map(Request::Has),
+                _ => (text == "status").then_some(Request::Status),
+            };
             match request.map(&mut answer) {
                 None => reply(socket, "error not a request"),
                 Some(Err(error)) => reply(socket, &format!("error {error}")),

@@ -1,19 +1,30 @@
 //! A process's tie to the `pagecap run` that divides the cap.
 //!
-//! The process connects to a local socket and sends the run's secret with its [`Ledger`], a page of
-//! shared memory. From then on a byte in either direction means "look at the ledger", and a closed
-//! socket means that the other side is gone, however it went.
+//! The process connects to a local socket, checks whose that is, and sends the run's secret with its
+//! [`Ledger`], a page of shared memory. From then on a byte in either direction means "look at the
+//! ledger", and a closed socket means that the other side is gone, however it went. A process that
+//! cannot be capped sends the secret with its name and the reason instead.
 #![allow(unsafe_code)]
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use bytemuck::Zeroable;
 use nix::errno::Errno;
-use nix::sys::socket::{SockType, UnixAddr, connect};
+use nix::sys::socket::sockopt::{PeerCredentials, ReceiveTimeout, SendTimeout};
+use nix::sys::socket::{MsgFlags, SockType, UnixAddr, connect, getsockopt, recv, setsockopt};
+use nix::sys::time::TimeVal;
 
 use crate::stats::{Counter, Counters};
-use crate::sys::fds;
-use crate::sys::memory::{Plot, Sharable};
+#[cfg(feature = "cli")]
+use crate::sys::memory::Plot;
+use crate::sys::memory::Sharable;
+use crate::sys::{self, fds};
+
+/// What a user that has no name in a user namespace shows as.
+const OVERFLOW_USER: u32 = 65_534;
+/// How long to wait for the supervisor.
+const PATIENCE: TimeVal = TimeVal::new(2, 0);
+const LONGEST_GREETING: usize = 1024;
 
 /// A pager's counters, and what the supervisor allows it.
 #[derive(Zeroable)]
@@ -32,6 +43,10 @@ pub struct Ledger {
     pub forked: Counter,
     /// 1 if only large blocks are paged.
     pub limited: Counter,
+    /// The children that it has forked, each of which should join.
+    pub forks: Counter,
+    /// Once only the pager's threads are left: one more than the status to exit with.
+    pub exit: Counter,
 }
 
 // SAFETY: it is `repr(C)`, and all counters.
@@ -41,53 +56,140 @@ unsafe impl Sharable for Ledger {}
 #[derive(Clone, Copy)]
 pub struct Invitation {
     pub run: u64,
-    pub secret: u64,
+    secret: u64,
+    /// The user who started the run.
+    owner: u32,
 }
 
+/// A process's first message.
+#[cfg(feature = "cli")]
+pub enum Greeting {
+    Join(Plot<Ledger>),
+    /// If it `may_stop`, it waits for a byte that tells it to, or for the socket to close.
+    Uncapped {
+        name: String,
+        reason: String,
+        may_stop: bool,
+    },
+}
+
+/// Whether `seen`, a user's number in this namespace, is `owner` in the run's. `map` is `uid_map`.
+fn is_same_user(seen: u32, owner: u32, map: &str) -> bool {
+    let (seen, owner) = (u64::from(seen), u64::from(owner));
+    map.lines().any(|line| {
+        let numbers: Vec<u64> = line.split_whitespace().filter_map(|n| n.parse().ok()).collect();
+        let [inside, outside, count] = numbers[..] else { return false };
+        (inside..inside + count).contains(&seen) && [seen, seen - inside + outside].contains(&owner)
+    })
+}
+
+#[cfg(any(feature = "cli", feature = "preload"))]
 impl Invitation {
     /// Holds the invitation, and then the run's options as `name=value`.
-    #[cfg(any(feature = "cli", feature = "preload"))]
     pub const VARIABLE: &str = "PAGECAP_RUN";
-    #[cfg(any(feature = "cli", feature = "preload"))]
     pub const SEPARATOR: &str = "\x1f";
+    /// The option that gives a name of the library. There may be several.
+    pub const LIBRARY: &str = "library";
 
-    #[cfg(feature = "cli")]
-    pub fn to_text(self) -> String {
-        format!("{:x}.{:x}", self.run, self.secret)
+    /// The library's names in the variable's text, best first.
+    pub fn libraries(text: &str) -> impl Iterator<Item = &str> {
+        let parts = text.split(Self::SEPARATOR);
+        parts.filter_map(|part| part.strip_prefix(Self::LIBRARY)?.strip_prefix('='))
+    }
+
+    /// Whether an entry of `LD_PRELOAD` leads to one of `libraries`, or to another version's.
+    pub fn names_library<'a>(name: &[u8], mut libraries: impl Iterator<Item = &'a str>) -> bool {
+        libraries.any(|library| name.ends_with(library.as_bytes()))
+            || name.windows(b"/libpagecap-".len()).any(|part| part == b"/libpagecap-")
     }
 
     #[cfg(feature = "preload")]
     pub fn parse(text: &str) -> Option<Self> {
-        let [run, secret] = <[&str; 2]>::from(text.split_once('.')?);
-        Some(Self {
-            run: u64::from_str_radix(run, 16).ok()?,
-            secret: u64::from_str_radix(secret, 16).ok()?,
-        })
+        let mut numbers = text.split('.').map(|number| u64::from_str_radix(number, 16).ok());
+        let (run, secret, owner) = (numbers.next()??, numbers.next()??, numbers.next()??);
+        Some(Self { run, secret, owner: owner.try_into().ok()? })
+    }
+}
+
+#[cfg(feature = "cli")]
+impl Invitation {
+    pub fn new() -> Self {
+        Self { run: sys::random(), secret: sys::random(), owner: nix::unistd::geteuid().as_raw() }
     }
 
+    pub fn to_text(self) -> String {
+        format!("{:x}.{:x}.{:x}", self.run, self.secret, self.owner)
+    }
+
+    /// Takes a newcomer's first message, without waiting.
+    pub fn receive(self, socket: &OwnedFd) -> nix::Result<Greeting> {
+        let mut bytes = [0; LONGEST_GREETING];
+        let (len, mut files) = fds::receive(socket, &mut bytes)?;
+        match bytes[..len].strip_prefix(&self.secret.to_ne_bytes()).ok_or(Errno::EACCES)? {
+            [] => files.pop().and_then(|file| Plot::view(file).ok()).map(Greeting::Join),
+            [may_stop, text @ ..] => {
+                String::from_utf8_lossy(text).split_once('\0').map(|(name, reason)| {
+                    Greeting::Uncapped {
+                        name: name.into(),
+                        reason: reason.into(),
+                        may_stop: *may_stop != 0,
+                    }
+                })
+            }
+        }
+        .ok_or(Errno::EINVAL)
+    }
+}
+
+impl Invitation {
     pub fn address(self) -> UnixAddr {
         let name = format!("pagecap-run/{:x}", self.run);
         UnixAddr::new_abstract(name.as_bytes()).expect("the name is short")
     }
+
+    /// Once the supervisor is gone, anyone can take its socket's name.
+    fn is_owner(self, user: u32) -> bool {
+        let map = || std::fs::read_to_string("/proc/self/uid_map");
+        (user == self.owner && user != OVERFLOW_USER)
+            || map().map_or(user == self.owner, |map| is_same_user(user, self.owner, &map))
+    }
+
+    /// Sends the secret, and then `rest` and `files`, if it is the run's supervisor that listens.
+    fn greet(self, rest: &[u8], files: &[i32]) -> Option<OwnedFd> {
+        let socket = fds::local_socket(SockType::SeqPacket).ok()?;
+        setsockopt(&socket, SendTimeout, &PATIENCE).ok()?;
+        connect(socket.as_raw_fd(), &self.address()).ok()?;
+        getsockopt(&socket, PeerCredentials).ok().filter(|peer| self.is_owner(peer.uid()))?;
+        let mut message = [&self.secret.to_ne_bytes(), rest].concat();
+        message.truncate(LONGEST_GREETING);
+        fds::send(&socket, None, &message, files).ok().map(|()| socket)
+    }
+
+    /// Has a program named as running outside the cap. `reason` reads on from "it". If it `may_stop`,
+    /// this returns whether it should, being the very program that the user asked to have capped.
+    pub fn report_uncapped(self, name: &str, reason: &str, may_stop: bool) -> bool {
+        let rest = [&[may_stop.into()], name.as_bytes(), &[0], reason.as_bytes()].concat();
+        let Some(socket) = self.greet(&rest, &[]) else {
+            sys::say(&uncapped_notice(name, reason));
+            return false;
+        };
+        may_stop
+            && setsockopt(&socket, ReceiveTimeout, &PATIENCE).is_ok()
+            && recv(socket.as_raw_fd(), &mut [0], MsgFlags::empty()) == Ok(1)
+    }
+}
+
+pub fn uncapped_notice(name: &str, reason: &str) -> String {
+    format!("{name:?} is outside the cap: it {reason}")
 }
 
 /// One end of the socket.
 pub struct Link(pub OwnedFd);
 
 impl Link {
-    /// Starts the ledger afresh, in shared memory. `None` if the supervisor cannot be reached.
-    pub fn join(
-        invitation: Invitation,
-        ledger: &Plot<Ledger>,
-        fill: impl FnOnce(),
-    ) -> Option<Self> {
-        let file = ledger.share_afresh().ok();
-        fill();
-        let file = file?;
-        let socket = fds::local_socket(SockType::SeqPacket).ok()?;
-        connect(socket.as_raw_fd(), &invitation.address()).ok()?;
-        fds::send(&socket, None, &invitation.secret.to_ne_bytes(), &[file.as_raw_fd()]).ok()?;
-        Some(Self(socket))
+    /// Hands the supervisor the file of a ledger. `None` if it cannot be reached.
+    pub fn join(invitation: Invitation, ledger: &OwnedFd) -> Option<Self> {
+        invitation.greet(&[], &[ledger.as_raw_fd()]).map(Self)
     }
 
     pub fn nudge(&self) {
@@ -109,5 +211,18 @@ impl Link {
 impl AsFd for Link {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_owner_is_known_inside_a_user_namespace_and_a_stranger_is_not() {
+        let (whole, as_root) = ("0 0 4294967295", "0 65534 1");
+        assert!(is_same_user(65_534, 65_534, whole) && !is_same_user(1000, 65_534, whole));
+        assert!(is_same_user(0, 65_534, as_root) && !is_same_user(65_534, 65_534, as_root));
+        assert!(!is_same_user(65_534, 65_534, ""));
     }
 }

@@ -188,15 +188,6 @@ impl Governor {
         period.and_then(|_| self.watch_for_thrashing(claims, now))
     }
 
-    /// Divides the most that the cap may be for good, among tenants that no one will steer again.
-    #[cfg(feature = "cli")]
-    pub fn wind_up(&self, mut claims: Vec<&mut Claim>) {
-        claims
-            .iter_mut()
-            .for_each(|claim| (claim.suspended, claim.touched) = (false, self.ceiling));
-        allocation::divide(self.ceiling, Allocation::Equal, self.least, &mut claims);
-    }
-
     fn watch_for_thrashing(&mut self, claims: &[&mut Claim], now: Instant) -> Option<Thrashing> {
         let worst = claims.iter().filter(|claim| claim.is_thrashing()).map(|claim| claim.stall);
         let worst = worst.reduce(f64::max);

@@ -5,7 +5,7 @@ pub mod child;
 
 use std::io::Write;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -26,6 +26,18 @@ pub fn deadline() -> Deadline {
         }
     });
     Deadline { _alive: alive }
+}
+
+/// Tries until there is an outcome, for a minute at most.
+pub fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        assert!(start.elapsed() < Duration::from_secs(60), "it never came to pass");
+        match attempt() {
+            Some(outcome) => return outcome,
+            None => std::thread::sleep(Duration::from_millis(10)),
+        }
+    }
 }
 
 /// Incompressible bytes.

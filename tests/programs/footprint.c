@@ -21,6 +21,24 @@ static void small_objects(void) {
     for (size_t i = 0; i < HUGE / 256; i++) fill(malloc(256), 256, i);
 }
 
+static void *build_list(void *head) {
+    for (size_t i = 0; i < HUGE / 256; i++) {
+        void **node = fill(malloc(256), 256, i);
+        *node = head, head = node;
+    }
+    return head;
+}
+
+// Then it makes the file `freed`, and does nothing more until its input ends.
+static void free_list(void *head) {
+    for (void *next; head; head = next) next = *(void **)head, free(head);
+    CHECK(creat("freed", 0600) >= 0 && read(0, &head, 1) == 0);
+}
+
+static void free_small_objects(void) { free_list(build_list(NULL)); }
+
+static void free_an_ended_threads_objects(void) { free_list(finish(start(build_list, NULL))); }
+
 static void forked_child(void) {
     char *block = fill(malloc(HUGE), HUGE, 1);
     pid_t child = must_fork();
@@ -54,4 +72,5 @@ static void fill_and_check(void) { CHECK(holds(big_block(1), BIG, 1)); }
 CASES(MAYBE_PAGED(calloc_untouched), PAGED_ALWAYS(fill_and_free), PAGED_ALWAYS(one_block),
       PAGED_IN_FULL_MODE(one_mapping), PAGED_IN_FULL_MODE(small_objects),
       PAGED_ALWAYS(forked_child), PAGED_ALWAYS(fill_and_be_killed), PAGED_ALWAYS(fill_and_crash),
+      PAGED_IN_FULL_MODE(free_small_objects), PAGED_IN_FULL_MODE(free_an_ended_threads_objects),
       PAGED_ALWAYS(dump_little), PAGED_ALWAYS(fill_and_check))

@@ -70,6 +70,46 @@ static void the_process_ends_with_its_last_thread(void) {
     pthread_exit(NULL);
 }
 
+static int ends_with(pid_t child, int code) {
+    int status;
+    return waitpid(child, &status, 0) == child && WIFEXITED(status) && WEXITSTATUS(status) == code;
+}
+
+static int return_seven(void *block) { return check_and_rewrite(block), 7; }
+
+static void a_clone_child_ends_when_its_function_returns(void) {
+    char *stack = mmap(NULL, MIB, RW, ANON | MAP_STACK, -1, 0);
+    CHECK(ends_with(clone(return_seven, stack + MIB, SIGCHLD, big_block(1)), 7));
+}
+
+static void exit_inline(long code) {
+#ifdef __x86_64__
+    asm volatile("syscall" ::"a"(SYS_exit), "D"(code));
+#else
+    register long number asm("x8") = SYS_exit, status asm("x0") = code;
+    asm volatile("svc 0" ::"r"(number), "r"(status));
+#endif
+}
+
+static void *outlive_main_and_exit(void *block) {
+    usleep(500000);
+    check_and_rewrite(block);
+    _exit(9);
+}
+
+static void the_exit_call_ends_the_process_only_with_its_last_thread(void) {
+    char *block = big_block(1);
+    for (int way = 0; way < 4; way++) {
+        pid_t child = must_fork();
+        if (!child) {
+            if (way & 2) start(outlive_main_and_exit, block);
+            if (way & 1) exit_inline(7);
+            syscall(SYS_exit, 7);
+        }
+        CHECK(ends_with(child, way & 2 ? 9 : 7));
+    }
+}
+
 static void use_the_stack(int forking) {
     char local[MIB / 2];
     fill(local, sizeof local, 5);
@@ -123,6 +163,8 @@ CASES(PAGED_ALWAYS(closing_descriptors_one_by_one),
       PAGED_ALWAYS(blocking_every_signal),
       PAGED_ALWAYS(faulting_in_a_signal_handler),
       PAGED_ALWAYS(the_process_ends_with_its_last_thread),
+      PAGED_ALWAYS(a_clone_child_ends_when_its_function_returns),
+      PAGED_ALWAYS(the_exit_call_ends_the_process_only_with_its_last_thread),
       PAGED_ALWAYS(a_thread_stack_from_malloc),
       PAGED_ALWAYS(a_coroutine_stack_from_malloc),
       PAGED_ALWAYS(forking_on_a_coroutine_stack),

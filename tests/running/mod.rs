@@ -77,10 +77,14 @@ impl Workshop {
         Running::start(&mut self.pagecap(mode, cap, &[], words)).wait()
     }
 
-    /// One figure of the last capped run.
+    /// The statistics of the last capped run.
+    pub fn stats(&self) -> serde_json::Value {
+        serde_json::from_str(&fs::read_to_string(self.path("stats.json")).unwrap()).unwrap()
+    }
+
+    /// One figure of them.
     pub fn stat(&self, name: &str) -> u64 {
-        let text = fs::read_to_string(self.path("stats.json")).unwrap();
-        let stats: serde_json::Value = serde_json::from_str(&text).unwrap();
-        stats[name].as_u64().unwrap_or_else(|| panic!("no {name} in {text}"))
+        let stats = self.stats();
+        stats[name].as_u64().unwrap_or_else(|| panic!("no {name} in {stats}"))
     }
 }

@@ -4,6 +4,8 @@
     ("arrays.py", include_str!("../programs/arrays.py")),
     ("bgsave.py", include_str!("../programs/bgsave.py")),
     ("check.h", include_str!("../programs/check.h")),
+    ("dying.c", include_str!("../programs/dying.c")),
+    ("entangled.c", include_str!("../programs/entangled.c")),
     ("footprint.c", include_str!("../programs/footprint.c")),
     ("fork.c", include_str!("../programs/fork.c")),
     ("holder.c", include_str!("../programs/holder.c")),
@@ -17,6 +19,9 @@
     ("process.c", include_str!("../programs/process.c")),
     ("programs.mk", include_str!("../programs/programs.mk")),
     ("revisions.py", include_str!("../programs/revisions.py")),
+    ("signals.c", include_str!("../programs/signals.c")),
     ("soak.c", include_str!("../programs/soak.c")),
     ("table.sh", include_str!("../programs/table.sh")),
+    ("uncappable.c", include_str!("../programs/uncappable.c")),
+    ("words.c", include_str!("../programs/words.c")),
 ]

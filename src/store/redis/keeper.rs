@@ -5,11 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{RecvTimeoutError, Sender, unbounded};
-
 use super::keys::{Expire, Keys, Remove};
 use super::nodes::Nodes;
-use crate::sys::{self, thread::Thread};
+use crate::sys::{self, channel::Channel, thread::Thread};
 
 const KEYS_PER_PIPELINE: u64 = 1024;
 /// Several refreshes in a row can fail before a key expires.
@@ -62,20 +60,22 @@ impl Lease {
 }
 
 pub struct Keeper {
-    removals: Sender<Remove>,
+    /// `None` stops the thread.
+    removals: Arc<Channel<Option<Remove>>>,
     thread: Thread,
 }
 
 impl Keeper {
     pub fn start(lease: Arc<Lease>) -> io::Result<Self> {
-        let (removals, inbox) = unbounded::<Remove>();
+        let removals = Arc::new(Channel::<Option<Remove>>::default());
+        let inbox = removals.clone();
         let thread = sys::spawn("pagecap-redis", move || {
             loop {
-                match inbox.recv_deadline(lease.due()) {
+                match inbox.receive_within(lease.due().saturating_duration_since(Instant::now())) {
                     // Pages that cannot be removed now go when they are overwritten, or at the end.
-                    Ok(mut removal) => _ = lease.nodes.run(&mut removal),
-                    Err(RecvTimeoutError::Timeout) => {}
-                    Err(RecvTimeoutError::Disconnected) => break,
+                    Some(Some(mut removal)) => _ = lease.nodes.run(&mut removal),
+                    Some(None) => break,
+                    None => {}
                 }
                 if Instant::now() >= lease.due() {
                     lease.refresh();
@@ -86,11 +86,11 @@ impl Keeper {
     }
 
     pub fn remove(&self, removal: Remove) {
-        let _ = self.removals.send(removal);
+        self.removals.send(Some(removal));
     }
 
     pub fn stop(self) {
-        drop(self.removals);
+        self.removals.send(None);
         self.thread.join();
     }
 }

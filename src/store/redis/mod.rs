@@ -3,6 +3,7 @@
 mod keeper;
 mod keys;
 mod nodes;
+mod resolver;
 #[cfg(test)]
 mod tests;
 mod url;
@@ -21,6 +22,7 @@ use self::keys::{Expire, Keys, PAGE, PAGES_PER_KEY, Pages, Read, Remove, Write, 
 use self::nodes::Nodes;
 use self::url::Settings;
 use super::Store;
+use crate::sys::thread;
 use crate::{Error, Result};
 
 /// One process's pages, under keys of their own.
@@ -38,18 +40,18 @@ impl Redis {
     /// Checks that the server or cluster at `url` can keep pages. All the stores of one run share
     /// the random number `run`. No connection stays open until the store is used.
     pub fn open(url: &str, run: u64) -> Result<Self> {
-        let nodes = Nodes::new(Settings::parse(url)?, Vec::new());
+        let nodes = Nodes::new(Settings::parse(url)?);
         vet(&nodes, fresh_keys(run)).map_err(|cause| {
             Error::Store(format!("cannot use the store {}: {cause}", nodes.settings.name))
         })?;
-        let nodes = Nodes::new(nodes.settings.clone(), nodes.members(1));
-        Ok(Self::new(Lease::new(nodes, fresh_keys(run)), false))
+        let lease = Lease::new(nodes.unconnected(nodes.members(1)), fresh_keys(run));
+        Self::writable(lease).map_err(Error::os("start the store's thread"))
     }
 
     /// Removes every key of a run, from every node that answers.
     #[cfg_attr(not(feature = "cli"), allow(dead_code, reason = "only `pagecap run` purges"))]
     pub fn purge(url: &str, run: u64) -> io::Result<()> {
-        let nodes = Nodes::new(Settings::parse(url)?, Vec::new());
+        let nodes = Nodes::new(Settings::parse(url)?);
         nodes.discover(&nodes.seed())?;
         let pattern = Keys::prefix(run) + "*";
         let purge_node = |node: &String| {
@@ -73,6 +75,15 @@ impl Redis {
         Self { lease: Arc::new(lease), keeper: Mutex::new(None), clock: 1.into(), inherited }
     }
 
+    fn writable(lease: Lease) -> io::Result<Self> {
+        let store = Self::new(lease, false);
+        // Later, starting a thread could wait for a lock whose holder waits for a page.
+        if thread::serves_heap() {
+            store.keep_alive()?;
+        }
+        Ok(store)
+    }
+
     fn keeper(&self) -> MutexGuard<'_, Option<Keeper>> {
         self.keeper.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -89,9 +100,8 @@ impl Redis {
         self.clock.fetch_add(1, Relaxed)
     }
 
-    /// The same servers, sharing no socket and no lock with this store.
     fn unconnected(&self) -> Nodes {
-        Nodes::new(self.lease.nodes.settings.clone(), self.lease.nodes.seeds.clone())
+        self.lease.nodes.unconnected(self.lease.nodes.seeds.clone())
     }
 }
 
@@ -180,7 +190,7 @@ impl Store for Redis {
 
     fn sibling(&self) -> io::Result<Box<dyn Store>> {
         let lease = Lease::new(self.unconnected(), fresh_keys(self.lease.keys.run));
-        Ok(Box::new(Self::new(lease, false)))
+        Ok(Box::new(Self::writable(lease)?))
     }
 }
 

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use redis::{Client, Cmd, Connection, ConnectionAddr, RedisError, RedisResult, Value, cmd};
 
+use super::resolver::Resolver;
 use super::url::Settings;
 
 /// How long calls to a node that was given up on fail at once, before one of them tries it again.
@@ -47,6 +48,7 @@ pub struct Nodes {
     pub settings: Settings,
     /// The primaries that were known at the start, for when the URL's own node has gone.
     pub seeds: Vec<Address>,
+    resolver: Resolver,
     /// Never held across the network.
     state: Mutex<State>,
 }
@@ -99,8 +101,13 @@ fn is_passing(error: &RedisError) -> bool {
 }
 
 impl Nodes {
-    pub fn new(settings: Settings, seeds: Vec<Address>) -> Self {
-        Self { settings, seeds, state: Mutex::default() }
+    pub fn new(settings: Settings) -> Self {
+        Self { settings, seeds: Vec::new(), resolver: Resolver::default(), state: Mutex::default() }
+    }
+
+    /// The same servers, sharing no socket and no lock with these.
+    pub fn unconnected(&self, seeds: Vec<Address>) -> Self {
+        Self { seeds, resolver: self.resolver.successor(), ..Self::new(self.settings.clone()) }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -119,8 +126,16 @@ impl Nodes {
 
     fn connect(&self, node: &str) -> RedisResult<Connection> {
         let (host, port) = split(node);
-        let info = self.settings.seed.clone().set_addr(ConnectionAddr::Tcp(host.into(), port));
-        let connection = Client::open(info)?.get_connection_with_timeout(self.patience())?;
+        let mut outcome = Err(io::Error::from(io::ErrorKind::AddrNotAvailable).into());
+        for address in self.resolver.addresses(host)? {
+            let address = ConnectionAddr::Tcp(address.to_string(), port);
+            let client = Client::open(self.settings.seed.clone().set_addr(address))?;
+            outcome = client.get_connection_with_timeout(self.patience());
+            if !outcome.as_ref().is_err_and(RedisError::is_io_error) {
+                break;
+            }
+        }
+        let connection = outcome.inspect_err(|_| self.resolver.refresh(host))?;
         connection.set_read_timeout(Some(self.patience()))?;
         connection.set_write_timeout(Some(self.patience()))?;
         Ok(connection)
@@ -189,7 +204,7 @@ impl Nodes {
     fn rediscover(&self, suspect: &str) {
         let mut others = [self.members(usize::MAX), self.seeds.clone()].concat();
         others.retain(|node| node != suspect);
-        if let Some(node) = fastrand::choice(&others) {
+        if let Some(node) = fastrand::Rng::with_seed(crate::sys::random()).choice(&others) {
             let _ = self.discover(node);
         }
     }

@@ -1,0 +1,71 @@
+//! Decides how a program that is about to be started gets the library, if it can have it at all.
+
+use std::ffi::OsStr;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use nix::fcntl::{AT_FDCWD, AtFlags};
+use nix::sys::statvfs::{FsFlags, statvfs};
+use nix::unistd::{AccessFlags, faccessat, getgid, getuid};
+
+use crate::executable::{Image, Obstacle};
+use crate::tenancy::link::Invitation;
+
+/// glibc expands `$LIB` to a folder near the root, and so arrives at the rest of the name. musl takes it
+/// as it stands, finds nothing, and goes on. If it found the library, it would die of its imports.
+const FOR_GLIBC_ONLY: &str = "/$LIB/../../../..";
+
+/// The run that this process is in.
+pub struct Run {
+    pub invitation: Invitation,
+    /// The library's names, best first: as they are, and for glibc only.
+    libraries: Vec<[String; 2]>,
+}
+
+/// Whether the kernel would tell the loader to ignore `LD_PRELOAD`.
+fn gains_privileges(image: &Image) -> bool {
+    let gains = (image.is_setuid() && image.metadata.uid() != getuid().as_raw())
+        || (image.is_setgid() && image.metadata.gid() != getgid().as_raw())
+        || image.grants_capabilities();
+    gains
+        && nix::sys::prctl::get_no_new_privs() != Ok(true)
+        && statvfs(&image.path).is_ok_and(|mount| !mount.flags().contains(FsFlags::ST_NOSUID))
+}
+
+impl Run {
+    /// `text` is the value of [`Invitation::VARIABLE`].
+    pub fn new(invitation: Invitation, text: &str) -> Self {
+        let both = |name: &str| [name.to_owned(), format!("{FOR_GLIBC_ONLY}{name}")];
+        Self { invitation, libraries: Invitation::libraries(text).map(both).collect() }
+    }
+
+    pub fn names_library(&self, name: &[u8]) -> bool {
+        Invitation::names_library(name, self.libraries.iter().map(|[name, _]| name.as_str()))
+    }
+
+    /// What `LD_PRELOAD` should hold for a program, if that is known. If the program cannot be capped,
+    /// the supervisor is told.
+    pub fn library_for(&self, program: Option<&Path>) -> Option<&str> {
+        let readable = |[name, _]: &&[String; 2]| {
+            faccessat(AT_FDCWD, name.as_str(), AccessFlags::R_OK, AtFlags::empty()).is_ok()
+        };
+        let library = self.libraries.iter().find(readable);
+        let image = program.and_then(Image::of);
+        let obstacle = image.as_ref().and_then(|image| {
+            image.obstacle().or_else(|| gains_privileges(image).then_some(Obstacle::Privileged))
+        });
+        let unreachable = library.is_none().then_some("cannot reach pagecap's library");
+        if let Some(reason) = obstacle.map(Obstacle::reason).or(unreachable)
+            && let Some(name) = program.and_then(Path::file_name).filter(|_| image.is_some())
+        {
+            self.invitation.report_uncapped(&OsStr::to_string_lossy(name), reason, false);
+        }
+        let [plain, for_glibc] = library?;
+        match obstacle {
+            None | Some(Obstacle::Privileged) => Some(plain),
+            // What these start in their turn can be capped again.
+            Some(Obstacle::Static | Obstacle::Musl) => Some(for_glibc),
+            Some(Obstacle::Foreign | Obstacle::Sanitizer | Obstacle::OtherGlibc) => None,
+        }
+    }
+}

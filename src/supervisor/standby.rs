@@ -1,0 +1,94 @@
+//! A copy of the supervisor that takes over if the run outlives `pagecap run`.
+//!
+//! It holds the run's sockets and its library from the start, so that neither name is ever free while
+//! a process of the run lives. It is in a session of its own, and only SIGKILL ends it early.
+#![allow(unsafe_code)]
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::net::UnixStream;
+
+use nix::sys::signal::{SigSet, Signal, kill};
+use nix::sys::wait::waitpid;
+use nix::unistd::{self, ForkResult, Pid};
+
+use crate::sys::fds;
+use crate::sys::tasks::{Field, Stat};
+use crate::tenancy::link::Invitation;
+
+/// The flag of the kernel's own threads.
+const PF_KTHREAD: u64 = 0x20_0000;
+
+pub struct Standby {
+    pub id: Pid,
+    /// Carries each new cap. When it closes, the standby takes over.
+    channel: UnixStream,
+}
+
+impl Standby {
+    /// Forks a process that has only the descriptors in `keep`. When its time comes it runs
+    /// `take_over`, with the last cap that was set, and exits.
+    pub fn start(mut keep: Vec<RawFd>, take_over: impl FnOnce(Option<usize>)) -> io::Result<Self> {
+        let (channel, mut theirs) = UnixStream::pair()?;
+        // SAFETY: this process has no other thread.
+        if let ForkResult::Parent { child } = unsafe { unistd::fork() }? {
+            channel.set_nonblocking(true)?;
+            return Ok(Self { id: child, channel });
+        }
+        let _ = (SigSet::all().thread_block(), unistd::setsid(), unistd::chdir("/"));
+        let _ = nix::sys::prctl::set_name(c"pagecap-standby");
+        // Whoever reads the program's output must not wait for this process.
+        drop(channel);
+        keep.push(theirs.as_raw_fd());
+        // SAFETY: no other descriptor is used from here on, and no destructor runs.
+        unsafe { fds::close_all_but(keep) };
+        std::mem::forget(
+            [(); 3].map(|()| File::options().read(true).write(true).open("/dev/null")),
+        );
+        let (mut bytes, mut cap) = ([0; size_of::<usize>()], None);
+        while theirs.read_exact(&mut bytes).is_ok() {
+            cap = Some(usize::from_ne_bytes(bytes));
+        }
+        take_over(cap);
+        crate::sys::exit(0)
+    }
+
+    pub fn set_cap(&self, cap: usize) {
+        let _ = (&self.channel).write_all(&cap.to_ne_bytes());
+    }
+
+    /// Ends it, when the run is over.
+    pub fn dismiss(self) {
+        let _ = (kill(self.id, Signal::SIGKILL), waitpid(self.id, None));
+    }
+}
+
+/// Whether any process may be part of a run, though it has not joined: one that is still loading, or
+/// an uncapped one that may yet start others. `since` is the time at which the run started.
+pub fn has_stragglers(invitation: Invitation, since: u64) -> bool {
+    let entry = format!("{}={}", Invitation::VARIABLE, invitation.to_text());
+    let belongs = |process: String| {
+        let live = |stat: &Stat| !stat.is_exiting() && stat.get(Field::Flags) & PF_KTHREAD == 0;
+        let stat =
+            Stat::read(&process).filter(|stat| stat.get(Field::StartTime) >= since && live(stat));
+        let environment = stat.and_then(|_| fs::read(format!("/proc/{process}/environ")).ok());
+        environment.is_some_and(|all| {
+            // In the middle of an exec it reads as empty. An empty one has its end at its start.
+            let is_unset = |stat: Stat| {
+                let (start, end) =
+                    (stat.get(Field::EnvironmentStart), stat.get(Field::EnvironmentEnd));
+                live(&stat) && (start != end || end == 0)
+            };
+            let in_exec = all.is_empty() && Stat::read(&process).is_some_and(is_unset);
+            in_exec || all.split(|byte| *byte == 0).any(|one| one.starts_with(entry.as_bytes()))
+        })
+    };
+    let scan = || {
+        let names = fs::read_dir("/proc").into_iter().flatten().flatten();
+        let names = names.filter_map(|entry| entry.file_name().into_string().ok());
+        names.filter(|name| name.parse::<i32>().is_ok()).any(belongs)
+    };
+    // A process may fork and exit behind the first scan's back.
+    scan() || scan()
+}

@@ -1,0 +1,64 @@
+//! What `/proc` says of a process or a thread.
+
+use std::fs;
+
+/// The kernel's flags for a thread that is on its way out, and for one of io_uring's.
+const PF_EXITING: u64 = 0x4;
+const PF_IO_WORKER: u64 = 0x10;
+/// The threads that last as long as a heap's pager does.
+const PAGER_THREADS: [&str; 4] = ["pagecap-engine", "pagecap-io", "pagecap-redis", "pagecap-names"];
+
+/// A field of `stat`, by its number in proc(5).
+#[derive(Clone, Copy)]
+#[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only the supervisor reads them all"))]
+pub enum Field {
+    Flags = 9,
+    Threads = 20,
+    StartTime = 22,
+    EnvironmentStart = 50,
+    EnvironmentEnd = 51,
+    ExitCode = 52,
+}
+
+pub struct Stat {
+    name: String,
+    /// From the third on.
+    fields: Vec<u64>,
+}
+
+impl Stat {
+    /// `task` is a folder in `/proc`, such as `self` or `7/task/9`.
+    pub fn read(task: &str) -> Option<Self> {
+        let text = fs::read(format!("/proc/{task}/stat")).ok()?;
+        let text = String::from_utf8_lossy(&text);
+        let (name, rest) = text.split_once('(')?.1.rsplit_once(") ")?;
+        let fields = rest.split_whitespace().map(|field| field.parse().unwrap_or(0)).collect();
+        Some(Self { name: name.into(), fields })
+    }
+
+    pub fn get(&self, field: Field) -> u64 {
+        self.fields.get(field as usize - 3).copied().unwrap_or(0)
+    }
+
+    /// Of a process: whether its main thread is ending, or has ended.
+    pub fn is_exiting(&self) -> bool {
+        self.get(Field::Flags) & PF_EXITING != 0
+    }
+}
+
+/// How many live threads a process has, apart from its pager's. It never counts too few.
+pub fn program_threads(process: &str) -> Option<u64> {
+    let is_other = |task: &String| {
+        Stat::read(task).is_some_and(|stat| {
+            stat.is_exiting()
+                || stat.get(Field::Flags) & PF_IO_WORKER != 0
+                || PAGER_THREADS.contains(&stat.name.as_str())
+        })
+    };
+    let listed = fs::read_dir(format!("/proc/{process}/task")).ok()?.flatten();
+    let tasks = listed.map(|entry| format!("{process}/task/{}", entry.file_name().display()));
+    let others: Vec<String> = tasks.filter(is_other).collect();
+    // Only the total is read in one step. Those seen both before and after it are part of it.
+    let total = Stat::read(process)?.get(Field::Threads);
+    total.checked_sub(others.into_iter().filter(is_other).count() as u64)
+}

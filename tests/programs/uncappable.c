@@ -1,0 +1,65 @@
+// uncappable HOW [PROGRAM]: starts a child in a way, or under a restriction, that keeps it from paging.
+#include "check.h"
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <spawn.h>
+#include <stddef.h>
+#include <sys/prctl.h>
+
+// Makes a system call fail, for this thread and for all that it starts.
+static void forbid(int number) {
+    struct sock_filter rules[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, number, 0, 1),
+        BPF_STMT(BPF_RET, SECCOMP_RET_ERRNO | EPERM),
+        BPF_STMT(BPF_RET, SECCOMP_RET_ALLOW),
+    };
+    CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+    CHECK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT(rules), rules}) == 0);
+}
+
+// Root can also get a userfaultfd from its device.
+static void forbid_userfaultfd(void) { forbid(SYS_userfaultfd), forbid(SYS_ioctl); }
+
+static void child_has_its_heap(void (*restrict_child)(void)) {
+    char *block = big_block(1), *same = memset(malloc(QUARTER), 7, QUARTER), *more = big_block(2);
+    char *read_only = fill(aligned_alloc(PAGE, BIG), BIG, 3);
+    CHECK(mprotect(read_only, BIG, PROT_READ) == 0 && holds(more, BIG, 2));
+    restrict_child();
+    pid_t child = must_fork();
+    CHECK(holds(block, BIG, 1) && holds(more, BIG, 2) && holds(read_only, BIG, 3));
+    CHECK(same[0] == 7 && !memcmp(same, same + 1, QUARTER - 1));
+    free(more), free(fill(malloc(MIB / 4), MIB / 4, 4));
+    CHECK(holds(big_block(4), BIG, 4) && is_zero(calloc(MIB / 4, 1), MIB / 4));
+    if (child) exit(!succeeds(child));
+    pid_t grandchild = must_fork();
+    exit(grandchild ? !succeeds(grandchild) : !holds(block, BIG, 1));
+}
+
+static void forbid_threads(void) { forbid(SYS_clone3); }
+
+static void start_in_every_way(char *program) {
+    char *words[] = {program, "a", "b", "c", "d", "e", "f", "g", "h", NULL};
+    for (int way = 0; way < 7; way++) {
+        pid_t child = way < 6 ? must_fork() : -1;
+        if (way == 6) CHECK(posix_spawnp(&child, program, NULL, NULL, words, environ) == 0);
+        if (!child) {
+            if (way == 0) execl(program, program, "a", "b", "c", "d", "e", "f", "g", "h", NULL);
+            if (way == 1) execle(program, program, "a", "b", "c", "d", "e", "f", "g", "h", NULL, environ);
+            if (way == 2) execlp(program, program, "a", "b", "c", "d", "e", "f", "g", "h", NULL);
+            if (way == 3) execvp(program, words);
+            if (way == 4) fexecve(open(program, O_RDONLY), words, environ);
+            if (way == 5) syscall(SYS_execve, program, words, environ);
+            _exit(1);
+        }
+        CHECK(succeeds(child));
+    }
+}
+
+int main(int count, char **words) {
+    CHECK(count > 1);
+    if (!strcmp(words[1], "fork-without-userfaultfd")) child_has_its_heap(forbid_userfaultfd);
+    if (!strcmp(words[1], "fork-without-threads")) child_has_its_heap(forbid_threads);
+    if (!strcmp(words[1], "exec-without-userfaultfd")) forbid_userfaultfd();
+    start_in_every_way(words[2]);
+}

@@ -1,0 +1,88 @@
+//! A child that cannot be capped runs as it would have, and is named once. No other is named.
+#![cfg(feature = "cli")]
+
+mod common;
+mod running;
+
+use common::{installed, untested};
+use running::{MIB, Running, Workshop, modes};
+
+const CAP: u64 = 4 * MIB;
+
+fn workshop() -> Workshop {
+    let shop = Workshop::new();
+    shop.prepare("cc -O2 -fno-builtin -pthread uncappable.c -o uncappable && cc words.c -o words");
+    shop
+}
+
+/// Runs a command plainly and under a cap. `named` are the programs that it leaves uncapped.
+fn runs_alike(shop: &Workshop, words: &[&str], named: &[&str]) {
+    let plain = shop.plain(words);
+    let ended = Running::start(&mut shop.pagecap(modes()[0], CAP, &["--quiet"], words)).wait();
+    assert!(plain.status.success(), "{words:?}: {plain:?}");
+    assert!(ended.status.success() && ended.stdout == plain.stdout, "{words:?}: {ended:?}");
+    let said: Vec<&str> =
+        ended.stderr.lines().map(|line| line.split('"').nth(1).unwrap_or(line)).collect();
+    assert_eq!(said, named, "{words:?}: {ended:?}");
+    assert_eq!(shop.stats()["uncapped"], serde_json::json!(named), "{words:?}");
+}
+
+#[test]
+fn a_child_that_can_be_capped_is_not_named() {
+    runs_alike(&workshop(), &["./uncappable", "exec", "./words"], &[]);
+}
+
+#[test]
+fn a_musl_child_runs_and_what_it_starts_is_capped_again() {
+    if installed("musl-gcc") {
+        let shop = workshop();
+        shop.prepare("musl-gcc words.c -o musl && cc -O2 -pthread footprint.c -o footprint");
+        runs_alike(&shop, &["./uncappable", "exec", "./musl"], &["musl"]);
+        runs_alike(&shop, &["env", "./musl", "exec", "./footprint", "fill_and_check"], &["musl"]);
+        assert!(shop.stat("evictions") > 0);
+        shop.prepare("musl-gcc -static words.c -o static");
+        runs_alike(&shop, &["env", "./static", "exec", "./musl", "ran"], &["static"]);
+    }
+}
+
+#[test]
+fn a_child_with_a_sanitizer_runs() {
+    let shop = workshop();
+    let tried = shop.plain(&["sh", "-c", "cc -fsanitize=address words.c -o checked && ./checked"]);
+    if !tried.status.success() {
+        return untested("AddressSanitizer does not work here");
+    }
+    runs_alike(&shop, &["./uncappable", "exec", "./checked"], &["checked"]);
+}
+
+#[test]
+fn a_child_whose_pager_cannot_start_runs() {
+    let shop = workshop();
+    let words = ["sh", "-c", "./uncappable exec-without-userfaultfd ./words"];
+    runs_alike(&shop, &words, &["uncappable", "words"]);
+    shop.prepare("mkdir swap");
+    let words = ["sh", "-c", "rmdir swap; ./words a; ./words b"];
+    let mut command = shop.pagecap(modes()[0], CAP, &["--quiet", "--swap-dir", "swap"], &words);
+    let ended = Running::start(&mut command).wait();
+    assert!(
+        ended.stdout == "a\nb\n" && ended.stderr.matches("swap file").count() == 1,
+        "{ended:?}"
+    );
+}
+
+#[test]
+fn a_forked_child_without_a_pager_has_its_whole_heap() {
+    for how in ["fork-without-userfaultfd", "fork-without-threads"] {
+        runs_alike(&workshop(), &["./uncappable", how], &["uncappable"]);
+    }
+}
+
+#[test]
+fn a_program_that_is_slow_to_load_is_not_named() {
+    let shop = workshop();
+    shop.prepare(
+        "echo 'int usleep(unsigned); __attribute__((constructor)) void f(void) { usleep(700000); }' \
+         | cc -shared -fPIC -xc - -o libslow.so && cc words.c -Wl,--no-as-needed ./libslow.so -o slow",
+    );
+    runs_alike(&shop, &["./slow", "ran"], &[]);
+}
