@@ -125,6 +125,20 @@ fn calloc_touches_nothing_and_free_reads_nothing_back() {
     }
 }
 
+#[test]
+fn small_blocks_that_are_reused_are_not_given_back_each_time() {
+    if modes()[0] != Mode::Full {
+        return untested("this user's small blocks are not paged");
+    }
+    let shop = compiled("footprint");
+    let words = ["./footprint", "reuse_small_blocks"];
+    let ended =
+        Running::start(&mut shop.pagecap(Mode::Full, 8 * CAP, &["--readahead", "off"], &words))
+            .wait();
+    // The list takes 16,384 pages. Each reuse of a block that was given back would take seven more.
+    assert!(ended.status.success() && shop.stat("zero_faults") < 25_000, "{ended:?}");
+}
+
 fn stays_under_the_cap(shop: &Workshop, mode: Mode, words: &[&str]) {
     let ended = shop.capped(mode, CAP, words);
     let context = format!("{words:?}, {mode:?}: {ended:?}");

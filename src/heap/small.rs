@@ -3,7 +3,7 @@
 use std::ffi::c_void;
 use std::ops::Range;
 use std::ptr::NonNull;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use libmimalloc_sys as mi;
 
@@ -16,6 +16,12 @@ const LEAST_ARENA: usize = 128 << 20;
 /// What `malloc` promises, whatever the size.
 const NATURAL: usize = 16;
 
+/// Milliseconds for which free pages are kept. Giving them back takes a trip to the pager, and taking
+/// them again a fault.
+const USUAL_DELAY: std::ffi::c_long = 100;
+/// How much more a program must free than it allocates, to be taking a structure apart.
+const TEARDOWN: usize = 2 << 20;
+
 /// Options that the bindings leave unnamed, by their places in `mi_option_t` of mimalloc 2.
 const PURGE_DELAY: mi::mi_option_t = 15;
 const DESTROY_ON_EXIT: mi::mi_option_t = 22;
@@ -23,6 +29,8 @@ const RECLAIM_ON_FREE: mi::mi_option_t = 26;
 
 pub struct Small {
     arena: Range<usize>,
+    /// Bytes lately freed, less twice those allocated. Updates may be lost: it only steers a guess.
+    freeing: AtomicUsize,
     /// Whether free pages are given back at once.
     eager: AtomicBool,
 }
@@ -49,8 +57,7 @@ impl Small {
             mi::mi_process_init();
             mi::mi_option_set(mi::mi_option_limit_os_alloc, 1);
             mi::mi_option_set(mi::mi_option_eager_commit_delay, 0);
-            // Giving pages back takes a trip to the pager, and taking them again a fault.
-            mi::mi_option_set(PURGE_DELAY, 100);
+            mi::mi_option_set(PURGE_DELAY, USUAL_DELAY);
             // Tidying up at exit would read the whole heap back.
             mi::mi_option_set(DESTROY_ON_EXIT, 2);
             // Else the blocks of a thread that has ended are not really freed until others allocate.
@@ -69,7 +76,7 @@ impl Small {
         };
         let refusal = || Error::os("set up the heap")(std::io::ErrorKind::OutOfMemory);
         managed
-            .then_some(Self { arena: start..start + len, eager: false.into() })
+            .then_some(Self { arena: start..start + len, freeing: 0.into(), eager: false.into() })
             .ok_or_else(refusal)
     }
 
@@ -82,6 +89,9 @@ impl Small {
     pub fn allocate(&self, size: usize, align: usize, zeroed: bool) -> Option<NonNull<u8>> {
         // mimalloc aligns a block of 8 bytes to 8 only.
         let size = size.max(align.min(NATURAL));
+        if self.freeing.load(Relaxed) > 0 {
+            self.weigh(0, size);
+        }
         // SAFETY: any size and any power of two are valid.
         let start = unsafe {
             match (align <= NATURAL, zeroed) {
@@ -99,26 +109,34 @@ impl Small {
     /// For this and the rest, the block must be live and from [`allocate`](Self::allocate).
     #[inline]
     pub unsafe fn free(&self, pager: &Pager, start: NonNull<u8>) {
-        if !self.eager.load(Relaxed) && pager.counters().evictions.get() > 0 {
-            self.stop_delaying();
-        }
         // SAFETY: as required.
-        unsafe { mi::mi_free(start.as_ptr().cast()) }
-    }
-
-    /// mimalloc looks at its delay only when it is called, so a program that frees and then waits would
-    /// keep the pages for good. That matters once they can go to swap.
-    #[cold]
-    fn stop_delaying(&self) {
-        self.eager.store(true, Relaxed);
-        // SAFETY: neither call has requirements.
         unsafe {
-            mi::mi_collect(true);
-            mi::mi_option_set(PURGE_DELAY, 0);
+            if pager.counters().evictions.get() > 0 {
+                self.weigh(Self::usable_size(start), 0);
+            }
+            mi::mi_free(start.as_ptr().cast());
         }
     }
 
-    #[cfg(feature = "preload")]
+    /// mimalloc looks at its delay only when it is called, so a program that frees a structure and
+    /// then waits would keep its swap space for good. So there is no delay while a program mostly frees.
+    /// One that reuses what it frees would be a thousand times slower without it.
+    fn weigh(&self, freed: usize, allocated: usize) {
+        let freeing = (self.freeing.load(Relaxed) + freed).saturating_sub(2 * allocated);
+        self.freeing.store(freeing.min(TEARDOWN), Relaxed);
+        let eager = self.eager.load(Relaxed);
+        if (eager && freeing == 0) || (!eager && freeing >= TEARDOWN) {
+            self.eager.store(!eager, Relaxed);
+            // SAFETY: neither call has requirements.
+            unsafe {
+                if !eager {
+                    mi::mi_collect(true);
+                }
+                mi::mi_option_set(PURGE_DELAY, if eager { USUAL_DELAY } else { 0 });
+            }
+        }
+    }
+
     pub unsafe fn usable_size(start: NonNull<u8>) -> usize {
         // SAFETY: as required.
         unsafe { mi::mi_usable_size(start.as_ptr().cast()) }

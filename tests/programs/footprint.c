@@ -39,6 +39,14 @@ static void free_small_objects(void) { free_list(build_list(NULL)); }
 
 static void free_an_ended_threads_objects(void) { free_list(finish(start(build_list, NULL))); }
 
+static void reuse_small_blocks(void) {
+    for (void **node = build_list(NULL), **next; node; node = next) next = *node, free(node);
+    for (size_t i = 0; i < 5000; i++) {
+        size_t len = i % 50 ? 1000 + i * 7919 % 60000 : 300000;
+        free(memset(malloc(len), 1, len));
+    }
+}
+
 static void forked_child(void) {
     char *block = fill(malloc(HUGE), HUGE, 1);
     pid_t child = must_fork();
@@ -73,4 +81,4 @@ CASES(MAYBE_PAGED(calloc_untouched), PAGED_ALWAYS(fill_and_free), PAGED_ALWAYS(o
       PAGED_IN_FULL_MODE(one_mapping), PAGED_IN_FULL_MODE(small_objects),
       PAGED_ALWAYS(forked_child), PAGED_ALWAYS(fill_and_be_killed), PAGED_ALWAYS(fill_and_crash),
       PAGED_IN_FULL_MODE(free_small_objects), PAGED_IN_FULL_MODE(free_an_ended_threads_objects),
-      PAGED_ALWAYS(dump_little), PAGED_ALWAYS(fill_and_check))
+      PAGED_IN_FULL_MODE(reuse_small_blocks), PAGED_ALWAYS(dump_little), PAGED_ALWAYS(fill_and_check))
