@@ -15,7 +15,10 @@ use std::sync::{LazyLock, PoisonError, RwLock, RwLockReadGuard};
 
 use nix::errno::Errno;
 
-use crate::{Error, Pager, Pinned, Region, Result, Stats};
+use crate::error::{Error, Result};
+use crate::pager::api::Pager;
+use crate::pager::region::{Pinned, Region};
+use crate::stats::Stats;
 
 const OK: c_int = 0;
 const INVALID: c_int = 1;

@@ -66,7 +66,7 @@ fn is_known_loader(file: &Metadata) -> bool {
     let is_it = |path: &Path| {
         path.metadata().is_ok_and(|other| (other.dev(), other.ino()) == (file.dev(), file.ino()))
     };
-    is_it(USUAL_LOADER.as_ref()) || sys::loader().is_some_and(is_it)
+    is_it(USUAL_LOADER.as_ref()) || sys::process::loader().is_some_and(is_it)
 }
 
 type Segment = elf::ProgramHeader64<Endianness>;
@@ -150,7 +150,7 @@ impl Image {
     }
 
     pub fn grants_capabilities(&self) -> bool {
-        !geteuid().is_root() && sys::has_capabilities(&self.path)
+        !geteuid().is_root() && sys::process::has_capabilities(&self.path)
     }
 
     /// What is wrong with its contents. Whether it is [`Obstacle::Privileged`] is the caller's to judge.

@@ -19,18 +19,21 @@ mod capi;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
+mod collections;
 mod error;
 #[cfg(any(feature = "cli", feature = "preload"))]
 mod executable;
 mod heap;
 mod options;
 mod pager;
+mod paging;
 pub mod policy;
 #[cfg(feature = "preload")]
 mod preload;
 mod record;
 #[cfg(feature = "cli")]
 mod report;
+mod runtime;
 #[cfg(feature = "cli")]
 mod sim;
 mod stats;
@@ -43,15 +46,16 @@ mod tenancy;
 mod timeline;
 #[cfg(feature = "cli")]
 mod trace;
-mod tracking;
 mod units;
+mod vm;
 #[cfg(feature = "cli")]
 mod workload;
 
 pub use error::{Error, Result};
-pub use heap::PagedAlloc;
-pub use options::{Allocation, Compress, OnSwapFull, Tracking};
-pub use pager::{Builder, Pager, Pinned, Region};
+pub use heap::alloc::PagedAlloc;
+pub use options::{Allocation, Compress, OnSwapFull, Serve, Tracking};
+pub use pager::api::{Builder, Pager};
+pub use pager::region::{Pinned, Region};
 pub use stats::Stats;
 pub use store::source::FileMode;
-pub use tenancy::Thrashing;
+pub use tenancy::governor::Thrashing;

@@ -4,8 +4,10 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use crate::error::{Error, Result};
+use crate::policy::catalogue;
+use crate::sys::uffd::Delivery;
 use crate::units::{Bytes, parse_share, parse_size};
-use crate::{Error, Result, policy};
 
 /// Declares an enum whose variants are chosen by name.
 macro_rules! named {
@@ -45,6 +47,19 @@ named! {
         Uffd = "uffd",
         /// Protect the page with `mprotect` and catch SIGSEGV. System calls then need a pin.
         Mprotect = "mprotect",
+    }
+}
+
+named! {
+    /// Which thread serves a fault.
+    pub enum Serve {
+        /// `Thread`, but for `pagecap bench`.
+        Auto = "auto",
+        /// The one that faults, in a handler for SIGBUS. That is faster, but the program must leave the
+        /// signal unblocked and its handler in place, and system calls need a pin, whoever the user is.
+        Inline = "inline",
+        /// The pager's own.
+        Thread = "thread",
     }
 }
 
@@ -108,6 +123,7 @@ pub(crate) struct Options {
     pub stall_target: f64,
     pub policy: &'static str,
     pub tracking: Tracking,
+    pub serve: Serve,
     pub swap_dirs: Vec<PathBuf>,
     pub swap_limit: Option<usize>,
     pub on_swap_full: OnSwapFull,
@@ -136,8 +152,9 @@ impl Default for Options {
             cap: None,
             auto_cap: false,
             stall_target: 0.05,
-            policy: policy::DEFAULT,
+            policy: catalogue::DEFAULT,
             tracking: Tracking::Uffd,
+            serve: Serve::Auto,
             swap_dirs: vec![PathBuf::from("/var/tmp")],
             swap_limit: None,
             on_swap_full: OnSwapFull::Continue,
@@ -182,7 +199,7 @@ pub(crate) const TABLE: &[Setting] = &[
         apply: |options, text| {
             let lower = text.trim().to_ascii_lowercase();
             let cap = match lower.strip_prefix("auto") {
-                Some("") => crate::sys::total_memory() / 2,
+                Some("") => crate::sys::info::total_memory() / 2,
                 rest => size(rest.and_then(|rest| rest.strip_prefix(':')).unwrap_or(text))?,
             };
             (options.cap, options.auto_cap) = (Some(cap), lower.starts_with("auto"));
@@ -203,13 +220,20 @@ pub(crate) const TABLE: &[Setting] = &[
         name: "policy",
         value: "NAME",
         help: "The replacement policy",
-        apply: |options, text| policy::live(text).map(|(name, _)| options.policy = name),
+        apply: |options, text| catalogue::live(text).map(|(name, _)| options.policy = name),
     },
     Setting {
         name: "tracking",
         value: "uffd|mprotect",
         help: "How R and M bits are gathered",
         apply: |options, text| text.parse().map(|value| options.tracking = value),
+    },
+    Setting {
+        name: "serve",
+        value: "auto|inline|thread",
+        help: "Who serves a fault: the thread that faults, or the pager's [default: inline for bench, \
+               and else thread]",
+        apply: |options, text| text.parse().map(|value| options.serve = value),
     },
     Setting {
         name: "swap-dir",
@@ -336,7 +360,7 @@ fn not(text: &str, wanted: &str) -> Error {
 /// The least cap for a page size, or given 0, for the system's. One instruction can need many pages at
 /// once, on many threads.
 pub(crate) fn minimum_cap(page_size: usize) -> usize {
-    (1 << 20).max(32 * page_size.max(crate::sys::page_size()))
+    (1 << 20).max(32 * page_size.max(crate::sys::info::page_size()))
 }
 
 impl Options {
@@ -369,9 +393,17 @@ impl Options {
         !self.disabled.contains(&feature)
     }
 
+    pub fn delivery(&self) -> Delivery {
+        match self.serve {
+            Serve::Inline => Delivery::Signal,
+            _ if self.allows(Feature::KernelFaults) => Delivery::AllMessages,
+            _ => Delivery::UserMessages,
+        }
+    }
+
     /// The page size, checked.
     pub fn page_bytes(&self) -> Result<usize> {
-        let system = crate::sys::page_size();
+        let system = crate::sys::info::page_size();
         match self.page_size {
             None => Ok(system),
             Some(size) if size.is_power_of_two() && (system..=2 << 20).contains(&size) => Ok(size),
@@ -390,6 +422,13 @@ impl Options {
             return Err(Error::Invalid(
                 "the mprotect tracker cannot page a whole heap, as system calls would fail on \
                  protected pages; use --tracking uffd"
+                    .into(),
+            ));
+        }
+        if self.serve == Serve::Inline {
+            return Err(Error::Invalid(
+                "a whole heap cannot be served inline, as system calls would fail on absent pages; \
+                 use --serve thread"
                     .into(),
             ));
         }

@@ -88,7 +88,9 @@ impl Recorder {
             self.chunk[..4].copy_from_slice(&sum);
             if let Err(error) = self.write_chunk() {
                 self.failed = true;
-                sys::say(&format!("cannot write the recorded trace, so it ends here: {error}"));
+                sys::stderr::say(&format!(
+                    "cannot write the recorded trace, so it ends here: {error}"
+                ));
             }
         }
         self.chunk.truncate(CHUNK_HEADER);

@@ -10,7 +10,7 @@ use crate::units::{Bytes, Nanos};
 /// Latency buckets: four to each doubling, from 1 ns to about 18 minutes.
 const BUCKETS: usize = 160;
 
-/// A number that one thread writes and any thread may read.
+/// A number that one thread at a time writes, and any thread may read.
 #[derive(Debug, Default, Zeroable)]
 #[repr(transparent)]
 pub(crate) struct Counter(AtomicU64);
@@ -206,6 +206,13 @@ statistics! {
 /// The first latency that is too long for a bucket.
 fn bucket_end(bucket: usize) -> u64 {
     (5 + bucket as u64 % 4) << (bucket / 4) >> 2
+}
+
+#[cfg(test)]
+impl AsRef<Self> for Counters {
+    fn as_ref(&self) -> &Self {
+        self
+    }
 }
 
 impl Counters {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::Stats;
+use crate::stats::Stats;
 
 const MOST_POINTS: usize = 400;
 const FIRST_STEP: Duration = Duration::from_millis(20);

@@ -3,18 +3,25 @@
 mod common;
 
 use common::{deadline, noise};
-use pagecap::{Builder, Pager, Tracking};
+use pagecap::{Builder, Pager, Serve, Tracking};
 
 const CAP: usize = 2 << 20;
 /// Not a whole number of pages.
 const LEN: usize = 4 * CAP + 1234;
 const STEPS: u32 = 800;
 const TRACKERS: [Tracking; 2] = [Tracking::Uffd, Tracking::Mprotect];
+const WAYS_TO_SERVE: [Serve; 2] = [Serve::Thread, Serve::Inline];
 const POLICIES: &str = "fifo lru clock enhanced-clock third-chance aging lfu mfu random wsclock \
                         2q arc s3-fifo lirs";
 
+fn behaves_like_a_vec(builder: impl Fn() -> Builder, case: &str) {
+    for serve in WAYS_TO_SERVE {
+        run_steps(builder().serve(serve), &format!("{case}, --serve {serve}"));
+    }
+}
+
 /// `MODEL_SEED` chooses other sequences.
-fn behaves_like_a_vec(builder: Builder, case: &str) {
+fn run_steps(builder: Builder, case: &str) {
     let _deadline = deadline();
     let seed = std::env::var("MODEL_SEED").map_or(1, |text| text.parse().unwrap());
     let mut rng = fastrand::Rng::with_seed(case.bytes().map(u64::from).sum::<u64>() ^ seed << 16);
@@ -59,7 +66,7 @@ fn behaves_like_a_vec(builder: Builder, case: &str) {
 
 fn every_policy(tracking: Tracking) {
     for policy in POLICIES.split(' ') {
-        let builder = Pager::builder().policy(policy).tracking(tracking);
+        let builder = || Pager::builder().policy(policy).tracking(tracking);
         behaves_like_a_vec(builder, &format!("{policy} with {tracking}"));
     }
 }
@@ -79,7 +86,7 @@ fn every_fallback_keeps_every_byte() {
     let all = "move,poison,io-uring,process-madvise,direct-io,kernel-faults";
     for features in all.split(',').chain([all]) {
         for tracking in TRACKERS {
-            let builder = Pager::builder().option("disable", features).tracking(tracking);
+            let builder = || Pager::builder().option("disable", features).tracking(tracking);
             behaves_like_a_vec(builder, &format!("{tracking} without {features}"));
         }
     }
@@ -88,7 +95,7 @@ fn every_fallback_keeps_every_byte() {
 #[test]
 fn large_pages_keep_every_byte() {
     for tracking in TRACKERS {
-        let builder = Pager::builder().page_size(64 << 10).tracking(tracking);
+        let builder = || Pager::builder().page_size(64 << 10).tracking(tracking);
         behaves_like_a_vec(builder, &format!("64K pages with {tracking}"));
     }
 }

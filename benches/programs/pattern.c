@@ -18,10 +18,13 @@ static uint64_t content(uint64_t page, uint64_t word) {
 static void *visit(void *thread) {
     for (uint64_t step = 0; step < walk.steps; step++) {
         uint64_t page = page_at(&walk, (uintptr_t)thread, step), word = 1 + step % (WORDS - 1);
+        bool stores = walk.mixed && scramble(~step) % 10 < 3;
+        // The store comes first, so that it takes one fault and not two.
+        if (stores) *(volatile uint64_t *)&pages[page][word] = content(page, word);
         if (pages[page][word] != content(page, word) ||
             pages[page][0] != content(page, 0) + writes[page])
             errx(1, "page %ju holds the wrong bytes", (uintmax_t)page);
-        if (walk.writes) pages[page][0] = content(page, 0) + ++writes[page];
+        if (walk.writes || stores) pages[page][0] = content(page, 0) + ++writes[page];
     }
     return NULL;
 }

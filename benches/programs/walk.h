@@ -16,17 +16,20 @@ enum { PAGE = 4096, PAGES_PER_MIB = 256, MAX_THREADS = 64 };
 struct walk {
     enum { STRIDE, RANDOM, ZIPF } order;
     long stride, threads;
-    bool writes;
+    // A mixed walk writes at three steps in ten, as `pagecap bench random` does.
+    bool writes, mixed;
     uint64_t share, steps;
 };
 
-#define WALK_USAGE "(STRIDE|rand|zipf) (read|write) MIB OPERATIONS THREADS"
+#define WALK_USAGE "(STRIDE|rand|zipf) (read|write|mixed) MIB OPERATIONS THREADS"
 
 static inline struct walk parse_walk(char **words) {
     struct walk walk = {.stride = atol(words[0]), .threads = atol(words[4])};
     walk.order = !strcmp(words[0], "rand") ? RANDOM : !strcmp(words[0], "zipf") ? ZIPF : STRIDE;
     walk.writes = !strcmp(words[1], "write");
-    if ((walk.order == STRIDE && !walk.stride) || (!walk.writes && strcmp(words[1], "read")) ||
+    walk.mixed = !strcmp(words[1], "mixed");
+    if ((walk.order == STRIDE && !walk.stride) ||
+        (!walk.writes && !walk.mixed && strcmp(words[1], "read")) ||
         atol(words[2]) < 1 || atol(words[3]) < 0 || walk.threads < 1 || walk.threads > MAX_THREADS)
         errx(2, "expected " WALK_USAGE);
     walk.share = atol(words[2]) * PAGES_PER_MIB / walk.threads;

@@ -2,8 +2,10 @@
 
 import argparse
 import hashlib
+import json
 import os
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -20,6 +22,7 @@ from .machine import MIB, Failure, Machine
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 IDLE_SECONDS = 3
+NOBODY = 65534
 SWAP_ATTEMPTS = 30
 
 
@@ -135,32 +138,47 @@ class Bench:
             sides.reverse()
         return result
 
-    def against_swap(self, result: Result, data: int, run: Callable[[list[str]], Sample]) -> Result:
+    def against_swap(
+        self,
+        result: Result,
+        data: int,
+        run: Callable[[list[str]], Sample],
+        ours: Callable[[list[str], int], Sample] | None = None,
+    ) -> Result:
+        """`ours` is given the words that enter the cgroup, and the cap. By default it is `pagecap run`."""
         limit, cap = result.limit_bytes, result.cap_bytes = self.limit_and_cap(data)
 
-        def side(swap: int, wrapper: list[str]) -> Sample:
+        def side(swap: int) -> Sample:
             with self.machine.limited(limit, swap) as enter:
-                return run(enter + wrapper)
+                if swap:
+                    return run(enter)
+                return ours(enter, cap) if ours else run(enter + self.pagecap(cap))
 
         def kernel_side() -> Sample:
             # The kernel sometimes kills a program that dirties pages faster than it swaps them.
             swap = 2 * data // MIB * MIB
             for _ in range(SWAP_ATTEMPTS - 1):
                 try:
-                    return side(swap, [])
+                    return side(swap)
                 except OutOfMemory:
                     result.kernel_swap_kills += 1
-            return side(swap, [])
+            return side(swap)
 
-        return self.alternate(result, kernel_side, lambda: side(0, self.pagecap(cap)))
+        return self.alternate(result, kernel_side, lambda: side(0))
 
-    def walk(self, result: Result, pattern: rows.Pattern, mib: int) -> Result:
+    def walk(
+        self,
+        result: Result,
+        pattern: rows.Pattern,
+        mib: int,
+        ours: Callable[[list[str], int], Sample] | None = None,
+    ) -> Result:
         def run(wrapper: list[str]) -> Sample:
             sample = self.run([*wrapper, "./pattern", *pattern.words(mib, self.options.scale)])
             sample.seconds = float(sample.output)
             return sample
 
-        return self.against_swap(result, mib * MIB, run)
+        return self.against_swap(result, mib * MIB, run, ours)
 
     def pattern(self, name: str) -> list[Result]:
         pattern = rows.PATTERNS[name]
@@ -168,6 +186,29 @@ class Bench:
         disk = ["./disk", ".", str(self.data_mib // rows.DATA_PER_LIMIT)]
         disk += pattern.words(self.data_mib, self.options.scale)
         result.disk = [float(self.run(disk).output) for _ in range(self.options.runs)]
+        return [result]
+
+    def inline(self, name: str) -> list[Result]:
+        """`pagecap bench`, as an ordinary user."""
+        pattern, home = rows.INLINE[name], self.machine.directory / "nobody"
+        home.mkdir(exist_ok=True)
+        self.machine.directory.chmod(0o711)
+        shutil.chown(home, "nobody")
+        words = ["setpriv", "--reuid=nobody", f"--regid={NOBODY}", "--clear-groups"]
+        if self.options.only != "baseline":
+            words += [str(shutil.copy(self.options.pagecap, self.machine.directory / "pagecap"))]
+        words += ["bench", "random", "--json", f"--size={self.data_mib}M", f"--swap-dir={home}"]
+        words += [f"--ops={round(pattern.operations * self.options.scale)}", f"--threads={pattern.threads}"]
+        words += ["--writes=0"] if pattern.access == "read" else []
+
+        def ours(enter: list[str], cap: int) -> Sample:
+            sample = self.run([*enter, *words, f"--cap={cap}", *shlex.split(self.options.flags)])
+            sample.seconds = json.loads(sample.output)["elapsed_ns"] / 1e9
+            return sample
+
+        result = self.walk(Result(name, target=pattern.target), pattern, self.data_mib, ours)
+        # Ours would count the runs that calibrate the model.
+        result.their_cpu = result.our_cpu = []
         return [result]
 
     def prepare(self, name: str) -> tuple[int, Callable[[list[str]], Sample]]:

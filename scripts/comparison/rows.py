@@ -45,6 +45,14 @@ PATTERNS = {
     "zipf": Pattern("zipf", "read", 300_000, 1.15),
 }
 
+# `pagecap bench random`, which serves its faults inline, against the same walk under kernel swap.
+INLINE = {
+    "inline": Pattern("rand", "mixed", 60_000, 1.1),
+    "inline-read": Pattern("rand", "read", 60_000, 1.1),
+    "inline8": Pattern("rand", "mixed", 60_000, 1.0, threads=8),
+    "inline8-read": Pattern("rand", "read", 60_000, 1.0, threads=8),
+}
+
 PROGRAMS = {
     "sort": Program("sort -S 2G input", 128, "python3 {dir}/lines.py {size} 4000"),
     "python": Program("python3 {dir}/objects.py {size}", 400_000),

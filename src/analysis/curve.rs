@@ -5,8 +5,8 @@ use std::thread;
 
 use rustc_hash::FxHashMap;
 
-use crate::Result;
-use crate::policy::OPT;
+use crate::error::Result;
+use crate::policy::catalogue::OPT;
 use crate::sim::{Simulator, Tuning};
 use crate::trace::Reference;
 

@@ -3,9 +3,9 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::Serialize;
 
-use crate::Result;
+use crate::error::Result;
 use crate::options::minimum_cap;
-use crate::pager::Budget;
+use crate::paging::budget::Budget;
 use crate::policy::Page;
 use crate::sim::{MAX_FRAMES, Outcome, Simulator, Tuning};
 use crate::trace::{Event, Recording, Reference};
@@ -123,7 +123,7 @@ mod tests {
         assert_eq!(major_faults(&events, "lru", CAP, 4096).unwrap().major_faults, 100);
         let events = with_exits(&events);
         assert_eq!(peak_pages(&events), 200);
-        for policy in policy::live_names() {
+        for policy in policy::catalogue::live_names() {
             assert_eq!(
                 major_faults(&events, policy, CAP, 4096).unwrap().major_faults,
                 0,

@@ -6,8 +6,8 @@ use serde::Serialize;
 use super::curve::{self, Curve};
 use super::predict::Prediction;
 use super::working_set;
-use crate::Result;
-use crate::policy::OPT;
+use crate::error::Result;
+use crate::policy::catalogue::OPT;
 use crate::trace::Reference;
 
 /// The sizes at which every policy is simulated.

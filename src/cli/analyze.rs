@@ -6,13 +6,14 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
+use super::common::{create, usage};
 use super::input::Input;
 use super::timing::{Timing, parse_time};
-use super::{create, usage};
 use crate::analysis::predict::{self, Prediction};
 use crate::analysis::summary::{Analysis, Questions};
 use crate::options::Options;
-use crate::policy::{self, OPT};
+use crate::policy::catalogue::OPT;
+use crate::policy::{self};
 use crate::report::analysis as report;
 use crate::report::output::{Output, write_json, write_table};
 use crate::sim;
@@ -109,11 +110,11 @@ impl Args {
         }
         let mut live: Vec<&str> = policies.iter().copied().filter(|name| *name != OPT).collect();
         if live.is_empty() {
-            live.push(policy::DEFAULT);
+            live.push(policy::catalogue::DEFAULT);
         }
         let cases = caps.iter().flat_map(|cap| live.iter().map(move |policy| (*cap, *policy)));
         let one = |(cap, policy)| predict::major_faults(&events, policy, cap, recording.page_bytes);
-        Ok(cases.map(one).collect::<crate::Result<_>>()?)
+        Ok(cases.map(one).collect::<crate::error::Result<_>>()?)
     }
 }
 

@@ -8,12 +8,14 @@ use clap::ValueEnum;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 
+use super::common::{create, start_recording, usage};
 use super::settings::Settings;
-use super::{create, start_recording, usage};
-use crate::options::{Options, minimum_cap};
+use crate::options::{Options, Serve, minimum_cap};
 use crate::report::output::{Output, STATS_VERSION, write_json, write_table};
 use crate::units::{Bytes, Nanos, parse_share, parse_size};
-use crate::workload::{self, Costs, MINIMUM_PART, Outcome, Pattern, Spec};
+use crate::workload::job::{MINIMUM_PART, Pattern};
+use crate::workload::model::Costs;
+use crate::workload::runner::{self, Outcome, Spec};
 use crate::{report, sim};
 
 /// Run a workload that checks its own data, and report its fault rate and effective access time
@@ -78,12 +80,16 @@ impl Args {
 
     /// Each cap with each policy, all checked before the first one runs.
     fn variants(&self) -> Result<Vec<Options>> {
-        let base = self.settings.options()?;
+        let mut base = self.settings.options()?;
+        if base.serve == Serve::Auto {
+            base.serve = Serve::Inline;
+        }
         let with_cap = |text: &String| {
             let mut options = base.clone();
             options.set("cap", text).map(|()| options)
         };
-        let mut caps = self.cap.iter().map(with_cap).collect::<crate::Result<Vec<Options>>>()?;
+        let mut caps =
+            self.cap.iter().map(with_cap).collect::<crate::error::Result<Vec<Options>>>()?;
         if caps.is_empty() {
             let quarter = (self.size / 4).max(minimum_cap(base.page_bytes()?));
             caps.push(Options { cap: base.cap.or(Some(quarter)), ..base.clone() });
@@ -120,7 +126,7 @@ impl Run {
             .with_finish(ProgressFinish::AndClear);
         let costs =
             Costs::calibrate(&spec, &Options { record: None, ..options.clone() }, &progress)?;
-        let outcome = workload::run(&spec, &options, &progress)?;
+        let outcome = runner::run(&spec, &options, &progress)?;
         Ok(Self { spec, options, costs, outcome })
     }
 
@@ -137,6 +143,7 @@ impl Run {
             "pattern": self.pattern(),
             "policy": options.policy,
             "tracking": options.tracking.to_string(),
+            "serve": options.serve.to_string(),
             "size_bytes": spec.size,
             "threads": spec.threads,
             "writes": spec.writes,
@@ -180,12 +187,13 @@ impl Run {
     fn write_heading(&self, out: &mut impl Write) -> io::Result<()> {
         writeln!(
             out,
-            "{} on {}, {} thread{}, {} tracking: {} references, every byte right\n",
+            "{} on {}, {} thread{}, {} tracking, served {}: {} references, every byte right\n",
             self.pattern(),
             Bytes(self.spec.size as u64),
             self.spec.threads,
             if self.spec.threads == 1 { "" } else { "s" },
             self.options.tracking,
+            if self.options.serve == Serve::Inline { "inline" } else { "by thread" },
             self.outcome.references,
         )
     }

@@ -5,8 +5,8 @@ use std::io::Write;
 use serde::Serialize;
 
 use super::settings::Settings;
-use crate::Pager;
 use crate::options::{Feature, Options, minimum_cap};
+use crate::pager::api::Pager;
 use crate::store::swap::Swap;
 use crate::sys::{ring::Ring, uffd::Uffd};
 use crate::units::Bytes;
@@ -51,7 +51,7 @@ fn optional(check: &'static str, present: bool, otherwise: &str) -> Finding {
 }
 
 fn kernel(options: &Options) -> Vec<Finding> {
-    let uffd = match Uffd::open(options.allows(Feature::KernelFaults), None) {
+    let uffd = match Uffd::open(options.delivery(), None) {
         Ok(uffd) => uffd,
         Err(error) => return vec![finding("userfaultfd", Status::Failed, error)],
     };

@@ -9,7 +9,7 @@ use std::thread;
 
 use anyhow::{Context, Result};
 
-use crate::cli::usage;
+use super::common::usage;
 use crate::trace::{self, About, Event, Format, Hints, Reference, Trace};
 use crate::units::parse_size;
 

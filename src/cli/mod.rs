@@ -2,6 +2,7 @@
 
 mod analyze;
 mod bench;
+mod common;
 mod doctor;
 mod input;
 mod manual;
@@ -14,16 +15,12 @@ mod timing;
 mod top;
 mod trial;
 
-use std::fs::File;
 use std::io;
-use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::options::Options;
-use crate::{Error, record};
+use crate::error::Error;
 
 /// Run programs under a memory cap, with paging done in user space, and measure what it costs.
 #[derive(Parser)]
@@ -50,22 +47,6 @@ enum Command {
     Doctor(doctor::Args),
     Completions(manual::Completions),
     Man(manual::Man),
-}
-
-/// An error in how the command was called: it exits with 2, where other failures exit with 1.
-fn usage(message: impl Into<String>) -> anyhow::Error {
-    Error::Invalid(message.into()).into()
-}
-
-/// Opens an output before the long run, so that a bad name costs nothing.
-fn create(path: Option<&PathBuf>) -> Result<Option<File>> {
-    path.map(|path| File::create(path).with_context(|| format!("cannot write {path:?}")))
-        .transpose()
-}
-
-fn start_recording(path: &Path, page_bytes: usize, options: &Options) -> Result<()> {
-    record::create(path, page_bytes, options.cap_bytes()?)
-        .with_context(|| format!("cannot write {path:?}"))
 }
 
 /// Runs the command that the process's arguments name.

@@ -8,9 +8,9 @@ use rustc_hash::FxHashMap;
 
 use super::timing::nanos_each;
 use super::trial::{Case, Real, Row, Trial};
-use crate::Tracking;
 use crate::options::Options;
-use crate::pager::Replayer;
+use crate::options::Tracking;
+use crate::pager::replay::Replayer;
 use crate::sim::{Counts, Tuning};
 use crate::trace::Reference;
 

@@ -9,15 +9,16 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
+use super::common::{create, start_recording, usage};
 use super::settings::Settings;
-use super::{create, start_recording, usage};
+use crate::error::Error;
 use crate::options::TABLE;
 use crate::report::output::{STATS_VERSION, write_json};
 use crate::supervisor::program::{self, Refusal};
 use crate::supervisor::{self, Outcome, Plan, child};
 use crate::tenancy::link::uncapped_notice;
 use crate::units::{Bytes, Nanos};
-use crate::{Error, report, sys};
+use crate::{report, sys};
 
 /// Run a program, and all that it starts, under a memory cap
 #[derive(clap::Args)]
@@ -132,13 +133,16 @@ impl Args {
         let plan = self.plan()?;
         let (stats, html) = (create(self.stats.as_ref())?, create(self.html.as_ref())?);
         if let Some(path) = &self.record {
-            start_recording(path, sys::page_size(), &plan.options)?;
+            start_recording(path, sys::info::page_size(), &plan.options)?;
         }
         let outcome = supervisor::run(plan)?;
         if !self.quiet {
-            sys::say(&self.summary(&outcome));
+            sys::stderr::say(&self.summary(&outcome));
         }
-        outcome.uncapped.iter().for_each(|(name, reason)| sys::say(&uncapped_notice(name, reason)));
+        outcome
+            .uncapped
+            .iter()
+            .for_each(|(name, reason)| sys::stderr::say(&uncapped_notice(name, reason)));
         if let Some(mut file) = stats {
             write_json(&mut file, &self.record(&outcome)).context("cannot write the statistics")?;
         }

@@ -2,8 +2,9 @@
 
 use clap::{Arg, ArgAction, ArgMatches, Command, FromArgMatches};
 
+use crate::error::Result;
 use crate::options::{Options, TABLE};
-use crate::{Result, policy};
+use crate::policy;
 
 /// The pager's flags, to flatten into a command. A flag that the command declares itself before
 /// this, under the same id, is left to the command.
@@ -43,12 +44,12 @@ impl clap::Args for Settings {
                 "swap-dir" => arg.action(ArgAction::Append),
                 "load-control" => arg.num_args(0..=1).default_missing_value("on"),
                 "policy" => {
-                    let names: Vec<&str> = policy::live_names().collect();
+                    let names: Vec<&str> = policy::catalogue::live_names().collect();
                     arg.help(format!(
                         "{}: {} [default: {}]",
                         setting.help,
                         names.join(", "),
-                        policy::DEFAULT
+                        policy::catalogue::DEFAULT
                     ))
                 }
                 _ => arg,

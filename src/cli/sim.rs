@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::trial::{Case, Row, SHORT_TRACE, Trial, simulate};
 use crate::options::Options;
-use crate::policy::OPT;
+use crate::policy::catalogue::OPT;
 use crate::sim::Simulator;
 use crate::trace::{Reference, Trace};
 
@@ -30,7 +30,8 @@ pub fn run(Args { trial }: Args) -> Result<()> {
 
     let mut tuning = trial.tuning();
     let start = |case: &Case| Simulator::new(tuning.policy(case.policy)?, case.frames);
-    let mut simulators = cases.iter().map(start).collect::<crate::Result<Vec<Simulator>>>()?;
+    let mut simulators =
+        cases.iter().map(start).collect::<crate::error::Result<Vec<Simulator>>>()?;
     let mut short = Some(Vec::new());
     let play = |batch: &[Reference]| {
         simulators.iter_mut().for_each(|simulator| simulator.run(batch));

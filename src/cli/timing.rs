@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::Result;
 
 use crate::options::Options;
-use crate::pager::Replayer;
+use crate::pager::replay::Replayer;
 use crate::policy;
 use crate::units::Nanos;
 
@@ -52,7 +52,10 @@ impl Times {
 
 impl Timing {
     /// The times for EAT, if it was asked for.
-    pub fn times(&self, options: impl FnOnce() -> crate::Result<Options>) -> Result<Option<Times>> {
+    pub fn times(
+        &self,
+        options: impl FnOnce() -> crate::error::Result<Options>,
+    ) -> Result<Option<Times>> {
         if !self.measure {
             return Ok(self.t_fault.map(|fault| Times { memory: self.t_mem, fault }));
         }
@@ -79,7 +82,7 @@ fn measure_memory() -> f64 {
 fn measure_fault(options: &Options) -> Result<f64> {
     const PAGES: usize = 1024;
     const FRAMES: usize = 16;
-    let mut replayer = Replayer::new(options, policy::live("fifo")?.1(), FRAMES, PAGES)?;
+    let mut replayer = Replayer::new(options, policy::catalogue::live("fifo")?.1(), FRAMES, PAGES)?;
     (0..PAGES).try_for_each(|page| replayer.touch(page, true))?;
     let start = Instant::now();
     // An odd stride visits every page once, out of the order in which they were stored.

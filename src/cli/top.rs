@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use crate::Stats;
+use crate::stats::Stats;
 use crate::tenancy::client::Target;
 use crate::tenancy::control::{Request, Row};
 use crate::units::{Bytes, Nanos};

@@ -9,10 +9,10 @@ use std::num::NonZeroU64;
 use anyhow::Result;
 use serde_json::{Value, json};
 
+use super::common::usage;
 use super::input::Input;
 use super::timing::{Times, Timing};
-use super::usage;
-use crate::policy::OPT;
+use crate::policy::catalogue::OPT;
 use crate::report::output::{Output, write_table};
 use crate::report::steps;
 use crate::sim::{self, Counts, MAX_FRAMES, Simulator, Tuning};

@@ -4,14 +4,14 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::ptr::{NonNull, null_mut};
 use std::sync::Once;
 
+use super::blocks::{Heap, LIMITED_NOTICE};
 use super::link_map::{self, Object};
-use super::{Heap, LIMITED_NOTICE, io, isolation, mapping};
+use super::{io, isolation, mapping};
+use crate::error::{Error, Result};
 use crate::options::Options;
-use crate::sys::{self, alloc::UnpagedAlloc, thread};
-use crate::{Error, Pager, Result, Stats};
-
-/// What the pager allocates for itself.
-static OWN: UnpagedAlloc = UnpagedAlloc::new();
+use crate::pager::api::Pager;
+use crate::stats::Stats;
+use crate::sys::{self, alloc::Unpaged, marks};
 
 /// A global allocator that keeps a Rust program's heap under a cap.
 ///
@@ -81,7 +81,7 @@ impl PagedAlloc {
         let hooked = changed.is_some_and(|count| count > 0)
             && heap.wrapping.is_none_or(|wrapping| io::wrap(wrapping, true));
         if !heap.is_full() {
-            sys::say(LIMITED_NOTICE);
+            sys::stderr::say(LIMITED_NOTICE);
         }
         let advice = "PagedAlloc needs a program that links libc dynamically, with full RELRO, as is \
                       the default; drop crt-static and -C relro-level";
@@ -92,15 +92,15 @@ impl PagedAlloc {
     #[inline]
     fn heap(&self) -> Option<&'static Heap> {
         static STARTED: Once = Once::new();
-        if thread::is_inside() {
+        if marks::uses_unpaged_alloc() {
             return None;
         }
         STARTED.call_once(|| {
-            thread::inside(|| {
+            marks::with_unpaged_alloc(|| {
                 if let Err(error) = self.start() {
-                    sys::say(&error.to_string());
+                    sys::stderr::say(&error.to_string());
                     // Exit handlers would allocate.
-                    sys::exit(1);
+                    sys::process::exit(1);
                 }
             })
         });
@@ -115,7 +115,8 @@ impl PagedAlloc {
                 .map_or(null_mut(), NonNull::as_ptr),
             // SAFETY: the caller keeps `GlobalAlloc`'s contract.
             None => unsafe {
-                let unpaged: &dyn GlobalAlloc = if thread::is_inside() { &OWN } else { &System };
+                let unpaged: &dyn GlobalAlloc =
+                    if marks::uses_unpaged_alloc() { &Unpaged } else { &System };
                 if zeroed { unpaged.alloc_zeroed(layout) } else { unpaged.alloc(layout) }
             },
         }
@@ -142,7 +143,7 @@ unsafe impl GlobalAlloc for PagedAlloc {
         unsafe {
             match Heap::get().and_then(|heap| Some((heap, heap.find(NonNull::new(start)?)?))) {
                 Some((heap, block)) => heap.free(block),
-                None if OWN.contains(start) => OWN.dealloc(start, layout),
+                None if Unpaged.contains(start) => Unpaged.dealloc(start, layout),
                 None => System.dealloc(start, layout),
             }
         }
@@ -158,7 +159,9 @@ unsafe impl GlobalAlloc for PagedAlloc {
                         return resized.as_ptr();
                     }
                 }
-                (_, None) if OWN.contains(start) => return OWN.realloc(start, layout, size),
+                (_, None) if Unpaged.contains(start) => {
+                    return Unpaged.realloc(start, layout, size);
+                }
                 (heap, None) if !heap.is_some_and(|heap| heap.takes(size)) => {
                     return System.realloc(start, layout, size);
                 }

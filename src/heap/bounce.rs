@@ -10,7 +10,7 @@ use libc::iovec;
 use nix::errno::Errno;
 
 use super::mapping::may_be_paged;
-use crate::sys::{thread, vm};
+use crate::sys::{marks, vm};
 
 /// More than a datagram holds, and a multiple of any block size.
 const CHUNK: usize = 1 << 20;
@@ -35,7 +35,7 @@ impl Wrapping {
 
     #[inline]
     pub fn now() -> Option<Self> {
-        WRAPPING.get().copied().filter(|_| !thread::serves_heap())
+        WRAPPING.get().copied().filter(|_| !marks::serves_heap())
     }
 
     pub fn covers(self, fd: i32, way: Way) -> bool {

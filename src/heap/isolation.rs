@@ -15,7 +15,7 @@ use std::mem::transmute;
 use nix::errno::Errno;
 
 use super::link_map::{Object, Real};
-use crate::sys::thread;
+use crate::sys::{marks, thread};
 
 /// The kernel's `NGROUPS_MAX`.
 const MOST_GROUPS: usize = 65_536;
@@ -31,7 +31,7 @@ unsafe extern "C" fn strerror_r(code: i32, text: *mut c_char, len: usize) -> i32
     let words = Errno::from_raw(code).desc();
     // SAFETY: as required, and libc's function has these very arguments.
     unsafe {
-        if !thread::is_inside() || len <= words.len() {
+        if !marks::uses_unpaged_alloc() || len <= words.len() {
             return transmute::<usize, Function>(STRERROR.address())(code, text, len);
         }
         text.copy_from_nonoverlapping(words.as_ptr().cast(), words.len());
@@ -50,8 +50,9 @@ pub unsafe extern "C" fn setgroups(count: usize, groups: *const libc::gid_t) -> 
         && super::mapping::may_be_paged(groups as usize, count * size_of::<libc::gid_t>());
     // SAFETY: as required, and libc's function has these very arguments.
     unsafe {
-        let copy =
-            paged.then(|| thread::inside(|| std::slice::from_raw_parts(groups, count).to_vec()));
+        let copy = paged.then(|| {
+            marks::with_unpaged_alloc(|| std::slice::from_raw_parts(groups, count).to_vec())
+        });
         let groups = copy.as_ref().map_or(groups, Vec::as_ptr);
         transmute::<usize, Function>(SETGROUPS.address())(count, groups)
     }
@@ -68,7 +69,7 @@ pub fn isolate_pager_threads() {
     if !std::thread::panicking() {
         let previous = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
-            if thread::serves_heap() {
+            if marks::serves_heap() {
                 let place = panic.location().map(ToString::to_string).unwrap_or_default();
                 let text = thread::panic_text(panic.payload());
                 thread::abort_after_panic(&format!("{text}, at {place}"));

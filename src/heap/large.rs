@@ -9,9 +9,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::mapping;
-use crate::Pager;
+use crate::pager::api::Pager;
 use crate::sys::atfork::AcrossFork;
-use crate::sys::thread::inside;
+use crate::sys::marks::with_unpaged_alloc;
 use crate::sys::{self, vm};
 
 /// Freed blocks are kept for reuse, up to this many, and this many bytes or an eighth of the cap.
@@ -46,7 +46,7 @@ fn lock() -> MutexGuard<'static, Blocks> {
 }
 
 fn with_blocks<T>(work: impl FnOnce(&mut Blocks) -> T) -> T {
-    inside(|| {
+    with_unpaged_alloc(|| {
         let mut blocks = lock();
         HOLDER.store(this_thread(), Relaxed);
         let result = work(&mut blocks);
@@ -79,7 +79,7 @@ impl Large {
         let unlock = Some(unlock_after_fork as unsafe extern "C" fn());
         // SAFETY: the handlers are made for this.
         unsafe { libc::pthread_atfork(Some(lock_for_fork), unlock, unlock) };
-        Self { page: sys::page_size() }
+        Self { page: sys::info::page_size() }
     }
 
     #[inline]
@@ -89,7 +89,7 @@ impl Large {
         let possible = start & (self.page - 1) == 0
             && mapping::may_be_paged(start, 1)
             && HOLDER.load(Relaxed) != this_thread()
-            && !sys::thread::serves_heap();
+            && !sys::marks::serves_heap();
         possible.then(|| with_blocks(|blocks| blocks.sizes.get(&start).copied()))?
     }
 
@@ -118,7 +118,7 @@ impl Large {
             if zeroed || evicted > counters.cap_bytes.get() as usize / 8 {
                 let bytes = start..start + len;
                 // A forked child may have no pager.
-                if pager.call(move |engine| engine.discard(engine.pages_over(&bytes))).is_err() {
+                if pager.call(move |engine| engine.discard(bytes)).is_err() {
                     // SAFETY: the block is no one's.
                     unsafe { vm::advise(start..start + len, libc::MADV_DONTNEED) }.ok()?;
                 }

@@ -81,7 +81,7 @@ impl Object {
     ///
     /// The functions of a pair must be interchangeable.
     pub unsafe fn redirect(&self, pairs: &[(usize, usize)]) -> usize {
-        let page = sys::page_size();
+        let page = sys::info::page_size();
         // The loader protects whole pages only.
         let protected = self.tables.start / page * page..self.tables.end / page * page;
         // SAFETY: the tables are mapped, and an aligned word changes in one step.

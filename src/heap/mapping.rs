@@ -5,16 +5,17 @@
 //!
 //! Each has the contract of its system call.
 
-use std::ops::Range;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nix::errno::Errno;
 
-use super::Heap;
-use crate::Pager;
-use crate::pager::Engine;
-use crate::sys::{thread, vm};
+use crate::pager::api::Pager;
+use crate::runtime::address_space::AddressSpace;
+use crate::sys::{marks, vm};
+use crate::vm::page::PageRange;
 
+static PAGER: OnceLock<Pager> = OnceLock::new();
 /// A bit for each 64 MiB of the address space, set for good once any of it has been paged.
 static EVER_PAGED: [AtomicU64; WORDS] = [const { AtomicU64::new(0) }; WORDS];
 const WORDS: usize = 1 << 15;
@@ -39,16 +40,22 @@ fn mark(at: usize, len: usize) {
     grains(at, len).for_each(|(word, bits)| _ = word.fetch_or(bits, Relaxed));
 }
 
+/// Names the pager of the process's heap.
+pub fn route_to(pager: Pager) {
+    PAGER.get_or_init(|| pager);
+}
+
 /// Has the engine do `work`, if any of the range is paged.
 pub fn if_paged<T: Send>(
     at: usize,
     len: usize,
-    work: impl FnOnce(&mut Engine, Range<u64>) -> T + Send + 'static,
+    work: impl FnOnce(&mut AddressSpace<'_>, PageRange) -> T + Send + 'static,
 ) -> Option<T> {
-    let heap = Heap::get().filter(|_| may_be_paged(at, len) && !thread::serves_heap())?;
-    heap.pager
-        .call(move |engine| engine.paged_range(at, len).map(|pages| work(engine, pages)))
-        .ok()?
+    let pager = PAGER.get().filter(|_| may_be_paged(at, len) && !marks::serves_heap())?;
+    let call = move |space: &mut AddressSpace<'_>| {
+        space.paged_range(at, len).map(|pages| work(space, pages))
+    };
+    pager.call(move |engine| call(&mut AddressSpace::of(engine))).ok()?
 }
 
 pub unsafe fn map_paged(
@@ -59,17 +66,18 @@ pub unsafe fn map_paged(
     flags: i32,
 ) -> nix::Result<usize> {
     // SAFETY: see the module.
-    let mapped = pager.call(move |engine| unsafe { engine.mmap(at, len, prot, flags) });
+    let mapped =
+        pager.call(move |engine| unsafe { AddressSpace::of(engine).mmap(at, len, prot, flags) });
     // A forked child may have no pager.
     // SAFETY: see the module.
     let plain = |_| unsafe { vm::map((at, len), prot, flags, (-1, 0)) };
     mapped.unwrap_or_else(plain).inspect(|start| mark(*start, len))
 }
 
-/// `heap` is there if the mapping may be paged.
+/// `capacity` is there if the mapping may be paged, and is the most that one request may ask for.
 #[cfg(feature = "preload")]
 pub unsafe fn mmap(
-    heap: Option<&Heap>,
+    capacity: Option<usize>,
     (at, len): (usize, usize),
     prot: i32,
     flags: i32,
@@ -82,11 +90,11 @@ pub unsafe fn mmap(
         flags & (MAP_TYPE | MAP_ANONYMOUS | special) == MAP_PRIVATE | MAP_ANONYMOUS && file.1 == 0;
     // SAFETY: see the module.
     unsafe {
-        if let Some(heap) = heap.filter(|heap| plain && heap.is_full()) {
-            if len > heap.capacity && prot & PROT_WRITE != 0 && flags & MAP_NORESERVE == 0 {
+        if let Some((pager, capacity)) = PAGER.get().zip(capacity).filter(|_| plain) {
+            if len > capacity && prot & PROT_WRITE != 0 && flags & MAP_NORESERVE == 0 {
                 return Err(Errno::ENOMEM);
             }
-            return map_paged(&heap.pager, at, len, prot, flags);
+            return map_paged(pager, at, len, prot, flags);
         }
         if flags & (MAP_FIXED | MAP_FIXED_NOREPLACE) == MAP_FIXED
             && if_paged(at, len, |_, _| ()).is_some()
@@ -94,7 +102,7 @@ pub unsafe fn mmap(
             // Only this thread has the file, and a call that fails must leave the old bytes.
             let trial = vm::map((0, len), prot, flags & !(MAP_FIXED | MAP_POPULATE), file)?;
             vm::unmap(trial, len)?;
-            if_paged(at, len, |engine, pages| engine.give_way(pages)).transpose()?;
+            if_paged(at, len, |space, pages| space.give_way(pages)).transpose()?;
         }
         vm::map((at, len), prot, flags, file)
     }
@@ -103,14 +111,13 @@ pub unsafe fn mmap(
 pub unsafe fn munmap(at: usize, len: usize) -> nix::Result<()> {
     // SAFETY: see the module.
     unsafe {
-        if_paged(at, len, |engine, pages| engine.munmap(pages))
-            .unwrap_or_else(|| vm::unmap(at, len))
+        if_paged(at, len, |space, pages| space.munmap(pages)).unwrap_or_else(|| vm::unmap(at, len))
     }
 }
 
 pub unsafe fn mremap(old: (usize, usize), new: (usize, usize), flags: i32) -> nix::Result<usize> {
     // SAFETY: see the module.
-    let remap = move |engine: &mut Engine, _| unsafe { engine.mremap(old, new, flags) };
+    let remap = move |space: &mut AddressSpace<'_>, _| unsafe { space.mremap(old, new, flags) };
     if let Some(outcome) = if_paged(old.0, old.1, remap) {
         return outcome.inspect(|start| mark(*start, new.1));
     }
@@ -134,7 +141,7 @@ pub fn c_result(outcome: nix::Result<usize>) -> isize {
 unsafe fn change(
     (at, len): (usize, usize),
     (number, how): (libc::c_long, i32),
-    work: impl FnOnce(&mut Engine, Range<u64>) -> nix::Result<()> + Send + 'static,
+    work: impl FnOnce(&mut AddressSpace<'_>, PageRange) -> nix::Result<()> + Send + 'static,
 ) -> i32 {
     // SAFETY: see the module.
     let plain = || unsafe { vm::change(number, at..at.wrapping_add(len), how) };
@@ -145,8 +152,8 @@ unsafe fn change(
 pub unsafe extern "C" fn madvise(at: usize, len: usize, advice: i32) -> i32 {
     // SAFETY: see the module.
     unsafe {
-        change((at, len), (libc::SYS_madvise, advice), move |engine, pages| {
-            engine.madvise(pages, advice)
+        change((at, len), (libc::SYS_madvise, advice), move |space, pages| {
+            space.madvise(pages, advice)
         })
     }
 }
@@ -155,23 +162,23 @@ pub unsafe extern "C" fn madvise(at: usize, len: usize, advice: i32) -> i32 {
 pub unsafe extern "C" fn mprotect(at: usize, len: usize, prot: i32) -> i32 {
     // SAFETY: see the module.
     unsafe {
-        change((at, len), (libc::SYS_mprotect, prot), move |engine, pages| {
-            engine.mprotect(pages, prot)
+        change((at, len), (libc::SYS_mprotect, prot), move |space, pages| {
+            space.mprotect(pages, prot)
         })
     }
 }
 
 /// The calls that lock take any address.
 fn whole_pages(at: usize, len: usize) -> (usize, usize) {
-    let offset = at % crate::sys::page_size();
+    let offset = at % crate::sys::info::page_size();
     (at - offset, if len == 0 { 0 } else { len.saturating_add(offset) })
 }
 
 #[cfg_attr(feature = "preload", unsafe(no_mangle))]
 pub unsafe extern "C" fn mlock2(at: usize, len: usize, flags: i32) -> i32 {
     let known = flags as u32 & !libc::MLOCK_ONFAULT == 0;
-    let lock = move |engine: &mut Engine, pages| {
-        if known { engine.mlock(pages, true) } else { Err(Errno::EINVAL) }
+    let lock = move |space: &mut AddressSpace<'_>, pages| {
+        if known { space.mlock(pages, true) } else { Err(Errno::EINVAL) }
     };
     // SAFETY: see the module.
     unsafe { change(whole_pages(at, len), (libc::SYS_mlock2, flags), lock) }
@@ -187,8 +194,8 @@ pub unsafe extern "C" fn mlock(at: usize, len: usize) -> i32 {
 pub unsafe extern "C" fn munlock(at: usize, len: usize) -> i32 {
     // SAFETY: see the module.
     unsafe {
-        change(whole_pages(at, len), (libc::SYS_munlock, 0), |engine, pages| {
-            engine.mlock(pages, false)
+        change(whole_pages(at, len), (libc::SYS_munlock, 0), |space, pages| {
+            space.mlock(pages, false)
         })
     }
 }

@@ -7,8 +7,9 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use libmimalloc_sys as mi;
 
+use crate::error::{Error, Result};
+use crate::pager::api::Pager;
 use crate::sys::{memory::DUMPED, vm};
-use crate::{Error, Pager, Result};
 
 /// The most and the least address space to settle for.
 const ARENA: usize = 1 << 40;

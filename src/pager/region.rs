@@ -9,22 +9,24 @@ use std::sync::Arc;
 
 use bytemuck::Pod;
 
-use super::Pager;
-use super::pages::TenantId;
-use super::tenants::Source;
-use crate::store::source::MappedFile;
-use crate::sys::memory::Mapping;
-use crate::tracking::registry::Listing;
+use super::handle::Handle;
+use crate::error::{Error, Result};
+use crate::paging::tenants::{Backing, TenantId};
+use crate::runtime::registry::Listing;
+use crate::stats::Stats;
+use crate::store::Store;
+use crate::store::source::{FileMode, MappedFile};
+use crate::sys::{self, memory::Mapping};
 use crate::units::Bytes;
-use crate::{Error, FileMode, Result, Stats, sys};
+use crate::vm::page::Page;
 
 /// The most that the file helpers move at a time.
 const CHUNK: usize = 256 << 10;
 
-/// Zeroed memory whose pages come and go under a [`Pager`]'s cap. It dereferences to `[u8]`.
+/// Zeroed memory whose pages come and go under a [`Pager`](crate::Pager)'s cap. It dereferences to `[u8]`.
 ///
-/// For an ordinary user, and under [`Tracking::Mprotect`](crate::Tracking::Mprotect), a system call
-/// fails with `EFAULT` on a page that is not mapped. [`pin`](Self::pin) the bytes first, or use
+/// For an ordinary user, under [`Tracking::Mprotect`](crate::Tracking::Mprotect), and with
+/// [`Serve::Inline`](crate::Serve::Inline), a system call fails with `EFAULT` on a page that is not mapped. [`pin`](Self::pin) the bytes first, or use
 /// [`read_from`](Self::read_from) and [`write_to`](Self::write_to).
 ///
 /// A forked child has its own snapshot of a region. A page that the store has lost raises SIGBUS.
@@ -34,9 +36,16 @@ pub struct Region {
     sourced: bool,
 }
 
-/// A mapping that the engine is paging.
+/// What a region holds before it is written.
+pub(super) enum Source {
+    Zeros,
+    Function(Arc<dyn Store>),
+    File(Arc<MappedFile>, FileMode),
+}
+
+/// A mapping that is being paged.
 struct Tenancy {
-    pager: Pager,
+    pager: Arc<Handle>,
     tenant: TenantId,
     file: Option<(Arc<MappedFile>, FileMode)>,
     parts: ManuallyDrop<(Option<Listing>, Mapping)>,
@@ -50,12 +59,7 @@ pub struct Pinned {
 }
 
 impl Region {
-    pub(super) fn new(
-        pager: Pager,
-        len: usize,
-        source: Option<Source>,
-        file: Option<(Arc<MappedFile>, FileMode)>,
-    ) -> Result<Self> {
+    pub(super) fn new(pager: Arc<Handle>, len: usize, source: Source) -> Result<Self> {
         let step = || {
             format!(
                 "reserve {} of address space (check ulimit -v, or ask for less)",
@@ -64,15 +68,25 @@ impl Region {
         };
         let mapping = Mapping::new(len).map_err(|cause| Error::os(step())(cause))?;
         let range = mapping.range();
-        let (sourced, inlet) = (source.is_some(), Arc::as_ptr(&pager.0.shared) as usize);
-        let (tenant, guarded) = pager.call(move |engine| {
-            engine.attach(range, source).map(|tenant| (tenant, engine.guards.is_some()))
-        })??;
+        let (backing, store, file): (_, Option<Arc<dyn Store>>, _) = match source {
+            Source::Zeros => (Backing::Zeros, None, None),
+            Source::Function(function) => (Backing::PrivateSource, Some(function), None),
+            Source::File(file, mode) => {
+                let backing = if mode == FileMode::Shared {
+                    Backing::SharedSource
+                } else {
+                    Backing::PrivateSource
+                };
+                (backing, Some(file.clone()), Some((file, mode)))
+            }
+        };
+        let tenant = pager.call(move |engine| engine.attach(range, backing, store))??;
+        let (listed, owner) = (pager.takes_signals, &raw const pager.runtime as usize);
         let mut tenancy =
             Tenancy { pager, tenant, file, parts: ManuallyDrop::new((None, mapping)) };
         tenancy.parts.0 =
-            guarded.then(|| Listing::new(tenancy.parts.1.range(), inlet)).transpose()?;
-        Ok(Self { tenancy: Arc::new(tenancy), len, sourced })
+            listed.then(|| Listing::new(tenancy.parts.1.range(), owner)).transpose()?;
+        Ok(Self { tenancy: Arc::new(tenancy), len, sourced: backing != Backing::Zeros })
     }
 
     fn is_read_only(&self) -> bool {
@@ -146,7 +160,7 @@ impl Region {
     /// Starts reading a range in the background, as much of it as fits in half of the cap.
     pub fn prefetch(&self, range: impl RangeBounds<usize>) -> Result<()> {
         let bytes = self.addresses(range)?;
-        self.tenancy.pager.call(move |engine| engine.prefetch(engine.pages_over(&bytes)))
+        self.tenancy.pager.call(move |engine| engine.prefetch(bytes))
     }
 
     /// Sets a range to zeros. Its whole pages give up their frames and their swap space, unread.
@@ -162,7 +176,7 @@ impl Region {
         let end = (range.end / page * page).max(start);
         if start < end {
             let bytes = self.addresses(start..end)?;
-            self.tenancy.pager.call(move |engine| engine.discard(engine.pages_over(&bytes)))?;
+            self.tenancy.pager.call(move |engine| engine.discard(bytes))?;
         }
         self[range.start..start].fill(0);
         self[end..range.end].fill(0);
@@ -178,11 +192,10 @@ impl Region {
     /// This region's part of the pager's statistics. `cap_bytes` is its share of the cap.
     pub fn stats(&self) -> Result<Stats> {
         let tenant = self.tenancy.tenant;
-        let snapshot = self.tenancy.pager.call(move |engine| {
-            engine.publish_tenants();
-            Box::new(engine.tenants[tenant].counters.snapshot())
-        });
-        snapshot.map(|stats| *stats)
+        self.tenancy
+            .pager
+            .call(move |engine| Box::new(engine.tenant_stats(tenant)))
+            .map(|stats| *stats)
     }
 
     /// Sets the share of the cap that this region is never made to give up, and the most it may have.
@@ -260,8 +273,8 @@ impl DerefMut for Region {
 impl Tenancy {
     fn flush(&self) -> Result<()> {
         let Some((file, FileMode::Shared)) = &self.file else { return Ok(()) };
-        let failed = || Error::os(format!("write {}", crate::store::Store::name(&**file)));
-        let (tenant, mut next) = (self.tenant, Some(0));
+        let failed = || Error::os(format!("write {}", file.name()));
+        let (tenant, mut next) = (self.tenant, Some(Page(0)));
         // A little at a time, so that faults are served in between.
         while let Some(from) = next {
             next =
@@ -275,7 +288,9 @@ impl Drop for Tenancy {
     fn drop(&mut self) {
         match self.flush() {
             Err(Error::Os { cause, .. }) if cause.kind() == io::ErrorKind::Unsupported => {}
-            Err(error) => sys::say(&format!("{error}; the last changes to the region are lost")),
+            Err(error) => {
+                sys::stderr::say(&format!("{error}; the last changes to the region are lost"))
+            }
             Ok(()) => {}
         }
         let tenant = self.tenant;

@@ -1,14 +1,15 @@
 //! Plays references on real pages, under a pager that behaves exactly as the textbook says.
 #![allow(unsafe_code)]
 
-use std::sync::atomic::Ordering::SeqCst;
-
-use super::budget::Budget;
-use super::engine::{Engine, Parts};
-use super::{Pager, Region};
-use crate::options::Options;
-use crate::policy::{Policy, Watch};
-use crate::{Compress, Error, Result, Stats};
+use super::api::Pager;
+use super::region::Region;
+use crate::error::{Error, Result};
+use crate::options::{Compress, Options, Serve};
+use crate::paging::budget::Budget;
+use crate::paging::replacement::Replacement;
+use crate::policy::interface::{Policy, Watch};
+use crate::runtime::engine::{Engine, Parts};
+use crate::stats::Stats;
 
 pub struct Replayer {
     pager: Pager,
@@ -27,11 +28,18 @@ impl Replayer {
         frames: usize,
         pages: usize,
     ) -> Result<Self> {
-        let (page_size, every_hit) = (crate::sys::page_size(), policy.watch() == Watch::Every);
+        let (page_size, every_hit) =
+            (crate::sys::info::page_size(), policy.watch() == Watch::Every);
         let budget = Budget::exact(frames, page_size);
-        let options =
-            Options { cap: None, auto_cap: false, compress: Compress::Off, ..options.clone() };
-        let pager = Pager::start(Parts::new(options, budget, policy))?.say_notices();
+        let options = Options {
+            cap: None,
+            auto_cap: false,
+            compress: Compress::Off,
+            serve: Serve::Thread,
+            ..options.clone()
+        };
+        let pager = Pager::start(Parts::new(options, budget, Replacement::new(policy, None)))?
+            .say_notices();
         let region = pager.region(pages * page_size)?;
         Ok(Self { pager, region, page_size, versions: vec![0; pages], every_hit, last: None })
     }
@@ -39,8 +47,8 @@ impl Replayer {
     /// Reads or writes a page, and checks what it holds.
     pub fn touch(&mut self, page: usize, write: bool) -> Result<()> {
         let repeat = self.last.replace(page) == Some(page);
-        if self.pager.0.shared.unsettled.swap(false, SeqCst) || (repeat && self.every_hit) {
-            self.pager.call(Engine::settle)?;
+        if self.pager.0.runtime.shared.lock().paging.is_unsettled() || (repeat && self.every_hit) {
+            self.pager.call(Engine::close_last)?;
         }
         let words = self.region[page * self.page_size..][..16].as_mut_ptr().cast::<u64>();
         let expected = self.versions[page];

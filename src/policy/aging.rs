@@ -1,7 +1,9 @@
 //! Aging: the lowest 8-bit register. Each period shifts it right and moves R into its top bit.
 
+use super::bits::Bits;
+use super::frame::{Frame, Page};
+use super::interface::Policy;
 use super::ranking::Ranking;
-use super::{Bits, Frame, Page, Policy};
 
 /// A period lasts as many evictions as this share of the frames, which pays for visiting them all.
 const PERIODS_PER_TURNOVER: usize = 4;

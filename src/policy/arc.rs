@@ -1,9 +1,11 @@
 //! ARC (Megiddo and Modha): an LRU of pages used once and one of pages used again. Faults on pages
 //! that either has just lost move the border between them.
 
+use super::bits::Bits;
+use super::frame::{Frame, Page, entry};
 use super::ghosts::Ghosts;
+use super::interface::{HOLDS_A_FRAME, Policy, Watch};
 use super::queue::Queue;
-use super::{Bits, Frame, HOLDS_A_FRAME, Page, Policy, Watch, entry};
 
 #[derive(Default)]
 pub struct Arc {

@@ -1,6 +1,6 @@
 //! The R and M bits of every frame.
 
-use super::Frame;
+use super::frame::Frame;
 
 const R: u8 = 1;
 const M: u8 = 2;

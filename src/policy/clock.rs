@@ -1,7 +1,9 @@
 //! Clock: the first frame with R=0 from the hand, clearing R on the way.
 
+use super::bits::Bits;
+use super::frame::{Frame, Page};
 use super::frame_set::Dial;
-use super::{Bits, Frame, Page, Policy};
+use super::interface::Policy;
 
 #[derive(Default)]
 pub struct Clock {

@@ -1,8 +1,10 @@
 //! Enhanced Clock: one lap for (R=0, M=0), changing nothing; then one lap for (0, 1), clearing R on
 //! the way; repeat.
 
+use super::bits::Bits;
+use super::frame::{Frame, Page};
 use super::frame_set::{Dial, FrameSet};
-use super::{Bits, Frame, Page, Policy};
+use super::interface::Policy;
 
 #[derive(Default)]
 pub struct EnhancedClock {

@@ -1,7 +1,9 @@
 //! FIFO: the page that was loaded first.
 
+use super::bits::Bits;
+use super::frame::{Frame, Page};
+use super::interface::{HOLDS_A_FRAME, Policy, Watch};
 use super::queue::Queue;
-use super::{Bits, Frame, HOLDS_A_FRAME, Page, Policy, Watch};
 
 #[derive(Default)]
 pub struct Fifo {

@@ -1,6 +1,7 @@
 //! A set of frames that a clock's hand can sweep without visiting the empty ones.
 
-use super::Frame;
+use super::frame::Frame;
+use super::interface::HOLDS_A_FRAME;
 
 /// Six levels of 64-bit words cover every frame number.
 const LEVELS: usize = 6;
@@ -26,7 +27,7 @@ impl FrameSet {
         self.len += usize::from(!self.contains(frame));
         let mut at = frame.index();
         for level in &mut self.levels {
-            let word = super::entry(level, at / 64);
+            let word = super::frame::entry(level, at / 64);
             let marked_above = *word != 0;
             *word |= 1 << (at % 64);
             if marked_above {
@@ -88,7 +89,7 @@ impl Dial {
 
     /// Returns the frame under the hand, and moves the hand past it.
     pub fn advance(&mut self) -> Frame {
-        let frame = self.peek().expect(super::HOLDS_A_FRAME);
+        let frame = self.peek().expect(HOLDS_A_FRAME);
         self.hand = frame.index() + 1;
         frame
     }

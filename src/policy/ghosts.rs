@@ -2,8 +2,8 @@
 
 use rustc_hash::FxHashMap;
 
+use super::frame::{Frame, Page};
 use super::queue::Queue;
-use super::{Frame, Page};
 
 /// Evicted pages in order of eviction, each with a note. Its frames only number its own entries.
 #[derive(Default)]
@@ -25,7 +25,7 @@ impl<Note: Copy + Default> Ghosts<Note> {
 
     pub fn push(&mut self, page: Page, note: Note) {
         let place = self.free.pop().unwrap_or(Frame(self.entries.len() as u32));
-        *super::entry(&mut self.entries, place.index()) = (page, note);
+        *super::frame::entry(&mut self.entries, place.index()) = (page, note);
         self.order.push(place);
         if let Some(earlier) = self.places.insert(page, place) {
             self.release(earlier);

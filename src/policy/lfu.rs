@@ -2,8 +2,10 @@
 
 use std::num::NonZeroU64;
 
+use super::bits::Bits;
+use super::frame::{Frame, Page};
+use super::interface::{Policy, Watch};
 use super::ranking::Ranking;
-use super::{Bits, Frame, Page, Policy, Watch};
 
 /// Evicts the least frequently used page. By default, counts never decay.
 #[derive(Default)]

@@ -4,9 +4,11 @@
 //! The paper's stack is implicit. A page is on it if it was used after the oldest LIR page was, so
 //! one time stamp a page replaces the pruning.
 
+use super::bits::Bits;
+use super::frame::{Frame, Page, entry};
 use super::ghosts::Ghosts;
+use super::interface::{HOLDS_A_FRAME, Policy, Watch};
 use super::queue::Queue;
-use super::{Bits, Frame, HOLDS_A_FRAME, Page, Policy, Watch, entry};
 
 #[derive(Default)]
 pub struct Lirs {

@@ -1,7 +1,9 @@
 //! LRU: the page that has gone unused the longest.
 
+use super::bits::Bits;
+use super::frame::{Frame, Page};
+use super::interface::{HOLDS_A_FRAME, Policy, Watch};
 use super::queue::Queue;
-use super::{Bits, Frame, HOLDS_A_FRAME, Page, Policy, Watch};
 
 #[derive(Default)]
 pub struct Lru {

@@ -1,7 +1,9 @@
 //! MFU: the highest count of references since loading; ties go to the oldest load.
 
+use super::bits::Bits;
+use super::frame::{Frame, Page};
+use super::interface::{Policy, Watch};
 use super::ranking::Ranking;
-use super::{Bits, Frame, Page, Policy, Watch};
 
 #[derive(Default)]
 pub struct Mfu {

@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
+use super::bits::Bits;
+use super::frame::{Frame, Page};
+use super::interface::{Policy, Watch};
 use super::ranking::Ranking;
-use super::{Bits, Frame, Page, Policy, Watch};
 
 const NEVER: u64 = u64::MAX;
 

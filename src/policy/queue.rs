@@ -1,6 +1,6 @@
 //! A queue of frames from which any member can be taken in constant time.
 
-use super::Frame;
+use super::frame::Frame;
 
 /// Neighbours, as frame numbers plus one. Link 0 closes the ring. Outside it, `next` is `ABSENT`.
 #[derive(Clone, Copy)]

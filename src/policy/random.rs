@@ -1,6 +1,8 @@
 //! Random: any resident page, each as likely as the others.
 
-use super::{Bits, Frame, Page, Policy, Watch, entry};
+use super::bits::Bits;
+use super::frame::{Frame, Page, entry};
+use super::interface::{Policy, Watch};
 
 /// Evicts a page at random. The same seed gives the same victims; the default seed is 0.
 pub struct Random {

@@ -1,6 +1,7 @@
 //! Frames ordered by a key that changes.
 
-use super::Frame;
+use super::frame::Frame;
+use super::interface::HOLDS_A_FRAME;
 
 #[derive(Clone, Copy)]
 struct Entry {
@@ -30,7 +31,7 @@ impl Ranking {
 
     pub fn insert(&mut self, frame: Frame, key: u64) {
         self.loads += 1;
-        super::entry(&mut self.places, frame.index());
+        super::frame::entry(&mut self.places, frame.index());
         self.heap.push(Entry { key, load: self.loads, frame });
         self.rise(self.heap.len() - 1);
     }
@@ -52,7 +53,7 @@ impl Ranking {
     }
 
     pub fn pop(&mut self) -> Frame {
-        let frame = self.heap.first().expect(super::HOLDS_A_FRAME).frame;
+        let frame = self.heap.first().expect(HOLDS_A_FRAME).frame;
         self.remove(frame);
         frame
     }

@@ -1,9 +1,11 @@
 //! S3-FIFO (Yang and others): a small FIFO sheds pages used once, and a main FIFO gives the rest
 //! one more round for each hit.
 
+use super::bits::Bits;
+use super::frame::{Frame, Page, entry};
 use super::ghosts::Ghosts;
+use super::interface::{HOLDS_A_FRAME, Policy, Watch};
 use super::queue::Queue;
-use super::{Bits, Frame, HOLDS_A_FRAME, Page, Policy, Watch, entry};
 
 const HITS_TO_PROMOTE: u8 = 2;
 const MOST_HITS: u8 = 3;

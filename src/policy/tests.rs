@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::catalogue::{LIVE, live};
 use super::*;
 
 #[test]

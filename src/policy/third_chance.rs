@@ -1,7 +1,9 @@
 //! Third chance: R=1 loses R; (0, 1) becomes (0, 0), but is still written when evicted; (0, 0) goes.
 
+use super::bits::Bits;
+use super::frame::{Frame, Page};
 use super::frame_set::Dial;
-use super::{Bits, Frame, Page, Policy, Watch};
+use super::interface::{Policy, Watch};
 
 #[derive(Default)]
 pub struct ThirdChance {

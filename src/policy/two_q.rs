@@ -1,8 +1,10 @@
 //! 2Q (Johnson and Shasha): new pages pass through a FIFO, and join an LRU only if they come back.
 
+use super::bits::Bits;
+use super::frame::{Frame, Page, entry};
 use super::ghosts::Ghosts;
+use super::interface::{HOLDS_A_FRAME, Policy, Watch};
 use super::queue::Queue;
-use super::{Bits, Frame, HOLDS_A_FRAME, Page, Policy, Watch, entry};
 
 #[derive(Default)]
 pub struct TwoQ {

@@ -2,8 +2,10 @@
 //!
 //! Time is counted in loads, and the window is half as many loads as there are frames.
 
+use super::bits::Bits;
+use super::frame::{Frame, Page, entry};
 use super::frame_set::Dial;
-use super::{Bits, Frame, Page, Policy, entry};
+use super::interface::Policy;
 
 /// How many unreferenced frames one sweep looks at before it settles for the best of them.
 const CANDIDATES: usize = 16;

@@ -1,21 +1,20 @@
 //! The calls that start a program. They keep it under the cap even if it is given a new environment,
 //! and keep the library from one that would die of it.
 
-use std::ffi::{CStr, CString, OsStr, c_char, c_void};
-use std::mem::MaybeUninit;
+use std::ffi::{CStr, OsStr, c_char, c_void};
+use std::mem::{MaybeUninit, transmute};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
 
 use super::inherit::Run;
-use super::next;
+use super::originals::{EXECVPE, FEXECVE, SPAWN, SPAWNP, Strings, environ};
+use super::start;
 use crate::executable::{candidates, is_runnable};
-use crate::heap::Heap;
+use crate::heap::blocks::Heap;
 use crate::heap::mapping::{c_result, may_be_paged};
-use crate::sys::{thread, vm};
+use crate::sys::{marks, vm};
 use crate::tenancy::link::Invitation;
 
-type Strings = *const *const c_char;
 type Exec = unsafe extern "C" fn(*const c_char, Strings, Strings) -> i32;
 type ExecFd = unsafe extern "C" fn(i32, Strings, Strings) -> i32;
 type Spawn = unsafe extern "C" fn(
@@ -30,40 +29,6 @@ type Spawn = unsafe extern "C" fn(
 const PRELOAD: &[u8] = b"LD_PRELOAD=";
 /// Words of stack for a new environment. After `vfork`, what is allocated for it is never freed.
 const WORDS: usize = 1024;
-
-unsafe extern "C" {
-    pub static mut environ: Strings;
-}
-
-/// libc's functions, found while that is safe.
-struct Functions {
-    execvpe: Exec,
-    fexecve: ExecFd,
-    spawn: [Spawn; 2],
-}
-
-/// The run, and the entry of the environment that names it.
-static RUN: OnceLock<(Run, CString)> = OnceLock::new();
-
-fn functions() -> &'static Functions {
-    static FUNCTIONS: OnceLock<Functions> = OnceLock::new();
-    // SAFETY: the functions have these types.
-    FUNCTIONS.get_or_init(|| unsafe {
-        Functions {
-            execvpe: next!(c"execvpe" as Exec),
-            fexecve: next!(c"fexecve" as ExecFd),
-            spawn: [next!(c"posix_spawn" as Spawn), next!(c"posix_spawnp" as Spawn)],
-        }
-    })
-}
-
-/// `text` is the value of [`Invitation::VARIABLE`].
-pub fn remember(invitation: Invitation, text: &str) {
-    functions();
-    crate::sys::loader();
-    let entry = CString::new(format!("{}={text}", Invitation::VARIABLE)).unwrap_or_default();
-    RUN.get_or_init(|| (Run::new(invitation, text), entry));
-}
 
 /// # Safety
 ///
@@ -141,8 +106,10 @@ unsafe fn with_cap(
         unsafe { touch(program, [all, arguments]) };
         exec(all)
     };
-    super::heap();
-    let Some((run, run_entry)) = RUN.get() else { return exec(given) };
+    start::heap();
+    let Some((run, run_entry)) = Run::current().map(|run| (run, &run.entry)) else {
+        return exec(given);
+    };
     // SAFETY: an environment is a list of C strings.
     let entries = || unsafe { each(given) };
     let name = &run_entry.as_bytes()[..=Invitation::VARIABLE.len()];
@@ -152,7 +119,8 @@ unsafe fn with_cap(
         return exec(given);
     }
     // SAFETY: see the module.
-    let library = thread::inside(|| run.library_for(unsafe { program.find() }.as_deref()));
+    let library =
+        marks::with_unpaged_alloc(|| run.library_for(unsafe { program.find() }.as_deref()));
     let preloads = entries().filter_map(|entry| entry.to_bytes().strip_prefix(PRELOAD)).last();
     let names = || {
         let names = preloads.unwrap_or_default().split(|byte| b" :".contains(byte));
@@ -225,10 +193,11 @@ pub unsafe extern "C" fn execveat(
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn execvpe(name: *const c_char, arguments: Strings, given: Strings) -> i32 {
-    let real = functions().execvpe;
     // SAFETY: see the module.
     unsafe {
-        with_cap((Program::Searched(name), arguments, given), |all| real(name, arguments, all))
+        with_cap((Program::Searched(name), arguments, given), |all| {
+            transmute::<usize, Exec>(EXECVPE.address())(name, arguments, all)
+        })
     }
 }
 
@@ -276,13 +245,17 @@ with_list!(execl => execv, execlp => execvp, execle => execve_listed);
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn fexecve(fd: i32, arguments: Strings, given: Strings) -> i32 {
-    let (real, program) = (functions().fexecve, Program::At(fd, std::ptr::null()));
+    let program = Program::At(fd, std::ptr::null());
     // SAFETY: see the module.
-    unsafe { with_cap((program, arguments, given), |all| real(fd, arguments, all)) }
+    unsafe {
+        with_cap((program, arguments, given), |all| {
+            transmute::<usize, ExecFd>(FEXECVE.address())(fd, arguments, all)
+        })
+    }
 }
 
 macro_rules! spawners {
-    ($($name:ident = $index:literal, $program:expr;)+) => {$(
+    ($($name:ident = $real:ident, $program:expr;)+) => {$(
         #[unsafe(no_mangle)]
         unsafe extern "C" fn $name(
             child: *mut i32,
@@ -292,10 +265,9 @@ macro_rules! spawners {
             arguments: Strings,
             given: Strings,
         ) -> i32 {
-            let real = functions().spawn[$index];
             let spawn = |all| {
                 // SAFETY: see the module.
-                unsafe { real(child, name, actions, attributes, arguments, all) }
+                unsafe { transmute::<usize, Spawn>($real.address())(child, name, actions, attributes, arguments, all) }
             };
             // SAFETY: see the module.
             unsafe { with_cap(($program(name), arguments, given), spawn) }
@@ -304,6 +276,6 @@ macro_rules! spawners {
 }
 
 spawners! {
-    posix_spawn = 0, |path| Program::At(libc::AT_FDCWD, path);
-    posix_spawnp = 1, Program::Searched;
+    posix_spawn = SPAWN, |path| Program::At(libc::AT_FDCWD, path);
+    posix_spawnp = SPAWNP, Program::Searched;
 }

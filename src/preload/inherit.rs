@@ -1,8 +1,9 @@
 //! Decides how a program that is about to be started gets the library, if it can have it at all.
 
-use std::ffi::OsStr;
+use std::ffi::{CString, OsStr};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::sys::statvfs::{FsFlags, statvfs};
@@ -17,10 +18,14 @@ const FOR_GLIBC_ONLY: &str = "/$LIB/../../../..";
 
 /// The run that this process is in.
 pub struct Run {
-    pub invitation: Invitation,
+    invitation: Invitation,
+    /// The entry of the environment that names it.
+    pub entry: CString,
     /// The library's names, best first: as they are, and for glibc only.
     libraries: Vec<[String; 2]>,
 }
+
+static RUN: OnceLock<Run> = OnceLock::new();
 
 /// Whether the kernel would tell the loader to ignore `LD_PRELOAD`.
 fn gains_privileges(image: &Image) -> bool {
@@ -34,9 +39,20 @@ fn gains_privileges(image: &Image) -> bool {
 
 impl Run {
     /// `text` is the value of [`Invitation::VARIABLE`].
-    pub fn new(invitation: Invitation, text: &str) -> Self {
+    pub fn remember(invitation: Invitation, text: &str) {
+        // Later it may not be safe to ask.
+        crate::sys::process::loader();
         let both = |name: &str| [name.to_owned(), format!("{FOR_GLIBC_ONLY}{name}")];
-        Self { invitation, libraries: Invitation::libraries(text).map(both).collect() }
+        let entry = CString::new(format!("{}={text}", Invitation::VARIABLE)).unwrap_or_default();
+        RUN.get_or_init(|| Self {
+            invitation,
+            entry,
+            libraries: Invitation::libraries(text).map(both).collect(),
+        });
+    }
+
+    pub fn current() -> Option<&'static Self> {
+        RUN.get()
     }
 
     pub fn names_library(&self, name: &[u8]) -> bool {

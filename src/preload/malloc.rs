@@ -9,10 +9,9 @@ use std::ptr::{NonNull, null_mut};
 
 use nix::errno::Errno;
 
-use super::SYSTEM_CODE;
-use crate::heap::link_map::Object;
-use crate::heap::{Block, Heap};
-use crate::sys::{self, alloc::UnpagedAlloc};
+use super::start::{self, SYSTEM_CODE};
+use crate::heap::blocks::{Block, Heap};
+use crate::sys::{self, alloc::Unpaged};
 
 const NATURAL: usize = 16;
 
@@ -26,25 +25,7 @@ unsafe extern "C" {
 
 /// The library's own allocations.
 #[global_allocator]
-static OWN: UnpagedAlloc = UnpagedAlloc::new();
-
-/// Whether the process's `free` is this one, and not one in the executable. An executable that only
-/// takes the function's address has a stub, which leads here.
-pub fn is_in_charge() -> bool {
-    const SYMBOL: i32 = 1;
-    // SAFETY: the name is a C string, and the loader fills in what the pointers point to.
-    unsafe {
-        let theirs = libc::dlsym(libc::RTLD_DEFAULT, c"free".as_ptr());
-        let ours = Object::holding(is_in_charge as *const () as usize).unwrap_or_default();
-        let (mut info, mut symbol) = (std::mem::zeroed(), null_mut());
-        ours.code.contains(&(theirs as usize))
-            || (libc::dladdr1(theirs, &mut info, &mut symbol, SYMBOL) != 0
-                && symbol
-                    .cast::<libc::Elf64_Sym>()
-                    .as_ref()
-                    .is_none_or(|symbol| symbol.st_shndx == 0))
-    }
-}
+static OWN: Unpaged = Unpaged;
 
 fn unpaged(size: usize, align: usize, zeroed: bool) -> *mut c_void {
     // SAFETY: any size is valid. Only naturally aligned blocks are asked for zeroed.
@@ -60,7 +41,7 @@ fn unpaged(size: usize, align: usize, zeroed: bool) -> *mut c_void {
 /// The heap, if a block of this size for this caller is to be paged.
 #[inline]
 fn heap_for(size: usize, caller: usize) -> Option<&'static Heap> {
-    let heap = super::heap().filter(|heap| heap.takes(size))?;
+    let heap = start::heap().filter(|heap| heap.takes(size))?;
     let [libc, loader] = SYSTEM_CODE.get()?;
     (!loader.contains(&caller) && (!libc.contains(&caller) || heap.is_large(size))).then_some(heap)
 }
@@ -212,12 +193,12 @@ unsafe extern "C" fn posix_memalign(out: *mut *mut c_void, align: usize, size: u
 
 #[unsafe(no_mangle)]
 extern "C" fn valloc(size: usize) -> *mut c_void {
-    memalign(sys::page_size(), size)
+    memalign(sys::info::page_size(), size)
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn pvalloc(size: usize) -> *mut c_void {
-    valloc(size.checked_next_multiple_of(sys::page_size()).unwrap_or(usize::MAX))
+    valloc(size.checked_next_multiple_of(sys::info::page_size()).unwrap_or(usize::MAX))
 }
 
 /// libc's own would count as libc's allocation, and a program may keep most of its data so. It goes

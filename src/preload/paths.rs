@@ -8,10 +8,10 @@ use std::mem::transmute;
 
 use nix::errno::Errno;
 
-use crate::heap::Heap;
+use crate::heap::blocks::Heap;
 use crate::heap::link_map::Real;
 use crate::heap::mapping::may_be_paged;
-use crate::sys::thread;
+use crate::sys::marks;
 
 type Words = [usize; 6];
 
@@ -29,7 +29,7 @@ unsafe fn with_retry(real: &Real, places: Words) -> usize {
             unsafe extern "C-unwind" fn(usize, usize, usize, usize, usize, usize) -> usize;
         transmute::<usize, Function>(real.address())(a, b, c, d, e, f)
     };
-    let limited = Heap::get().filter(|heap| !heap.is_full() && !thread::is_inside());
+    let limited = Heap::get().filter(|heap| !heap.is_full() && !marks::uses_unpaged_alloc());
     let Some(heap) = limited.filter(|_| places.iter().any(|at| may_be_paged(*at, 1))) else {
         return call();
     };

@@ -3,11 +3,13 @@
 use std::ffi::{c_char, c_void};
 use std::mem::transmute;
 
-use super::next;
+use super::originals::{CLONE, FORK};
+use super::start;
+use crate::heap::blocks::Heap;
 use crate::heap::link_map::Real;
-use crate::heap::{Heap, large, mapping};
-use crate::pager::fork;
-use crate::sys::{atfork::streams, tasks, thread, vm};
+use crate::heap::{large, mapping};
+use crate::runtime::fork;
+use crate::sys::{atfork::streams, marks, tasks, vm};
 
 type Handler = Option<unsafe extern "C" fn()>;
 type Entry = unsafe extern "C" fn(*mut c_void) -> i32;
@@ -15,12 +17,12 @@ type Entry = unsafe extern "C" fn(*mut c_void) -> i32;
 /// glibc keeps a thread's record and its variables at the top of its stack, mostly in less than this.
 const THREAD_RECORD: usize = 64 << 10;
 
-static FORK: Real = Real::new(c"_Fork");
-static CLONE: Real = Real::new(c"clone");
-
-pub fn resolve() {
-    FORK.address();
-    CLONE.address();
+/// libc's function of a name.
+macro_rules! next {
+    ($name:literal as $type:ty) => {{
+        static REAL: Real = Real::new($name);
+        std::mem::transmute::<usize, $type>(REAL.address())
+    }};
 }
 
 /// The pager's handlers must be registered first, so that it stops last and starts again first.
@@ -31,7 +33,7 @@ unsafe extern "C" fn __register_atfork(
     child: Handler,
     object: *mut c_void,
 ) -> i32 {
-    super::heap();
+    start::heap();
     // SAFETY: see the module.
     unsafe {
         next!(
@@ -98,8 +100,8 @@ unsafe extern "C" fn enter_child(start: *mut c_void) -> i32 {
 /// what to assume if the threads cannot be counted.
 pub fn exit_if_last_thread(status: i32, unknown: bool) {
     let last = || tasks::program_threads("self").map_or(unknown, |count| count == 1);
-    if Heap::get().is_some() && thread::inside(last) {
-        crate::sys::exit(status);
+    if Heap::get().is_some() && marks::with_unpaged_alloc(last) {
+        crate::sys::process::exit(status);
     }
 }
 
@@ -148,8 +150,8 @@ unsafe extern "C" fn popen(command: *const c_char, mode: *const c_char) -> *mut 
 }
 
 fn unpage(start: usize, end: usize) {
-    let start = start - start % crate::sys::page_size();
-    mapping::if_paged(start, end.saturating_sub(start), |engine, pages| engine.unpage(pages));
+    let start = start - start % crate::sys::info::page_size();
+    mapping::if_paged(start, end.saturating_sub(start), |space, pages| space.unpage(pages));
 }
 
 /// In the limited mode the kernel could not put a signal's frame on a paged stack.

@@ -5,8 +5,10 @@ use std::ffi::c_long;
 
 use nix::errno::Errno;
 
-use crate::heap::Heap;
+use super::start;
+use crate::heap::blocks::Heap;
 use crate::heap::mapping::{self, c_result};
+use crate::runtime::address_space::AddressSpace;
 use crate::sys::vm;
 
 #[unsafe(no_mangle)]
@@ -18,8 +20,9 @@ unsafe extern "C" fn mmap(
     fd: i32,
     offset: i64,
 ) -> isize {
+    let capacity = start::heap().filter(|heap| heap.is_full()).map(|heap| heap.capacity);
     // SAFETY: see the module.
-    c_result(unsafe { mapping::mmap(super::heap(), (at, len), prot, flags, (fd, offset)) })
+    c_result(unsafe { mapping::mmap(capacity, (at, len), prot, flags, (fd, offset)) })
 }
 
 #[unsafe(no_mangle)]
@@ -51,7 +54,8 @@ unsafe extern "C" fn mremap(at: usize, len: usize, new_len: usize, flags: i32, t
 
 #[unsafe(no_mangle)]
 extern "C" fn munlockall() -> i32 {
-    super::heap().inspect(|heap| _ = heap.pager.call(|engine| engine.munlockall()));
+    start::heap()
+        .inspect(|heap| _ = heap.pager.call(|engine| AddressSpace::of(engine).munlockall()));
     // SAFETY: unlocking changes no bytes.
     c_result(unsafe { vm::call(libc::SYS_munlockall, [0; 6]) }) as i32
 }
@@ -83,7 +87,7 @@ unsafe extern "C" fn shmat(id: i32, at: usize, flags: i32) -> isize {
     unsafe {
         let mut segment: libc::shmid_ds = std::mem::zeroed();
         if flags & libc::SHM_REMAP != 0 && libc::shmctl(id, libc::IPC_STAT, &mut segment) == 0 {
-            mapping::if_paged(at, segment.shm_segsz, |engine, pages| engine.give_way(pages));
+            mapping::if_paged(at, segment.shm_segsz, |space, pages| space.give_way(pages));
         }
         c_result(vm::call(libc::SYS_shmat, [id as usize, at, flags as usize, 0, 0, 0]))
     }

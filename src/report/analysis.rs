@@ -7,7 +7,7 @@ use super::html::Page;
 use super::plot::{Axis, Plot, Unit};
 use crate::analysis::curve::sample_sizes;
 use crate::analysis::summary::{Analysis, PolicyAnalysis, WorkingSet};
-use crate::policy::OPT;
+use crate::policy::catalogue::OPT;
 use crate::units::{Bytes, Nanos};
 
 /// The sizes at which LRU's whole curve is drawn.

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::html::Page;
 use super::plot::{Axis, Plot, Unit};
-use crate::Stats;
+use crate::stats::Stats;
 use crate::units::{Bytes, Nanos};
 
 /// The most snapshots drawn for a run: about one to a pixel.

@@ -9,11 +9,12 @@ use std::num::NonZeroU64;
 use rustc_hash::FxHashSet;
 
 use self::table::PageTable;
-use crate::policy::{
-    self, Bits, Frame, Future, Lfu, OPT, Opt, Page, Policy, Random, ThirdChance, Watch,
-};
+use crate::error::{Error, Result};
+use crate::policy::catalogue::OPT;
+use crate::policy::opt::{Future, Opt};
+use crate::policy::third_chance::ThirdChance;
+use crate::policy::{self, Bits, Frame, Lfu, Page, Policy, Random, Watch};
 use crate::trace::Reference;
-use crate::{Error, Result};
 
 /// The most frames that can be simulated: 4 TiB of 4 KiB pages.
 pub const MAX_FRAMES: usize = 1 << 30;
@@ -35,7 +36,10 @@ impl Counts {
 
 /// The name of every policy, `opt` included.
 pub fn policy_names() -> impl Iterator<Item = &'static str> {
-    policy::live_names().take(2).chain([OPT]).chain(policy::live_names().skip(2))
+    policy::catalogue::live_names()
+        .take(2)
+        .chain([OPT])
+        .chain(policy::catalogue::live_names().skip(2))
 }
 
 /// The usual spelling of a policy's name.
@@ -43,7 +47,7 @@ fn policy_name(text: &str) -> Result<&'static str> {
     if text.trim().eq_ignore_ascii_case(OPT) {
         return Ok(OPT);
     }
-    policy::live(text).map(|(name, _)| name).map_err(|_| {
+    policy::catalogue::live(text).map(|(name, _)| name).map_err(|_| {
         let names: Vec<&str> = policy_names().collect();
         Error::Invalid(format!("unknown policy {text:?}; choose from {}", names.join(", ")))
     })
@@ -56,7 +60,7 @@ pub fn policies_named(texts: &[String]) -> Result<Vec<&'static str>> {
 
 /// The same, among those that need no trace.
 pub fn live_policies_named(texts: &[String]) -> Result<Vec<&'static str>> {
-    expand(texts, |text| policy::live(text).map(|(name, _)| name))
+    expand(texts, |text| policy::catalogue::live(text).map(|(name, _)| name))
 }
 
 fn expand(texts: &[String], find: fn(&str) -> Result<&'static str>) -> Result<Vec<&'static str>> {
@@ -94,7 +98,7 @@ impl Tuning {
             ("lfu", _, Some(period)) => Box::new(Lfu::with_decay(period)),
             ("third-chance", ..) => Box::new(ThirdChance::exact()),
             ("random", ..) => Box::new(Random::with_seed(self.seed)),
-            _ => policy::live(name)?.1(),
+            _ => policy::catalogue::live(name)?.1(),
         })
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::Store;
 use super::swap::Swap;
-use crate::Result;
+use crate::error::Result;
 use crate::options::{Feature, Options};
 
 /// One store. The swap file is told apart, as io_uring can reach it and a child inherits it as it is.

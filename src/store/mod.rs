@@ -1,13 +1,12 @@
 //! Where evicted pages live.
 
 pub(crate) mod layers;
-pub(crate) mod pool;
 pub(crate) mod queue;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
-pub(crate) mod slots;
 pub(crate) mod source;
-pub(crate) mod space;
+pub(crate) mod storage;
+pub(crate) mod stores;
 pub(crate) mod swap;
 mod workers;
 

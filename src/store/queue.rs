@@ -14,18 +14,18 @@ use rustc_hash::FxHashMap;
 use super::Store;
 use super::layers::{Backend, Layers};
 use super::workers::{MOST_WORKERS, Workers};
-use crate::sys::{ring::Ring, thread};
+use crate::sys::{marks, ring::Ring};
 
 /// One run of bytes in a store, inside one stripe, and the memory that it maps to.
 #[derive(Clone)]
-pub struct Transfer {
+pub struct Request {
     pub write: bool,
     pub store: Backend,
     pub offset: u64,
     pub buffer: Range<usize>,
 }
 
-impl Transfer {
+impl Request {
     fn run(&self, store: &dyn Store) -> io::Result<()> {
         // SAFETY: `Queue::start` requires the buffer to be this transfer's alone.
         let bytes = unsafe {
@@ -42,7 +42,7 @@ impl Transfer {
 /// Transfers in flight, each with a tag that comes back when it ends.
 pub struct Queue<T> {
     ring: Option<Ring>,
-    flying: FxHashMap<u64, (Transfer, T)>,
+    flying: FxHashMap<u64, (Request, T)>,
     /// Transfers that wait for room in the ring.
     backlog: VecDeque<u64>,
     next_id: u64,
@@ -60,7 +60,7 @@ impl<T> Queue<T> {
         let ring = (direct && io_uring).then(Ring::new).flatten();
         let mut workers = Workers::default();
         // Starting a thread takes a lock that `dlopen` holds while it reads the program's heap.
-        if ring.is_none() && thread::serves_heap() {
+        if ring.is_none() && marks::serves_heap() {
             workers.hire(MOST_WORKERS);
         }
         let (flying, backlog, outcomes, released) = Default::default();
@@ -84,7 +84,7 @@ impl<T> Queue<T> {
     /// # Safety
     ///
     /// The buffer must stay mapped and otherwise unused until [`reap`](Self::reap) returns `tag`.
-    pub unsafe fn start(&mut self, transfer: Transfer, tag: T) {
+    pub unsafe fn start(&mut self, transfer: Request, tag: T) {
         self.next_id += 1;
         let ringed = self.ring.is_some() && matches!(&transfer.store, Backend::Swap(s) if s.direct);
         self.flying.insert(self.next_id, (transfer, tag));
@@ -95,7 +95,7 @@ impl<T> Queue<T> {
     pub fn submit(&mut self) -> bool {
         let Some(ring) = &mut self.ring else { return true };
         while let Some(id) = self.backlog.front()
-            && let (Transfer { write, store: Backend::Swap(swap), offset, buffer }, _) =
+            && let (Request { write, store: Backend::Swap(swap), offset, buffer }, _) =
                 &self.flying[id]
             && let (file, at) = swap.locate(*offset)
             // SAFETY: the caller of `start` keeps the buffer.
@@ -108,7 +108,7 @@ impl<T> Queue<T> {
 
     /// Runs a call that may block on a worker. It is no transfer, so nothing waits for it.
     pub fn run_aside(&mut self, call: impl FnOnce() + Send + 'static) {
-        if !thread::serves_heap() {
+        if !marks::serves_heap() {
             // One more, in case a release is keeping one.
             self.workers.hire(self.flying.len() + 1);
         }

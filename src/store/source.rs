@@ -11,7 +11,8 @@ use std::sync::Mutex;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use super::Store;
-use crate::{Error, Result, sys};
+use crate::error::{Error, Result};
+use crate::sys;
 
 /// What writing to a mapped file does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -101,7 +102,7 @@ impl MappedFile {
     /// Of `len` bytes from `offset`, how many can go directly, and how many are in the file.
     fn split(&self, offset: u64, len: usize) -> (usize, usize) {
         let inside = before(self.len, offset, len);
-        (self.direct.as_ref().map_or(0, |_| inside - inside % sys::page_size()), inside)
+        (self.direct.as_ref().map_or(0, |_| inside - inside % sys::info::page_size()), inside)
     }
 
     fn uncache(&self) -> io::Result<()> {

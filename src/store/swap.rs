@@ -14,10 +14,11 @@ use nix::fcntl::{
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 
 use super::Store;
-use crate::{Error, Result};
+use super::storage::STRIPE_BYTES;
+use crate::error::{Error, Result};
+use crate::sys::fds;
 
-/// The run of bytes that stays in one file. No page straddles two.
-pub const STRIPE: u64 = 2 << 20;
+const STRIPE: u64 = STRIPE_BYTES as u64;
 
 pub struct Swap {
     files: Vec<File>,
@@ -34,8 +35,11 @@ pub fn create_unnamed(dir: &Path) -> io::Result<File> {
     options.read(true).write(true).mode(0o600);
     match options.clone().custom_flags(libc::O_TMPFILE | libc::O_EXCL).open(dir) {
         Err(cause) if cause.raw_os_error() == Some(libc::EOPNOTSUPP) => {
-            let path =
-                dir.join(format!(".pagecap-{}-{:x}", std::process::id(), crate::sys::random()));
+            let path = dir.join(format!(
+                ".pagecap-{}-{:x}",
+                std::process::id(),
+                crate::sys::process::random()
+            ));
             let file = options.create_new(true).open(&path)?;
             std::fs::remove_file(&path).map(|()| file)
         }
@@ -92,7 +96,7 @@ impl Swap {
     }
 }
 
-/// The queue never lets a batch cross a stripe, so each lies in one file.
+/// No batch crosses a stripe, so each lies in one file. `read` is safe in a signal handler.
 impl Store for Swap {
     fn name(&self) -> String {
         let dirs: Vec<String> = self.dirs.iter().map(|dir| format!("{dir:?}")).collect();
@@ -102,7 +106,7 @@ impl Store for Swap {
     fn read(&self, batch: &mut [(u64, &mut [u8])]) -> io::Result<()> {
         for (offset, buffer) in batch.iter_mut() {
             let (file, at) = self.locate(*offset);
-            file.read_exact_at(buffer, at)?;
+            fds::read_exact_at(file, buffer, at)?;
         }
         batch.first().map_or(Ok(()), |(offset, _)| self.uncache(*offset, false))
     }

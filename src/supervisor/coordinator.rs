@@ -12,13 +12,14 @@ use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use super::library::Library;
 use super::roll::{Member, Roll};
 use super::standby::has_stragglers;
+use crate::error::Error;
 use crate::options::{Options, check_cap};
+use crate::stats::Stats;
 use crate::sys::tasks::{Field, Stat};
 use crate::sys::{self, fds};
 use crate::tenancy::control::{self, Control, Request};
+use crate::tenancy::governor::{PERIOD, Thrashing};
 use crate::tenancy::link::{Greeting, Invitation, Link};
-use crate::tenancy::{PERIOD, Thrashing};
-use crate::{Error, Stats};
 
 /// Any other token is a process's socket.
 const SIGNALS: u64 = 0;
@@ -105,7 +106,7 @@ impl Coordinator {
                     match request {
                         Request::Status => {}
                         Request::SetCap(cap) => {
-                            self.roll.governor.fix_cap(check_cap(cap, sys::page_size())?);
+                            self.roll.governor.fix_cap(check_cap(cap, sys::info::page_size())?);
                             new_cap = Some(cap);
                         }
                         Request::Has(process) if self.roll.has(process) => {}

@@ -60,7 +60,7 @@ fn open_checked(path: &Path) -> Option<File> {
 }
 
 fn write_new(path: &Path) -> io::Result<()> {
-    let partial = path.with_file_name(format!(".{:x}", crate::sys::random()));
+    let partial = path.with_file_name(format!(".{:x}", crate::sys::process::random()));
     let written = File::options().write(true).create_new(true).mode(0o600).open(&partial);
     let written = written.and_then(|mut file| {
         file.write_all(BYTES)?;

@@ -24,12 +24,12 @@ use self::child::Child;
 use self::coordinator::{Coordinator, IDLE};
 use self::program::Refusal;
 use self::standby::Standby;
-use crate::Stats;
-use crate::heap::LIMITED_NOTICE;
-use crate::options::{Feature, Options};
+use crate::heap::blocks::LIMITED_NOTICE;
+use crate::options::Options;
+use crate::stats::Stats;
 use crate::store::layers::Backend;
 use crate::sys::{self, uffd::Uffd};
-use crate::tenancy::PERIOD;
+use crate::tenancy::governor::PERIOD;
 use crate::tenancy::link::Invitation;
 use crate::timeline::Timeline;
 
@@ -95,10 +95,10 @@ pub fn run(plan: Plan) -> Result<Outcome> {
     // What each process would fail at is better reported once, and before the program starts.
     let (invitation, mut notices) = (Invitation::new(), Vec::new());
     Backend::open(&plan.options, invitation.run, &mut notices)?;
-    if !Uffd::open(plan.options.allows(Feature::KernelFaults), None)?.kernel_faults {
+    if !Uffd::open(plan.options.delivery(), None)?.kernel_faults {
         notices.push(LIMITED_NOTICE.into());
     }
-    notices.iter().filter(|_| !plan.quiet).for_each(|notice| sys::say(notice));
+    notices.iter().filter(|_| !plan.quiet).for_each(|notice| sys::stderr::say(notice));
 
     let mut coordinator = Coordinator::new(&plan.options, cap, invitation)?;
     let standby = Standby::start(coordinator.fds(), |cap| {
@@ -133,7 +133,7 @@ fn supervise(plan: &Plan, mut run: Coordinator, standby: Standby, child: &mut Ch
         }
         let (thrashing, pause) = run.rebalance();
         if let Some(report) = thrashing.filter(|_| !warned) {
-            sys::say(&report.to_string());
+            sys::stderr::say(&report.to_string());
             warned = true;
         }
         timeline.note(|| run.roll.total());

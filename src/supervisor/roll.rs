@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::census;
+use crate::options::Allocation;
 use crate::options::{Options, minimum_cap};
-use crate::sys::memory::Plot;
+use crate::stats::Stats;
+use crate::sys::memory::MmapBox;
 use crate::sys::tasks::{Field, Stat, program_threads};
+use crate::tenancy::claim::Claim;
 use crate::tenancy::control::Row;
+use crate::tenancy::governor::{Governor, Thrashing};
 use crate::tenancy::link::{Ledger, Link};
-use crate::tenancy::{Claim, Governor, Thrashing};
-use crate::{Allocation, Stats};
 
 /// How long a forked child is left alone. Until it writes, it only shares its parent's pages, and
 /// most exec at once.
@@ -25,7 +27,7 @@ const PATIENCE: Duration = Duration::from_millis(300);
 pub struct Member {
     pub link: Link,
     process: i32,
-    ledger: Plot<Ledger>,
+    ledger: MmapBox<Ledger>,
     claim: Claim,
     joined: Instant,
     /// It was forked, and the run has not been under its cap since.
@@ -33,7 +35,7 @@ pub struct Member {
 }
 
 impl Member {
-    pub fn new(link: Link, process: i32, ledger: Plot<Ledger>, options: &Options) -> Self {
+    pub fn new(link: Link, process: i32, ledger: MmapBox<Ledger>, options: &Options) -> Self {
         let (shares, claim) = (ledger.forked.get() != 0, Claim::new(options));
         Self { link, process, ledger, claim, joined: Instant::now(), shares }
     }
@@ -227,7 +229,7 @@ impl Roll {
         let live = self.members.values().map(|member| member.ledger.counters.snapshot());
         let mut total = live.fold(self.ended.clone(), |total, stats| total.plus(&stats));
         (total.cap_bytes, total.page_bytes) =
-            (self.governor.cap as u64, crate::sys::page_size() as u64);
+            (self.governor.cap as u64, crate::sys::info::page_size() as u64);
         total.peak_resident_bytes = self.peak.max(self.largest);
         total
     }

@@ -51,7 +51,7 @@ impl Standby {
             cap = Some(usize::from_ne_bytes(bytes));
         }
         take_over(cap);
-        crate::sys::exit(0)
+        crate::sys::process::exit(0)
     }
 
     pub fn set_cap(&self, cap: usize) {

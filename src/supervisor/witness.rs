@@ -17,7 +17,7 @@ pub struct Witness(Child);
 
 impl Witness {
     pub fn start() -> Option<Self> {
-        let mut command = Command::new(crate::sys::loader()?);
+        let mut command = Command::new(crate::sys::process::loader()?);
         command.arg0(NAME).arg("/proc/self/fd/0").env_clear().current_dir("/");
         // It ends when the pipe closes, however this process does.
         command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());

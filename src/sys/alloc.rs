@@ -1,4 +1,5 @@
-//! The allocator of the pager's own memory, in a process whose heap is paged.
+//! The allocator of the pager's own memory: all of it where the heap is paged, and everywhere for what
+//! a fault needs.
 //!
 //! A thread can stop for a page anywhere: in a signal handler that interrupted `malloc`, or on a paged
 //! stack. If the pager shared a lock with it, both would wait for ever. So this allocator takes no
@@ -9,9 +10,11 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::UnsafeCell;
-use std::ptr::null_mut;
+use std::ptr::{NonNull, null_mut};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicUsize};
+
+use allocator_api2::alloc::{AllocError, Allocator};
 
 use super::vm;
 
@@ -35,7 +38,7 @@ struct Segment {
     used: AtomicUsize,
 }
 
-pub struct UnpagedAlloc {
+struct UnpagedAlloc {
     first: UnsafeCell<[u8; FIRST_SEGMENT]>,
     segments: [Segment; SEGMENTS],
     /// No segment from this one on is mapped.
@@ -60,7 +63,7 @@ fn class_of(layout: Layout) -> (usize, usize) {
 }
 
 impl UnpagedAlloc {
-    pub const fn new() -> Self {
+    const fn new() -> Self {
         Self {
             first: UnsafeCell::new([0; FIRST_SEGMENT]),
             segments: [const { Segment { start: AtomicUsize::new(0), used: AtomicUsize::new(0) } };
@@ -79,9 +82,8 @@ impl UnpagedAlloc {
         }
     }
 
-    /// Whether a block came from here.
     #[inline]
-    pub fn contains(&self, block: *mut u8) -> bool {
+    fn contains(&self, block: *mut u8) -> bool {
         (0..self.mapped.load(Acquire).max(1)).any(|index| {
             let start = self.start_of(index);
             start != 0 && (block as usize).wrapping_sub(start) < FIRST_SEGMENT << index
@@ -157,7 +159,7 @@ unsafe impl GlobalAlloc for UnpagedAlloc {
         // SAFETY: the block is the caller's to give up.
         unsafe {
             if size >= LARGE {
-                let (start, page) = (block as usize, super::page_size());
+                let (start, page) = (block as usize, super::info::page_size());
                 let inside = start.next_multiple_of(page)..(start + size) / page * page;
                 let _ = vm::advise(inside, libc::MADV_DONTNEED);
             }
@@ -179,6 +181,52 @@ unsafe impl GlobalAlloc for UnpagedAlloc {
             }
             moved
         }
+    }
+}
+
+/// The one instance, as a global allocator and for collections.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Unpaged;
+
+static INSTANCE: UnpagedAlloc = UnpagedAlloc::new();
+
+impl Unpaged {
+    /// Whether a block came from here.
+    #[inline]
+    pub fn contains(self, block: *mut u8) -> bool {
+        INSTANCE.contains(block)
+    }
+}
+
+// SAFETY: it only passes the calls on.
+unsafe impl GlobalAlloc for Unpaged {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller keeps the contract.
+        unsafe { INSTANCE.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the caller keeps the contract.
+        unsafe { INSTANCE.dealloc(block, layout) }
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the caller keeps the contract.
+        unsafe { INSTANCE.realloc(block, layout, size) }
+    }
+}
+
+// SAFETY: a block stays valid until it is freed, through any copy of this handle.
+unsafe impl Allocator for Unpaged {
+    fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
+        // SAFETY: the instance takes any layout, even an empty one.
+        let block = NonNull::new(unsafe { INSTANCE.alloc(layout) }).ok_or(AllocError)?;
+        Ok(NonNull::slice_from_raw_parts(block, layout.size()))
+    }
+
+    unsafe fn deallocate(&self, block: NonNull<u8>, layout: Layout) {
+        // SAFETY: the caller keeps the contract.
+        unsafe { INSTANCE.dealloc(block.as_ptr(), layout) }
     }
 }
 

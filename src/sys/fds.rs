@@ -28,7 +28,7 @@ unsafe fn close_range(first: RawFd, last: u32, flags: u32) -> nix::Result<()> {
 /// # Safety
 ///
 /// The thread must use no other descriptor from before.
-pub unsafe fn go_apart(keep: &[(RawFd, RawFd)]) -> nix::Result<()> {
+pub unsafe fn unshare_table(keep: &[(RawFd, RawFd)]) -> nix::Result<()> {
     let mut have: Vec<RawFd> = keep.iter().map(|pair| pair.0).collect();
     have.sort_unstable();
     let above = keep.iter().map(|pair| pair.1 + 1).max().unwrap_or(0);
@@ -41,7 +41,7 @@ pub unsafe fn go_apart(keep: &[(RawFd, RawFd)]) -> nix::Result<()> {
             unshare(CloneFlags::CLONE_FILES)?;
             close_range(next, u32::MAX, 0)?;
         }
-        super::thread::mark_own_fds();
+        super::marks::mark_own_fds();
         next = 0;
         for fd in have {
             if fd > next {
@@ -80,6 +80,32 @@ pub unsafe fn close_all_but(keep: Vec<RawFd>) {
     }
     // SAFETY: as required.
     open.into_iter().filter(|fd| !keep.contains(fd)).for_each(|fd| _ = unsafe { libc::close(fd) });
+}
+
+/// As std's, but it is no cancellation point, so a thread cannot be unwound out of a signal handler.
+pub fn read_exact_at(
+    file: impl AsFd,
+    mut bytes: &mut [u8],
+    mut offset: u64,
+) -> std::io::Result<()> {
+    while !bytes.is_empty() {
+        let arguments = [
+            file.as_fd().as_raw_fd() as usize,
+            bytes.as_mut_ptr() as usize,
+            bytes.len(),
+            offset as usize,
+            0,
+            0,
+        ];
+        // SAFETY: the buffer is writable for its length.
+        match unsafe { super::vm::call(libc::SYS_pread64, arguments) } {
+            Ok(0) => return Err(std::io::ErrorKind::UnexpectedEof.into()),
+            Ok(count) => (bytes, offset) = (&mut bytes[count..], offset + count as u64),
+            Err(Errno::EINTR) => {}
+            Err(cause) => return Err(cause.into()),
+        }
+    }
+    Ok(())
 }
 
 /// A descriptor for this process.

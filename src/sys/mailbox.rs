@@ -4,107 +4,70 @@
 
 use std::cell::UnsafeCell;
 use std::marker::PhantomData;
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64, Ordering::SeqCst};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 
 use bytemuck::Zeroable;
-use nix::sys::signal::{SigSet, Signal};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
 
-use super::memory::Plot;
-use super::thread::{sleep_on, wake_all};
+use super::doorbell::Doorbell;
+use super::futex::{sleep_on, wake_all};
+use super::memory::MmapBox;
 
-/// Wakes the server, which blocks it and reads it from a signalfd. Linux itself never sends it.
-const BELL: Signal = Signal::SIGSTKFLT;
 const SPINS: usize = 1000;
 const WAITING: u32 = 0;
 const SLEEPING: u32 = 1;
 const DONE: u32 = 2;
 
-type Cargo = [u64; 24];
-type Opener = unsafe fn(*mut Cargo, *mut ());
+type Payload = [u64; 24];
+type Runner = unsafe fn(*mut Payload, *mut ());
 
-struct Letter {
+struct Message {
     state: AtomicU32,
-    open: UnsafeCell<Option<Opener>>,
-    cargo: UnsafeCell<Cargo>,
+    run: UnsafeCell<Option<Runner>>,
+    payload: UnsafeCell<Payload>,
 }
 
-/// All zeros in a forked child, until a new server opens it.
-struct Rack {
-    process: AtomicI32,
-    server: AtomicI32,
-    asleep: AtomicBool,
-    /// A bit for each letter.
+/// All zeros in a forked child.
+struct Slots {
+    /// A bit for each message.
     taken: AtomicU64,
     posted: AtomicU64,
-    letters: [Letter; u64::BITS as usize],
+    messages: [Message; u64::BITS as usize],
 }
 
 // SAFETY: every field is valid as zeros.
-unsafe impl Zeroable for Rack {}
-// SAFETY: a letter's cells belong to its taker, except from its posting until it is done.
-unsafe impl Sync for Rack {}
+unsafe impl Zeroable for Slots {}
+// SAFETY: a message's cells belong to its taker, except from its posting until it is done.
+unsafe impl Sync for Slots {}
 
 /// Closures for the one thread that owns a `C`.
-pub struct Mailbox<C>(Plot<Rack>, PhantomData<fn(&mut C)>);
+pub struct Mailbox<C>(MmapBox<Slots>, Arc<Doorbell>, PhantomData<fn(&mut C)>);
 
 /// A posted closure, whose result is a `T`.
-pub struct Ticket<T>(usize, PhantomData<T>);
+pub struct Receipt<T>(usize, PhantomData<T>);
 
 /// # Safety
 ///
-/// `cargo` must hold an `F`, and `context` point to a `C` that nothing else uses.
-unsafe fn open<C, T, F: FnOnce(&mut C) -> T>(cargo: *mut Cargo, context: *mut ()) {
+/// `payload` must hold an `F`, and `context` point to a `C` that nothing else uses.
+unsafe fn run<C, T, F: FnOnce(&mut C) -> T>(payload: *mut Payload, context: *mut ()) {
     // SAFETY: as required; `post` checks that a `T` fits.
-    unsafe { cargo.cast::<T>().write(cargo.cast::<F>().read()(&mut *context.cast())) }
+    unsafe { payload.cast::<T>().write(payload.cast::<F>().read()(&mut *context.cast())) }
 }
 
 impl<C> Mailbox<C> {
-    pub fn new() -> std::io::Result<Self> {
-        Ok(Self(Plot::wiped_on_fork()?, PhantomData))
+    /// The server is whoever listens to the doorbell.
+    pub fn new(doorbell: Arc<Doorbell>) -> std::io::Result<Self> {
+        Ok(Self(MmapBox::wiped_on_fork()?, doorbell, PhantomData))
     }
 
-    /// Makes this thread the server. It must block every signal, and wait on what this returns.
-    pub fn open(&self) -> nix::Result<SignalFd> {
-        let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
-        let bell = SignalFd::with_flags(&SigSet::from(BELL), flags)?;
-        self.0.process.store(nix::unistd::getpid().as_raw(), SeqCst);
-        self.0.server.store(nix::unistd::gettid().as_raw(), SeqCst);
-        Ok(bell)
+    pub fn doorbell(&self) -> &Arc<Doorbell> {
+        &self.1
     }
 
-    /// Undoes [`open`](Self::open).
-    pub fn close(&self) {
-        self.0.server.store(0, SeqCst);
-    }
-
-    /// Whether a thread of this process serves it.
-    pub fn is_open(&self) -> bool {
-        self.0.server.load(SeqCst) != 0
-    }
-
-    /// The server must look for work once more between setting this and sleeping.
-    pub fn set_asleep(&self, asleep: bool) {
-        self.0.asleep.store(asleep, SeqCst);
-    }
-
-    /// Wakes the server, if it sleeps.
-    pub fn ring(&self) {
-        if self.0.asleep.swap(false, SeqCst) {
-            let [process, server] =
-                [&self.0.process, &self.0.server].map(|id| id.load(SeqCst) as usize);
-            // SAFETY: the call takes only numbers.
-            let _ = unsafe {
-                super::vm::call(libc::SYS_tgkill, [process, server, BELL as usize, 0, 0, 0])
-            };
-        }
-    }
-
-    /// Rings again for mail that is still there. A program that ignores the signal drops any pending.
+    /// Rings again for mail that is still there.
     pub fn insist(&self) {
         if self.has_mail() {
-            self.set_asleep(true);
-            self.ring();
+            self.1.insist();
         }
     }
 
@@ -116,24 +79,28 @@ impl<C> Mailbox<C> {
     pub fn serve(&self, context: &mut C) {
         let mut posted = self.0.posted.swap(0, SeqCst);
         while posted != 0 {
-            let letter = &self.0.letters[posted.trailing_zeros() as usize];
+            let message = &self.0.messages[posted.trailing_zeros() as usize];
             posted &= posted - 1;
-            // SAFETY: `post` filled the letter with a closure and the function that matches it.
+            // SAFETY: `post` filled the message with a closure and the function that matches it.
             unsafe {
-                let open = (*letter.open.get()).expect("a posted letter is filled");
-                open(letter.cargo.get(), std::ptr::from_mut(context).cast());
+                let run = (*message.run.get()).expect("a posted message is filled");
+                run(message.payload.get(), std::ptr::from_mut(context).cast());
             }
-            if letter.state.swap(DONE, SeqCst) == SLEEPING {
-                wake_all(&letter.state);
+            if message.state.swap(DONE, SeqCst) == SLEEPING {
+                wake_all(&message.state);
             }
         }
     }
 
-    /// Sends `work` to the server. The ticket must be collected.
-    pub fn post<T: Send, F: FnOnce(&mut C) -> T + Send + 'static>(&self, work: F) -> Ticket<T> {
+    /// Sends `work` to the server. The receipt must be collected.
+    pub fn post<T: Send, F: FnOnce(&mut C) -> T + Send + 'static>(&self, work: F) -> Receipt<T> {
         const {
-            assert!(size_of::<F>() <= size_of::<Cargo>() && align_of::<F>() <= align_of::<Cargo>());
-            assert!(size_of::<T>() <= size_of::<Cargo>() && align_of::<T>() <= align_of::<Cargo>());
+            assert!(
+                size_of::<F>() <= size_of::<Payload>() && align_of::<F>() <= align_of::<Payload>()
+            );
+            assert!(
+                size_of::<T>() <= size_of::<Payload>() && align_of::<T>() <= align_of::<Payload>()
+            );
         }
         let take = |taken: u64| taken.checked_add(1).map(|next| taken | next);
         let index = loop {
@@ -142,30 +109,30 @@ impl<C> Mailbox<C> {
                 Err(_) => std::thread::yield_now(),
             }
         };
-        let letter = &self.0.letters[index];
-        letter.state.store(WAITING, SeqCst);
-        // SAFETY: the letter is this thread's, and the closure fits.
+        let message = &self.0.messages[index];
+        message.state.store(WAITING, SeqCst);
+        // SAFETY: the message is this thread's, and the closure fits.
         unsafe {
-            letter.cargo.get().cast::<F>().write(work);
-            *letter.open.get() = Some(open::<C, T, F>);
+            message.payload.get().cast::<F>().write(work);
+            *message.run.get() = Some(run::<C, T, F>);
         }
         self.0.posted.fetch_or(1 << index, SeqCst);
-        self.ring();
-        Ticket(index, PhantomData)
+        self.1.ring();
+        Receipt(index, PhantomData)
     }
 
     /// Waits for the result of something posted here.
-    pub fn collect<T>(&self, Ticket(index, _): Ticket<T>) -> T {
-        let letter = &self.0.letters[index];
-        for _ in (0..SPINS).take_while(|_| letter.state.load(SeqCst) != DONE) {
+    pub fn collect<T>(&self, Receipt(index, _): Receipt<T>) -> T {
+        let message = &self.0.messages[index];
+        for _ in (0..SPINS).take_while(|_| message.state.load(SeqCst) != DONE) {
             std::hint::spin_loop();
         }
-        while letter.state.compare_exchange(WAITING, SLEEPING, SeqCst, SeqCst) != Err(DONE) {
-            sleep_on(&letter.state, SLEEPING);
+        while message.state.compare_exchange(WAITING, SLEEPING, SeqCst, SeqCst) != Err(DONE) {
+            sleep_on(&message.state, SLEEPING);
             self.insist();
         }
-        // SAFETY: the server has left a `T` there, and is done with the letter.
-        let result = unsafe { letter.cargo.get().cast::<T>().read() };
+        // SAFETY: the server has left a `T` there, and is done with the message.
+        let result = unsafe { message.payload.get().cast::<T>().read() };
         self.0.taken.fetch_and(!(1 << index), SeqCst);
         result
     }
@@ -179,27 +146,26 @@ impl<C> Mailbox<C> {
 #[cfg(test)]
 mod tests {
     use std::os::fd::AsFd;
-    use std::sync::Arc;
 
     use nix::poll::{PollFd, PollFlags, poll};
 
     use super::*;
 
     #[test]
-    fn more_callers_than_letters_each_get_their_own_answer_from_a_sleeping_server() {
-        let mailbox = Arc::new(Mailbox::<u64>::new().unwrap());
+    fn more_callers_than_messages_each_get_their_own_answer_from_a_sleeping_server() {
+        let mailbox = Arc::new(Mailbox::<u64>::new(Doorbell::new().unwrap().into()).unwrap());
         let theirs = mailbox.clone();
-        let server = crate::sys::spawn("server", move || {
-            let (bell, mut served) = (theirs.open().unwrap(), 0);
+        let server = crate::sys::thread::spawn("server", move || {
+            let (bell, mut served) = (theirs.doorbell().open().unwrap(), 0);
             while served < 100 * 200 {
-                theirs.set_asleep(true);
+                theirs.doorbell().set_asleep(true);
                 if !theirs.has_mail() {
                     let ready =
                         poll(&mut [PollFd::new(bell.as_fd(), PollFlags::POLLIN)], 60_000u16);
                     assert_eq!(ready, Ok(1), "a wake-up was lost");
                     let _ = bell.read_signal();
                 }
-                theirs.set_asleep(false);
+                theirs.doorbell().set_asleep(false);
                 theirs.serve(&mut served);
             }
         });

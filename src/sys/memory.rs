@@ -3,10 +3,11 @@
 use std::fs::File;
 use std::io;
 use std::marker::PhantomData;
+use std::mem::MaybeUninit;
 use std::ops::{Deref, Range};
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use bytemuck::Zeroable;
 use memmap2::{Advice, MmapOptions, MmapRaw};
@@ -14,7 +15,12 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
+use super::info::{page_size, table_span};
+use super::stderr::fatal;
 use super::vm::{self, READ_WRITE};
+
+/// The most ranges to discard in one call.
+const BATCH: usize = 256;
 
 /// How much of a region or an arena a core dump holds. The kernel goes through every page, touched or
 /// not, and sends each to a pipe, so a tebibyte would take hours.
@@ -43,7 +49,7 @@ pub struct Mapping {
 
 impl Mapping {
     pub fn new(len: usize) -> io::Result<Self> {
-        let span = super::table_span();
+        let span = table_span();
         let padded = len.max(1).checked_next_multiple_of(span).and_then(|n| n.checked_add(span));
         let padded = padded.ok_or(Errno::ENOMEM)?;
         let map = check_unlocked().and_then(|()| anonymous(padded))?;
@@ -61,7 +67,7 @@ impl Mapping {
 }
 
 /// A `T` in pages of its own, all zeros at first.
-pub struct Plot<T> {
+pub struct MmapBox<T> {
     /// Room for two: the second can be shared.
     map: MmapRaw,
     /// Where the one in use is.
@@ -69,23 +75,23 @@ pub struct Plot<T> {
     value: PhantomData<T>,
 }
 
-impl<T> Plot<T> {
+impl<T> MmapBox<T> {
     fn of(map: MmapRaw) -> Self {
         Self { map, offset: AtomicUsize::new(0), value: PhantomData }
     }
 }
 
-impl<T: Zeroable + Sync> Plot<T> {
+impl<T: Zeroable + Sync> MmapBox<T> {
     pub fn new() -> io::Result<Self> {
-        anonymous(2 * size_of::<T>().next_multiple_of(super::page_size())).map(Self::of)
+        anonymous(2 * size_of::<T>().next_multiple_of(page_size())).map(Self::of)
     }
 
     /// One that a forked child finds all zeros again.
     pub fn wiped_on_fork() -> io::Result<Self> {
-        let plot = Self::new()?;
+        let boxed = Self::new()?;
         // SAFETY: zeros are a valid `T`.
-        unsafe { vm::advise(plot.range(), libc::MADV_WIPEONFORK) }?;
-        Ok(plot)
+        unsafe { vm::advise(boxed.range(), libc::MADV_WIPEONFORK) }?;
+        Ok(boxed)
     }
 
     fn range(&self) -> Range<usize> {
@@ -100,7 +106,7 @@ impl<T: Zeroable + Sync> Plot<T> {
 /// It must be `repr(C)`, and made of atomic integers only.
 pub unsafe trait Sharable: Zeroable + Sync {}
 
-impl<T: Sharable> Plot<T> {
+impl<T: Sharable> MmapBox<T> {
     /// Sets the value to zeros in a new file, which another process can [`view`](Self::view). If
     /// there can be no file, as under a tight `ulimit`, it goes back to one that is not shared.
     pub fn share_afresh(&self) -> io::Result<OwnedFd> {
@@ -111,7 +117,7 @@ impl<T: Sharable> Plot<T> {
         file.write_all_at(&[0], size_of::<T>() as u64 - 1)?;
         fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK))?;
         let flags = libc::MAP_SHARED | libc::MAP_FIXED;
-        // SAFETY: the pages are this plot's, and their new contents are a valid `T`.
+        // SAFETY: the pages are this box's, and their new contents are a valid `T`.
         unsafe { vm::map((start + half, half), READ_WRITE, flags, (file.as_raw_fd(), 0)) }?;
         self.offset.store(half, Relaxed);
         Ok(file.into())
@@ -128,7 +134,7 @@ impl<T: Sharable> Plot<T> {
     }
 }
 
-impl<T> Deref for Plot<T> {
+impl<T> Deref for MmapBox<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -137,19 +143,12 @@ impl<T> Deref for Plot<T> {
     }
 }
 
-/// What `mprotect` lets the program do with a page.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    None,
-    Read,
-    Full,
-}
-
 /// The right to read and change the pages of a pager's own mappings.
 #[derive(Debug)]
 pub struct Memory {
     /// This process, where the kernel lets it discard many ranges in one call.
     process: Option<OwnedFd>,
+    batches: AtomicBool,
 }
 
 impl Memory {
@@ -158,7 +157,10 @@ impl Memory {
     /// The holder must pass only addresses inside live mappings that it manages, keep the bytes
     /// that the program sees there unchanged, and hold no slice of a page while it changes.
     pub unsafe fn new(batch: bool) -> Self {
-        Self { process: batch.then(super::fds::own_process).and_then(Result::ok) }
+        Self {
+            process: batch.then(super::fds::own_process).and_then(Result::ok),
+            batches: true.into(),
+        }
     }
 
     pub fn fd(&self) -> Option<RawFd> {
@@ -188,14 +190,26 @@ impl Memory {
     }
 
     /// Frees the pages in these ranges, and any page table that a range covers whole.
-    pub fn discard(&mut self, ranges: &[Range<usize>]) {
-        for batch in ranges.chunks(libc::UIO_MAXIOV as usize) {
+    pub fn discard(&self, ranges: impl IntoIterator<Item = Range<usize>>) {
+        let (mut ranges, mut batch) =
+            (ranges.into_iter().peekable(), [const { MaybeUninit::uninit() }; BATCH]);
+        while ranges.peek().is_some() {
+            let filled = batch
+                .iter_mut()
+                .zip(&mut ranges)
+                .map(|(place, range)| place.write(iovec(&range)))
+                .count();
+            // SAFETY: so many have just been written.
+            let batch =
+                unsafe { std::slice::from_raw_parts(batch.as_ptr().cast::<libc::iovec>(), filled) };
             if batch.len() > 1 && self.discard_together(batch) {
                 continue;
             }
-            for range in batch {
-                if let Err(cause) = self.advise(range.clone(), libc::MADV_DONTNEED) {
-                    super::fatal(&format!(
+            for range in
+                batch.iter().map(|one| one.iov_base as usize..one.iov_base as usize + one.iov_len)
+            {
+                if let Err(cause) = self.advise(range, libc::MADV_DONTNEED) {
+                    fatal(&format!(
                         "cannot free pages ({cause}); do not lock or unmap paged memory behind the \
                          pager's back"
                     ));
@@ -204,39 +218,36 @@ impl Memory {
         }
     }
 
-    fn discard_together(&mut self, ranges: &[Range<usize>]) -> bool {
-        let Some(process) = &self.process else { return false };
-        let list: Vec<libc::iovec> = ranges.iter().map(iovec).collect();
-        let (fd, advice) = (process.as_raw_fd(), libc::MADV_DONTNEED);
+    fn discard_together(&self, ranges: &[libc::iovec]) -> bool {
+        let Some(process) = self.process.as_ref().filter(|_| self.batches.load(Relaxed)) else {
+            return false;
+        };
+        let (fd, advice) = (process.as_raw_fd() as usize, libc::MADV_DONTNEED as usize);
         // SAFETY: the list outlives the call, and its ranges are ours to change.
         let done = unsafe {
-            libc::syscall(libc::SYS_process_madvise, fd, list.as_ptr(), list.len(), advice, 0)
+            vm::call(
+                libc::SYS_process_madvise,
+                [fd, ranges.as_ptr() as usize, ranges.len(), advice, 0, 0],
+            )
         };
-        if done < 0 {
-            self.process = None;
-        }
-        done as usize == ranges.iter().map(Range::len).sum::<usize>()
+        self.batches.store(done.is_ok(), Relaxed);
+        done == Ok(ranges.iter().map(|range| range.iov_len).sum())
     }
 
     /// Fails when the process has as many mappings as `vm.max_map_count` allows.
-    pub fn protect(&self, range: Range<usize>, access: Access) -> nix::Result<()> {
-        let flags = match access {
-            Access::None => libc::PROT_NONE,
-            Access::Read => libc::PROT_READ,
-            Access::Full => READ_WRITE,
-        };
+    pub fn protect(&self, range: Range<usize>, prot: i32) -> nix::Result<()> {
         // SAFETY: the range is ours to change, as `new` requires.
-        unsafe { vm::protect(range, flags) }
+        unsafe { vm::protect(range, prot) }
     }
 
     /// Maps an empty file over a range, so that every touch of it raises SIGBUS.
-    pub fn ruin(&self, range: Range<usize>) -> nix::Result<()> {
+    pub fn map_empty_file(&self, range: Range<usize>) -> nix::Result<()> {
         let file = memfd_create("pagecap-lost", MFdFlags::MFD_CLOEXEC)?;
         self.replace(range, READ_WRITE, libc::MAP_SHARED, file.as_raw_fd())
     }
 
-    /// Undoes [`ruin`](Self::ruin). The range must then be registered again.
-    pub fn renew(&self, range: Range<usize>, prot: i32) -> nix::Result<()> {
+    /// Maps fresh memory over a range. It is not registered.
+    pub fn map_zeros(&self, range: Range<usize>, prot: i32) -> nix::Result<()> {
         self.replace(range, prot, vm::ANONYMOUS, -1)
     }
 
@@ -253,21 +264,18 @@ fn iovec(range: &Range<usize>) -> libc::iovec {
 
 /// The system's pages in a range that are not in RAM: absent, or in the kernel's own swap.
 pub fn not_resident(range: Range<usize>) -> impl Iterator<Item = usize> {
-    let page = super::page_size();
-    let mut flags = vec![1u8; range.len().div_ceil(page)];
-    // SAFETY: the call writes a byte for each page of the range, and reads no memory.
-    unsafe { libc::mincore(range.start as _, range.len(), flags.as_mut_ptr()) };
-    range.step_by(page).zip(flags).filter_map(|(address, flag)| (flag & 1 == 0).then_some(address))
+    const AT_ONCE: usize = 256;
+    let (page, end) = (page_size(), range.end);
+    range.step_by(AT_ONCE * page).flat_map(move |start| {
+        let (part, mut flags) = (start..end.min(start + AT_ONCE * page), [1u8; AT_ONCE]);
+        // SAFETY: the call writes a byte for each page of the part, and reads no memory.
+        unsafe { libc::mincore(start as _, part.len(), flags.as_mut_ptr()) };
+        part.step_by(page)
+            .zip(flags)
+            .filter_map(|(address, flag)| (flag & 1 == 0).then_some(address))
+    })
 }
 
 pub fn is_resident(page: usize) -> bool {
     not_resident(page..page + 1).next().is_none()
-}
-
-/// Appends a range, joining it to the last one if they touch.
-pub fn push_joined(ranges: &mut Vec<Range<usize>>, next: Range<usize>) {
-    match ranges.last_mut() {
-        Some(last) if last.end == next.start => last.end = next.end,
-        _ => ranges.push(next),
-    }
 }

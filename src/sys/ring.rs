@@ -54,7 +54,9 @@ impl Ring {
             && let Err(cause) = self.ring.submit()
             && !matches!(cause.raw_os_error(), Some(libc::EAGAIN | libc::EBUSY | libc::EINTR))
         {
-            super::fatal(&format!("cannot start swap I/O ({cause}); try --disable io-uring"));
+            super::stderr::fatal(&format!(
+                "cannot start swap I/O ({cause}); try --disable io-uring"
+            ));
         }
         self.ring.submission().is_empty()
     }

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 
-use super::{fds, thread, vm};
+use super::{fds, marks, vm};
 
 /// How long a pager's thread waits for a message to be written.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -59,7 +59,7 @@ extern "C" fn run_errand(errand: *mut c_void) -> i32 {
 fn write_aside(line: String) {
     use libc::*;
 
-    let copy = thread::has_own_fds().then(programs_stderr).flatten();
+    let copy = marks::has_own_fds().then(programs_stderr).flatten();
     let (closes, fd) = (copy.is_some(), copy.map_or(STDERR_FILENO, OwnedFd::into_raw_fd));
     let (running, stack) = (AtomicU32::new(1), vec![0; STACK_BYTES / size_of::<u128>()]);
     let mut errand = Box::new(Errand { fd, closes, line, running, stack });
@@ -83,7 +83,7 @@ fn write_aside(line: String) {
 /// Prints a line.
 pub fn say(message: &str) {
     let line = format!("pagecap: {message}\n");
-    if thread::is_a_pagers() {
+    if marks::is_pager_thread() {
         return write_aside(line);
     }
     let _ = nix::unistd::write(std::io::stderr(), line.as_bytes());
@@ -95,4 +95,9 @@ pub fn fatal(message: &str) -> ! {
     // SAFETY: the default action is always valid. The program's handler might wait for a page.
     unsafe { libc::signal(libc::SIGABRT, libc::SIG_DFL) };
     std::process::abort()
+}
+
+/// Stops the process over a call that the pager cannot do without.
+pub fn must<T>(outcome: nix::Result<T>, step: &str) -> T {
+    outcome.unwrap_or_else(|cause| fatal(&format!("cannot {step}: {cause}")))
 }

@@ -1,87 +1,23 @@
-//! The pager's own threads, and the mark that keeps their memory from being paged.
-//!
-//! Nothing here uses Rust's thread-local storage or its thread runtime: both can allocate or take a
-//! lock, which is fatal inside `malloc` and in a forked child.
+//! The pager's own threads. They do not use Rust's thread runtime, which can allocate or take a lock.
 
 use std::any::Any;
 use std::ffi::{CString, c_void};
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::SeqCst};
 
-use nix::errno::Errno;
 use nix::sys::signal::{SigSet, SigmaskHow};
 
-const INSIDE: usize = 1;
-const OWN_FDS: usize = 2;
-const SERVES_HEAP: usize = 4;
-const SPAWNED: usize = 8;
-const NO_KEY: libc::pthread_key_t = libc::pthread_key_t::MAX;
+use super::marks::{SPAWNED, marks, set_marks, with_unpaged_alloc};
+use super::stderr::fatal;
 
-static KEY: AtomicU32 = AtomicU32::new(NO_KEY);
 /// glibc's count of live threads, once [`do_not_outlive_the_program`] has found it.
 static COUNT: AtomicPtr<AtomicU32> = AtomicPtr::new(std::ptr::null_mut());
 
-#[inline]
-fn marks() -> usize {
-    match KEY.load(Relaxed) {
-        NO_KEY => 0,
-        // SAFETY: the key was made by `set_marks`, and is never deleted.
-        key => unsafe { libc::pthread_getspecific(key) as usize },
-    }
-}
-
-fn set_marks(marks: usize) {
-    // SAFETY: the values are plain numbers, with no destructor; only an unshared key is deleted.
-    unsafe {
-        let mut key = NO_KEY;
-        if KEY.load(SeqCst) == NO_KEY {
-            assert_eq!(libc::pthread_key_create(&mut key, None), 0, "no pthread key is left");
-            if KEY.compare_exchange(NO_KEY, key, SeqCst, SeqCst).is_err() {
-                libc::pthread_key_delete(key);
-            }
-        }
-        libc::pthread_setspecific(KEY.load(SeqCst), marks as *const c_void);
-    }
-}
-
-/// Whether this thread is doing the pager's own work, so that what it allocates must not be paged.
-#[inline]
-pub fn is_inside() -> bool {
-    marks() & INSIDE != 0
-}
-
-/// Runs `work` as the pager's own. `errno` is kept, as `free` and fork handlers must keep it.
-pub fn inside<T>(work: impl FnOnce() -> T) -> T {
-    let (before, errno) = (marks(), Errno::last_raw());
-    set_marks(before | INSIDE);
-    let result = work();
-    set_marks(before);
-    Errno::set_raw(errno);
-    result
-}
-
-/// Whether [`spawn`] started this thread.
-pub(super) fn is_a_pagers() -> bool {
-    marks() & SPAWNED != 0
-}
-
-/// Whether this thread's descriptors are apart from the program's.
-pub fn has_own_fds() -> bool {
-    marks() & OWN_FDS != 0
-}
-
-/// Whether this thread is one that the heap's pages depend on.
-pub fn serves_heap() -> bool {
-    marks() & SERVES_HEAP != 0
-}
-
-pub fn mark_serving_heap() {
-    set_marks(marks() | SERVES_HEAP);
-}
-
-pub(super) fn mark_own_fds() {
-    set_marks(marks() | OWN_FDS);
+/// A number that mostly differs between threads. It takes no system call.
+pub fn number() -> u32 {
+    // SAFETY: it has no requirements.
+    (unsafe { libc::pthread_self() } as usize >> 12) as u32
 }
 
 /// Lets the process exit when the last of the program's threads calls `pthread_exit`.
@@ -126,7 +62,7 @@ pub fn panic_text(panic: &(dyn Any + Send)) -> &str {
 }
 
 pub fn abort_after_panic(text: &str) -> ! {
-    super::fatal(&format!("a pager thread panicked ({text}); aborting, or the program would hang"))
+    fatal(&format!("a pager thread panicked ({text}); aborting, or the program would hang"))
 }
 
 extern "C" fn begin(start: *mut c_void) -> *mut c_void {
@@ -146,7 +82,7 @@ extern "C" fn begin(start: *mut c_void) -> *mut c_void {
 
 /// Starts a thread that takes no signals, and whose panic aborts the process.
 pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
-    inside(|| {
+    with_unpaged_alloc(|| {
         // SAFETY: the count is a static of glibc's.
         let (count, marks) = (unsafe { COUNT.load(SeqCst).as_ref() }, marks() | SPAWNED);
         let start = Start { name: CString::new(name)?, marks, count, work: Box::new(work) };
@@ -170,28 +106,4 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Thr
         mask.thread_set_mask()?;
         thread
     })
-}
-
-/// Sleeps while `word` holds `value`, for a quarter of a second at most. It may return early.
-pub fn sleep_on(word: &AtomicU32, value: u32) {
-    let wait = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
-    let most = libc::timespec { tv_sec: 0, tv_nsec: 250_000_000 };
-    let arguments =
-        [word.as_ptr() as usize, wait as usize, value as usize, &raw const most as usize, 0, 0];
-    // SAFETY: the word and the time outlive the call. Going round libc leaves `errno` alone.
-    let _ = unsafe { super::vm::call(libc::SYS_futex, arguments) };
-}
-
-/// Wakes every thread that sleeps on `word`.
-pub fn wake_all(word: &AtomicU32) {
-    let wake = libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG;
-    // SAFETY: the call uses only the word's address.
-    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), wake, i32::MAX) };
-}
-
-/// Whether this thread may run on more than one processor.
-pub fn has_spare_processor() -> bool {
-    let allowed = nix::sched::sched_getaffinity(nix::unistd::Pid::from_raw(0));
-    let cpus = 0..nix::sched::CpuSet::count();
-    allowed.is_ok_and(|set| cpus.filter(|cpu| set.is_set(*cpu) == Ok(true)).nth(1).is_some())
 }

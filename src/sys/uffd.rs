@@ -7,19 +7,25 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
+use super::info::page_size;
 use super::memory;
-use crate::{Error, Result};
+use super::stderr::fatal;
+use crate::error::{Error, Result};
 
 const API: u64 = 0xAA;
 const USER_MODE_ONLY: i32 = 1;
 const FEATURE_WRITE_PROTECT: u64 = 1;
+const FEATURE_SIGBUS: u64 = 1 << 7;
 const FEATURE_THREAD_ID: u64 = 1 << 8;
 const FEATURE_POISON: u64 = 1 << 14;
 const FEATURE_MOVE: u64 = 1 << 16;
 const REGISTER_MISSING: u64 = 1;
 const REGISTER_WP: u64 = 2;
+/// For a copy or a move.
+const DONT_WAKE: u64 = 1;
 const COPY_WP: u64 = 2;
 const PROTECT_WP: u64 = 1;
+const PROTECT_DONT_WAKE: u64 = 2;
 const EVENT_PAGEFAULT: u8 = 0x12;
 const FAULT_WRITE: u64 = 1;
 const FAULT_WP: u64 = 2;
@@ -45,13 +51,21 @@ mod ioctl {
     nix::ioctl_write_int_bad!(create, nix::request_code_none!(0xAA, 0x00));
 }
 
+/// How faults reach the pager.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Delivery {
+    /// As messages, those inside system calls too if this user may have them.
+    AllMessages,
+    UserMessages,
+    /// As SIGBUS in the thread that faults. A system call fails with EFAULT.
+    Signal,
+}
+
 /// A thread's touch of a page that is absent or write-protected.
 #[derive(Clone, Copy, Debug)]
-pub struct Event {
+pub struct Message {
     pub address: usize,
     pub write: bool,
-    /// The page was there, but write-protected.
-    pub protected: bool,
     /// 0 if the descriptor does not tell.
     pub thread: u32,
 }
@@ -71,6 +85,8 @@ pub struct Uffd {
     pub kernel_faults: bool,
     pub can_move: bool,
     pub can_poison: bool,
+    /// Whether installing a page, or lifting its protection, wakes those who wait for it.
+    pub wakes_on_install: bool,
 }
 
 fn create(flags: i32) -> nix::Result<OwnedFd> {
@@ -106,8 +122,8 @@ fn refusal(cause: Errno) -> Error {
 }
 
 /// Agrees on the API, and returns the features that the kernel offers.
-fn handshake(fd: &OwnedFd) -> nix::Result<u64> {
-    let mut argument = [API, FEATURE_THREAD_ID, 0];
+fn handshake(fd: &OwnedFd, features: u64) -> nix::Result<u64> {
+    let mut argument = [API, features, 0];
     // SAFETY: the argument has the layout of `uffdio_api`.
     unsafe { ioctl::api(fd.as_raw_fd(), &mut argument) }.map(|_| argument[1])
 }
@@ -119,12 +135,18 @@ impl Uffd {
     }
 
     /// Opens the most capable userfaultfd this user may have, or `device` can give.
-    pub fn open(kernel_faults: bool, device: Option<&OwnedFd>) -> Result<Self> {
+    pub fn open(delivery: Delivery, device: Option<&OwnedFd>) -> Result<Self> {
         let by_device = || device.map_or_else(|| create_by(&Self::device()?), create_by);
-        let full = kernel_faults.then(|| create(0).ok().or_else(by_device)).flatten();
+        let full = (delivery == Delivery::AllMessages)
+            .then(|| create(0).ok().or_else(by_device))
+            .flatten();
         let kernel_faults = full.is_some();
         let fd = full.map_or_else(|| create(USER_MODE_ONLY), Ok).map_err(refusal)?;
-        let features = handshake(&fd).map_err(refusal)?;
+        let features = handshake(
+            &fd,
+            if delivery == Delivery::Signal { FEATURE_SIGBUS } else { FEATURE_THREAD_ID },
+        )
+        .map_err(refusal)?;
         Self::new(fd, kernel_faults, features)
     }
 
@@ -133,7 +155,7 @@ impl Uffd {
     pub fn adopt(uffd: userfaultfd::Uffd) -> Result<Self> {
         let fd = uffd.as_fd().try_clone_to_owned().map_err(Error::os("copy the userfaultfd"))?;
         // The API is agreed only once, so ask another descriptor, or assume the least that works.
-        let probed = create(USER_MODE_ONLY).and_then(|probe| handshake(&probe));
+        let probed = create(USER_MODE_ONLY).and_then(|probe| handshake(&probe, 0));
         Self::new(fd, true, probed.unwrap_or(FEATURE_WRITE_PROTECT))
     }
 
@@ -148,7 +170,7 @@ impl Uffd {
         fcntl(&fd, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))
             .map_err(Error::os("set up userfaultfd"))?;
         let (can_move, can_poison) = (features & FEATURE_MOVE != 0, features & FEATURE_POISON != 0);
-        Ok(Self { fd, kernel_faults, can_move, can_poison })
+        Ok(Self { fd, kernel_faults, can_move, can_poison, wakes_on_install: true })
     }
 
     /// Registers a range. Without `missing`, the kernel fills absent pages itself, as usual.
@@ -167,7 +189,7 @@ impl Uffd {
     }
 
     /// Appends the faults that are waiting to be read.
-    pub fn read(&self, events: &mut Vec<Event>) -> nix::Result<()> {
+    pub fn read(&self, faults: &mut Vec<Message>) -> nix::Result<()> {
         let mut messages = [[0u64; 4]; 32];
         let bytes = match nix::unistd::read(&self.fd, bytemuck::cast_slice_mut(&mut messages)) {
             Ok(bytes) => bytes,
@@ -175,11 +197,10 @@ impl Uffd {
             Err(cause) => return Err(cause),
         };
         let messages = messages[..bytes / size_of::<[u64; 4]>()].iter();
-        let faults = messages.filter(|message| message[0].to_ne_bytes()[0] == EVENT_PAGEFAULT);
-        events.extend(faults.map(|&[_, flags, address, thread]| Event {
+        let new = messages.filter(|message| message[0].to_ne_bytes()[0] == EVENT_PAGEFAULT);
+        faults.extend(new.map(|&[_, flags, address, thread]| Message {
             address: address as usize,
             write: flags & (FAULT_WRITE | FAULT_WP) != 0,
-            protected: flags & FAULT_WP != 0,
             thread: thread as u32,
         }));
         Ok(())
@@ -196,7 +217,8 @@ impl Uffd {
         let mut done = 0;
         loop {
             let [dst, src, len] = [to.start + done, from + done, to.len() - done].map(|n| n as u64);
-            let mut argument = [dst, src, len, mode, 0];
+            let mut argument =
+                [dst, src, len, mode | if self.wakes_on_install { 0 } else { DONT_WAKE }, 0];
             // SAFETY: `uffdio_copy` and `uffdio_move` both have this layout.
             match unsafe { call(self.fd.as_raw_fd(), &mut argument) } {
                 Ok(_) => return Ok(()),
@@ -224,28 +246,30 @@ impl Uffd {
             if stop.cause != Errno::EEXIST || memory::is_resident(from + done) {
                 return Err(Stopped { done, ..stop });
             }
-            done += super::page_size();
-            self.wake(to.start..to.start + done);
+            done += page_size();
+            if self.wakes_on_install {
+                self.wake(to.start..to.start + done);
+            }
         }
         Ok(())
     }
 
     /// Sets write protection, or lifts it and wakes the waiters.
     pub fn write_protect(&self, range: Range<usize>, on: bool) {
+        let off = if self.wakes_on_install { 0 } else { PROTECT_DONT_WAKE };
         let mut argument =
-            [range.start as u64, range.len() as u64, if on { PROTECT_WP } else { 0 }];
+            [range.start as u64, range.len() as u64, if on { PROTECT_WP } else { off }];
         loop {
             // SAFETY: the argument has the layout of `uffdio_writeprotect`.
             match unsafe { ioctl::write_protect(self.fd.as_raw_fd(), &mut argument) } {
                 Ok(_) => return,
                 Err(Errno::EAGAIN) => {}
                 // Before Linux 6.4 the range must lie in one mapping.
-                Err(Errno::ENOENT) if range.len() > super::page_size() => {
-                    let pages = range.step_by(super::page_size());
-                    return pages
-                        .for_each(|at| self.write_protect(at..at + super::page_size(), on));
+                Err(Errno::ENOENT) if range.len() > page_size() => {
+                    let pages = range.step_by(page_size());
+                    return pages.for_each(|at| self.write_protect(at..at + page_size(), on));
                 }
-                Err(cause) => super::fatal(&format!("cannot write-protect {range:#x?}: {cause}")),
+                Err(cause) => fatal(&format!("cannot write-protect {range:#x?}: {cause}")),
             }
         }
     }

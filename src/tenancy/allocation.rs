@@ -1,7 +1,7 @@
 //! Divides a cap among tenants. What one cannot use goes to the others.
 
-use super::{Claim, room_for};
-use crate::Allocation;
+use super::claim::{Claim, room_for};
+use crate::options::Allocation;
 
 /// Room for a tenant that has not begun to grow.
 const SLACK: usize = 1 << 20;

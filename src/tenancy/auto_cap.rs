@@ -6,7 +6,7 @@
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
-use super::{Claim, room_for};
+use super::claim::{Claim, room_for};
 
 const FIRST: usize = 16 << 20;
 /// How long calm must last before each step down, and a stall before each step up.

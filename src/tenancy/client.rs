@@ -11,8 +11,9 @@ use nix::sys::time::TimeVal;
 use nix::unistd::geteuid;
 
 use super::control::{PREFIX, Request, Row};
+use crate::error::Error;
+use crate::stats::Stats;
 use crate::sys::fds;
-use crate::{Error, Stats};
 
 const PATIENCE_MS: u16 = 10_000;
 /// For a question that goes to every run, any of which may be stopped.

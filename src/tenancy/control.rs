@@ -14,8 +14,9 @@ use nix::sys::socket::sockopt::PeerCredentials;
 use nix::sys::socket::{Backlog, SockFlag, SockType, UnixAddr, accept4, bind, getsockopt, listen};
 use nix::unistd::geteuid;
 
+use crate::error::Result;
+use crate::stats::Stats;
 use crate::sys::fds;
-use crate::{Result, Stats};
 
 /// Connections that may wait to speak. The oldest makes way.
 const MOST_WAITING: usize = 8;
@@ -67,7 +68,7 @@ pub struct Control {
 
 impl Control {
     pub fn open() -> nix::Result<Self> {
-        let name = format!("{PREFIX}{}/{:x}", std::process::id(), crate::sys::random());
+        let name = format!("{PREFIX}{}/{:x}", std::process::id(), crate::sys::process::random());
         let listener = listener(&UnixAddr::new_abstract(name.as_bytes())?)?;
         let ready = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         // Edges only: a connection that cannot be accepted must not keep waking the pager.

@@ -15,9 +15,7 @@ use nix::sys::socket::{MsgFlags, SockType, UnixAddr, connect, getsockopt, recv, 
 use nix::sys::time::TimeVal;
 
 use crate::stats::{Counter, Counters};
-#[cfg(feature = "cli")]
-use crate::sys::memory::Plot;
-use crate::sys::memory::Sharable;
+use crate::sys::memory::{MmapBox, Sharable};
 use crate::sys::{self, fds};
 
 /// What a user that has no name in a user namespace shows as.
@@ -52,6 +50,12 @@ pub struct Ledger {
 // SAFETY: it is `repr(C)`, and all counters.
 unsafe impl Sharable for Ledger {}
 
+impl AsRef<Counters> for MmapBox<Ledger> {
+    fn as_ref(&self) -> &Counters {
+        &self.counters
+    }
+}
+
 /// What lets a process join a run. Anyone can see the first number, in the socket's name.
 #[derive(Clone, Copy)]
 pub struct Invitation {
@@ -64,7 +68,7 @@ pub struct Invitation {
 /// A process's first message.
 #[cfg(feature = "cli")]
 pub enum Greeting {
-    Join(Plot<Ledger>),
+    Join(MmapBox<Ledger>),
     /// If it `may_stop`, it waits for a byte that tells it to, or for the socket to close.
     Uncapped {
         name: String,
@@ -114,7 +118,11 @@ impl Invitation {
 #[cfg(feature = "cli")]
 impl Invitation {
     pub fn new() -> Self {
-        Self { run: sys::random(), secret: sys::random(), owner: nix::unistd::geteuid().as_raw() }
+        Self {
+            run: sys::process::random(),
+            secret: sys::process::random(),
+            owner: nix::unistd::geteuid().as_raw(),
+        }
     }
 
     pub fn to_text(self) -> String {
@@ -126,7 +134,7 @@ impl Invitation {
         let mut bytes = [0; LONGEST_GREETING];
         let (len, mut files) = fds::receive(socket, &mut bytes)?;
         match bytes[..len].strip_prefix(&self.secret.to_ne_bytes()).ok_or(Errno::EACCES)? {
-            [] => files.pop().and_then(|file| Plot::view(file).ok()).map(Greeting::Join),
+            [] => files.pop().and_then(|file| MmapBox::view(file).ok()).map(Greeting::Join),
             [may_stop, text @ ..] => {
                 String::from_utf8_lossy(text).split_once('\0').map(|(name, reason)| {
                     Greeting::Uncapped {
@@ -170,7 +178,7 @@ impl Invitation {
     pub fn report_uncapped(self, name: &str, reason: &str, may_stop: bool) -> bool {
         let rest = [&[may_stop.into()], name.as_bytes(), &[0], reason.as_bytes()].concat();
         let Some(socket) = self.greet(&rest, &[]) else {
-            sys::say(&uncapped_notice(name, reason));
+            sys::stderr::say(&uncapped_notice(name, reason));
             return false;
         };
         may_stop

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Claim, room_for};
+use super::claim::{Claim, room_for};
 
 /// A turn must be long beside the time to bring a working set back, at about this speed.
 const BYTES_A_SECOND: f64 = (64 << 20) as f64;
@@ -64,7 +64,8 @@ pub fn take_turns(cap: usize, claims: &mut [&mut Claim], now: Instant) {
 mod tests {
     use super::*;
     use crate::options::Options;
-    use crate::tenancy::PERIOD;
+
+    const PERIOD: Duration = Duration::from_millis(100);
 
     #[test]
     fn every_tenant_gets_its_turn_and_those_that_run_fit() {

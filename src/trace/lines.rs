@@ -5,7 +5,7 @@ use std::io::BufRead;
 use anyhow::{Context, Result};
 
 use super::word::words;
-use crate::Error;
+use crate::error::Error;
 
 /// The longest line: enough for millions of references, and an end to a file that is not text.
 pub const LONGEST_LINE: usize = 16 << 20;

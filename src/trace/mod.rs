@@ -1,6 +1,8 @@
 //! Traces of page references, read from the forms that people keep them in.
 
 mod detect;
+mod format;
+mod layout;
 mod lines;
 mod parse;
 mod recorded;
@@ -14,48 +16,17 @@ use std::io::{BufRead, Read};
 
 use anyhow::Result;
 
+pub use self::format::{Format, Hints, Reference};
 use self::lines::{LONGEST_LINE, Line, Lines, bad_line};
 use self::parse::Parser;
 pub use self::recorded::{Event, Recording};
 use self::source::Source;
-use crate::Error;
+use crate::error::Error;
 use crate::units::Bytes;
 
 /// The lines that are looked at to tell the form.
 const SAMPLE_LINES: usize = 1000;
 const BATCH: usize = 8192;
-
-/// One touch of a page.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Reference {
-    pub page: u64,
-    pub write: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Format {
-    /// Page numbers or letters; `w` marks a write
-    Pages,
-    /// Hex addresses, with R/W or L/S before or after
-    Addresses,
-    /// The same, in decimal
-    DecimalAddresses,
-    /// The output of `valgrind --tool=lackey --trace-mem=yes`
-    Lackey,
-    /// ARC's `first-block count ignored request`
-    Lis,
-    /// Columns under a header
-    Csv,
-}
-
-/// What the user has said about a text trace.
-#[derive(Clone, Copy)]
-pub struct Hints<'a> {
-    pub format: Option<Format>,
-    pub column: Option<&'a str>,
-    /// Divides addresses.
-    pub page_size: u64,
-}
 
 /// What reading a trace showed, besides its references.
 #[derive(Debug, Default)]

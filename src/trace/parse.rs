@@ -2,9 +2,9 @@
 
 use rustc_hash::FxHashMap;
 
-use super::detect::Layout;
+use super::format::{Format, Reference};
+use super::layout::Layout;
 use super::word::{decimal, hex, is_name, mark, number, quoted, unmarked, unprefixed, words};
-use super::{Format, Reference};
 
 /// The most references that one line may stand for.
 const LONGEST_RUN: u64 = 1 << 20;

@@ -6,7 +6,7 @@ use std::io::{self, Read};
 use anyhow::{Result, bail, ensure};
 use rustc_hash::FxHashMap;
 
-use super::Reference;
+use super::format::Reference;
 use crate::record::{CHUNK_HEADER, DISCARD, FRESH, LARGEST_CHUNK, VERSION, WRITE, checksum};
 
 /// What happened to a page. Pages are numbered from 0 across all processes, and an address gets a

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
 
-use super::{BLOCK_WORDS, Job, Part, TICK, repeat};
+use super::job::{BLOCK_WORDS, Job, Part, TICK, repeat};
 
 pub struct Hash {
     part: Part,

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use indicatif::ProgressBar;
 
-use super::{Job, Noise, Part, TICK, check, repeat};
+use super::job::{Job, Noise, Part, TICK, check, repeat};
 
 /// The rows of C that a run computes by default. Each takes one pass over B.
 const DEFAULT_ROWS: u64 = 8;

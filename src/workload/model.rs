@@ -6,10 +6,12 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use indicatif::ProgressBar;
 
+use super::job::{BLOCK, MINIMUM_PART, Pattern};
+use super::runner::{Outcome, Spec, begin, race};
 use super::walk::Walk;
-use super::{BLOCK, MINIMUM_PART, Outcome, Pattern, Spec, begin, race};
 use crate::options::Options;
-use crate::{Pager, Stats};
+use crate::pager::api::Pager;
+use crate::stats::Stats;
 
 /// The most accesses, and the most time, that one calibration takes.
 const SAMPLES: u64 = 200_000;
@@ -131,7 +133,7 @@ impl Costs {
     fn crowded(mut self, load: &Spec, options: &Options, progress: &ProgressBar) -> Result<Self> {
         let ops = load.parts().map(|part| Walk::new(load.pattern, part).ops()).sum::<u64>();
         let crowd = Spec { ops: Some(ops.min(CROWD_SAMPLES)), ..*load };
-        let Outcome { elapsed, stats, .. } = super::run(&crowd, options, progress)?;
+        let Outcome { elapsed, stats, .. } = super::runner::run(&crowd, options, progress)?;
         let unhindered: f64 = self.spent(&stats).iter().sum();
         if unhindered > 0.0 {
             let stretch = elapsed.as_nanos() as f64 * self.threads as f64 / unhindered;

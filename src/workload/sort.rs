@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
 
-use super::{Job, Noise, Part};
+use super::job::{Job, Noise, Part};
 
 const COMPARISONS_A_TICK: u64 = 1 << 20;
 

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use indicatif::ProgressBar;
 
-use super::{BLOCK_WORDS, Job, Noise, Part, Pattern, TICK, check, repeat};
+use super::job::{BLOCK_WORDS, Job, Noise, Part, Pattern, TICK, check, repeat};
 
 const STRIDE: u64 = 17;
 const PHASES: u64 = 4;

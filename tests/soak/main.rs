@@ -1,6 +1,7 @@
 //! Seeded mixes of everything that a program can do to a pager, against a model.
 //!
-//! `SOAK_SECONDS` says how long to go on, and `SOAK_SEED` where to begin: see `scripts/soak`.
+//! `SOAK_SECONDS` says how long to go on, `SOAK_SEED` where to begin, and `SOAK_SERVE` how to serve
+//! regions: see `scripts/soak`.
 #![cfg(feature = "cli")]
 #![allow(unsafe_code)]
 
@@ -28,6 +29,11 @@ fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())]
 }
 
+fn way_to_serve(random: &mut Rng) -> &'static str {
+    let either = pick(random, &["thread", "inline"]);
+    std::env::var("SOAK_SERVE").ok().filter(|way| !way.is_empty()).map_or(either, |way| way.leak())
+}
+
 /// The conditions of one round.
 #[derive(Clone, Debug)]
 struct Mix {
@@ -48,6 +54,7 @@ impl Mix {
         let mut options = vec![
             ("policy", POLICIES.split(' ').cycle().nth(seed as usize / 2 % 14).unwrap()),
             ("tracking", ["uffd", "mprotect"][seed as usize % 2]),
+            ("serve", way_to_serve(random)),
             ("page-size", page),
             ("compress", pick(random, &["on", "off", "auto"])),
             ("readahead", pick(random, &["", "", "", "off"])),
@@ -66,7 +73,7 @@ impl Mix {
 
 /// A round of `programs/soak.c`: the heap, `mmap` and its kin, signals and forks.
 fn program_round(shop: &Workshop, seed: u64, mix: &Mix) {
-    let options = mix.options.iter().filter(|(name, _)| *name != "tracking");
+    let options = mix.options.iter().filter(|(name, _)| !["tracking", "serve"].contains(name));
     let flags: Vec<String> = options.map(|(name, value)| format!("--{name}={value}")).collect();
     let flags: Vec<&str> = flags.iter().map(String::as_str).collect();
     let mib = (mix.caps.0 / mix.threads / MIB).max(2);
@@ -101,7 +108,8 @@ fn no_wrong_byte_no_hang_and_no_growth() {
     let (first, time) = (number("SOAK_SEED").unwrap_or(0), number("SOAK_SECONDS").unwrap_or(0));
     let (shop, swap_dir) = (Workshop::new(), tempfile::tempdir_in("/var/tmp").unwrap());
     shop.prepare("cc -O2 -fno-builtin -pthread soak.c -o soak");
-    let steady = Mix { caps: (MIB, 4 * MIB), threads: 3, options: Vec::new() };
+    let options = vec![("serve", way_to_serve(&mut Rng::with_seed(first)))];
+    let steady = Mix { caps: (MIB, 4 * MIB), threads: 3, options };
     let lasting = steady.builder().swap_dir(swap_dir.path()).build().unwrap();
     let (start, before) = (Instant::now(), footprint(swap_dir.path()));
     let wanted = |seed: &u64| *seed < first + KINDS || start.elapsed().as_secs() < time;

@@ -69,7 +69,7 @@ impl Keeper {
     pub fn start(lease: Arc<Lease>) -> io::Result<Self> {
         let removals = Arc::new(Channel::<Option<Remove>>::default());
         let inbox = removals.clone();
-        let thread = sys::spawn("pagecap-redis", move || {
+        let thread = sys::thread::spawn("pagecap-redis", move || {
             loop {
                 match inbox.receive_within(lease.due().saturating_duration_since(Instant::now())) {
                     // Pages that cannot be removed now go when they are overwritten, or at the end.

@@ -22,8 +22,8 @@ use self::keys::{Expire, Keys, PAGE, PAGES_PER_KEY, Pages, Read, Remove, Write, 
 use self::nodes::Nodes;
 use self::url::Settings;
 use super::Store;
-use crate::sys::thread;
-use crate::{Error, Result};
+use crate::error::{Error, Result};
+use crate::sys::marks;
 
 /// One process's pages, under keys of their own.
 pub struct Redis {
@@ -78,7 +78,7 @@ impl Redis {
     fn writable(lease: Lease) -> io::Result<Self> {
         let store = Self::new(lease, false);
         // Later, starting a thread could wait for a lock whose holder waits for a page.
-        if thread::serves_heap() {
+        if marks::serves_heap() {
             store.keep_alive()?;
         }
         Ok(store)

@@ -204,7 +204,8 @@ impl Nodes {
     fn rediscover(&self, suspect: &str) {
         let mut others = [self.members(usize::MAX), self.seeds.clone()].concat();
         others.retain(|node| node != suspect);
-        if let Some(node) = fastrand::Rng::with_seed(crate::sys::random()).choice(&others) {
+        if let Some(node) = fastrand::Rng::with_seed(crate::sys::process::random()).choice(&others)
+        {
             let _ = self.discover(node);
         }
     }

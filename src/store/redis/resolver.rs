@@ -9,7 +9,7 @@ use std::io;
 use std::net::{IpAddr, ToSocketAddrs};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
-use crate::sys::{self, thread};
+use crate::sys::{self, marks};
 
 #[derive(Default)]
 struct State {
@@ -54,12 +54,12 @@ impl Resolver {
         let known = self.0.state.try_lock().map(|state| state.known.clone()).ok();
         let uses_names = known.as_ref().is_none_or(|known| !known.is_empty());
         let next = Self::default();
-        let (theirs, delegated) = (next.0.clone(), uses_names && thread::serves_heap());
+        let (theirs, delegated) = (next.0.clone(), uses_names && marks::serves_heap());
         *next.0.state() = State { known: known.unwrap_or_default(), stale: Vec::new(), delegated };
         let work = move || {
             std::iter::from_fn(|| theirs.next_stale()).for_each(|host| _ = theirs.look_up(&host));
         };
-        if delegated && sys::spawn("pagecap-names", work).is_err() {
+        if delegated && sys::thread::spawn("pagecap-names", work).is_err() {
             next.0.state().delegated = false;
         }
         next

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use redis::{ConnectionInfo, IntoConnectionInfo};
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 const FORM: &str = "write redis://[[USER]:PASSWORD@]HOST[:PORT][/DB], with any punctuation in the \
                     password percent-encoded";

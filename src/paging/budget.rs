@@ -1,0 +1,96 @@
+//! How a cap is divided among frames, buffers and bookkeeping, and the sizes that follow from it.
+
+use crate::store::storage::STRIPE_BYTES;
+
+/// Bytes of the cap set aside for each frame's records, here and in the policy.
+const FRAME_RECORDS: usize = 96;
+const BUFFER_BYTES: usize = 4 << 20;
+/// The most bytes in one transfer, unless a page is larger.
+const RUN_BYTES: usize = 1 << 20;
+/// Pages this far apart in the swap file are read in one transfer, with what lies between them.
+const NEAR_BYTES: usize = 24 << 10;
+/// The blocks of neighbours that are read together.
+const READ_BLOCK_BYTES: usize = 64 << 10;
+
+/// Sizes in pages, unless they are named as bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Budget {
+    pub cap_bytes: usize,
+    pub page_size: usize,
+    pub readahead_bytes: usize,
+    pub frames: usize,
+    /// Buffers for transfers in flight.
+    pub buffers: usize,
+    /// Victims taken together, and the unit of the watermarks.
+    pub batch: usize,
+    /// Textbook behaviour: evict only when full, one page at a time, and trap all that matters.
+    pub exact: bool,
+}
+
+impl Budget {
+    pub fn new(cap_bytes: usize, page_size: usize, readahead_bytes: usize) -> Self {
+        // A power of two, so that it seldom changes with the cap.
+        let buffers = (cap_bytes / page_size / 16).clamp(2, Self::most_buffers(page_size));
+        let buffers = 1 << buffers.ilog2();
+        let frames = (cap_bytes - buffers * page_size) / (page_size + FRAME_RECORDS);
+        let frames = frames.min(u32::MAX as usize / 2);
+        let batch = (frames / 64).clamp(1, (RUN_BYTES / page_size).max(1));
+        Self { cap_bytes, page_size, readahead_bytes, frames, buffers, batch, exact: false }
+    }
+
+    #[cfg(feature = "cli")]
+    pub fn exact(frames: usize, page_size: usize) -> Self {
+        let cap_bytes = (frames + 1) * page_size;
+        Self { cap_bytes, page_size, readahead_bytes: 0, frames, buffers: 1, batch: 1, exact: true }
+    }
+
+    pub fn most_buffers(page_size: usize) -> usize {
+        (BUFFER_BYTES / page_size).max(8)
+    }
+
+    /// The pages in so many bytes, and at least one.
+    pub fn pages_in(&self, bytes: usize) -> usize {
+        (bytes / self.page_size).max(1)
+    }
+
+    pub fn longest_run(&self) -> usize {
+        self.pages_in(RUN_BYTES)
+    }
+
+    pub fn stripe(&self) -> usize {
+        self.pages_in(STRIPE_BYTES)
+    }
+
+    pub fn near(&self) -> usize {
+        self.pages_in(NEAR_BYTES)
+    }
+
+    pub fn read_block(&self) -> usize {
+        self.pages_in(READ_BLOCK_BYTES)
+    }
+
+    /// The high watermark: frames to keep free, or on their way to being free.
+    pub fn headroom(&self) -> usize {
+        4 * self.batch
+    }
+
+    /// The pages one stream asks for at a time. Two such windows can be in flight.
+    pub fn stream_window(&self) -> usize {
+        (self.readahead_bytes / self.page_size / 2).min(self.frames / 32)
+    }
+
+    /// How many of the pages that faults last asked for are safe from eviction.
+    pub fn recent(&self) -> usize {
+        if self.exact { 0 } else { (self.frames / 4).min(64) }
+    }
+
+    /// How many pages stay open for a policy that wants every hit.
+    pub fn open_window(&self) -> usize {
+        if self.exact { 1 } else { self.frames / 4 }
+    }
+
+    /// How many pages may be pinned at once.
+    pub fn pinnable(&self) -> usize {
+        self.cap_bytes / self.page_size / 2
+    }
+}

@@ -1,0 +1,53 @@
+//! A little memory, for unit tests.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytemuck::Zeroable;
+
+use super::areas::{Area, Areas};
+use super::budget::Budget;
+use super::buffers::Buffers;
+use super::load::Load;
+use super::memory::Memory;
+use super::pages::Pages;
+use super::tenants::{Backing, TenantId, Tenants};
+use super::tier::Tier;
+use crate::stats::Counters;
+use crate::vm::fake::FakeVm;
+use crate::vm::page::{Page, PageRange};
+
+pub const TENANT: TenantId = TenantId(0);
+pub const PAGES: PageRange = PageRange { start: Page(0), end: Page(4096) };
+
+pub fn tenants() -> Tenants {
+    Tenants::new(Arc::new(Counters::zeroed()), 1)
+}
+
+/// One tenant of zeros, under a cap of so many pages.
+pub fn memory(cap: usize, vm: &FakeVm) -> Memory {
+    let budget = Budget::new(cap * 4096, 4096, 8 << 20);
+    let (mut tenants, mut areas, mut buffers) = (tenants(), Areas::default(), Buffers::default());
+    tenants.add(PAGES, Backing::Zeros);
+    areas.set(PAGES, Area::new(TENANT));
+    buffers.resize(budget.buffers, vm);
+    Memory {
+        budget,
+        pages: Pages::new(usize::MAX, 4 * cap),
+        areas,
+        tenants,
+        buffers,
+        tier: Tier::new(4096),
+    }
+}
+
+pub fn map_zeros(pages: Range<u64>, memory: &mut Memory, vm: &FakeVm) {
+    let mut load = Load::begin_zeros(
+        PageRange { start: Page(pages.start), end: Page(pages.end) },
+        true,
+        memory,
+        vm,
+    );
+    load.complete(Ok(()), vm);
+    load.finish(memory, vm);
+}

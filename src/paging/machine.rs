@@ -1,0 +1,952 @@
+//! The state machine: faults, background steps, and the tickets that both lead to.
+//!
+//! A fault is [`begin`](Paging::begin), then its ticket with no lock held, then
+//! [`finish`](Paging::finish). One that cannot go on waits, and [`step`](Paging::step) takes it further.
+//! After each call, the driver must deliver the [wake-ups](Paging::take_wakeups).
+
+use std::time::Duration;
+
+use super::areas::{Area, Areas};
+use super::budget::Budget;
+use super::buffers::Buffers;
+use super::discard::{Discard, free_page_tables};
+use super::load::{Load, Unreadable, Wanted};
+use super::memory::Memory;
+use super::pages::{Event, FrameEntry, Pages, State};
+use super::prefetch::prefetcher::Prefetcher;
+use super::protection;
+use super::reclaim::reclaimer::{Context, Reclaimer, Refusal};
+use super::replacement::Replacement;
+use super::sampler::Sampler;
+use super::swap_space::SwapSpace;
+use super::table::{Entry, FrameId};
+use super::tenants::{Backing, Share, TenantId, Tenants};
+use super::ticket::Ticket;
+use super::tier::Tier;
+use super::tracking::{self, Tracker};
+use super::unpark::Unpark;
+use super::waiting::{Fault, Kind, Origin, Waiter, Waiters, Wakeup};
+use crate::collections::{List, Queue};
+use crate::options::Compress;
+#[cfg(feature = "cli")]
+use crate::policy::interface::Watch;
+use crate::store::storage::Storage;
+use crate::vm::interface::{Access, Vm};
+use crate::vm::page::{Location, Page, PageRange};
+
+/// How long a fault waits for read-ahead to find room, when no ticket will make any.
+const PATIENCE: Duration = Duration::from_millis(1);
+/// The most pages to close, and the most separate runs of them, in one step.
+const CLOSE_PAGES: usize = 256;
+const CLOSE_RUNS: usize = 8;
+/// Events that may pile up, and pages that a request looks at in one go.
+const BATCH: usize = 4096;
+
+/// The world outside, for the length of one call.
+pub struct Env<'a, V, S> {
+    pub vm: &'a V,
+    pub storage: &'a S,
+    /// Since the pager started.
+    pub now: Duration,
+}
+
+pub struct Config {
+    pub budget: Budget,
+    pub replacement: Replacement,
+    pub tenants: Tenants,
+    pub compress: Compress,
+    /// The pages that every fault brings in together.
+    pub cluster: usize,
+    pub swap_slots: usize,
+    pub parking_slots: usize,
+}
+
+/// What a fault's thread, or whoever acts for it, does next.
+pub enum Next {
+    /// Try the access again.
+    Retry,
+    /// Carry this out, and try again.
+    Run(Ticket),
+    /// Sleep until a wake-up for the page.
+    Wait,
+    /// The page is not paged, or is lost: the signal is the program's.
+    Foreign,
+}
+
+/// Something that the user must be told.
+pub enum Notice {
+    StoreFull(String),
+    /// It must be said before the next wake-up, which may end the process.
+    PageLost(String),
+}
+
+/// How far one attempt at a fault has got.
+enum Attempt {
+    /// `installed` as in [`Wakeup`].
+    Mapped {
+        installed: bool,
+    },
+    Started(Ticket),
+    NeedsFrame,
+    Blocked,
+}
+
+pub struct Paging {
+    memory: Memory,
+    waiters: Waiters,
+    prefetcher: Prefetcher,
+    reclaimer: Reclaimer,
+    replacement: Replacement,
+    tracker: Tracker,
+    sampler: Sampler,
+    /// Tickets that have begun, and that the driver has yet to take.
+    ready: Queue<Ticket>,
+    /// Tickets that have been taken and not finished.
+    outstanding: usize,
+    notices: Vec<Notice>,
+    /// While a request waits for tickets, no more begin.
+    paused: bool,
+    /// The count of loads at which faults begin to wait, while other processes have yet to make room.
+    load_limit: Option<u64>,
+    /// Whether a parent or a child may share pages with this process.
+    has_relatives: bool,
+    /// In exact mode: the frame last opened, and whether it must be closed before the next reference.
+    just_opened: Option<FrameId>,
+    unsettled: bool,
+}
+
+/// Faults and tickets.
+impl Paging {
+    pub fn new(config: Config, vm: &impl Vm) -> Self {
+        let Config { budget, replacement, tenants, compress, cluster, swap_slots, parking_slots } =
+            config;
+        let (pages, tier) = (Pages::new(swap_slots, parking_slots), Tier::new(budget.page_size));
+        let mut paging = Self {
+            memory: Memory {
+                budget,
+                pages,
+                areas: Areas::default(),
+                tenants,
+                buffers: Buffers::default(),
+                tier,
+            },
+            waiters: Waiters::default(),
+            prefetcher: Prefetcher::new(cluster),
+            reclaimer: Reclaimer::new(compress),
+            tracker: Tracker::new(replacement.watch()),
+            replacement,
+            sampler: Sampler::new(),
+            ready: Queue::default(),
+            outstanding: 0,
+            notices: Vec::new(),
+            paused: false,
+            load_limit: None,
+            has_relatives: false,
+            just_opened: None,
+            unsettled: false,
+        };
+        paging.resize(budget.cap_bytes, vm);
+        paging
+    }
+
+    /// For looking only. Every change goes through a method here.
+    pub fn memory(&self) -> &Memory {
+        &self.memory
+    }
+
+    /// `None` if the page is open to the touch already.
+    fn classify(&self, fault: Fault, tenant: TenantId) -> Option<Kind> {
+        let sourced = self.memory.tenants.has_source(tenant);
+        let frame = match self.memory.pages.entry(fault.page) {
+            Entry::Untouched if !sourced => return Some(Kind::Zero),
+            Entry::Untouched | Entry::Swapped(_) => return Some(Kind::Major),
+            Entry::Compressed(_) | Entry::Filled(_) => return Some(Kind::Minor),
+            Entry::Resident(id) => &self.memory.pages[id],
+        };
+        let read_only = frame.write_protected || frame.access == Access::Read;
+        match frame.state {
+            State::Loading if sourced || frame.copy.is_some() => Some(Kind::Major),
+            State::Mapped if frame.access != Access::None && !(fault.write && read_only) => None,
+            _ if !frame.in_policy || frame.marker || matches!(frame.state, State::Unparking(_)) => {
+                Some(Kind::Minor)
+            }
+            _ => Some(if frame.sampled { Kind::Sample } else { Kind::Trap }),
+        }
+    }
+
+    /// Takes a fault as far as it can go under the lock. Returns its kind too, if it was counted.
+    pub fn begin(
+        &mut self,
+        fault: Fault,
+        env: &Env<'_, impl Vm, impl Storage>,
+    ) -> (Next, Option<Kind>) {
+        let Fault { page, write, origin, .. } = fault;
+        let area = self.memory.areas.get(page).filter(|area| area.prot != libc::PROT_NONE);
+        let Some(Area { tenant, .. }) = area.filter(|_| !self.memory.pages.is_lost(page)) else {
+            area.inspect(|_| env.vm.map_sigbus(page));
+            self.waiters.wake(fault, false);
+            return (Next::Foreign, None);
+        };
+        // A thread in a handler gives up waiting now and then, so that it can take other signals.
+        if origin != Origin::Kernel && self.waiters.set_serving_itself(fault, false) {
+            return (Next::Wait, None);
+        }
+        let frame = self.memory.pages.entry(page).frame();
+        let Some(kind) = self.classify(fault, tenant) else {
+            // Most likely another thread's fault brought it in.
+            if let Some(id) = frame.filter(|_| env.vm.refill(page)) {
+                self.memory.pages.mark_dirty(id);
+                protection::reopen(id, &mut self.memory, env.vm);
+            }
+            if origin == Origin::Kernel {
+                self.waiters.wake(fault, false);
+            }
+            return (Next::Retry, None);
+        };
+        let waiter = Waiter {
+            fault,
+            tenant,
+            kind,
+            since: env.now,
+            serving_itself: origin == Origin::Handler,
+            late: frame.is_some_and(|id| self.memory.pages[id].state.is_busy()),
+        };
+        self.waiters.begin(waiter, self.memory.budget.recent(), &self.memory.tenants);
+        if write {
+            self.prefetcher.on_write(page);
+        }
+        let next = match if self.paused { Attempt::Blocked } else { self.attempt(waiter, env) } {
+            Attempt::Mapped { installed } => {
+                self.waiters.end(self.waiters.len() - 1, installed, env.now, &self.memory.tenants);
+                Next::Retry
+            }
+            Attempt::Started(ticket) => {
+                self.outstanding += 1;
+                Next::Run(ticket)
+            }
+            Attempt::NeedsFrame | Attempt::Blocked => {
+                self.waiters.set_serving_itself(fault, false);
+                Next::Wait
+            }
+        };
+        if origin != Origin::Pager && kind != Kind::Sample && !self.is_held_back(&waiter) {
+            self.prefetcher.on_fault(page, write, frame.is_some(), &self.memory);
+            if kind == Kind::Zero && matches!(next, Next::Run(_)) {
+                self.prefetcher.on_first_touch(page, &self.memory);
+            }
+        }
+        self.memory.publish();
+        (next, Some(kind))
+    }
+
+    /// A fault's own thread cannot carry out its ticket after all, and waits for the driver to.
+    pub fn hand_over(&mut self, fault: Fault, ticket: Ticket) {
+        self.waiters.set_serving_itself(fault, false);
+        self.outstanding -= 1;
+        self.ready.push(ticket);
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.load_limit.is_some_and(|limit| self.memory.pages.loads() >= limit)
+    }
+
+    /// Whether load control, or the supervisor, keeps a fault waiting.
+    fn is_held_back(&self, waiter: &Waiter) -> bool {
+        (self.memory.tenants.is_suspended(waiter.tenant) || self.is_crowded())
+            && !self.memory.areas.is_pinned(waiter.fault.page)
+    }
+
+    fn attempt(&mut self, waiter: Waiter, env: &Env<'_, impl Vm, impl Storage>) -> Attempt {
+        let (Fault { page, write, .. }, vm) = (waiter.fault, env.vm);
+        let entry = self.memory.pages.entry(page);
+        if let Entry::Resident(id) = entry {
+            return match self.memory.pages[id].state {
+                state if state.is_busy() => Attempt::Blocked,
+                State::Mapped => {
+                    self.memory.pages.touch(id, write);
+                    Attempt::Mapped { installed: protection::reopen(id, &mut self.memory, vm) }
+                }
+                state => {
+                    let taken_back = !matches!(state, State::Parked(_));
+                    self.memory
+                        .tenants
+                        .count(waiter.tenant, |counters| counters.reclaims.add(taken_back.into()));
+                    let unpark = Unpark::begin_all(&[(id, write)], &mut self.memory, vm).remove(0);
+                    Attempt::Started(Ticket::Unpark(unpark))
+                }
+            };
+        }
+        // Already queued for read-ahead: wait for that batch, rather than take the frames that it needs.
+        let batch_is_coming =
+            self.outstanding + self.ready.len() > 0 || env.now < waiter.since + PATIENCE;
+        let zeros = entry == Entry::Untouched && !self.memory.tenants.has_source(waiter.tenant);
+        if (batch_is_coming && self.prefetcher.is_queued(page, &self.memory))
+            || self.is_held_back(&waiter)
+            || (!zeros && self.memory.buffers.available() == 0)
+        {
+            return Attempt::Blocked;
+        }
+        if !self.reclaimer.grants_frame(&self.memory) {
+            return Attempt::NeedsFrame;
+        }
+        if zeros {
+            // With no copy to keep, watching for the first write would save nothing.
+            let dirty = write || !self.memory.budget.exact;
+            return Attempt::Started(Ticket::Load(Load::begin_zeros(
+                PageRange::single(page),
+                dirty,
+                &mut self.memory,
+                vm,
+            )));
+        }
+        if let Entry::Compressed(item) = entry {
+            self.reclaimer.on_tier_hit(item, &self.memory);
+        }
+        let wanted = self.prefetcher.around(page, write, &self.memory);
+        let mut loads = Load::begin_all(&wanted, Some(page), &mut self.memory, (vm, env.storage));
+        let own = loads.iter().position(|load| load.has(page)).expect("the page is among them");
+        let own = loads.remove(own);
+        self.ready.extend(loads.into_iter().map(Ticket::Load));
+        Attempt::Started(Ticket::Load(own))
+    }
+
+    /// Takes a ticket back, once it is complete.
+    pub fn finish(&mut self, ticket: Ticket, env: &Env<'_, impl Vm, impl Storage>) {
+        let (memory, vm) = (&mut self.memory, env.vm);
+        self.outstanding -= 1;
+        match ticket {
+            Ticket::Load(load) => {
+                self.waiters.end_where(
+                    |page| load.has_installed(page),
+                    true,
+                    env.now,
+                    &memory.tenants,
+                );
+                let (again, unreadable) = load.finish(memory, vm);
+                self.ready.extend(again.into_iter().map(Ticket::Load));
+                unreadable.into_iter().for_each(|page| self.give_up(page, env));
+            }
+            Ticket::Unpark(unpark) => {
+                self.waiters.end_where(|page| unpark.has(page), true, env.now, &memory.tenants);
+                unpark.finish(memory);
+            }
+            Ticket::Park(park) => {
+                let victims = park.finish(memory, vm);
+                self.reclaimer.on_parked(victims, memory, vm);
+            }
+            Ticket::Discard(discard) => discard.finish(memory, vm),
+            Ticket::Write(write) => {
+                let written = write.finish(memory, vm);
+                self.reclaimer.on_written(written, memory);
+                self.note_refusal(env.storage);
+            }
+        }
+        self.memory.publish();
+    }
+
+    /// A page that was only read ahead gets new attempts if the program ever wants it.
+    fn give_up(
+        &mut self,
+        Unreadable { page, place, cause }: Unreadable,
+        env: &Env<'_, impl Vm, impl Storage>,
+    ) {
+        if self.waiters.iter().any(|waiter| waiter.fault.page == page) {
+            let address = page.0 as usize * self.memory.budget.page_size;
+            let message = format!(
+                "cannot read the page at {address:#x} from {}: {cause}",
+                env.storage.name(place)
+            );
+            self.memory.pages.mark_lost(page, message.clone());
+            self.notices.push(Notice::PageLost(message));
+            self.waiters.end_where(|other| other == page, false, env.now, &self.memory.tenants);
+        }
+    }
+
+    fn describe(Refusal { place, cause }: &Refusal, storage: &impl Storage) -> String {
+        let name = storage.name(*place);
+        format!(
+            "cannot write to {name}: {cause}; free some space, or change --swap-dir or --swap-limit"
+        )
+    }
+
+    fn note_refusal(&mut self, storage: &impl Storage) {
+        let refusal = self.reclaimer.take_refusal();
+        self.notices
+            .extend(refusal.map(|refusal| Notice::StoreFull(Self::describe(&refusal, storage))));
+    }
+
+    /// In exact mode there are none until the tracker has closed all that it should.
+    pub fn take_wakeups(&mut self) -> List<Wakeup> {
+        let closing = self.just_opened.is_some()
+            || self.memory.pages.pending_events() + self.outstanding + self.ready.len() > 0;
+        if self.memory.budget.exact && closing {
+            List::default()
+        } else {
+            self.waiters.take_wakeups()
+        }
+    }
+
+    pub fn take_notices(&mut self) -> Vec<Notice> {
+        std::mem::take(&mut self.notices)
+    }
+
+    /// Whether a thread that has served itself should wake the driver.
+    pub fn needs_step(&self) -> bool {
+        let can_go_on = |waiter: &Waiter| {
+            !self
+                .memory
+                .pages
+                .frame_of(waiter.fault.page)
+                .is_some_and(|frame| frame.state.is_busy())
+        };
+        let has_maximum =
+            |id| self.memory.tenants.share(id).max_bytes < self.memory.budget.cap_bytes;
+        !self.ready.is_empty()
+            || self.paused
+            || self.prefetcher.len() > 0
+            || Reclaimer::is_short(&self.memory)
+            || self.memory.pages.pending_events() > BATCH
+            || self.waiters.iter().any(can_go_on)
+            || (self.replacement.is_per_tenant() && self.memory.tenants.ids().any(has_maximum))
+    }
+}
+
+/// Background work.
+impl Paging {
+    pub fn take_ticket(&mut self) -> Option<Ticket> {
+        self.ready.pop().inspect(|_| self.outstanding += 1)
+    }
+
+    /// Hands the events on. Until then the policy's view is out of date.
+    fn sync(&mut self) {
+        for event in self.memory.pages.drain_events() {
+            match event {
+                Event::Admitted { id, page, tenant, dirty } => {
+                    self.replacement.insert(id, page, tenant, dirty)
+                }
+                Event::Touched { id, write, was_closed } => {
+                    self.replacement.touch(id, write, was_closed)
+                }
+                Event::Removed { id } => self.replacement.remove(id),
+                Event::Opened { id, page, tenant } => {
+                    self.tracker.on_opened(id);
+                    self.sampler.on_opened(page, tenant);
+                    self.just_opened = self.memory.budget.exact.then_some(id);
+                }
+                Event::Departed { page, tenant, kept } => {
+                    self.sampler.on_departed(page, tenant, kept)
+                }
+                Event::Returned { page, tenant } => self.sampler.on_returned(page, tenant),
+                Event::Forgotten { page } => self.sampler.on_forgotten(page),
+            }
+        }
+        self.tracker.on_cleared(self.replacement.drain_cleared());
+        self.tracker.on_evicted(self.reclaimer.take_evicted(), self.memory.budget.frames);
+    }
+
+    fn reclaim<V: Vm, T>(
+        &mut self,
+        vm: &V,
+        work: impl FnOnce(&mut Reclaimer, &mut Context<'_, V>) -> T,
+    ) -> T {
+        self.sync();
+        let Self { memory, replacement, waiters, ready, reclaimer, .. } = self;
+        work(
+            reclaimer,
+            &mut Context { memory, replacement, progress: waiters.progress(), vm, tickets: ready },
+        )
+    }
+
+    /// Tries each waiting fault again. Returns the first page that lacks a frame.
+    fn retry_waiters(&mut self, env: &Env<'_, impl Vm, impl Storage>) -> Option<Page> {
+        let (mut index, mut starved) = (0, None);
+        while let Some(waiter) = self.waiters.get(index) {
+            index += 1;
+            match self.attempt(waiter, env) {
+                Attempt::Mapped { installed } => {
+                    index -= 1;
+                    self.waiters.end(index, installed, env.now, &self.memory.tenants);
+                }
+                Attempt::Started(ticket) => self.ready.push(ticket),
+                Attempt::NeedsFrame => starved = starved.or(Some(waiter.fault.page)),
+                Attempt::Blocked => {}
+            }
+        }
+        starved
+    }
+
+    /// Does a little of what is due, most urgent first. Returns whether to call again once the tickets
+    /// have been taken; if not, there is nothing to do until the next fault, ticket or tick.
+    pub fn step(&mut self, env: &Env<'_, impl Vm, impl Storage>) -> bool {
+        if self.paused {
+            return false;
+        }
+        let starved = self.retry_waiters(env);
+        let may_read_ahead = !self.is_crowded()
+            || self.waiters.iter().any(|waiter| waiter.fault.origin == Origin::Pager);
+        let worked = starved.is_some_and(|page| {
+            self.reclaim(env.vm, |reclaimer, context| reclaimer.make_room(page, context))
+        }) || (may_read_ahead
+            && self.prefetcher.start_batch(
+                &mut self.memory,
+                (env.vm, env.storage),
+                &mut self.ready,
+            ))
+            || self.reclaim(env.vm, Reclaimer::step)
+            || self.close_some(env.vm);
+        self.note_refusal(env.storage);
+        self.memory.publish();
+        // Nothing else will bring a fault on that waits for no ticket.
+        let stranded =
+            self.outstanding == 0 && self.waiters.iter().any(|waiter| !self.is_held_back(waiter));
+        worked || stranded || !self.ready.is_empty()
+    }
+
+    fn close(&mut self, ids: Vec<FrameId>, vm: &impl Vm) {
+        self.ready.extend(tracking::close(ids, &mut self.memory, vm).map(Ticket::Park));
+    }
+
+    /// Every page that should be closed, leaving `open` pages in the window.
+    fn all_due(&mut self, open: usize) -> Vec<FrameId> {
+        std::iter::from_fn(|| {
+            self.tracker.next_due(open, |id| self.replacement.is_unreferenced(id))
+        })
+        .collect()
+    }
+
+    fn close_some(&mut self, vm: &impl Vm) -> bool {
+        self.sync();
+        if self.memory.budget.exact {
+            let Some(last) = self.just_opened.take() else { return false };
+            let mut due = self.all_due(1);
+            // The program has yet to make the access that it was stopped for.
+            self.unsettled |= due.extract_if(.., |id| *id == last).count() > 0;
+            self.tracker.on_cleared(self.unsettled.then_some(last).into_iter());
+            self.close(due, vm);
+            return true;
+        }
+        let (pages, open) = (&self.memory.pages, self.memory.budget.open_window());
+        let (mut due, mut runs) = (Vec::<FrameId>::new(), 0);
+        while due.len() < CLOSE_PAGES
+            && runs < CLOSE_RUNS
+            && let Some(id) =
+                self.tracker.next_paid_for(open, |id| self.replacement.is_unreferenced(id))
+        {
+            runs += usize::from(
+                due.last().is_none_or(|last| pages[*last].page.0.abs_diff(pages[id].page.0) != 1),
+            );
+            due.push(id);
+        }
+        let any = !due.is_empty();
+        // Parking a page that another process shares would make a second copy of it.
+        due.retain(|id| !(self.has_relatives && pages[*id].shared));
+        self.close(due, vm);
+        any
+    }
+
+    /// In exact mode: whether the page last touched must be closed before the next reference.
+    #[cfg(feature = "cli")]
+    pub fn is_unsettled(&self) -> bool {
+        self.unsettled
+    }
+
+    /// In exact mode: closes the page last touched, if the policy needs its next reference.
+    #[cfg(feature = "cli")]
+    pub fn close_last(&mut self, vm: &impl Vm) {
+        self.sync();
+        let due = self.all_due(usize::from(self.replacement.watch() != Watch::Every));
+        self.unsettled = false;
+        self.close(due, vm);
+    }
+
+    /// The periodic work. `tidy` is set now and then. Closing a page that is in use is harmless only
+    /// where `calls_wait` for it. Returns whether there is more to come, even if the program does nothing.
+    pub fn tick(
+        &mut self,
+        tidy: bool,
+        calls_wait: bool,
+        env: &Env<'_, impl Vm, impl Storage>,
+    ) -> bool {
+        self.sync();
+        self.reclaimer.tick(&self.memory);
+        if tidy {
+            self.reclaim(env.vm, Reclaimer::retry_full_store);
+        }
+        if self.memory.pages.stale() > 0 {
+            self.ready.push(Ticket::Discard(Discard::begin_stale(&mut self.memory)));
+        }
+        let may_close = calls_wait || self.memory.tenants.totals().evictions.get() > 0;
+        if !self.memory.budget.exact {
+            let samples = self.sampler.tick(env.now, may_close, &mut self.memory);
+            self.close(samples, env.vm);
+        }
+        let sampling =
+            may_close && !self.memory.budget.exact && self.sampler.is_active(&self.memory);
+        sampling
+            || self.is_over_cap()
+            || self.is_store_full()
+            || self.waiters.len() > 0
+            || self.memory.pages.swap().has_idle()
+    }
+}
+
+/// The cap, and the tenants.
+impl Paging {
+    /// Takes a new cap, and leaves getting under it to reclaim. What is pinned has to fit.
+    pub fn resize(&mut self, cap_bytes: usize, vm: &impl Vm) {
+        let memory = &mut self.memory;
+        let Budget { page_size, readahead_bytes, exact, .. } = memory.budget;
+        if !exact {
+            memory.budget = Budget::new(
+                cap_bytes.max(2 * memory.areas.pinned() * page_size),
+                page_size,
+                readahead_bytes,
+            );
+        }
+        memory.buffers.resize(memory.budget.buffers, vm);
+        if !self.replacement.is_per_tenant() {
+            self.replacement.resize(TenantId(0), memory.budget.frames);
+        }
+        memory.publish();
+    }
+
+    pub fn is_over_cap(&self) -> bool {
+        let Memory { budget, buffers, .. } = &self.memory;
+        self.memory.used_frames() > budget.frames || buffers.resident() > budget.buffers
+    }
+
+    pub fn is_store_full(&self) -> bool {
+        self.reclaimer.full().is_some()
+    }
+
+    pub fn has_tickets(&self) -> bool {
+        self.outstanding + self.ready.len() > 0
+    }
+
+    /// What is wrong, while a page is lost or the store is full.
+    pub fn trouble(&self, storage: &impl Storage) -> Option<String> {
+        let lost = self.memory.pages.lost_in(PageRange::ALL).next().map(|(_, why)| why.to_owned());
+        lost.or_else(|| self.reclaimer.full().map(|refusal| Self::describe(refusal, storage)))
+    }
+
+    /// `None` if there are too many.
+    pub fn add_tenant(&mut self, pages: PageRange, backing: Backing) -> Option<TenantId> {
+        let id = self.memory.tenants.add(pages, backing)?;
+        if self.replacement.is_per_tenant() {
+            self.replacement.split(id, self.memory.budget.frames);
+        }
+        Some(id)
+    }
+
+    /// Its pages must have been forgotten.
+    pub fn remove_tenant(&mut self, id: TenantId) {
+        self.sync();
+        self.sampler.on_tenant_removed(id);
+        self.memory.tenants.remove(id);
+    }
+
+    pub fn set_backing(&mut self, id: TenantId, backing: Backing) {
+        self.memory.tenants.set_backing(id, backing);
+    }
+
+    pub fn has_policy_per_tenant(&self) -> bool {
+        self.replacement.is_per_tenant()
+    }
+
+    /// Gives each tenant a policy of its own, so that its share can be kept to.
+    pub fn split_policy(&mut self) {
+        let Some(last) = self.memory.tenants.ids().last() else { return };
+        if self.replacement.is_per_tenant() || !self.replacement.can_split() {
+            return;
+        }
+        let held: Vec<FrameId> =
+            self.memory.pages.ids().filter(|id| self.memory.pages[*id].in_policy).collect();
+        held.iter().for_each(|id| self.memory.pages.withdraw(*id));
+        self.sync();
+        self.replacement.split(last, self.memory.budget.frames);
+        held.into_iter().for_each(|id| self.memory.pages.readmit(id));
+    }
+
+    pub fn set_share(&mut self, id: TenantId, share: Share) {
+        self.memory.tenants.set_share(id, share);
+        if self.replacement.is_per_tenant() {
+            self.replacement.resize(id, self.memory.frames_in_share(share.bytes).max(1));
+        }
+    }
+
+    /// A suspended tenant gets no new frame. When it resumes, the pages that it had are read back
+    /// in order, which is many times faster than faulting for each.
+    pub fn set_suspended(&mut self, id: TenantId, suspended: bool, now: Duration) {
+        let Memory { pages, tenants, .. } = &mut self.memory;
+        if suspended && !tenants.is_suspended(id) {
+            tenants.suspend(
+                id,
+                pages.frames_in(tenants.pages(id)).map(|frame| pages[frame].page).collect(),
+            );
+        } else if !suspended && tenants.is_suspended(id) {
+            self.prefetcher.extend(tenants.resume(id).into_iter().map(Wanted::plain));
+            self.waiters.restart_clocks(id, now);
+        }
+    }
+
+    /// Lets only `allowance` more pages come in, unless a limit is in force already. `None` lifts it.
+    pub fn limit_loads(&mut self, allowance: Option<u64>) {
+        self.load_limit =
+            allowance.map(|pages| self.load_limit.unwrap_or(self.memory.pages.loads() + pages));
+    }
+
+    pub fn set_has_relatives(&mut self, has_relatives: bool) {
+        self.has_relatives = has_relatives;
+    }
+
+    /// For freezing slots for a child, and giving free ones back.
+    pub fn swap_space(&mut self) -> &mut SwapSpace {
+        self.memory.pages.swap_mut()
+    }
+}
+
+/// Requests. Those that change pages need their range to be settled.
+impl Paging {
+    /// Whether no ticket has a page of the range. If one has, no more begin until this is true: the
+    /// driver must see to those that there are, and ask again. Once it is true, the range is *settled*
+    /// for as long as the lock is kept: nothing is queued for it, and those who waited are to try again.
+    pub fn try_settle(&mut self, pages: PageRange, now: Duration) -> bool {
+        self.paused = if pages == PageRange::ALL {
+            self.has_tickets()
+        } else {
+            self.memory.pages.is_busy(pages)
+        };
+        if !self.paused {
+            self.prefetcher.cancel(pages);
+            self.waiters.end_where(|page| pages.contains(page), false, now, &self.memory.tenants);
+        }
+        !self.paused
+    }
+
+    /// Starts or stops paging a range, or changes how. Its pages stay as they are.
+    pub fn set_area(&mut self, pages: PageRange, area: Option<Area>) {
+        match area {
+            Some(area) => self.memory.areas.set(pages, area),
+            None => self.memory.areas.remove(pages),
+        }
+    }
+
+    /// Calls `visit` with each touched page of a range.
+    fn for_touched(
+        &mut self,
+        mut pages: PageRange,
+        mut visit: impl FnMut(&mut Memory, Page, Entry),
+    ) {
+        while !pages.is_empty() {
+            let batch: Vec<(Page, Entry)> =
+                self.memory.pages.touched_in(pages).take(BATCH).collect();
+            pages.start = batch.last().map_or(pages.end, |(page, _)| *page + 1);
+            batch.into_iter().for_each(|(page, entry)| visit(&mut self.memory, page, entry));
+            self.sync();
+        }
+    }
+
+    /// Drops all record of the pages in a settled range, whose memory is gone.
+    pub fn forget(&mut self, pages: PageRange, vm: &impl Vm) {
+        for (range, area) in self.memory.areas.within(pages) {
+            self.for_touched(range, |memory, page, entry| {
+                match entry {
+                    Entry::Resident(id) => protection::unrestrict(id, memory, vm),
+                    Entry::Compressed(item) => {
+                        let copy = memory.tier.remove(item, &mut memory.pages, vm);
+                        copy.into_iter().for_each(|copy| memory.pages.swap_mut().free(copy.slot));
+                    }
+                    _ => {}
+                }
+                memory.pages.forget(page, area.tenant);
+            });
+        }
+        self.memory.pages.forget_lost(pages);
+        Discard::begin_stale(&mut self.memory).run(&mut self.memory, vm);
+        self.memory.publish();
+    }
+
+    /// Makes the pages of a settled range untouched again. Any that are pinned must then be fetched.
+    pub fn discard(&mut self, pages: PageRange, vm: &impl Vm) {
+        for (page, _) in self.memory.pages.lost_in(pages) {
+            vm.unmap_sigbus(page, self.memory.areas.get(page).expect("it is in an area").prot);
+        }
+        vm.discard(&[pages]);
+        self.forget(pages, vm);
+        free_page_tables(
+            pages.iter().next().into_iter().chain(pages.iter().next_back()),
+            &self.memory,
+            vm,
+        );
+    }
+
+    /// Follows the pages of a settled range, which the kernel has moved to where there were none.
+    pub fn relocate(&mut self, pages: PageRange, to: Page) {
+        self.for_touched(pages, |memory, page, entry| {
+            let moved = to + (page - pages.start);
+            memory.pages.relocate(page, moved);
+            if let Entry::Compressed(item) = entry {
+                memory.tier.relocate(item, moved);
+            }
+        });
+    }
+
+    /// Write-protects the clean pages of a settled range again.
+    pub fn reprotect(&self, pages: PageRange, vm: &impl Vm) {
+        let frames = self.memory.pages.frames_in(pages).map(|id| &self.memory.pages[id]);
+        let clean = frames.filter(|frame| frame.state == State::Mapped && frame.write_protected);
+        PageRange::runs(clean.map(|frame| frame.page)).for_each(|run| vm.write_protect(run, true));
+    }
+
+    /// Parks the pages of a settled range, which the pager is about to lose the right to read.
+    pub fn park_now(&mut self, pages: PageRange, vm: &impl Vm) {
+        let ids = self.memory.pages.frames_in(pages).collect();
+        if let Some(mut park) = tracking::close(ids, &mut self.memory, vm) {
+            park.complete(vm);
+            park.finish(&mut self.memory, vm);
+        }
+    }
+
+    /// Queues the pages of a range that need reading, up to half of the frames.
+    pub fn prefetch(&mut self, pages: PageRange) {
+        let Memory { pages: known, areas, tenants, budget, .. } = &self.memory;
+        let room = (budget.frames / 2).saturating_sub(self.prefetcher.len());
+        if areas.get(pages.start).is_some_and(|area| tenants.has_source(area.tenant)) {
+            self.prefetcher.extend(pages.iter().take(room).map(Wanted::plain));
+        } else {
+            let absent = known.touched_in(pages).filter(|(_, entry)| entry.frame().is_none());
+            self.prefetcher.extend(absent.take(room).map(|(page, _)| Wanted::plain(page)));
+        }
+    }
+
+    /// Keeps pages from being closed or evicted, and queues those that are stored. They must then be fetched.
+    pub fn pin(&mut self, pages: PageRange) {
+        self.memory.areas.pin(pages);
+        let absent =
+            self.memory.pages.touched_in(pages).filter(|(_, entry)| entry.frame().is_none());
+        self.prefetcher
+            .extend(absent.map(|(page, _)| Wanted { write: true, ..Wanted::plain(page) }));
+    }
+
+    pub fn unpin(&mut self, pages: PageRange) {
+        self.memory.areas.unpin(pages);
+    }
+
+    /// Works towards having pinned pages mapped and writable, but for those that are lost or unreadable.
+    /// `rest` shrinks as they are. Until it is empty, the driver must take steps and call again.
+    pub fn fetch(&mut self, rest: &mut PageRange, env: &Env<'_, impl Vm, impl Storage>) {
+        while !rest.is_empty() {
+            let readable =
+                self.memory.areas.iter_within(*rest).find(|(_, area)| area.is_readable());
+            let Some((PageRange { start: page, .. }, _)) = readable else {
+                return rest.start = rest.end;
+            };
+            rest.start = page;
+            let is_open = |frame: &FrameEntry| {
+                (frame.state, frame.write_protected, frame.access)
+                    == (State::Mapped, false, Access::Full)
+            };
+            if self.memory.pages.frame_of(page).is_some_and(is_open)
+                || self.memory.pages.is_lost(page)
+            {
+                rest.start = page + 1;
+                continue;
+            }
+            let fault = Fault { page, write: true, origin: Origin::Pager, thread: 0 };
+            match self.begin(fault, env).0 {
+                Next::Retry => {}
+                Next::Run(ticket) => return self.hand_over(fault, ticket),
+                Next::Wait | Next::Foreign => return,
+            }
+        }
+    }
+
+    /// The first dirty pages of a settled range, up to `most`, and where their bytes are. They stay
+    /// unchanged, unless pinned, until [`end_flush`](Self::end_flush), which must come under the same lock.
+    pub fn begin_flush(
+        &mut self,
+        pages: PageRange,
+        most: usize,
+        vm: &impl Vm,
+    ) -> Vec<(Page, Location)> {
+        let memory = &mut self.memory;
+        let dirty: Vec<FrameId> =
+            memory.pages.frames_in(pages).filter(|id| memory.pages[*id].dirty).take(most).collect();
+        let locate = |id: FrameId| {
+            let frame = memory.pages[id];
+            let location =
+                frame.state.parked_at().map_or(Location::Home(frame.page), Location::Parked);
+            // A pinned page stays writable, and so stays dirty.
+            if frame.state == State::Mapped && !memory.areas.is_pinned(frame.page) {
+                protection::write_protect(id, true, memory, vm);
+                protection::unrestrict(id, memory, vm);
+            }
+            let fingerprints = memory.tenants.fingerprints(frame.tenant);
+            fingerprints.set(frame.page, vm.read(location, |bytes| fingerprints.key().hash(bytes)));
+            (frame.page, location)
+        };
+        dirty.into_iter().map(locate).collect()
+    }
+
+    pub fn end_flush(&mut self, flushed: &[(Page, Location)], written: bool, vm: &impl Vm) {
+        for (page, _) in flushed {
+            let memory = &mut self.memory;
+            let id = memory.pages.entry(*page).frame().expect("the lock was kept");
+            let frame = memory.pages[id];
+            memory.tenants.count(frame.tenant, |counters| counters.writebacks.add(written.into()));
+            if written && !memory.areas.is_pinned(*page) {
+                memory.pages.mark_clean(id);
+                if matches!(frame.state, State::Unwritten(_)) {
+                    self.reclaimer.on_cleaned(id, memory);
+                }
+            } else if frame.state == State::Mapped {
+                protection::reopen(id, memory, vm);
+            }
+        }
+    }
+
+    /// All must be settled.
+    pub fn before_fork(&mut self) {
+        self.memory.pages.mark_all_shared();
+    }
+
+    /// In a forked child, once its areas are registered: drops what it must not keep.
+    pub fn after_fork(&mut self, vm: &impl Vm) {
+        (self.waiters, self.load_limit) = (Waiters::default(), None);
+        self.memory.buffers.reset(vm);
+        for (pages, area) in self.memory.areas.within(PageRange::ALL) {
+            if area.dont_fork {
+                self.forget(pages, vm);
+            } else if area.wipe_on_fork
+                || self.memory.tenants.backing(area.tenant) == Backing::SharedSource
+            {
+                self.discard(pages, vm);
+            }
+            self.set_area(pages, (!area.dont_fork).then_some(Area { locked: false, ..area }));
+        }
+        // Write protection is not inherited, so a clean page could be written unseen.
+        let pages = &mut self.memory.pages;
+        let is_clean = |id: &FrameId| pages[*id].state == State::Mapped && !pages[*id].dirty;
+        let mut clean: Vec<FrameId> = pages.ids().filter(is_clean).collect();
+        clean.sort_unstable_by_key(|id| pages[*id].page);
+        clean.iter().for_each(|id| pages.withdraw(*id));
+        Discard::begin_mapped(clean, &mut self.memory).run(&mut self.memory, vm);
+    }
+
+    /// In a forked child that is to have no pager: writes a page that is in memory, but not at home, there.
+    pub fn copy_home(&mut self, page: Page, vm: &impl Vm) {
+        let to = Location::Home(page);
+        match self.memory.pages.entry(page) {
+            Entry::Resident(id) => self.memory.pages[id]
+                .state
+                .parked_at()
+                .into_iter()
+                .for_each(|slot| vm.copy(to, Location::Parked(slot))),
+            Entry::Compressed(item) => self.memory.tier.decompress(item, to, vm),
+            Entry::Filled(word) => {
+                vm.write(to, |bytes| bytes.as_chunks_mut().0.fill(word.to_ne_bytes()))
+            }
+            Entry::Untouched | Entry::Swapped(_) => {}
+        }
+    }
+}

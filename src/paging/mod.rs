@@ -1,0 +1,41 @@
+//! Every paging decision, with no system call, clock or `unsafe`.
+//!
+//! [`machine::Paging`] is the way in. It is a state machine, kept under one lock. Whatever takes time is
+//! a [`ticket::Ticket`], which is begun and finished under that lock, and carried out without it.
+//!
+//! What a fault calls uses only [`crate::collections`], and calls no policy: it may be in a signal
+//! handler. It leaves [events](pages::Event) instead, which background work hands on.
+#![forbid(unsafe_code)]
+
+pub mod areas;
+pub mod budget;
+mod buffers;
+mod discard;
+mod fingerprints;
+#[cfg(test)]
+mod fixture;
+mod load;
+pub mod machine;
+pub mod memory;
+pub mod pages;
+mod park;
+mod prefetch;
+mod progress;
+mod protection;
+mod reclaim;
+pub mod replacement;
+mod sampler;
+#[cfg(test)]
+mod simulation;
+mod slots;
+mod sparse;
+pub mod swap_space;
+pub mod table;
+pub mod tenants;
+pub mod ticket;
+mod tier;
+mod tier_limit;
+mod tracking;
+mod unpark;
+pub mod waiting;
+mod write;

@@ -1,0 +1,99 @@
+//! Restricts mapped pages, so that the touches which would change their R or M bit trap.
+//!
+//! | | `uffd` tracker | `mprotect` tracker |
+//! |---|---|---|
+//! | R=0 | the page is parked | `PROT_NONE` |
+//! | M=0 | userfaultfd write protection | `PROT_READ` |
+//!
+//! Where `mprotect` is not to be had, these do as the `uffd` tracker would, and lose nothing.
+
+use super::memory::Memory;
+use super::pages::State;
+use super::table::FrameId;
+use crate::vm::interface::{Access, Vm};
+use crate::vm::page::PageRange;
+
+fn range_of(run: &[FrameId], memory: &Memory) -> PageRange {
+    PageRange::new(memory.pages[run[0]].page, run.len())
+}
+
+pub fn write_protect(id: FrameId, on: bool, memory: &mut Memory, vm: &impl Vm) {
+    memory.pages.set_write_protected(id, on);
+    vm.write_protect(range_of(&[id], memory), on);
+}
+
+/// Restricts neighbouring pages with `mprotect`. Returns whether it could.
+pub fn restrict(run: &[FrameId], access: Access, memory: &mut Memory, vm: &impl Vm) -> bool {
+    let new = run.iter().filter(|id| memory.pages[**id].access == Access::Full).count();
+    if !vm.reserve_restricted(new) {
+        return false;
+    }
+    let outcome = vm.set_access(range_of(run, memory), access);
+    run.iter().for_each(|id| memory.pages.set_access(*id, access));
+    outcome.inspect_err(|_| unrestrict_all(memory, vm)).is_ok()
+}
+
+/// Lifts `mprotect` from a page that is dirty, write-protected or absent.
+pub fn unrestrict(id: FrameId, memory: &mut Memory, vm: &impl Vm) {
+    if memory.pages[id].access == Access::Full {
+        return;
+    }
+    match vm.set_access(range_of(&[id], memory), Access::Full) {
+        Ok(()) => {
+            vm.release_restricted(1);
+            memory.pages.set_access(id, Access::Full);
+        }
+        Err(_) => unrestrict_all(memory, vm),
+    }
+}
+
+/// Lifts `mprotect` from a mapped page. If it is clean, write protection takes over.
+pub fn lift(id: FrameId, memory: &mut Memory, vm: &impl Vm) {
+    if !memory.pages[id].dirty && !memory.pages[id].write_protected {
+        write_protect(id, true, memory, vm);
+    }
+    unrestrict(id, memory, vm);
+}
+
+/// The process is out of mappings: merge ours again. R loses precision; M passes to write protection.
+fn unrestrict_all(memory: &mut Memory, vm: &impl Vm) {
+    for id in memory.pages.ids() {
+        let frame = memory.pages[id];
+        if frame.access != Access::Full {
+            memory.pages.set_access(id, Access::Full);
+            vm.release_restricted(1);
+            // One that is being installed is seen to when its ticket finishes.
+            if !frame.dirty && matches!(frame.state, State::Mapped | State::Dropping) {
+                write_protect(id, true, memory, vm);
+            }
+        }
+    }
+    for (pages, _) in memory.areas.iter_within(PageRange::ALL) {
+        vm.set_access(pages, Access::Full).expect("joining mappings takes no more of them");
+    }
+}
+
+/// Prepares for clean neighbours to be installed. Returns whether the install must write-protect them.
+pub fn watch_for_writes(run: &[FrameId], memory: &mut Memory, vm: &impl Vm) -> bool {
+    let protect = !restrict(run, Access::Read, memory, vm);
+    run.iter().for_each(|id| memory.pages.set_write_protected(*id, protect));
+    protect
+}
+
+/// Whether a page that was installed as clean may have been written, as its restriction was lifted.
+pub fn went_unwatched(id: FrameId, memory: &Memory) -> bool {
+    !memory.pages[id].write_protected && memory.pages[id].access == Access::Full
+}
+
+/// Gives a mapped page all the access that its M bit allows. Returns whether that lifted write protection.
+pub fn reopen(id: FrameId, memory: &mut Memory, vm: &impl Vm) -> bool {
+    let frame = memory.pages[id];
+    if frame.dirty || frame.write_protected || !restrict(&[id], Access::Read, memory, vm) {
+        lift(id, memory, vm);
+    }
+    let lifts = frame.dirty && memory.pages[id].write_protected;
+    if lifts {
+        write_protect(id, false, memory, vm);
+    }
+    lifts
+}

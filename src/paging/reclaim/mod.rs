@@ -1,0 +1,4 @@
+//! Frees frames ahead of need, between two watermarks.
+
+pub mod reclaimer;
+mod victims;

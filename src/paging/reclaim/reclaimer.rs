@@ -1,0 +1,594 @@
+//! Decides what to evict, compress, write and drop, a short step at a time.
+
+use std::time::Duration;
+
+use super::victims::VictimQueues;
+use crate::collections::Queue;
+use crate::options::Compress;
+use crate::paging::discard::{Discard, free_page_tables};
+use crate::paging::memory::Memory;
+use crate::paging::pages::{Levels, State};
+use crate::paging::park::{Park, Purpose};
+use crate::paging::progress::Progress;
+use crate::paging::replacement::Replacement;
+use crate::paging::table::{Entry, FrameId, ItemId};
+use crate::paging::tenants::{Backing, Share, TenantId};
+use crate::paging::ticket::Ticket;
+use crate::paging::tier::repeated_word;
+use crate::paging::tier_limit::{STEPS, TierLimit};
+use crate::paging::write::{Write, Written};
+use crate::store::storage::{Place, SwapSlot};
+use crate::vm::interface::Vm;
+use crate::vm::page::{Location, Page};
+
+/// The most separate runs of victims, and victims to compress, in one step. A fault may be waiting for
+/// the thread that takes it.
+const STEP_RUNS: usize = 8;
+const STEP_COMPRESSIONS: usize = 16;
+
+/// What a step works with.
+pub struct Context<'a, V> {
+    pub memory: &'a mut Memory,
+    pub replacement: &'a mut Replacement,
+    pub progress: &'a Progress,
+    pub vm: &'a V,
+    pub tickets: &'a mut Queue<Ticket>,
+}
+
+/// A store has refused a page.
+#[derive(Clone)]
+pub struct Refusal {
+    pub place: Place,
+    pub cause: String,
+}
+
+pub struct Reclaimer {
+    victims: VictimQueues,
+    tier_limit: TierLimit,
+    /// Why the store takes no more pages, while that lasts, and whether that is news.
+    full: Option<Refusal>,
+    newly_full: bool,
+    /// Whether to write now, though the store was full.
+    probing: bool,
+    /// Choices of victims since one last led to an eviction. The kernel may have them all pinned.
+    futile: usize,
+    /// Nothing can be evicted, so one fault may go over the cap: right bytes come first.
+    overdraft: bool,
+    /// Since the tracker was last told.
+    evicted: usize,
+}
+
+impl Reclaimer {
+    pub fn new(compress: Compress) -> Self {
+        Self {
+            victims: VictimQueues::default(),
+            tier_limit: TierLimit::new(compress),
+            full: None,
+            newly_full: false,
+            probing: false,
+            futile: 0,
+            overdraft: false,
+            evicted: 0,
+        }
+    }
+
+    pub fn full(&self) -> Option<&Refusal> {
+        self.full.as_ref()
+    }
+
+    /// The latest refusal, if there has been one since the last call.
+    pub fn take_refusal(&mut self) -> Option<Refusal> {
+        std::mem::take(&mut self.newly_full).then(|| self.full.clone()).flatten()
+    }
+
+    pub fn take_evicted(&mut self) -> usize {
+        std::mem::take(&mut self.evicted)
+    }
+
+    /// Whether a fault may take a frame now. If so, it must.
+    pub fn grants_frame(&mut self, memory: &Memory) -> bool {
+        let nothing_to_drop = memory.pages.levels().buffered + memory.pages.surplus() == 0;
+        let granted =
+            memory.free_frames() > 0 || self.overdraft || (self.full.is_some() && nothing_to_drop);
+        if granted {
+            (self.overdraft, self.futile) = (false, 0);
+        }
+        granted
+    }
+
+    /// Whether free frames have fallen to the low watermark.
+    pub fn is_short(memory: &Memory) -> bool {
+        2 * memory.free_frames() <= 3 * memory.budget.batch
+    }
+
+    /// Frames that are on their way to being free.
+    fn leaving(memory: &Memory) -> usize {
+        let Levels { evicting, unwritten, writing, buffered, .. } = memory.pages.levels();
+        evicting + unwritten + writing + buffered + memory.pages.surplus()
+    }
+
+    /// The most frames that the compressed tier should take.
+    fn tier_frames(&self, memory: &Memory) -> usize {
+        let budget = &memory.budget;
+        // Pins and the pages that instructions need come first.
+        let spoken_for = memory.areas.pinned() + 2 * budget.recent() + 2 * budget.headroom();
+        self.tier_limit
+            .frames(budget.frames, budget.readahead_bytes > 0)
+            .min(budget.frames.saturating_sub(spoken_for))
+    }
+
+    /// A fault is about to take an item from the tier.
+    pub fn on_tier_hit(&mut self, item: ItemId, memory: &Memory) {
+        let (newest, oldest) = memory.tier.rank(item, memory.budget.frames / STEPS);
+        self.tier_limit.count_hit(newest, oldest);
+    }
+
+    /// The periodic work.
+    pub fn tick(&mut self, memory: &Memory) {
+        let counters = memory.tenants.totals();
+        let lone_reads = counters.pages_read.get().saturating_sub(counters.readahead_pages.get());
+        let full =
+            memory.tier.frames() + memory.budget.frames / STEPS / 2 >= self.tier_frames(memory);
+        self.tier_limit.adjust(
+            lone_reads,
+            Duration::from_nanos(counters.major_stall_ns.get()),
+            full,
+        );
+        self.futile = 0;
+    }
+
+    /// Tries the refused pages again. Meanwhile clean pages can still go.
+    pub fn retry_full_store(&mut self, context: &mut Context<'_, impl Vm>) {
+        let levels = context.memory.pages.levels();
+        if self.full.is_none() || levels.writing > 0 {
+            return;
+        }
+        if levels.unwritten == 0 {
+            self.full = None;
+            return;
+        }
+        let excess = context.memory.used_frames().saturating_sub(context.memory.budget.frames);
+        self.evict(Self::payer(context), (excess, usize::MAX), None, context);
+        self.probing = true;
+    }
+
+    /// Whose page should go next: the tenant that is furthest over its share.
+    fn payer(context: &Context<'_, impl Vm>) -> TenantId {
+        let Context { memory, replacement, .. } = context;
+        let limit = |share: Share| Some(memory.frames_in_share(share.bytes));
+        let found = replacement
+            .is_per_tenant()
+            .then(|| memory.tenants.furthest_over(|id| replacement.len_for(id), limit));
+        found.flatten().map_or(TenantId(0), |(id, _)| id)
+    }
+
+    /// A tenant that has more frames than its maximum, and how many more.
+    fn over_its_maximum(context: &Context<'_, impl Vm>) -> Option<(TenantId, usize)> {
+        let Context { memory, replacement, .. } = context;
+        let limit = |share: Share| {
+            (share.max_bytes < memory.budget.cap_bytes)
+                .then(|| memory.frames_in_share(share.max_bytes))
+        };
+        let (id, excess) = replacement
+            .is_per_tenant()
+            .then(|| memory.tenants.furthest_over(|id| replacement.len_for(id), limit))??;
+        (excess > 0).then_some((id, excess as usize))
+    }
+
+    /// One step towards a frame for a fault that has found none. Returns whether it took any.
+    pub fn make_room(&mut self, page: Page, context: &mut Context<'_, impl Vm>) -> bool {
+        let (levels, batch) = (context.memory.pages.levels(), context.memory.budget.batch);
+        if self.drop_buffered(context) {
+            return true;
+        }
+        if self.full.is_some()
+            || levels.writing + levels.evicting + context.memory.pages.surplus() > 0
+        {
+            return false;
+        }
+        if levels.unwritten > 0 {
+            return self.write_back(context);
+        }
+        // Give each frame the chance to be chosen, and then each tenant, before deciding that none can go.
+        let tries = 2 * context.replacement.len() / batch + 1;
+        let payer = match self.futile.checked_sub(tries) {
+            None => Some(Self::payer(context)),
+            Some(nth) => context
+                .memory
+                .tenants
+                .ids()
+                .nth(nth)
+                .filter(|_| context.replacement.is_per_tenant()),
+        };
+        if let Some(payer) = payer {
+            // A policy may keep choosing the same pages, which the kernel has pinned.
+            self.evict(payer, (batch + self.futile, usize::MAX), Some(page), context);
+            return true;
+        }
+        if levels.busy > 0 {
+            // What is on its way in can be evicted next.
+            self.futile = 0;
+            return false;
+        }
+        self.overdraft = !self.spill(0, context);
+        true
+    }
+
+    /// One step of background work. Returns whether it took any.
+    pub fn step(&mut self, context: &mut Context<'_, impl Vm>) -> bool {
+        let memory = &*context.memory;
+        let (budget, storing) = (memory.budget, self.full.is_none());
+        let Levels { evicting, unwritten, writing, .. } = memory.pages.levels();
+        let should_drop = memory.free_frames() < 2 * budget.batch;
+        let has_stale = memory.pages.stale() >= budget.batch;
+        let short =
+            memory.used_frames() + budget.headroom() > budget.frames + Self::leaving(memory);
+        if std::mem::take(&mut self.probing) && self.write_back(context) {
+            return true;
+        }
+        if budget.exact {
+            return false;
+        }
+        if storing && unwritten >= budget.batch && self.write_back(context) {
+            return true;
+        }
+        if has_stale {
+            context.tickets.push(Ticket::Discard(Discard::begin_stale(context.memory)));
+            return true;
+        }
+        if should_drop && self.drop_buffered(context) {
+            return true;
+        }
+        // Bounded, so that shrinking the cap does not queue the whole excess at once.
+        if !storing || evicting + writing + unwritten >= budget.headroom() {
+            return false;
+        }
+        if self.spill(self.tier_frames(context.memory), context) {
+            return true;
+        }
+        match Self::over_its_maximum(context) {
+            _ if self.futile > 0 => false,
+            Some((tenant, excess)) => {
+                // What it gives up must leave memory too, though there may be frames to spare.
+                self.write_back(context);
+                self.drop_buffered(context);
+                self.evict(tenant, (excess.min(budget.batch), STEP_RUNS), None, context);
+                true
+            }
+            None if short => {
+                self.evict(Self::payer(context), (budget.batch, STEP_RUNS), None, context);
+                true
+            }
+            None => false,
+        }
+    }
+
+    /// Whether a victim should be offered to the compressed tier.
+    fn should_compress(&self, id: FrameId, limit: usize, memory: &mut Memory) -> bool {
+        let frame = &memory.pages[id];
+        // A stream is served as fast by the disk.
+        let bypass = frame.streamed && self.tier_limit.mode() == Compress::Auto;
+        let sourced = memory.tenants.backing(frame.tenant) == Backing::SharedSource
+            || (!frame.dirty && frame.copy.is_none());
+        let has_room = limit > 0 && memory.tier.frames() <= limit + memory.budget.batch;
+        has_room && !bypass && !sourced && memory.tier.is_worth_trying()
+    }
+
+    /// Asks a tenant's policy for up to `count` victims, in up to `most_runs` runs of neighbours, and
+    /// sends them on their way.
+    fn evict(
+        &mut self,
+        payer: TenantId,
+        (count, most_runs): (usize, usize),
+        incoming: Option<Page>,
+        context: &mut Context<'_, impl Vm>,
+    ) {
+        let Context { memory, replacement, progress, vm, tickets } = context;
+        let (mut victims, mut kept) = (Vec::<(FrameId, Purpose)>::new(), Vec::new());
+        let (limit, mut runs, mut compressions) = (self.tier_frames(memory), 0, 0);
+        while victims.len() < count
+            && runs < most_runs
+            && compressions < STEP_COMPRESSIONS
+            && replacement.len_for(payer) > 0
+        {
+            let id = replacement.pick_victim(payer, incoming);
+            memory.pages.mark_victim(id);
+            let frame = memory.pages[id];
+            if frame.state.is_busy()
+                || memory.areas.is_pinned(frame.page)
+                || progress.needs(frame.page)
+                || (frame.dirty && self.full.is_some())
+            {
+                kept.push(id);
+                continue;
+            }
+            let last = victims.last().map(|(last, _)| memory.pages[*last].page);
+            // One that is parked already costs no system call of its own.
+            let apart = last.is_none_or(|last| last.0.abs_diff(frame.page.0) != 1);
+            runs += usize::from(apart && frame.state == State::Mapped);
+            let compress = self.should_compress(id, limit, memory);
+            compressions += usize::from(compress);
+            victims.push((id, if compress { Purpose::Compress } else { Purpose::Evict }));
+        }
+        kept.into_iter().for_each(|id| memory.pages.readmit(id));
+        self.futile += 1;
+        victims.sort_unstable_by_key(|(id, _)| memory.pages[*id].page);
+        let (mut parked, mut to_park, mut to_drop) = (Vec::new(), Vec::new(), Vec::new());
+        for (id, purpose) in victims {
+            let frame = &memory.pages[id];
+            let readable = || memory.areas.get(frame.page).is_some_and(|area| area.is_readable());
+            match frame.state {
+                State::Parked(_) => parked.push((id, purpose)),
+                _ if frame.dirty || (purpose == Purpose::Compress && readable()) => {
+                    to_park.push((id, purpose))
+                }
+                _ => to_drop.push(id),
+            }
+        }
+        if !to_drop.is_empty() {
+            to_drop.iter().for_each(|id| self.count_eviction(*id, memory));
+            tickets.push(Ticket::Discard(Discard::begin_mapped(to_drop, memory)));
+        }
+        tickets.extend(Park::begin(to_park, memory, *vm).map(Ticket::Park));
+        self.on_parked(parked, memory, *vm);
+    }
+
+    fn count_eviction(&mut self, id: FrameId, memory: &Memory) {
+        memory.tenants.count(memory.pages[id].tenant, |counters| counters.evictions.add(1));
+        (self.evicted, self.futile) = (self.evicted + 1, 0);
+    }
+
+    /// Frees the parked victims that need no write, and lines up the rest.
+    pub fn on_parked(
+        &mut self,
+        victims: Vec<(FrameId, Purpose)>,
+        memory: &mut Memory,
+        vm: &impl Vm,
+    ) {
+        let mut vacated = Vec::new();
+        for (id, purpose) in victims {
+            self.count_eviction(id, memory);
+            let frame = memory.pages[id];
+            let (slot, backing) = (
+                frame.state.parked_at().expect("it is parked"),
+                memory.tenants.backing(frame.tenant),
+            );
+            let goes_to_swap = frame.dirty && backing != Backing::SharedSource;
+            let compressed = match goes_to_swap
+                .then(|| vm.read(Location::Parked(slot), repeated_word))
+                .flatten()
+            {
+                Some(0) if backing == Backing::Zeros => {
+                    memory.tenants.count(frame.tenant, |counters| counters.zero_evictions.add(1));
+                    memory.pages.mark_clean(id);
+                    false
+                }
+                Some(word) if self.tier_limit.mode() != Compress::Off => {
+                    memory.pages.compress(id, Entry::Filled(word));
+                    memory.pages.mark_stale(slot);
+                    true
+                }
+                _ => {
+                    purpose == Purpose::Compress
+                        && memory.tier.insert(id, memory.budget.frames, &mut memory.pages, vm)
+                }
+            };
+            if compressed {
+                memory.tenants.count(frame.tenant, |counters| counters.compressions.add(1));
+                vacated.push(frame.page);
+            } else {
+                memory.pages.queue_victim(id);
+                self.victims.push(id, &memory.pages);
+            }
+        }
+        free_page_tables(vacated.into_iter(), memory, vm);
+    }
+
+    /// A flush has cleaned an unwritten victim.
+    pub fn on_cleaned(&mut self, id: FrameId, memory: &Memory) {
+        self.victims.push(id, &memory.pages);
+    }
+
+    /// Frees the oldest batch of buffered pages, and the stale slots. Returns whether there were any.
+    fn drop_buffered(&mut self, context: &mut Context<'_, impl Vm>) -> bool {
+        let memory = &mut *context.memory;
+        let ids = self.victims.take_buffered(memory.budget.batch, &memory.pages);
+        ids.iter().for_each(|id| memory.pages.drop_buffered(*id));
+        free_page_tables(ids.iter().map(|id| memory.pages[*id].page), memory, context.vm);
+        let any = memory.pages.stale() > 0;
+        context.tickets.extend(any.then(|| Ticket::Discard(Discard::begin_stale(memory))));
+        any
+    }
+
+    /// Sends some of the tier's oldest items to the store, if it takes more than `limit` frames. Returns
+    /// whether it did.
+    fn spill(&mut self, limit: usize, context: &mut Context<'_, impl Vm>) -> bool {
+        let (memory, vm, mut spilled) = (&mut *context.memory, context.vm, 0);
+        while memory.tier.frames() > limit
+            && spilled < STEP_COMPRESSIONS
+            && let Some((item, page, copy)) = memory.tier.oldest()
+        {
+            if let Some(copy) = copy {
+                memory.tier.remove(item, &mut memory.pages, vm);
+                memory.pages.fall_back_on_copy(page, item, copy);
+            } else {
+                // If the cap has shrunk to less than the tier, a spill is the only way down. It may
+                // borrow one batch of frames for that.
+                let spoken_for = memory.areas.pinned() + 2 * memory.budget.recent();
+                let only_way =
+                    limit == 0 || memory.tier.frames() + spoken_for > memory.budget.frames;
+                let room = memory.free_frames() > 0
+                    || (only_way && Self::leaving(memory) < memory.budget.batch);
+                let Some(slot) = room.then(|| memory.pages.take_parking_slot()).flatten() else {
+                    break;
+                };
+                memory.tier.decompress(item, Location::Parked(slot), vm);
+                memory.tier.remove(item, &mut memory.pages, vm);
+                let id = memory.pages.spill(page, memory.areas.tenant_of(page), slot);
+                self.victims.push(id, &memory.pages);
+            }
+            spilled += 1;
+        }
+        spilled > 0
+    }
+
+    /// Starts writing as many unwritten victims as half of the buffers hold. Returns whether it did.
+    fn write_back(&mut self, context: &mut Context<'_, impl Vm>) -> bool {
+        let memory = &mut *context.memory;
+        let Levels { unwritten, writing, .. } = memory.pages.levels();
+        let room = memory
+            .budget
+            .buffers
+            .div_ceil(2)
+            .saturating_sub(writing)
+            .min(memory.buffers.available());
+        if writing > 0 && room < unwritten.min(memory.budget.batch / 2) {
+            return false;
+        }
+        let ids = self.victims.take_unwritten(room, &memory.pages);
+        let (writes, refused) = Write::begin_all(ids, memory, context.vm);
+        refused.iter().for_each(|id| self.victims.push(*id, &memory.pages));
+        // Slots that are being released will soon be back.
+        if !refused.is_empty() && !memory.pages.swap().is_releasing() {
+            self.refuse(Place::Swap(SwapSlot(u32::MAX)), "the swap limit is reached".into());
+        }
+        let any = !writes.is_empty();
+        context.tickets.extend(writes.into_iter().map(Ticket::Write));
+        any
+    }
+
+    fn refuse(&mut self, place: Place, cause: String) {
+        (self.full, self.newly_full) = (Some(Refusal { place, cause }), true);
+    }
+
+    pub fn on_written(&mut self, Written { ids, place, error }: Written, memory: &Memory) {
+        ids.into_iter().for_each(|id| self.victims.push(id, &memory.pages));
+        match error {
+            Some(cause) => self.refuse(place, cause.to_string()),
+            None if memory.pages.levels().unwritten == 0 => self.full = None,
+            // The store has room again, perhaps for all.
+            None => self.probing = self.full.is_some(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::paging::fixture::{map_zeros, memory};
+    use crate::paging::pages::Event;
+    use crate::policy::catalogue::live;
+    use crate::vm::fake::{FakeVm, contents};
+    use crate::vm::page::PageRange;
+
+    /// A full memory of dirty pages under FIFO, and a store that takes them, or does not.
+    struct Bench {
+        vm: FakeVm,
+        memory: Memory,
+        replacement: Replacement,
+        reclaimer: Reclaimer,
+        store_works: bool,
+    }
+
+    impl Bench {
+        fn new(compress: Compress, distinct_bytes: usize) -> Self {
+            let vm = FakeVm::default();
+            let mut memory = memory(512, &vm);
+            let frames = memory.budget.frames as u64;
+            map_zeros(0..frames, &mut memory, &vm);
+            (0..frames).for_each(|page| vm.store(Page(page), contents(page, distinct_bytes)));
+            let replacement = Replacement::new(live("fifo").unwrap().1(), None);
+            Self { vm, memory, replacement, reclaimer: Reclaimer::new(compress), store_works: true }
+        }
+
+        /// Takes steps until there is nothing to do.
+        fn run(&mut self, mut step: impl FnMut(&mut Reclaimer, &mut Context<'_, FakeVm>) -> bool) {
+            let (Self { vm, memory, replacement, reclaimer, store_works }, progress) =
+                (self, &Progress::default());
+            let mut tickets = Queue::default();
+            loop {
+                for event in memory.pages.drain_events() {
+                    if let Event::Admitted { id, page, tenant, dirty } = event {
+                        replacement.insert(id, page, tenant, dirty);
+                    }
+                }
+                if !step(
+                    reclaimer,
+                    &mut Context { memory, replacement, progress, vm, tickets: &mut tickets },
+                ) {
+                    return;
+                }
+                while let Some(mut ticket) = tickets.pop() {
+                    ticket.prepare(vm);
+                    ticket.complete(
+                        store_works.then_some(()).ok_or(std::io::ErrorKind::StorageFull.into()),
+                        vm,
+                    );
+                    match ticket {
+                        Ticket::Park(park) => {
+                            reclaimer.on_parked(park.finish(memory, vm), memory, vm)
+                        }
+                        Ticket::Write(write) => {
+                            reclaimer.on_written(write.finish(memory, vm), memory)
+                        }
+                        Ticket::Discard(discard) => discard.finish(memory, vm),
+                        _ => unreachable!("reclaim brings nothing in"),
+                    }
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn background_work_stops_between_the_watermarks() {
+        let mut bench = Bench::new(Compress::Off, usize::MAX);
+        assert!(Reclaimer::is_short(&bench.memory));
+        bench.run(|reclaimer, context| reclaimer.step(context));
+        let (memory, batch) = (&bench.memory, bench.memory.budget.batch);
+        assert!(
+            (2 * batch..=5 * batch).contains(&memory.free_frames()) && !Reclaimer::is_short(memory)
+        );
+        assert!(
+            memory.pages.levels().buffered > 0
+                && memory.pages.swap().used() >= memory.free_frames()
+        );
+    }
+
+    #[test]
+    fn pages_of_zeros_need_no_write_and_text_is_compressed() {
+        for (compress, distinct_bytes) in [(Compress::Off, 0), (Compress::On, 4)] {
+            let mut bench = Bench::new(compress, distinct_bytes);
+            bench.run(|reclaimer, context| reclaimer.step(context));
+            let stats = bench.memory.tenants.totals().snapshot();
+            assert!(stats.evictions > 0 && stats.writebacks == 0, "{stats:?}");
+            assert_eq!(
+                stats.evictions,
+                if distinct_bytes == 0 { stats.zero_evictions } else { stats.compressions }
+            );
+        }
+    }
+
+    #[test]
+    fn a_full_store_keeps_its_victims_and_lets_faults_go_over_the_cap() {
+        let mut bench = Bench { store_works: false, ..Bench::new(Compress::Off, usize::MAX) };
+        bench.run(|reclaimer, context| reclaimer.step(context));
+        assert!(
+            bench.reclaimer.take_refusal().is_some() && bench.reclaimer.take_refusal().is_none()
+        );
+        assert!(bench.memory.free_frames() == 0 && bench.reclaimer.grants_frame(&bench.memory));
+        assert_eq!(bench.memory.pages.swap().used(), 0);
+    }
+
+    #[test]
+    fn a_fault_goes_over_the_cap_only_once_every_frame_has_been_tried() {
+        for unpinned in [0, 1] {
+            let mut bench = Bench::new(Compress::Off, usize::MAX);
+            bench.memory.areas.pin(PageRange::new(Page(0), bench.memory.budget.frames - unpinned));
+            bench.run(|reclaimer, context| {
+                !reclaimer.grants_frame(context.memory) && reclaimer.make_room(Page(999), context)
+            });
+            assert_eq!(bench.memory.free_frames(), unpinned);
+            assert_eq!(bench.reclaimer.grants_frame(&bench.memory), unpinned == 1);
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! The real paging, the fakes round it, and the model that it is held against.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::disk::Disk;
+use crate::options::Compress;
+use crate::paging::areas::Area;
+use crate::paging::budget::Budget;
+use crate::paging::fixture::tenants;
+use crate::paging::machine::{Config, Env, Paging};
+use crate::paging::replacement::Replacement;
+use crate::paging::tenants::{Backing, TenantId};
+use crate::paging::ticket::Ticket;
+use crate::paging::waiting::Origin;
+use crate::policy::catalogue::{live, live_names};
+use crate::vm::fake::{Bytes, FakeVm, ZEROS, contents};
+use crate::vm::page::{Page, PageRange};
+
+/// What the budget takes a page to be. The fake's are smaller, only to be quick.
+pub const PAGE_SIZE: usize = 4096;
+/// Each tenant starts on a stripe.
+const TENANT_SPACING: usize = 1024;
+
+pub fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
+    choices[random.usize(..choices.len())]
+}
+
+pub struct Tenant {
+    pub id: TenantId,
+    pub pages: PageRange,
+    pub backing: Backing,
+}
+
+/// A ticket on its way.
+pub struct Errand {
+    ticket: Ticket,
+    stage: Stage,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Begun,
+    /// The transfer ends at this time.
+    Transferring(Duration),
+    Complete,
+}
+
+impl Errand {
+    pub fn new(ticket: Ticket) -> Self {
+        Self { ticket, stage: Stage::Begun }
+    }
+
+    pub fn is_due(&self, now: Duration) -> bool {
+        !matches!(self.stage, Stage::Transferring(end) if now < end)
+    }
+}
+
+pub struct World {
+    pub paging: Paging,
+    pub vm: FakeVm,
+    pub disk: Disk,
+    pub now: Duration,
+    pub random: Rng,
+    pub tenants: Vec<Tenant>,
+    /// What each page holds.
+    pub model: Vec<Bytes>,
+    pub mprotect: bool,
+    /// The least and the most, in pages.
+    pub caps: (usize, usize),
+    slowest_transfer: u64,
+}
+
+impl World {
+    pub fn new(mut random: Rng) -> Self {
+        let caps = pick(&mut random, &[(40, 40), (40, 128), (128, 256), (256, 400)]);
+        let mprotect = random.u8(..3) == 0;
+        let vm = FakeVm::with_mprotect(if mprotect { pick(&mut random, &[10, 1000]) } else { 0 });
+        let make = live(pick(&mut random, &live_names().collect::<Vec<_>>())).unwrap().1;
+        let config = Config {
+            budget: Budget::new(
+                caps.1 * PAGE_SIZE,
+                PAGE_SIZE,
+                pick(&mut random, &[0, 8 << 20, 8 << 20]),
+            ),
+            replacement: Replacement::new(make(), Some(Arc::new(make))),
+            tenants: tenants(),
+            compress: pick(&mut random, &[Compress::Off, Compress::On, Compress::Auto]),
+            cluster: pick(&mut random, &[1, 1, 1, 4]),
+            swap_slots: pick(&mut random, &[usize::MAX, usize::MAX, usize::MAX, usize::MAX, 300]),
+            parking_slots: 1 << 20,
+        };
+        let mut disk = Disk::default();
+        (disk.custom, disk.corrupts) = (random.u8(..4) == 0, random.u8(..4) == 0);
+        disk.failure_odds = pick(&mut random, &[0, 0, 10, 300]);
+        let (paging, slowest_transfer) =
+            (Paging::new(config, &vm), pick(&mut random, &[1, 30, 300]));
+        let (tenants, model, now) = Default::default();
+        let mut world = Self {
+            paging,
+            vm,
+            disk,
+            now,
+            random,
+            tenants,
+            model,
+            mprotect,
+            caps,
+            slowest_transfer,
+        };
+        let others = [Backing::Zeros, Backing::PrivateSource, Backing::SharedSource];
+        world.add_tenant(Backing::Zeros);
+        for _ in 0..world.random.u8(..3) {
+            let backing = pick(&mut world.random, &others);
+            world.add_tenant(backing);
+        }
+        world
+    }
+
+    fn add_tenant(&mut self, backing: Backing) {
+        let len = self.random.usize(self.caps.1 / 2..=(3 * self.caps.1).min(TENANT_SPACING - 1));
+        let pages = PageRange::new(Page(((1 + self.tenants.len()) * TENANT_SPACING) as u64), len);
+        let id = self.paging.add_tenant(pages, backing).unwrap();
+        self.paging.set_area(pages, Some(Area::new(id)));
+        self.model.resize(pages.end.0 as usize, ZEROS);
+        for page in pages.iter().filter(|_| backing != Backing::Zeros) {
+            self.model[page.0 as usize] = contents(page.0, 20);
+            self.disk.set(
+                self.paging.memory().tenants.source_place(id, page),
+                self.model[page.0 as usize],
+            );
+        }
+        self.tenants.push(Tenant { id, pages, backing });
+    }
+
+    /// Calls the paging, as a thread would under its lock.
+    pub fn locked<T>(&mut self, call: impl FnOnce(&mut Paging, &Env<'_, FakeVm, Disk>) -> T) -> T {
+        call(&mut self.paging, &Env { vm: &self.vm, storage: &self.disk, now: self.now })
+    }
+
+    /// Takes a ticket one stage on. Returns it unless it is finished.
+    pub fn advance(&mut self, mut errand: Errand) -> Option<Errand> {
+        errand.stage = match (errand.stage, errand.ticket.transfer()) {
+            (Stage::Begun, Some(_)) => {
+                errand.ticket.prepare(&self.vm);
+                Stage::Transferring(
+                    self.now + Duration::from_micros(self.random.u64(..self.slowest_transfer)),
+                )
+            }
+            (Stage::Complete, _) => {
+                self.locked(|paging, env| paging.finish(errand.ticket, env));
+                return None;
+            }
+            _ if !errand.is_due(self.now) => errand.stage,
+            (_, transfer) => {
+                let outcome = transfer.map_or(Ok(()), |transfer| {
+                    self.disk.perform(transfer, &self.vm, &mut self.random)
+                });
+                errand.ticket.complete(outcome, &self.vm);
+                Stage::Complete
+            }
+        };
+        Some(errand)
+    }
+
+    /// The sleepers to wake now. An install has woken those in the kernel, so they are not told twice.
+    pub fn take_wakeups(&mut self) -> Vec<(Page, Origin)> {
+        let owed = self
+            .paging
+            .take_wakeups()
+            .into_iter()
+            .filter(|wakeup| wakeup.origin == Origin::Handler || !wakeup.installed);
+        let by_kernel = self.vm.take_woken().into_iter().map(|page| (page, Origin::Kernel));
+        owed.map(|wakeup| (wakeup.page, wakeup.origin)).chain(by_kernel).collect()
+    }
+
+    pub fn random_range(&mut self, within: PageRange, longest: usize) -> PageRange {
+        let start = within.start + self.random.usize(..within.len());
+        PageRange::new(start, self.random.usize(1..=longest)).intersect(within)
+    }
+}

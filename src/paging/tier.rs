@@ -1,0 +1,316 @@
+//! The compressed tier: pages that LZ4 has shrunk, oldest first.
+//!
+//! Items of one size class lie end to end in a row of parking slots, and the last fills any gap. So
+//! there is no fragmentation, and what the tier takes of the cap is known exactly.
+
+use lz4_flex::block::{compress_into, decompress_into, get_maximum_output_size};
+
+use super::pages::Pages;
+use super::table::{Entry, FrameId, ItemId, SwapCopy, checksum};
+use crate::collections::List;
+use crate::store::storage::SwapSlot;
+use crate::vm::interface::Vm;
+use crate::vm::page::{Location, Page, ParkingSlot};
+
+/// Size classes to a page. Each wastes part of a slot, so a small cap gets few.
+const CLASSES: std::ops::RangeInclusive<usize> = 4..=64;
+const FRAMES_TO_A_CLASS: usize = 16;
+/// A page is kept only if it shrinks to this many quarters.
+const WORTHWHILE: usize = 3;
+/// The most victims that pass untried after one that did not shrink.
+const MOST_SKIPPED: u32 = 63;
+const NONE: u32 = u32::MAX;
+
+#[derive(Default)]
+struct Class {
+    slots: List<ParkingSlot>,
+    items: List<u32>,
+}
+
+impl Class {
+    /// Calls `visit` for each part of `len` bytes from `start`: its slot, where in that, and where in the whole.
+    fn parts(
+        &self,
+        start: usize,
+        len: usize,
+        slot_bytes: usize,
+        mut visit: impl FnMut(Location, usize, std::ops::Range<usize>),
+    ) {
+        let (index, offset) = (start / slot_bytes, start % slot_bytes);
+        let first = len.min(slot_bytes - offset);
+        visit(Location::Parked(self.slots[index]), offset, 0..first);
+        if first < len {
+            visit(Location::Parked(self.slots[index + 1]), 0, first..len);
+        }
+    }
+
+    fn read(&self, start: usize, to: &mut [u8], vm: &impl Vm) {
+        self.parts(start, to.len(), vm.page_bytes(), |slot, offset, part| {
+            vm.read(slot, |bytes| to[part.clone()].copy_from_slice(&bytes[offset..][..part.len()]));
+        });
+    }
+
+    fn write(&self, start: usize, from: &[u8], vm: &impl Vm) {
+        self.parts(start, from.len(), vm.page_bytes(), |slot, offset, part| {
+            vm.write(slot, |bytes| {
+                bytes[offset..][..part.len()].copy_from_slice(&from[part.clone()])
+            });
+        });
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Item {
+    page: Page,
+    /// Of the whole page.
+    checksum: u32,
+    /// The store may have it too.
+    slot: Option<SwapSlot>,
+    len: u32,
+    /// Its place in its class.
+    index: u32,
+    /// The insertions before this one.
+    born: u32,
+    older: u32,
+    newer: u32,
+}
+
+pub struct Tier {
+    classes: List<Class>,
+    /// The bytes between the sizes of two classes.
+    step: usize,
+    items: List<Item>,
+    free_ids: List<u32>,
+    oldest: u32,
+    newest: u32,
+    insertions: u32,
+    slots: usize,
+    page_size: usize,
+    scratch: List<u8>,
+    /// Failures in a row, and victims still to be skipped for them.
+    failures: u32,
+    skip: u32,
+}
+
+/// The word that a page repeats, if it does.
+pub fn repeated_word(bytes: &[u8]) -> Option<u32> {
+    (bytes[4..] == bytes[..bytes.len() - 4]).then(|| bytemuck::pod_read_unaligned(&bytes[..4]))
+}
+
+impl Tier {
+    pub fn new(page_size: usize) -> Self {
+        let (classes, items, free_ids, scratch) = Default::default();
+        let (oldest, newest) = (NONE, NONE);
+        Self {
+            classes,
+            step: 1,
+            items,
+            free_ids,
+            oldest,
+            newest,
+            insertions: 0,
+            slots: 0,
+            page_size,
+            scratch,
+            failures: 0,
+            skip: 0,
+        }
+    }
+
+    fn len(&self) -> usize {
+        self.items.len() - self.free_ids.len()
+    }
+
+    /// The memory that it takes, with its records.
+    pub fn frames(&self) -> usize {
+        self.slots + (self.len() * (size_of::<Item>() + size_of::<u32>())).div_ceil(self.page_size)
+    }
+
+    /// The oldest item, its page, and its copy in the store.
+    pub fn oldest(&self) -> Option<(ItemId, Page, Option<SwapCopy>)> {
+        let item = self.items.get(self.oldest as usize)?;
+        Some((
+            ItemId(self.oldest),
+            item.page,
+            item.slot.map(|slot| SwapCopy { slot, checksum: item.checksum }),
+        ))
+    }
+
+    /// Whether an item is among the newest `frames` frames' worth, and whether among the oldest.
+    pub fn rank(&self, id: ItemId, frames: usize) -> (bool, bool) {
+        let age = |id: u32| self.insertions.wrapping_sub(self.items[id as usize].born) as usize;
+        let (age, span) = (age(id.0), age(self.oldest));
+        (age <= frames, age + span * frames / self.frames().max(1) >= span)
+    }
+
+    /// Whether the next victim is worth trying. After failures, most are not.
+    pub fn is_worth_trying(&mut self) -> bool {
+        let skip = self.skip;
+        self.skip = skip.saturating_sub(1);
+        skip == 0
+    }
+
+    /// Takes a parked victim, if it shrinks, and frees its frame. `frames` is how many the cap has.
+    pub fn insert(&mut self, id: FrameId, frames: usize, pages: &mut Pages, vm: &impl Vm) -> bool {
+        let (frame, slot_bytes) = (pages[id], vm.page_bytes());
+        let slot = frame.state.parked_at().expect("a victim is parked first");
+        self.scratch.resize(get_maximum_output_size(slot_bytes), 0);
+        let shrunk = vm.read(Location::Parked(slot), |bytes| {
+            let len = compress_into(bytes, &mut self.scratch).ok()?;
+            (len <= slot_bytes / 4 * WORTHWHILE).then(|| (len, checksum(bytes)))
+        });
+        let Some((len, checksum)) = shrunk else {
+            self.failures += 1;
+            self.skip = (self.failures / 4).min(MOST_SKIPPED);
+            return false;
+        };
+        self.failures = 0;
+        if self.len() == 0 {
+            let classes = (frames / FRAMES_TO_A_CLASS).clamp(*CLASSES.start(), *CLASSES.end());
+            self.step = slot_bytes >> classes.ilog2();
+            self.classes.resize_with(*CLASSES.end() + 1, Class::default);
+        }
+        let (size, number) = (
+            len.next_multiple_of(self.step),
+            self.free_ids.pop().unwrap_or(self.items.len() as u32),
+        );
+        let class = &mut self.classes[size / self.step];
+        let index = class.items.len();
+        // The victim's own slot serves, so the tier never needs a frame of its own to grow.
+        if (index + 1) * size > class.slots.len() * slot_bytes {
+            class.slots.push(slot);
+            self.slots += 1;
+        } else {
+            pages.mark_stale(slot);
+        }
+        class.write(index * size, &self.scratch[..len], vm);
+        class.items.push(number);
+        let item = Item {
+            page: frame.page,
+            checksum,
+            slot: frame.copy.map(|copy| copy.slot),
+            len: len as u32,
+            index: index as u32,
+            born: self.insertions,
+            older: self.newest,
+            newer: NONE,
+        };
+        match self.items.get_mut(number as usize) {
+            Some(old) => *old = item,
+            None => self.items.push(item),
+        }
+        *self.link_to_newer(self.newest) = number;
+        (self.newest, self.insertions) = (number, self.insertions.wrapping_add(1));
+        pages.compress(id, Entry::Compressed(ItemId(number)));
+        true
+    }
+
+    fn link_to_newer(&mut self, number: u32) -> &mut u32 {
+        self.items.get_mut(number as usize).map_or(&mut self.oldest, |item| &mut item.newer)
+    }
+
+    /// Writes out an item's page.
+    pub fn decompress(&mut self, id: ItemId, to: Location, vm: &impl Vm) {
+        let item = self.items[id.0 as usize];
+        let (len, size) = (item.len as usize, (item.len as usize).next_multiple_of(self.step));
+        self.classes[size / self.step].read(
+            item.index as usize * size,
+            &mut self.scratch[..len],
+            vm,
+        );
+        let intact = vm.write(to, |bytes| {
+            decompress_into(&self.scratch[..len], bytes).ok() == Some(bytes.len())
+                && checksum(bytes) == item.checksum
+        });
+        assert!(intact, "the compressed copy of {:x?} was overwritten", item.page);
+    }
+
+    /// Returns the page's copy in the store, which is now the caller's.
+    pub fn remove(&mut self, id: ItemId, pages: &mut Pages, vm: &impl Vm) -> Option<SwapCopy> {
+        let Item { checksum, slot, len, index, older, newer, .. } = self.items[id.0 as usize];
+        *self.link_to_newer(older) = newer;
+        *self.items.get_mut(newer as usize).map_or(&mut self.newest, |item| &mut item.older) =
+            older;
+        self.free_ids.push(id.0);
+        let (size, index) = ((len as usize).next_multiple_of(self.step), index as usize);
+        let class = &mut self.classes[size / self.step];
+        class.items.swap_remove(index);
+        let end = class.items.len() * size;
+        if let Some(&moved) = class.items.get(index) {
+            class.read(end, &mut self.scratch[..size], vm);
+            class.write(index * size, &self.scratch[..size], vm);
+            self.items[moved as usize].index = index as u32;
+        }
+        for unused in class.slots.drain(end.div_ceil(vm.page_bytes())..) {
+            pages.mark_stale(unused);
+            self.slots -= 1;
+        }
+        if self.len() == 0 {
+            (self.items, self.free_ids) = Default::default();
+        }
+        slot.map(|slot| SwapCopy { slot, checksum })
+    }
+
+    pub fn relocate(&mut self, id: ItemId, to: Page) {
+        self.items[id.0 as usize].page = to;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::paging::tenants::TenantId;
+    use crate::vm::fake::{Bytes, FakeVm, contents};
+    use crate::vm::page::BufferId;
+
+    fn offer(tier: &mut Tier, pages: &mut Pages, vm: &FakeVm, page: Page, bytes: Bytes) -> bool {
+        let (id, slot) =
+            (pages.begin_load(page, TenantId(0), None, false), pages.take_parking_slot().unwrap());
+        vm.write(Location::Parked(slot), |to| to.copy_from_slice(&bytes));
+        pages.finish_load(id, true, Some(slot));
+        pages.mark_victim(id);
+        tier.insert(id, 1000, pages, vm)
+    }
+
+    #[test]
+    fn items_keep_their_bytes_and_their_order_and_give_their_memory_back() {
+        let (mut tier, mut pages, vm) = (Tier::new(4096), Pages::new(0, 9000), FakeVm::default());
+        let (mut model, mut random) = (Vec::new(), fastrand::Rng::with_seed(1));
+        let text = |page: Page| contents(page.0, 1 + page.0 as usize % 24);
+        vm.reset_buffers(1);
+        let take = |tier: &mut Tier, pages: &mut Pages, page: Page| {
+            let Entry::Compressed(item) = pages.entry(page) else {
+                panic!("{page:?} is not there")
+            };
+            tier.decompress(item, Location::Buffer(BufferId(0)), &vm);
+            assert!(vm.read(Location::Buffer(BufferId(0)), |bytes| bytes == text(page)));
+            tier.remove(item, pages, &vm);
+        };
+        for page in (0..4000).map(Page) {
+            assert!(offer(&mut tier, &mut pages, &vm, page, text(page)));
+            model.push(page);
+            if random.bool() {
+                take(&mut tier, &mut pages, model.remove(random.usize(..model.len())));
+            }
+        }
+        assert!(tier.frames() < model.len() * 2 / 3);
+        for page in model {
+            assert_eq!(tier.oldest().unwrap().1, page);
+            take(&mut tier, &mut pages, page);
+        }
+        assert_eq!((tier.oldest(), tier.frames(), pages.stale()), (None, 0, 4000));
+    }
+
+    #[test]
+    fn noise_is_refused_and_then_mostly_not_tried() {
+        let (mut tier, mut pages, vm) = (Tier::new(4096), Pages::new(0, 9000), FakeVm::default());
+        let mut tried = 0;
+        for page in (0..1000).map(Page) {
+            if tier.is_worth_trying() {
+                tried += 1;
+                assert!(!offer(&mut tier, &mut pages, &vm, page, contents(page.0, usize::MAX)));
+            }
+        }
+        assert!((4..100).contains(&tried) && tier.frames() == 0, "{tried}");
+    }
+}

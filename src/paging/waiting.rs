@@ -1,0 +1,215 @@
+//! The faults that have begun and not ended, their counts and times, and the wake-ups that they are owed.
+
+use std::time::Duration;
+
+use super::progress::Progress;
+use super::tenants::{TenantId, Tenants};
+use crate::collections::List;
+use crate::vm::page::Page;
+
+/// Where a fault's thread is, and so how it is woken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// Asleep in the kernel, which has sent a message. An install wakes it.
+    Kernel,
+    /// In a signal handler.
+    Handler,
+    /// There is none: the pager itself wants the page.
+    Pager,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fault {
+    pub page: Page,
+    pub write: bool,
+    pub origin: Origin,
+    /// Any number that mostly differs between threads.
+    pub thread: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Zero,
+    Major,
+    Minor,
+    Trap,
+    Sample,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Waiter {
+    pub fault: Fault,
+    pub tenant: TenantId,
+    pub kind: Kind,
+    pub since: Duration,
+    /// Its own thread has the ticket, so it needs no wake-up.
+    pub serving_itself: bool,
+    /// A ticket had its page already, so it may have come too late for the install to wake it.
+    pub late: bool,
+}
+
+/// The threads that wait on a page are to try again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Wakeup {
+    pub page: Page,
+    pub origin: Origin,
+    /// Whether the page has just been installed or made writable, which the kernel tells its sleepers.
+    pub installed: bool,
+}
+
+#[derive(Default)]
+pub struct Waiters {
+    /// Oldest first.
+    list: List<Waiter>,
+    wakeups: List<Wakeup>,
+    progress: Progress,
+}
+
+impl Waiters {
+    pub fn len(&self) -> usize {
+        self.list.len()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Waiter> {
+        self.list.iter()
+    }
+
+    pub fn get(&self, index: usize) -> Option<Waiter> {
+        self.list.get(index).copied()
+    }
+
+    pub fn progress(&self) -> &Progress {
+        &self.progress
+    }
+
+    /// Counts a fault, before its thread can wake and read the statistics, and makes it the last waiter.
+    /// `keep` is the number of pages that recent faults may keep from eviction.
+    pub fn begin(&mut self, waiter: Waiter, keep: usize, tenants: &Tenants) {
+        let Waiter { fault, tenant, kind, since, .. } = waiter;
+        self.list.push(waiter);
+        if fault.origin == Origin::Pager {
+            return;
+        }
+        let absent = matches!(kind, Kind::Zero | Kind::Major | Kind::Minor);
+        tenants.count(tenant, |counters| {
+            counters.faults.add(absent.into());
+            match kind {
+                Kind::Zero => counters.zero_faults.add(1),
+                Kind::Major => counters.major_faults.add(1),
+                Kind::Minor => counters.minor_faults.add(1),
+                Kind::Trap => counters.tracking_traps.add(1),
+                Kind::Sample => counters.sampling_traps.add(1),
+            }
+        });
+        self.progress.on_fault(fault.thread, fault.page, absent, keep, since);
+    }
+
+    /// Says whether a waiter's own thread has its ticket. Returns false if the fault is not waiting.
+    pub fn set_serving_itself(&mut self, fault: Fault, serving: bool) -> bool {
+        let found = self.list.iter_mut().rfind(|waiter| waiter.fault == fault);
+        found.map(|waiter| waiter.serving_itself = serving).is_some()
+    }
+
+    pub fn wake(&mut self, fault: Fault, installed: bool) {
+        let wakeup = Wakeup { page: fault.page, origin: fault.origin, installed };
+        if fault.origin != Origin::Pager && self.wakeups.last() != Some(&wakeup) {
+            self.wakeups.push(wakeup);
+        }
+    }
+
+    pub fn end(&mut self, index: usize, installed: bool, now: Duration, tenants: &Tenants) {
+        let Waiter { fault, tenant, kind, since, serving_itself, late } = self.list.remove(index);
+        if fault.origin == Origin::Pager {
+            return;
+        }
+        if !serving_itself {
+            self.wake(fault, installed && !late);
+        }
+        self.progress.on_served(fault.thread, now);
+        let nanos = now.saturating_sub(since).as_nanos() as u64;
+        tenants.count(tenant, |counters| {
+            counters.stall_ns.add(nanos);
+            match kind {
+                Kind::Trap | Kind::Sample => return counters.trap_stall_ns.add(nanos),
+                Kind::Major => counters.major_stall_ns.add(nanos),
+                Kind::Zero | Kind::Minor => {}
+            }
+            counters.record_latency(nanos);
+        });
+    }
+
+    /// Ends the faults on those pages that `done` picks.
+    pub fn end_where(
+        &mut self,
+        done: impl Fn(Page) -> bool,
+        installed: bool,
+        now: Duration,
+        tenants: &Tenants,
+    ) {
+        let mut index = 0;
+        while let Some(waiter) = self.get(index) {
+            if done(waiter.fault.page) {
+                self.end(index, installed, now, tenants)
+            } else {
+                index += 1
+            }
+        }
+    }
+
+    /// Waiting for a turn is not stalling.
+    pub fn restart_clocks(&mut self, tenant: TenantId, now: Duration) {
+        self.list
+            .iter_mut()
+            .filter(|waiter| waiter.tenant == tenant)
+            .for_each(|waiter| waiter.since = now);
+    }
+
+    pub fn take_wakeups(&mut self) -> List<Wakeup> {
+        std::mem::take(&mut self.wakeups)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::paging::fixture::{TENANT, memory};
+    use crate::vm::fake::FakeVm;
+
+    fn waiter(page: u64, origin: Origin, thread: u32) -> Waiter {
+        let fault = Fault { page: Page(page), write: false, origin, thread };
+        Waiter {
+            fault,
+            tenant: TENANT,
+            kind: Kind::Major,
+            since: Duration::ZERO,
+            serving_itself: false,
+            late: false,
+        }
+    }
+
+    #[test]
+    fn only_those_who_sleep_on_the_page_are_woken_and_each_is_timed() {
+        let (tenants, mut waiters) = (memory(100, &FakeVm::default()).tenants, Waiters::default());
+        let [own, other, elsewhere] =
+            [(1, 1), (1, 2), (2, 3)].map(|(page, thread)| waiter(page, Origin::Handler, thread));
+        [own, other, elsewhere].into_iter().for_each(|waiter| waiters.begin(waiter, 8, &tenants));
+        assert!(waiters.set_serving_itself(own.fault, true));
+        waiters.end_where(|page| page == Page(1), true, Duration::from_micros(40), &tenants);
+        assert_eq!(
+            waiters.take_wakeups()[..],
+            [Wakeup { page: Page(1), origin: Origin::Handler, installed: true }]
+        );
+        let stats = tenants.totals().snapshot();
+        assert_eq!((waiters.len(), stats.major_faults, stats.major_stall_ns), (1, 3, 80_000));
+        assert!(!waiters.set_serving_itself(own.fault, false));
+    }
+
+    #[test]
+    fn the_pagers_own_requests_are_neither_counted_nor_woken() {
+        let (tenants, mut waiters) = (memory(100, &FakeVm::default()).tenants, Waiters::default());
+        waiters.begin(waiter(1, Origin::Pager, 0), 8, &tenants);
+        waiters.end(0, true, Duration::from_secs(1), &tenants);
+        assert!(waiters.take_wakeups().is_empty());
+        assert_eq!((tenants.totals().faults.get(), tenants.totals().stall_ns.get()), (0, 0));
+    }
+}

@@ -1,0 +1,362 @@
+//! `mmap` and its kin, for a pager that pages a whole heap. Here a page is the system's.
+//!
+//! They run on the engine's thread, which also serves all of a heap's faults. So a range stays settled
+//! from one hold of the lock to the next, and no fault, transfer or fork sees a call half done.
+//!
+//! Each has the contract of its system call: it changes what the program asked to have changed.
+#![allow(unsafe_code)]
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use nix::errno::Errno;
+
+use super::engine::Engine;
+use super::shared::{Locked, Shared};
+use crate::paging::areas::Area;
+use crate::paging::pages::State;
+use crate::paging::tenants::TenantId;
+use crate::sys::stderr::must;
+use crate::sys::{process, vm};
+use crate::vm::interface::Vm;
+use crate::vm::page::PageRange;
+use crate::vm::uffd::UffdVm;
+
+/// A heap is its pager's only tenant.
+const HEAP: TenantId = TenantId(0);
+/// Where paged mappings go, one after another, unless the program names a place. The kernel puts
+/// nothing here by itself, even under `ulimit -s unlimited`, so the pager's own memory never lands in a
+/// hole that the program has made and means to fill again. It also lets a stream run on from one
+/// mapping into the next.
+const WINDOW: Range<usize> = 0x3000_0000_0000..0x5000_0000_0000;
+const NO_FILE: (i32, i64) = (-1, 0);
+/// `MAP_32BIT`, where there is one.
+const LOW: i32 = 0x40;
+const MADV_COLLAPSE: i32 = 25;
+const MADV_GUARD_INSTALL: i32 = 102;
+
+/// Where the next mapping is to go.
+static CURSOR: AtomicUsize = AtomicUsize::new(0);
+
+pub struct AddressSpace<'a> {
+    engine: &'a mut Engine,
+    shared: Arc<Shared>,
+    vm: Arc<UffdVm>,
+}
+
+impl<'a> AddressSpace<'a> {
+    pub fn of(engine: &'a mut Engine) -> Self {
+        Self { shared: engine.shared().clone(), vm: engine.driver().vm().clone(), engine }
+    }
+
+    fn state(&self) -> Locked<'_> {
+        self.shared.lock()
+    }
+
+    fn settle(&mut self, pages: PageRange) {
+        self.engine.driver().settle(&self.shared, pages);
+    }
+
+    fn areas_within(&self, pages: PageRange) -> Vec<(PageRange, Area)> {
+        self.state().paging.memory().areas.within(pages)
+    }
+
+    fn pieces(&self, pages: PageRange) -> Vec<(PageRange, Option<Area>)> {
+        self.state().paging.memory().areas.pieces(pages)
+    }
+
+    fn set_area(&self, pages: PageRange, area: Option<Area>) {
+        self.state().paging.set_area(pages, area);
+    }
+
+    /// The pages of a range that a system call would accept, if any of them is paged.
+    pub fn paged_range(&self, at: usize, len: usize) -> Option<PageRange> {
+        let end = at.checked_add(len).filter(|end| *end <= isize::MAX as usize);
+        let pages =
+            self.vm.pages_over(&(at..end.filter(|_| at.is_multiple_of(self.vm.page_bytes()))?));
+        self.state().paging.memory().areas.iter_within(pages).next().map(|_| pages)
+    }
+
+    /// Stops paging a settled range, whose memory is gone.
+    fn forget(&self, pages: PageRange) {
+        let mut state = self.state();
+        state.record_discard(pages);
+        state.paging.forget(pages, &*self.vm);
+        state.paging.set_area(pages, None);
+    }
+
+    /// A call that fails may already have unmapped what it was to replace. The rest stays as it was.
+    fn after_failure(&self, pages: PageRange) {
+        for (range, _) in self.areas_within(pages) {
+            if self.vm.advise(range, libc::MADV_DONTFORK) == Err(Errno::ENOMEM) {
+                self.forget(range);
+            }
+        }
+    }
+
+    /// A mapping that replaces another can be touched before it is registered. The kernel then fills
+    /// the page itself, and no later write to it would be seen.
+    fn drop_strays(&self, pages: PageRange) {
+        let state = self.state();
+        let memory = state.paging.memory();
+        let gaps = memory.areas.iter_within(pages).flat_map(|(range, _)| {
+            let frames = memory.pages.frames_in(range).map(|id| &memory.pages[id]);
+            range.gaps(frames.filter(|frame| frame.state == State::Mapped).map(|frame| frame.page))
+        });
+        self.vm.discard(&gaps.collect::<Vec<_>>());
+    }
+
+    /// A hint for a new mapping. If the place is taken, the kernel chooses another.
+    fn next_place(&self, len: usize) -> usize {
+        let (size, mut place) = (self.vm.page_bytes(), CURSOR.load(Relaxed));
+        let len = len.min(WINDOW.len()).next_multiple_of(size);
+        if !WINDOW.contains(&place) || place + len > WINDOW.end {
+            place = WINDOW.start + process::random() as usize % (WINDOW.len() / 4) / size * size;
+        }
+        CURSOR.store(place + len, Relaxed);
+        place
+    }
+
+    /// A private anonymous mapping. It is paged unless it replaces memory that was not: libc may
+    /// unmap that unseen, as it does a thread's stack.
+    pub unsafe fn mmap(
+        &mut self,
+        at: usize,
+        len: usize,
+        prot: i32,
+        flags: i32,
+    ) -> nix::Result<usize> {
+        let flags = flags & !libc::MAP_POPULATE | libc::MAP_NORESERVE;
+        let fixed = flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE) == libc::MAP_FIXED;
+        let placed = at != 0 || flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE | LOW) != 0;
+        let at = if placed { at } else { self.next_place(len) };
+        let replaced = self.paged_range(at, len).filter(|_| fixed);
+        replaced.into_iter().for_each(|pages| self.settle(pages));
+        let careful =
+            if fixed && replaced.is_none() { flags | libc::MAP_FIXED_NOREPLACE } else { flags };
+        // SAFETY: see the module.
+        let start = match unsafe { vm::map((at, len), prot, careful, NO_FILE) } {
+            Err(Errno::EEXIST) if fixed => {
+                // SAFETY: see the module.
+                return unsafe { vm::map((at, len), prot, flags, NO_FILE) };
+            }
+            outcome => outcome
+                .inspect_err(|_| replaced.into_iter().for_each(|old| self.after_failure(old)))?,
+        };
+        let pages = self.vm.pages_over(&(start..start + len));
+        // Any area that is there was replaced, or was unmapped behind libc's back.
+        self.settle(pages);
+        self.forget(pages);
+        if let Err(cause) = self.vm.register(pages) {
+            // SAFETY: the mapping is new.
+            let _ = unsafe { vm::unmap(start, len) };
+            return Err(cause);
+        }
+        self.set_area(pages, Some(Area { prot, ..Area::new(HEAP) }));
+        if fixed {
+            self.drop_strays(pages);
+        }
+        Ok(start)
+    }
+
+    /// Makes way for a fixed mapping that is not to be paged, and keeps the addresses for it.
+    #[cfg(feature = "preload")]
+    pub unsafe fn give_way(&mut self, pages: PageRange) -> nix::Result<()> {
+        self.settle(pages);
+        for (range, _) in self.areas_within(pages) {
+            self.vm.memory().map_zeros(self.vm.bytes_of(range), libc::PROT_NONE)?;
+            self.forget(range);
+        }
+        Ok(())
+    }
+
+    /// Hands memory back to the kernel with its bytes. It is outside the cap from then on.
+    #[cfg(feature = "preload")]
+    pub fn unpage(&mut self, pages: PageRange) {
+        let batch = self.state().paging.memory().budget.batch;
+        for (range, _) in self.areas_within(pages) {
+            for part in range
+                .iter()
+                .step_by(batch)
+                .map(|first| PageRange::new(first, batch).intersect(range))
+            {
+                let touched = self.state().paging.memory().pages.count_touched(part) > 0;
+                if touched {
+                    self.engine.driver().pin(part);
+                }
+                self.settle(part);
+                if touched {
+                    self.state().paging.unpin(part);
+                }
+                let handed = self.vm.uffd().unregister(self.vm.bytes_of(part));
+                must(
+                    handed.and_then(|()| self.vm.advise(part, libc::MADV_DOFORK)),
+                    "stop paging a stack",
+                );
+                self.forget(part);
+            }
+        }
+    }
+
+    pub unsafe fn munmap(&mut self, pages: PageRange) -> nix::Result<()> {
+        self.settle(pages);
+        let bytes = self.vm.bytes_of(pages);
+        // SAFETY: see the module.
+        unsafe { vm::unmap(bytes.start, bytes.len()) }.map(|()| self.forget(pages))
+    }
+
+    pub unsafe fn mremap(
+        &mut self,
+        old: (usize, usize),
+        new: (usize, usize),
+        flags: i32,
+    ) -> nix::Result<usize> {
+        let source = self.paged_range(old.0, old.1);
+        let target = self.paged_range(new.0, new.1).filter(|_| flags & libc::MREMAP_FIXED != 0);
+        source.into_iter().chain(target).for_each(|pages| self.settle(pages));
+        // A mapping that moves loses its registration, and so would any that the kernel joined it
+        // to. For the move, make it unlike every other.
+        let mut moving = source.into_iter().flat_map(|pages| self.areas_within(pages));
+        let unlike = moving.try_for_each(|(range, _)| self.vm.advise(range, libc::MADV_DOFORK));
+        // SAFETY: see the module.
+        let moved =
+            unlike.map_err(|_| Errno::ENOMEM).and_then(|()| unsafe { vm::remap(old, new, flags) });
+        let start = moved.inspect_err(|_| {
+            let tail = self.paged_range(old.0.wrapping_add(new.1), old.1.saturating_sub(new.1));
+            [target, tail, source]
+                .into_iter()
+                .flatten()
+                .for_each(|pages| self.after_failure(pages));
+        })?;
+        let now = self.vm.pages_over(&(start..start + new.1));
+        let Some(before) = source else {
+            self.forget(now);
+            return Ok(start);
+        };
+        let kept = PageRange::new(before.start, before.len().min(now.len()));
+        let mut areas = self.areas_within(kept);
+        // What it grew by is like its last page.
+        if let Some((last, _)) = areas.last_mut().filter(|(last, _)| last.end == kept.end) {
+            last.end = before.start + now.len();
+        }
+        self.forget(PageRange { start: kept.end, ..before });
+        self.forget(if start == old.0 { PageRange { start: kept.end, ..now } } else { now });
+        for (range, area) in areas {
+            let range = PageRange::new(now.start + (range.start - before.start), range.len());
+            must(self.vm.register(range), "page a moved mapping");
+            self.set_area(range, Some(area));
+        }
+        if start != old.0 {
+            self.state().paging.relocate(kept, now.start);
+            self.state().paging.reprotect(now, &*self.vm);
+            if flags & libc::MREMAP_FIXED != 0 {
+                self.drop_strays(now);
+            }
+            if flags & libc::MREMAP_DONTUNMAP == 0 {
+                self.set_area(kept, None);
+            }
+            for (range, _) in self.areas_within(kept) {
+                must(self.vm.register(range), "page an emptied mapping");
+                self.drop_strays(range);
+            }
+        }
+        Ok(start)
+    }
+
+    pub unsafe fn mprotect(&mut self, pages: PageRange, prot: i32) -> nix::Result<()> {
+        for (range, area) in self.pieces(pages) {
+            let change = area.map(|old| (old, Area { prot, ..old }));
+            if change.is_some_and(|(old, new)| old.is_readable() && !new.is_readable()) {
+                // The pager could not get at them later.
+                self.settle(range);
+                self.state().paging.park_now(range, &*self.vm);
+            }
+            if change.is_some_and(|(old, new)| new.prot & !old.prot & libc::PROT_WRITE != 0) {
+                // Before Linux 5.18, a page copied into read-only memory may lack write protection.
+                self.state().paging.reprotect(range, &*self.vm);
+            }
+            // SAFETY: see the module.
+            unsafe { vm::protect(self.vm.bytes_of(range), prot) }?;
+            change.inspect(|(_, new)| self.set_area(range, Some(*new)));
+        }
+        Ok(())
+    }
+
+    /// As in the kernel, a hole is reported only after the rest of the range has been seen to.
+    pub unsafe fn madvise(&mut self, pages: PageRange, advice: i32) -> nix::Result<()> {
+        let mut outcome = Ok(());
+        for (range, area) in self.pieces(pages) {
+            let Some(mut area) = area else {
+                match self.vm.advise(range, advice) {
+                    Err(Errno::ENOMEM) => outcome = Err(Errno::ENOMEM),
+                    other => other?,
+                }
+                continue;
+            };
+            match advice {
+                libc::MADV_DONTNEED | libc::MADV_FREE if area.locked => return Err(Errno::EINVAL),
+                libc::MADV_DONTNEED | libc::MADV_FREE | libc::MADV_DONTNEED_LOCKED => {
+                    self.engine.driver().discard(range)
+                }
+                libc::MADV_WILLNEED => self.state().paging.prefetch(range),
+                libc::MADV_DONTFORK | libc::MADV_DOFORK => {
+                    area.dont_fork = advice == libc::MADV_DONTFORK
+                }
+                libc::MADV_WIPEONFORK | libc::MADV_KEEPONFORK => {
+                    self.vm.advise(range, advice)?;
+                    area.wipe_on_fork = advice == libc::MADV_WIPEONFORK;
+                }
+                libc::MADV_POPULATE_READ if !area.is_readable() => return Err(Errno::EINVAL),
+                libc::MADV_POPULATE_WRITE if area.prot & libc::PROT_WRITE == 0 => {
+                    return Err(Errno::EINVAL);
+                }
+                // Where pages are, and how large, is the pager's business.
+                libc::MADV_POPULATE_READ
+                | libc::MADV_POPULATE_WRITE
+                | libc::MADV_COLD
+                | libc::MADV_PAGEOUT
+                | libc::MADV_HUGEPAGE
+                | libc::MADV_MERGEABLE => {}
+                MADV_COLLAPSE | libc::MADV_HWPOISON..=MADV_GUARD_INSTALL => {
+                    return Err(Errno::EINVAL);
+                }
+                _ => self.vm.advise(range, advice)?,
+            }
+            self.set_area(range, Some(area));
+        }
+        outcome
+    }
+
+    /// Locked pages stay mapped, and inside the cap: half of it can be locked.
+    pub fn mlock(&mut self, pages: PageRange, locked: bool) -> nix::Result<()> {
+        let pieces = self.pieces(pages);
+        let new = pieces.iter().filter(|(_, area)| area.is_some_and(|area| locked && !area.locked));
+        let new: usize = new.map(|(range, _)| range.len()).sum();
+        if new > 0 && self.state().paging.memory().areas.pinned() + new > self.engine.lockable() {
+            return Err(Errno::ENOMEM);
+        }
+        for (range, area) in pieces {
+            let Some(area) = area else {
+                let call = if locked { libc::SYS_mlock } else { libc::SYS_munlock };
+                // SAFETY: locking changes no bytes.
+                unsafe { vm::change(call, self.vm.bytes_of(range), 0) }?;
+                continue;
+            };
+            self.set_area(range, Some(Area { locked, ..area }));
+            if locked {
+                let cap_bytes = self.state().paging.memory().budget.cap_bytes;
+                self.state().paging.resize(cap_bytes, &*self.vm);
+                self.engine.driver().fetch(range);
+            }
+        }
+        Ok(())
+    }
+
+    #[cfg(feature = "preload")]
+    pub fn munlockall(&mut self) {
+        for (range, area) in self.areas_within(PageRange::ALL) {
+            self.set_area(range, Some(Area { locked: false, ..area }));
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! Carries tickets out on the pager's thread. It starts their I/O and goes on, so one slow read holds up
+//! no other fault.
+#![allow(unsafe_code)]
+
+use std::ops::Range;
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::shared::{Locked, Shared, State, WaitToken};
+use crate::paging::machine::Next;
+use crate::paging::ticket::Ticket;
+use crate::paging::waiting::Fault;
+use crate::store::layers::Backend;
+use crate::store::queue::{Queue, Request};
+use crate::vm::page::{Location, PageRange};
+use crate::vm::uffd::UffdVm;
+
+/// How long to sleep between looks, while a request waits for tickets.
+const NAP: Duration = Duration::from_micros(20);
+
+/// What a thread in a signal handler is to do about its fault.
+#[derive(Clone, Copy)]
+pub enum Verdict {
+    Retry,
+    Sleep(WaitToken),
+    Foreign,
+}
+
+pub struct Driver {
+    shared: Arc<Shared>,
+    vm: Arc<UffdVm>,
+    io: Queue<Ticket>,
+    /// Tickets that were taken under the lock, each with its store and offset if it has a transfer.
+    taken: Vec<(Ticket, Option<(Backend, u64)>)>,
+}
+
+impl Driver {
+    pub fn new(shared: Arc<Shared>, state: &State, io_uring: bool) -> Self {
+        let doorbell = shared.doorbell.clone();
+        let io = Queue::new(&state.stores.layers, io_uring, Arc::new(move || doorbell.ring()));
+        Self { shared, vm: state.vm.clone(), io, taken: Vec::new() }
+    }
+
+    pub fn shared(&self) -> &Arc<Shared> {
+        &self.shared
+    }
+
+    pub fn vm(&self) -> &Arc<UffdVm> {
+        &self.vm
+    }
+
+    /// Readable when io_uring has finished something.
+    pub fn ring_fd(&self) -> Option<BorrowedFd<'_>> {
+        self.io.ring_fd()
+    }
+
+    pub fn has_outcome(&self) -> bool {
+        self.io.has_outcome()
+    }
+
+    pub fn has_transfers(&self) -> bool {
+        !self.io.is_idle()
+    }
+
+    fn take(taken: &mut Vec<(Ticket, Option<(Backend, u64)>)>, state: &mut State) {
+        let State { paging, stores, .. } = state;
+        while let Some(ticket) = paging.take_ticket() {
+            let target = ticket.transfer().map(|transfer| stores.locate(transfer.place));
+            taken.push((ticket, target));
+        }
+    }
+
+    fn finish(&self, mut ticket: Ticket, outcome: std::io::Result<()>) {
+        ticket.complete(outcome, &*self.vm);
+        let mut state = self.shared.lock();
+        let (paging, env) = state.split();
+        paging.finish(ticket, &env);
+    }
+
+    /// Starts the transfers of the tickets that were taken, and then does the others. Returns whether
+    /// there were any. If it does none of the others, the kernel has yet to be told.
+    fn carry_out(&mut self) -> bool {
+        let (mut taken, mut others) = (std::mem::take(&mut self.taken), Vec::new());
+        let any = !taken.is_empty();
+        for (mut ticket, target) in taken.drain(..) {
+            let Some((transfer, (store, offset))) = ticket.transfer().zip(target) else {
+                others.push(ticket);
+                continue;
+            };
+            ticket.prepare(&*self.vm);
+            let buffer = self.vm.bytes_at(Location::Buffer(transfer.buffer), transfer.pages);
+            // SAFETY: the ticket keeps its buffers until it is reaped, and the engine drains the queue
+            // before it unmaps them.
+            unsafe {
+                self.io.start(Request { write: transfer.write, store, offset, buffer }, ticket)
+            };
+        }
+        self.taken = taken;
+        if !others.is_empty() {
+            self.io.submit();
+        }
+        others.into_iter().for_each(|ticket| self.finish(ticket, Ok(())));
+        any
+    }
+
+    /// Hands transfers to the kernel. Returns false if it must be called again soon.
+    pub fn submit(&mut self) -> bool {
+        self.io.submit()
+    }
+
+    /// Serves a fault on behalf of its thread, as far as that takes no waiting.
+    pub fn on_fault(&mut self, fault: Fault) -> Verdict {
+        let mut state = self.shared.lock();
+        let (next, token) = (state.begin(fault), state.wait_token(fault.page));
+        let verdict = match next {
+            Next::Retry => Verdict::Retry,
+            Next::Foreign => Verdict::Foreign,
+            Next::Wait => Verdict::Sleep(token),
+            Next::Run(ticket) => {
+                state.paging.hand_over(fault, ticket);
+                Verdict::Sleep(token)
+            }
+        };
+        Self::take(&mut self.taken, &mut state);
+        drop(state);
+        self.carry_out();
+        verdict
+    }
+
+    /// Finishes the tickets whose transfers have ended. Returns whether there were any.
+    pub fn reap(&mut self) -> bool {
+        let mut any = self.io.reap_release();
+        if any {
+            self.shared.lock().paging.swap_space().end_release();
+        }
+        while let Some((ticket, outcome)) = self.io.reap() {
+            self.finish(ticket, outcome);
+            any = true;
+        }
+        any
+    }
+
+    /// One step of background work. Returns whether there may be more.
+    pub fn step(&mut self) -> bool {
+        let mut state = self.shared.lock();
+        let (paging, env) = state.split();
+        let worked = paging.step(&env);
+        Self::take(&mut self.taken, &mut state);
+        drop(state);
+        self.carry_out() | !self.io.submit() | worked
+    }
+
+    /// Takes steps until `done`, which is asked under the lock, and returns with that held.
+    pub fn run_until<'a>(
+        &mut self,
+        shared: &'a Shared,
+        mut done: impl FnMut(&mut State) -> bool,
+    ) -> Locked<'a> {
+        loop {
+            let mut state = shared.lock();
+            if done(&mut state) {
+                return state;
+            }
+            drop(state);
+            if !(self.reap() | self.step()) {
+                std::thread::sleep(NAP);
+            }
+        }
+    }
+
+    /// Waits until no ticket has a page of a range, and returns with the lock held.
+    pub fn settle<'a>(&mut self, shared: &'a Shared, pages: PageRange) -> Locked<'a> {
+        self.run_until(shared, |state| state.paging.try_settle(pages, state.now()))
+    }
+
+    pub fn with_settled<T>(&mut self, pages: PageRange, work: impl FnOnce(&mut State) -> T) -> T {
+        work(&mut self.settle(&self.shared.clone(), pages))
+    }
+
+    /// Brings in what is paged and readable of a range, maps it writable, and leaves it pinned.
+    pub fn pin(&mut self, pages: PageRange) {
+        self.shared.lock().paging.pin(pages);
+        let mut rest = pages;
+        self.run_until(&self.shared.clone(), |state| {
+            let (paging, env) = state.split();
+            paging.fetch(&mut rest, &env);
+            rest.is_empty()
+        });
+    }
+
+    /// The same, but they may be evicted again from the next step on.
+    pub fn fetch(&mut self, pages: PageRange) {
+        self.pin(pages);
+        self.shared.lock().paging.unpin(pages);
+    }
+
+    /// Makes pages of an area untouched again.
+    pub fn discard(&mut self, pages: PageRange) {
+        let pins = self.with_settled(pages, |state| {
+            state.record_discard(pages);
+            state.paging.discard(pages, &*state.vm);
+            state.paging.memory().areas.pins_within(pages)
+        });
+        // What is pinned must stay mapped.
+        pins.into_iter().for_each(|pin| self.fetch(pin));
+    }
+
+    /// Takes steps until there is nothing to do, or until `done`.
+    pub fn work_until(&mut self, done: impl Fn(&State) -> bool) {
+        while !done(&self.shared.lock()) {
+            if !(self.reap() | self.step()) {
+                if !self.shared.lock().paging.has_tickets() {
+                    return;
+                }
+                std::thread::sleep(NAP);
+            }
+        }
+    }
+
+    /// Starts giving back the store's space that has stayed free.
+    pub fn release_idle_space(&mut self) {
+        let mut state = self.shared.lock();
+        let (size, store) =
+            (state.paging.memory().budget.page_size as u64, state.stores.layers.own().store());
+        let idle = state.paging.swap_space().begin_release();
+        drop(state);
+        if !idle.is_empty() {
+            let bytes = |slots: &Range<usize>| slots.start as u64 * size..slots.end as u64 * size;
+            self.io.release(store, idle.iter().map(bytes).collect());
+        }
+    }
+
+    /// Drops something on a worker, as its destructor may block.
+    pub fn drop_aside(&mut self, value: impl Send + 'static) {
+        self.io.run_aside(move || drop(value));
+    }
+}

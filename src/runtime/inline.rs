@@ -1,0 +1,103 @@
+//! Faults that arrive as signals: every one under `--serve inline`, and the `mprotect` tracker's traps.
+//!
+//! All of this runs in the faulting thread's handler, with every signal blocked. It never uses the
+//! program's allocator, and calls no policy and no store of the user's.
+#![allow(unsafe_code)]
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use nix::sys::signal::Signal;
+
+use super::driver::Verdict;
+use super::registry;
+use super::server::Server;
+use super::shared::Shared;
+use crate::paging::machine::Next;
+use crate::paging::waiting::{Fault, Origin};
+use crate::store::Store;
+use crate::store::layers::Backend;
+use crate::sys::{signal, stack, thread};
+use crate::vm::page::Location;
+
+/// A running pager, as a signal handler needs it.
+pub struct Runtime {
+    pub shared: Arc<Shared>,
+    pub server: Arc<Server>,
+}
+
+/// Has a signal that is raised in a listed region come here.
+pub fn catch(number: Signal) {
+    signal::catch(number, on_signal);
+}
+
+/// Returns whether the signal was the pager's.
+fn on_signal(address: usize, write: bool) -> bool {
+    // SAFETY: a region's listing ends before its pager does.
+    let runtime = registry::owner_of(address).map(|owner| unsafe { &*(owner as *const Runtime) });
+    let Some(Runtime { shared, server }) = runtime.filter(|runtime| runtime.server.is_running())
+    else {
+        return false;
+    };
+    let thread = thread::number();
+    let verdict = if shared.inline {
+        // The thread's own may be a small alternate stack.
+        stack::on_unpaged_stack(|| serve(shared, address, write, thread))
+    } else {
+        server.mailbox.call(move |engine| engine.on_trap(address, write, thread))
+    };
+    // Whatever ends the sleep, the access is tried again, and faults again if it must.
+    if let Verdict::Sleep(token) = verdict {
+        shared.sleep(token);
+        shared.doorbell.insist();
+    }
+    !matches!(verdict, Verdict::Foreign)
+}
+
+/// `begin`, the ticket with no lock held, and `finish`.
+fn serve(shared: &Shared, address: usize, write: bool, thread: u32) -> Verdict {
+    let mut state = shared.lock();
+    let fault = Fault { page: state.vm.page_at(address), write, origin: Origin::Handler, thread };
+    let verdict = match state.begin(fault) {
+        Next::Retry => Verdict::Retry,
+        Next::Foreign => Verdict::Foreign,
+        Next::Wait => Verdict::Sleep(state.wait_token(fault.page)),
+        Next::Run(mut ticket) => {
+            match ticket.transfer().map(|it| (it, state.stores.locate(it.place))) {
+                Some((_, (Backend::Other(_), _))) => {
+                    state.paging.hand_over(fault, ticket);
+                    Verdict::Sleep(state.wait_token(fault.page))
+                }
+                read => {
+                    // The background work can be done while this waits for the disk.
+                    let (vm, has_work) =
+                        (state.vm.clone(), read.is_some() && state.paging.needs_step());
+                    drop(state);
+                    if has_work {
+                        shared.doorbell.ring();
+                    }
+                    let outcome = match read {
+                        Some((transfer, (Backend::Swap(swap), offset))) => {
+                            let buffer =
+                                vm.bytes_at(Location::Buffer(transfer.buffer), transfer.pages);
+                            vm.memory().fill(buffer, |bytes| swap.read(&mut [(offset, bytes)]))
+                        }
+                        _ => Ok(()),
+                    };
+                    ticket.complete(outcome, &*vm);
+                    state = shared.lock();
+                    let (paging, env) = state.split();
+                    paging.finish(ticket, &env);
+                    Verdict::Retry
+                }
+            }
+        }
+    };
+    let has_work = state.paging.needs_step();
+    drop(state);
+    // The first fault after a tick makes sure that there will be another.
+    if has_work | !(shared.stirred.load(SeqCst) || shared.stirred.swap(true, SeqCst)) {
+        shared.doorbell.ring();
+    }
+    verdict
+}

@@ -1,0 +1,13 @@
+//! Runs the paging on a real process: the ways in which a fault arrives, background work, fork and control.
+
+pub mod address_space;
+mod driver;
+pub mod engine;
+pub mod fork;
+pub mod inline;
+mod outside;
+pub mod registry;
+pub mod server;
+pub mod shared;
+pub mod steering;
+mod unpaged_child;

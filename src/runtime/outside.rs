@@ -1,0 +1,257 @@
+//! A pager's dealings with other processes: forked children, `pagecap top`, and a supervisor.
+
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::time::{Duration, Instant};
+
+use nix::fcntl::OFlag;
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+
+use super::shared::{Shared, State};
+use super::steering::{Steering, publish_tenants};
+use crate::error::{Error, Result};
+use crate::paging::tenants::TenantId;
+use crate::sys::stderr::say;
+use crate::tenancy::control::{Control, Request, Row};
+use crate::tenancy::link::{Invitation, Ledger, Link, uncapped_notice};
+
+/// Any other token is a child's lease.
+const CONTROL: u64 = u64::MAX;
+const LINK: u64 = u64::MAX - 1;
+/// How long a new program waits for its first grant.
+const FIRST_GRANT: Duration = Duration::from_secs(2);
+/// The pages that a process may still bring in while the run is crowded: enough to get to an exec.
+/// After a fork, a page that one side evicts stays in memory until the other does too. So neither may
+/// replace its pages until both have made room.
+const WHILE_CROWDED: u64 = 256;
+
+pub struct Outside {
+    events: Epoll,
+    invitation: Option<Invitation>,
+    forked: bool,
+    link: Option<Link>,
+    /// The ledger's file, for the supervisor's successor. It is kept for one handover only.
+    ledger_file: Option<OwnedFd>,
+    /// The last grant that did not come with a suspension.
+    running_cap: Option<usize>,
+    control: Option<Control>,
+    /// A lease is a pipe. It hangs up when the child and its descendants have exited or exec'ed.
+    leases: Vec<OwnedFd>,
+    /// The other ends of the ancestors' leases.
+    held: Vec<OwnedFd>,
+}
+
+fn suspend_all(suspended: bool, state: &mut State) {
+    let (ids, now): (Vec<TenantId>, _) =
+        (state.paging.memory().tenants.ids().collect(), state.now());
+    ids.into_iter().for_each(|id| state.paging.set_suspended(id, suspended, now));
+}
+
+impl Outside {
+    pub fn new(invitation: Option<Invitation>) -> Result<Self> {
+        let events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).map_err(Error::os("use epoll"))?;
+        let (link, ledger_file, running_cap, control, leases, held) = Default::default();
+        Ok(Self {
+            events,
+            invitation,
+            forked: false,
+            link,
+            ledger_file,
+            running_cap,
+            control,
+            leases,
+            held,
+        })
+    }
+
+    /// For a forked child, whose copy of this one must never be dropped. It takes over the leases that
+    /// this holds, if they were `passed` on.
+    pub fn for_child(&mut self, lease: &mut Option<OwnedFd>, passed: bool) -> Result<Self> {
+        let mut child = Self { forked: true, ..Self::new(self.invitation)? };
+        let held: Vec<OwnedFd> = self.held.drain(..).chain(lease.take()).collect();
+        if passed {
+            child.held = held
+        } else {
+            std::mem::forget(held)
+        }
+        Ok(child)
+    }
+
+    /// The descriptors that a forked child needs.
+    pub fn inherited_fds(&self) -> impl Iterator<Item = RawFd> {
+        self.held.iter().map(AsRawFd::as_raw_fd)
+    }
+
+    /// Those that it must close.
+    pub fn own_fds(&self) -> impl Iterator<Item = RawFd> {
+        let all = self
+            .link
+            .iter()
+            .map(|link| &link.0)
+            .chain(&self.leases)
+            .chain(&self.ledger_file)
+            .chain([&self.events.0]);
+        all.map(AsRawFd::as_raw_fd).chain(self.control.iter().flat_map(Control::fds))
+    }
+
+    pub fn has_children(&self) -> bool {
+        !self.leases.is_empty()
+    }
+
+    /// Says that this process goes on without a pager. `reason` reads on from "it".
+    pub fn report_uncapped(&self, reason: &str) {
+        let name = nix::sys::prctl::get_name().unwrap_or_default();
+        match self.invitation {
+            Some(invitation) => {
+                _ = invitation.report_uncapped(&name.to_string_lossy(), reason, false)
+            }
+            None => say(&uncapped_notice(&name.to_string_lossy(), reason)),
+        }
+    }
+
+    fn watch(&self, fd: impl AsFd, token: u64) -> nix::Result<()> {
+        self.events.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, token))
+    }
+
+    fn join(&self, ledger_file: &OwnedFd) -> Option<Link> {
+        Link::join(self.invitation?, ledger_file).filter(|link| self.watch(link, LINK).is_ok())
+    }
+
+    /// Joins the run, or else opens the control socket.
+    pub fn connect(&mut self, shared: &Shared, steering: &Steering, state: &mut State) {
+        state.paging.set_has_relatives(self.forked);
+        if self.invitation.is_none() {
+            let control =
+                (!state.paging.memory().budget.exact).then(Control::open).and_then(Result::ok);
+            self.control = control.filter(|control| self.watch(control, CONTROL).is_ok());
+            return state.paging.memory().publish();
+        }
+        let ledger = &shared.ledger;
+        self.ledger_file = ledger.share_afresh().ok();
+        ledger.forked.set(self.forked.into());
+        ledger.limited.set((!state.vm.uffd().kernel_faults).into());
+        state.paging.memory().publish();
+        self.link = self.ledger_file.as_ref().and_then(|file| self.join(file));
+        suspend_all(false, state);
+        match &self.link {
+            None => state.paging.resize(steering.ceiling(), &*state.vm),
+            Some(_) if self.forked => state.paging.limit_loads(Some(WHILE_CROWDED)),
+            Some(link) => {
+                let (fd, start) = (link.as_fd(), Instant::now());
+                while poll(&mut [PollFd::new(fd, PollFlags::POLLIN)], 100u8) != Ok(1)
+                    && start.elapsed() < FIRST_GRANT
+                {}
+                self.follow_supervisor(ledger, steering, state);
+            }
+        }
+    }
+
+    /// Without a supervisor a process keeps the cap that it has, and is never left suspended.
+    fn follow_supervisor(&mut self, ledger: &Ledger, steering: &Steering, state: &mut State) {
+        if let Some(link) = self.link.take_if(|link| !link.listen()) {
+            let _ = self.events.delete(&link);
+            // The standby listens on the same socket.
+            ledger.forked.set(0);
+            self.link = self.ledger_file.take().and_then(|file| self.join(&file));
+        }
+        if let Some(status) = ledger.exit.get().checked_sub(1) {
+            crate::sys::process::exit(status as i32);
+        }
+        let (grant, suspended, alone) =
+            (ledger.grant.get() as usize, ledger.suspended.get() != 0, self.link.is_none());
+        if grant > 0 && !suspended {
+            self.running_cap = Some(grant);
+        }
+        state.paging.limit_loads((ledger.crowded.get() != 0 && !alone).then_some(WHILE_CROWDED));
+        if alone {
+            state.paging.resize(self.running_cap.unwrap_or(steering.ceiling()), &*state.vm);
+        } else if grant > 0 {
+            state.paging.resize(grant, &*state.vm);
+        }
+        suspend_all(suspended && !alone, state);
+    }
+
+    /// Tells the supervisor if it has asked to know of what has just happened.
+    pub fn nudge_supervisor(&self, ledger: &Ledger) {
+        let Some(link) = &self.link else { return };
+        if ledger.dozing.get() != 0 || ledger.counters.touched_bytes.get() > ledger.nudge_at.get() {
+            ledger.dozing.set(0);
+            ledger.nudge_at.set(u64::MAX);
+            link.nudge();
+        }
+    }
+
+    /// Freezes the stored pages for a child. Returns the end of the lease that the child must hold.
+    pub fn lease(&mut self, state: &mut State) -> nix::Result<OwnedFd> {
+        let (watched, held) = nix::unistd::pipe2(OFlag::O_CLOEXEC)?;
+        let token = watched.as_raw_fd() as u64;
+        self.watch(&watched, token)?;
+        state.paging.swap_space().freeze(token);
+        state.paging.set_has_relatives(true);
+        self.leases.push(watched);
+        Ok(held)
+    }
+
+    /// Tells the ancestors that none of their pages is needed here any more.
+    pub fn end_held_leases(&mut self) {
+        self.held.clear();
+    }
+
+    /// Sees to whatever has made this readable.
+    pub fn attend(&mut self, shared: &Shared, steering: &mut Steering) {
+        let mut events = [EpollEvent::empty(); 16];
+        let count = self.events.wait(&mut events, 0u8).unwrap_or(0);
+        for token in events[..count].iter().map(EpollEvent::data) {
+            match token {
+                CONTROL => {
+                    let control = self.control.as_mut().expect("it is being watched");
+                    control.serve(|request| Self::answer(request, steering, &mut shared.lock()));
+                }
+                LINK => self.follow_supervisor(&shared.ledger, steering, &mut shared.lock()),
+                _ => {
+                    for lease in
+                        self.leases.extract_if(.., |lease| lease.as_raw_fd() as u64 == token)
+                    {
+                        let _ = self.events.delete(&lease);
+                    }
+                    let mut state = shared.lock();
+                    state.paging.swap_space().thaw(token);
+                    state.paging.set_has_relatives(self.forked || self.has_children());
+                }
+            }
+        }
+    }
+
+    fn answer(request: Request, steering: &mut Steering, state: &mut State) -> Result<Vec<Row>> {
+        match request {
+            Request::Status => {}
+            Request::SetCap(cap) => steering.set_cap(cap, state)?,
+            Request::Has(_) => return Err(Error::Invalid("this is no run".into())),
+        }
+        publish_tenants(state);
+        let tenants = &state.paging.memory().tenants;
+        let row = |id: TenantId| {
+            let address = tenants.pages(id).start.0 * state.paging.memory().budget.page_size as u64;
+            let name = if address == 0 { "heap".into() } else { format!("region {}", id.0) };
+            Row {
+                id: address,
+                name,
+                suspended: tenants.is_suspended(id),
+                stats: tenants.counters(id).snapshot(),
+            }
+        };
+        let whole = Row {
+            id: std::process::id().into(),
+            name: "pager".into(),
+            suspended: false,
+            stats: tenants.totals().snapshot(),
+        };
+        Ok([whole].into_iter().chain(tenants.ids().map(row)).collect())
+    }
+}
+
+impl AsFd for Outside {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.events.0.as_fd()
+    }
+}

@@ -1,0 +1,183 @@
+//! What the pager's thread shares with the threads that fault: the paging, under its one lock.
+//!
+//! Where a handler may want the lock, it is taken only with all signals blocked. It is never held across
+//! a fault's I/O.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use crate::options::OnSwapFull;
+use crate::paging::machine::{Env, Next, Notice, Paging};
+use crate::paging::waiting::{Fault, Kind, Origin, Wakeup};
+use crate::record::Recorder;
+use crate::store::stores::Stores;
+use crate::sys::doorbell::Doorbell;
+use crate::sys::memory::MmapBox;
+use crate::sys::stderr::{fatal, say};
+use crate::sys::{futex, marks};
+use crate::tenancy::link::Ledger;
+use crate::vm::page::{Page, PageRange};
+use crate::vm::uffd::UffdVm;
+
+/// Threads in signal handlers sleep on one of this many words, by their page.
+const WAIT_WORDS: usize = 61;
+
+pub struct State {
+    pub paging: Paging,
+    pub vm: Arc<UffdVm>,
+    pub stores: Stores,
+    pub recorder: Option<Recorder>,
+    on_swap_full: OnSwapFull,
+    warned: bool,
+    born: Instant,
+}
+
+impl State {
+    pub fn new(
+        paging: Paging,
+        vm: Arc<UffdVm>,
+        stores: Stores,
+        recorder: Option<Recorder>,
+        on_swap_full: OnSwapFull,
+    ) -> Self {
+        Self { paging, vm, stores, recorder, on_swap_full, warned: false, born: Instant::now() }
+    }
+
+    pub fn now(&self) -> Duration {
+        self.born.elapsed()
+    }
+
+    /// The paging, and the world for it to act on.
+    pub fn split(&mut self) -> (&mut Paging, Env<'_, UffdVm, Stores>) {
+        let now = self.now();
+        (&mut self.paging, Env { vm: &self.vm, storage: &self.stores, now })
+    }
+
+    pub fn begin(&mut self, fault: Fault) -> Next {
+        let (paging, env) = self.split();
+        let (next, kind) = paging.begin(fault, &env);
+        if let Some((recorder, kind)) = self.recorder.as_mut().zip(kind) {
+            recorder.touch(fault.page.0, fault.write, kind == Kind::Zero);
+        }
+        next
+    }
+
+    /// Call it before the program gives up a range.
+    pub fn record_discard(&mut self, pages: PageRange) {
+        if let Some(recorder) = &mut self.recorder
+            && self.paging.memory().pages.touched_in(pages).next().is_some()
+        {
+            recorder.discard(pages.start.0..pages.end.0);
+        }
+    }
+
+    fn announce(&mut self, notice: Notice) {
+        debug_assert!(marks::is_pager_thread());
+        match notice {
+            Notice::PageLost(message) => say(&message),
+            Notice::StoreFull(message) if self.on_swap_full == OnSwapFull::Abort => fatal(&message),
+            Notice::StoreFull(message) if !std::mem::replace(&mut self.warned, true) => {
+                say(&format!(
+                    "{message}. Nothing is lost: running above the cap until there is room"
+                ));
+            }
+            Notice::StoreFull(_) => {}
+        }
+    }
+}
+
+pub struct Shared {
+    pub ledger: Arc<MmapBox<Ledger>>,
+    pub doorbell: Arc<Doorbell>,
+    /// Whether the faulting thread serves itself.
+    pub inline: bool,
+    /// Whether one has done so since the last tick.
+    pub stirred: AtomicBool,
+    /// `None` once the pager has stopped.
+    state: Mutex<Option<State>>,
+    wait_words: [AtomicU32; WAIT_WORDS],
+}
+
+/// What a thread in a handler sleeps on. It must be taken under the lock, so that no wake-up is missed.
+#[derive(Clone, Copy)]
+pub struct WaitToken(usize, u32);
+
+impl Shared {
+    pub fn new(
+        ledger: Arc<MmapBox<Ledger>>,
+        doorbell: Arc<Doorbell>,
+        inline: bool,
+        state: State,
+    ) -> Self {
+        let (state, wait_words) =
+            (Mutex::new(Some(state)), [const { AtomicU32::new(0) }; WAIT_WORDS]);
+        Self { ledger, doorbell, inline, stirred: false.into(), state, wait_words }
+    }
+
+    fn guard(&self) -> MutexGuard<'_, Option<State>> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn lock(&self) -> Locked<'_> {
+        Locked { shared: self, guard: Some(self.guard()) }
+    }
+
+    /// Drops the state. Its descriptors may be only this thread's.
+    pub fn close(&self) {
+        self.guard().take();
+    }
+
+    /// Sleeps until a wake-up for the page, or for a short while at most.
+    pub fn sleep(&self, WaitToken(index, value): WaitToken) {
+        futex::sleep_on(&self.wait_words[index], value);
+    }
+}
+
+/// The state. Letting go of it delivers the notices and the wake-ups that have come due.
+pub struct Locked<'a> {
+    shared: &'a Shared,
+    guard: Option<MutexGuard<'a, Option<State>>>,
+}
+
+impl Locked<'_> {
+    pub fn wait_token(&self, page: Page) -> WaitToken {
+        let index = page.0 as usize % WAIT_WORDS;
+        WaitToken(index, self.shared.wait_words[index].load(SeqCst))
+    }
+}
+
+impl Deref for Locked<'_> {
+    type Target = State;
+
+    fn deref(&self) -> &State {
+        self.guard.as_deref().and_then(Option::as_ref).expect("a pager outlives its regions")
+    }
+}
+
+impl DerefMut for Locked<'_> {
+    fn deref_mut(&mut self) -> &mut State {
+        self.guard.as_deref_mut().and_then(Option::as_mut).expect("a pager outlives its regions")
+    }
+}
+
+impl Drop for Locked<'_> {
+    fn drop(&mut self) {
+        self.paging.take_notices().into_iter().for_each(|notice| self.announce(notice));
+        let mut wakeups = self.paging.take_wakeups();
+        let told = self.vm.uffd().wakes_on_install;
+        wakeups.retain(|wakeup| !(wakeup.origin == Origin::Kernel && wakeup.installed && told));
+        let vm = (!wakeups.is_empty()).then(|| self.vm.clone());
+        self.guard = None;
+        for (Wakeup { page, origin, .. }, vm) in wakeups.into_iter().zip(vm.iter().cycle()) {
+            if origin == Origin::Kernel {
+                vm.uffd().wake(vm.bytes_of(PageRange::single(page)));
+            } else {
+                let word = &self.shared.wait_words[page.0 as usize % WAIT_WORDS];
+                word.fetch_add(1, SeqCst);
+                futex::wake_all(word);
+            }
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! What a governor knows of one tenant.
+
+use std::time::{Duration, Instant};
+
+use crate::options::Options;
+use crate::stats::Counters;
+
+/// The cap that a byte of pages needs: buffers, records and free frames take the rest.
+const ROOM: f64 = 1.22;
+/// More time stalled than running.
+const THRASHING: f64 = 0.5;
+
+pub fn room_for(bytes: usize) -> usize {
+    (bytes as f64 * ROOM) as usize
+}
+
+/// What a governor knows of a tenant, and has decided for it. Sizes are bytes.
+pub struct Claim {
+    pub min: usize,
+    pub max: usize,
+    pub share: usize,
+    pub suspended: bool,
+    pub(super) touched: usize,
+    /// How much `touched` has grown lately.
+    pub(super) growth: usize,
+    pub(super) working_set: usize,
+    /// The working set, allowing for what is too slow to come in to have been seen yet.
+    pub(super) need: usize,
+    pub(super) shortfall: usize,
+    /// Reads a second, and the share of the time stalled.
+    pub(super) rate: f64,
+    pub(super) stall: f64,
+    /// Memory touched, pages read and time stalled, at the end of the last period.
+    pub(super) before: (usize, u64, u64),
+    /// The share that fault frequency has arrived at.
+    pub(super) earned: Option<usize>,
+    /// When it was last suspended or resumed.
+    pub(super) since: Instant,
+}
+
+impl Claim {
+    pub fn new(options: &Options) -> Self {
+        Self {
+            min: options.tenant_min,
+            max: options.tenant_max,
+            share: 0,
+            suspended: false,
+            touched: 0,
+            growth: 0,
+            working_set: 0,
+            need: 0,
+            shortfall: 0,
+            rate: 0.0,
+            stall: 0.0,
+            before: (0, 0, 0),
+            earned: None,
+            since: Instant::now(),
+        }
+    }
+
+    /// Reads the sizes, and if a period has passed, the rates.
+    pub(super) fn observe(&mut self, counters: &Counters, period: Option<Duration>) {
+        self.touched = counters.touched_bytes.get() as usize;
+        self.growth = self.growth.max(self.touched.saturating_sub(self.before.0));
+        let Some(period) = period else { return };
+        let stalled = counters.stall_ns.get().saturating_sub(counters.trap_stall_ns.get());
+        let now = (self.touched, counters.pages_read.get(), stalled);
+        let before = std::mem::replace(&mut self.before, now);
+        self.growth = now.0.saturating_sub(before.0);
+        self.rate = now.1.saturating_sub(before.1) as f64 / period.as_secs_f64();
+        self.stall = (now.2.saturating_sub(before.2) as f64 / period.as_nanos() as f64).min(1.0);
+        if !self.suspended {
+            self.working_set = (counters.working_set_bytes.get() as usize).min(self.touched);
+            self.shortfall = counters.shortfall_bytes.get() as usize;
+            let lacking = counters.resident_bytes.get() as usize + self.shortfall;
+            let least = if self.is_thrashing() { lacking.min(self.touched) } else { 0 };
+            self.need = self.working_set.max(least);
+        }
+    }
+
+    pub(super) fn is_thrashing(&self) -> bool {
+        !self.suspended && self.stall > THRASHING && self.rate > 0.0
+    }
+}

@@ -1,0 +1,98 @@
+//! What paging needs of a kernel's virtual memory.
+
+use super::page::{Location, Page, PageRange, ParkingSlot};
+
+/// What `mprotect` lets the program do with a page, for tracking.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    None,
+    Read,
+    Full,
+}
+
+/// How a page can be taken from its home.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ParkBy {
+    Move,
+    /// A fork may have left it shared, and only a private page can be moved.
+    UnshareAndMove,
+    Copy,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ParkOutcome {
+    Parked,
+    /// A raw system call had dropped it, so the slot holds zeros.
+    ParkedZeros,
+    /// The kernel has it pinned for I/O. It stays where it was, and the slot is empty.
+    Refused,
+    /// The same, but part of it has lost its write protection.
+    RefusedWritable,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct ParkRequest {
+    pub page: Page,
+    pub slot: ParkingSlot,
+    pub by: ParkBy,
+    pub outcome: ParkOutcome,
+}
+
+/// Any thread may make these calls, with no lock, on pages and slots that it has to itself. None of them
+/// uses the program's allocator or takes a lock, so they can be made in a signal handler.
+pub trait Vm {
+    /// The bytes at a [`Location`].
+    fn page_bytes(&self) -> usize;
+
+    /// The pages that one page table maps, and at least one.
+    fn pages_to_a_table(&self) -> usize;
+
+    fn read<T>(&self, from: Location, read: impl FnOnce(&[u8]) -> T) -> T;
+
+    /// Writes a buffer or a parking slot, or a home that is not registered.
+    fn write<T>(&self, to: Location, write: impl FnOnce(&mut [u8]) -> T) -> T;
+
+    /// Copies a page to such a place.
+    fn copy(&self, to: Location, from: Location);
+
+    /// Maps a copy of the neighbouring pages at `from` where there are none. No thread sees one half
+    /// filled, or writable if it is to be protected.
+    fn install(&self, pages: PageRange, from: Location, write_protect: bool);
+
+    /// Puts zeros wherever a raw system call has dropped part of a mapped page. Returns whether it had.
+    fn refill(&self, page: Page) -> bool;
+
+    fn write_protect(&self, pages: PageRange, on: bool);
+
+    /// Takes mapped pages, in address order, to empty slots, and sets each outcome.
+    fn park(&self, requests: &mut [ParkRequest]);
+
+    /// Moves neighbours home, writable. Returns how many went: the rest must be copied.
+    fn unpark(&self, pages: PageRange, first: ParkingSlot) -> usize;
+
+    /// Frees the pages in these ranges, and any page table that one covers whole.
+    fn discard(&self, ranges: &[PageRange]);
+
+    /// Empties slots, which are in order.
+    fn discard_parked(&self, slots: &[ParkingSlot]);
+
+    /// Gives the buffers' memory back, and readies `count` of them. None may be in use.
+    fn reset_buffers(&self, count: usize);
+
+    /// Makes every touch of an absent page raise SIGBUS.
+    fn map_sigbus(&self, page: Page);
+
+    /// Undoes [`map_sigbus`](Self::map_sigbus), for a page that is being discarded.
+    fn unmap_sigbus(&self, page: Page, prot: i32);
+
+    /// Takes pages from the budget of those that may be restricted. Under the `uffd` tracker it has none.
+    fn reserve_restricted(&self, pages: usize) -> bool;
+
+    fn release_restricted(&self, pages: usize);
+
+    /// Fails, perhaps half done, if the process is out of mappings. The budget then shrinks.
+    fn set_access(&self, pages: PageRange, access: Access) -> Result<(), OutOfMappings>;
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct OutOfMappings;
