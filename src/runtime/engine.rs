@@ -11,7 +11,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::signalfd::SignalFd;
 
 use super::driver::{Driver, Verdict};
 use super::outside::Outside;
@@ -30,7 +29,7 @@ use crate::stats::Stats;
 use crate::store::Store;
 use crate::store::layers::{Backend, Broken, Layers};
 use crate::store::stores::Stores;
-use crate::sys::doorbell::Doorbell;
+use crate::sys::doorbell::{Bell, Doorbell};
 use crate::sys::mailbox::Mailbox;
 use crate::sys::memory::{DUMPED, MmapBox};
 use crate::sys::stderr::{fatal, must, say};
@@ -83,7 +82,7 @@ pub struct Engine {
     driver: Driver,
     steering: Steering,
     outside: Outside,
-    bell: SignalFd,
+    bell: Bell,
     /// `/dev/userfaultfd`, with which a child keeps the full mode after privileges were dropped.
     device: Option<OwnedFd>,
     stopping: bool,
@@ -94,6 +93,11 @@ fn open_uffd(options: &Options, exact: bool, device: Option<&OwnedFd>) -> Result
     // A thread must not go on before the tracker has closed what it should.
     uffd.wakes_on_install &= !exact;
     Ok(uffd)
+}
+
+fn open_bell(doorbell: &Doorbell, options: &Options) -> Result<Bell> {
+    let bell = doorbell.open(options.serve == Serve::Inline);
+    bell.map_err(Error::os("make a descriptor to wake the pager's thread"))
 }
 
 fn open_recorder(options: &Options) -> Result<Option<Recorder>> {
@@ -146,7 +150,7 @@ impl Engine {
         let (paging, stores) = (Paging::new(config, &*vm), Stores::new(Layers::new(backend), size));
         let state = State::new(paging, vm, stores, open_recorder(&options)?, options.on_swap_full);
         let (outside, bell) =
-            (Outside::new(invitation)?, doorbell.open().map_err(Error::os("make a signalfd"))?);
+            (Outside::new(invitation)?, open_bell(&doorbell, &options)?);
         let shared = Arc::new(Shared::new(ledger, doorbell, options.serve == Serve::Inline, state));
         let mut state = shared.lock();
         let mut engine = Self {
@@ -193,7 +197,7 @@ impl Engine {
         shared.doorbell.take_rung();
         let [rung, others, faults] = [0, 1, 2].map(|i| fds[i].any().unwrap_or(true));
         if rung {
-            let _ = self.bell.read_signal();
+            self.bell.clear();
         }
         if others {
             self.outside.attend(shared, &mut self.steering);
@@ -638,7 +642,7 @@ impl Engine {
             Arc::new(unsafe { UffdVm::new(uffd, state.vm.own_memory().clone(), &self.options) }?);
         let (recorder, bell) = (
             open_recorder(&self.options)?,
-            shared.doorbell.open().map_err(Error::os("make a signalfd"))?,
+            open_bell(&shared.doorbell, &self.options)?,
         );
         let outside = self.outside.for_child(&mut paused.lease, passed)?;
         if marks::serves_heap() && state.vm.uffd().kernel_faults && !vm.uffd().kernel_faults {

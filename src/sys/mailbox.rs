@@ -156,14 +156,14 @@ mod tests {
         let mailbox = Arc::new(Mailbox::<u64>::new(Doorbell::new().unwrap().into()).unwrap());
         let theirs = mailbox.clone();
         let server = crate::sys::thread::spawn("server", move || {
-            let (bell, mut served) = (theirs.doorbell().open().unwrap(), 0);
+            let (bell, mut served) = (theirs.doorbell().open(false).unwrap(), 0);
             while served < 100 * 200 {
                 theirs.doorbell().set_asleep(true);
                 if !theirs.has_mail() {
                     let ready =
                         poll(&mut [PollFd::new(bell.as_fd(), PollFlags::POLLIN)], 60_000u16);
                     assert_eq!(ready, Ok(1), "a wake-up was lost");
-                    let _ = bell.read_signal();
+                    bell.clear();
                 }
                 theirs.doorbell().set_asleep(false);
                 theirs.serve(&mut served);
