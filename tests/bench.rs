@@ -37,10 +37,13 @@ fn every_pattern_pages_and_finds_its_data_right() {
 }
 
 #[test]
-fn threads_share_the_operations_under_both_trackers() {
+fn threads_share_the_operations_under_both_trackers_and_are_served_inline_by_default() {
     for tracking in ["uffd", "mprotect"] {
         let args = format!("random --size 8M --threads 8 --ops 3001 --tracking {tracking}");
-        assert_eq!(json(&args)["references"], 3001);
+        for (flag, serve) in [("", "inline"), (" --serve thread", "thread")] {
+            let run = json(&format!("{args}{flag}"));
+            assert!(run["references"] == 3001 && run["serve"] == serve, "{run}");
+        }
     }
 }
 

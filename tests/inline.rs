@@ -237,3 +237,27 @@ fn a_system_call_takes_a_pinned_range_and_fails_cleanly_on_an_absent_page() {
     file.write_all(&region[..MIB / 2]).unwrap();
     assert!(std::fs::read(file).unwrap() == noise(1, LEN)[..MIB / 2]);
 }
+
+fn touch_a_lost_page(missing: &str) {
+    let pager = inline(Tracking::Uffd).option("disable", missing).build().unwrap();
+    let region = pager.region_with(LEN, |_, _| Err(std::io::Error::other("no such row"))).unwrap();
+    black_box(region[0]);
+}
+
+#[test]
+fn a_lost_page_is_named_and_raises_sigbus() {
+    let (ended, stderr) = in_child(|| touch_a_lost_page("move"));
+    assert!(
+        ended.signal() == Some(libc::SIGBUS) && stderr.contains("no such row"),
+        "{ended}: {stderr}"
+    );
+}
+
+#[test]
+fn a_lost_page_raises_sigbus_where_it_cannot_be_poisoned() {
+    let (ended, stderr) = in_child(|| touch_a_lost_page("poison"));
+    assert!(
+        ended.signal() == Some(libc::SIGBUS) && stderr.contains("no such row"),
+        "{ended}: {stderr}"
+    );
+}

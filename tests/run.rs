@@ -341,6 +341,14 @@ fn its_own_failure_is_125_and_the_program_never_starts() {
 }
 
 #[test]
+fn a_program_cannot_be_served_inline() {
+    let words = [PAGECAP, "run", "--cap", "4M", "--serve", "inline", "--", "echo", "ran"];
+    let ended = Workshop::new().plain(&words);
+    assert!(!ended.status.success() && ended.stdout.is_empty(), "{ended:?}");
+    assert!(ended.stderr.contains("use --serve thread"), "{ended:?}");
+}
+
+#[test]
 fn programs_start_under_tight_limits() {
     let shop = Workshop::new();
     for limit in ["-f 0", "-v 1000000", "-n 20", "-s 256"] {

@@ -33,10 +33,8 @@ impl Discard {
 
     pub fn finish(self, memory: &mut Memory, vm: &impl Vm) {
         memory.pages.free_discarded(&self.slots);
-        for id in self.ids {
-            protection::unrestrict(id, memory, vm);
-            memory.pages.finish_drop(id);
-        }
+        protection::unrestrict(&self.ids, memory, vm);
+        self.ids.into_iter().for_each(|id| memory.pages.finish_drop(id));
         free_page_tables(self.ranges.iter().flat_map(|range| range.iter()), memory, vm);
     }
 

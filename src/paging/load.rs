@@ -299,7 +299,7 @@ impl Load {
                 });
                 continue;
             }
-            protection::unrestrict(io.id, memory, vm);
+            protection::unrestrict(&[io.id], memory, vm);
             io.marker.into_iter().for_each(|slot| memory.pages.free_parking_slot(slot));
             memory.pages.abort_load(io.id);
             let cause = match (&self.error, place) {

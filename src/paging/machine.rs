@@ -751,7 +751,7 @@ impl Paging {
         for (range, area) in self.memory.areas.within(pages) {
             self.for_touched(range, |memory, page, entry| {
                 match entry {
-                    Entry::Resident(id) => protection::unrestrict(id, memory, vm),
+                    Entry::Resident(id) => protection::unrestrict(&[id], memory, vm),
                     Entry::Compressed(item) => {
                         let copy = memory.tier.remove(item, &mut memory.pages, vm);
                         copy.into_iter().for_each(|copy| memory.pages.swap_mut().free(copy.slot));
@@ -879,7 +879,7 @@ impl Paging {
             // A pinned page stays writable, and so stays dirty.
             if frame.state == State::Mapped && !memory.areas.is_pinned(frame.page) {
                 protection::write_protect(id, true, memory, vm);
-                protection::unrestrict(id, memory, vm);
+                protection::unrestrict(&[id], memory, vm);
             }
             let fingerprints = memory.tenants.fingerprints(frame.tenant);
             fingerprints.set(frame.page, vm.read(location, |bytes| fingerprints.key().hash(bytes)));

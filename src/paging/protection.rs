@@ -33,17 +33,23 @@ pub fn restrict(run: &[FrameId], access: Access, memory: &mut Memory, vm: &impl 
     outcome.inspect_err(|_| unrestrict_all(memory, vm)).is_ok()
 }
 
-/// Lifts `mprotect` from a page that is dirty, write-protected or absent.
-pub fn unrestrict(id: FrameId, memory: &mut Memory, vm: &impl Vm) {
-    if memory.pages[id].access == Access::Full {
-        return;
-    }
-    match vm.set_access(range_of(&[id], memory), Access::Full) {
-        Ok(()) => {
-            vm.release_restricted(1);
-            memory.pages.set_access(id, Access::Full);
+/// Lifts `mprotect` from pages that are dirty, write-protected or absent, a run of neighbours at a time.
+pub fn unrestrict(mut ids: &[FrameId], memory: &mut Memory, vm: &impl Vm) {
+    while let Some(first) = ids.first() {
+        let is_restricted = |id: &FrameId| memory.pages[*id].access != Access::Full;
+        let follows = |(nth, id): &(usize, &FrameId)| {
+            is_restricted(id) && memory.pages[**id].page == memory.pages[*first].page + *nth
+        };
+        let run = &ids[..ids.iter().enumerate().take_while(follows).count()];
+        ids = &ids[run.len().max(1)..];
+        if run.is_empty() {
+            continue;
         }
-        Err(_) => unrestrict_all(memory, vm),
+        if vm.set_access(range_of(run, memory), Access::Full).is_err() {
+            return unrestrict_all(memory, vm);
+        }
+        vm.release_restricted(run.len());
+        run.iter().for_each(|id| memory.pages.set_access(*id, Access::Full));
     }
 }
 
@@ -52,7 +58,7 @@ pub fn lift(id: FrameId, memory: &mut Memory, vm: &impl Vm) {
     if !memory.pages[id].dirty && !memory.pages[id].write_protected {
         write_protect(id, true, memory, vm);
     }
-    unrestrict(id, memory, vm);
+    unrestrict(&[id], memory, vm);
 }
 
 /// The process is out of mappings: merge ours again. R loses precision; M passes to write protection.

@@ -149,8 +149,7 @@ impl Engine {
         let vm = Arc::new(unsafe { UffdVm::new(uffd, Arc::new(own), &options) }?);
         let (paging, stores) = (Paging::new(config, &*vm), Stores::new(Layers::new(backend), size));
         let state = State::new(paging, vm, stores, open_recorder(&options)?, options.on_swap_full);
-        let (outside, bell) =
-            (Outside::new(invitation)?, open_bell(&doorbell, &options)?);
+        let (outside, bell) = (Outside::new(invitation)?, open_bell(&doorbell, &options)?);
         let shared = Arc::new(Shared::new(ledger, doorbell, options.serve == Serve::Inline, state));
         let mut state = shared.lock();
         let mut engine = Self {
@@ -640,10 +639,8 @@ impl Engine {
         // SAFETY: as in `new`.
         let vm =
             Arc::new(unsafe { UffdVm::new(uffd, state.vm.own_memory().clone(), &self.options) }?);
-        let (recorder, bell) = (
-            open_recorder(&self.options)?,
-            open_bell(&shared.doorbell, &self.options)?,
-        );
+        let (recorder, bell) =
+            (open_recorder(&self.options)?, open_bell(&shared.doorbell, &self.options)?);
         let outside = self.outside.for_child(&mut paused.lease, passed)?;
         if marks::serves_heap() && state.vm.uffd().kernel_faults && !vm.uffd().kernel_faults {
             say(

@@ -58,7 +58,12 @@ impl Doorbell {
         let bell = if many_signals {
             let flags = libc::TFD_CLOEXEC | libc::TFD_NONBLOCK;
             // SAFETY: the descriptor is new.
-            unsafe { OwnedFd::from_raw_fd(Errno::result(libc::timerfd_create(libc::CLOCK_MONOTONIC, flags))?) }
+            unsafe {
+                OwnedFd::from_raw_fd(Errno::result(libc::timerfd_create(
+                    libc::CLOCK_MONOTONIC,
+                    flags,
+                ))?)
+            }
         } else {
             let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
             SignalFd::with_flags(&SigSet::from(BELL), flags)?.into()
@@ -107,7 +112,8 @@ impl Doorbell {
         if let Some(timer) = (self.0.timer.load(SeqCst) as usize).checked_sub(1) {
             let [never, long_ago] = [0, 1].map(|tv_nsec| libc::timespec { tv_sec: 0, tv_nsec });
             let time = libc::itimerspec { it_interval: never, it_value: long_ago };
-            let arguments = [timer, libc::TFD_TIMER_ABSTIME as usize, &raw const time as usize, 0, 0, 0];
+            let arguments =
+                [timer, libc::TFD_TIMER_ABSTIME as usize, &raw const time as usize, 0, 0, 0];
             // SAFETY: the time outlives the call.
             let _ = unsafe { vm::call(libc::SYS_timerfd_settime, arguments) };
             return;

@@ -13,6 +13,8 @@ const HISTORY: usize = 16;
 const FIRST_WINDOW: usize = 8;
 /// A window that only a stream that was followed reaches.
 const PROVEN: usize = 32;
+/// A fault that is no further than this past a marker counts as a touch of it.
+const MOST_SKIPPED: i64 = 2;
 
 fn distance(to: Page, from: Page) -> i64 {
     to.0.wrapping_sub(from.0) as i64
@@ -145,7 +147,9 @@ impl Streams {
         {
             let stream = self.live.remove(index);
             let ran_out = distance(stream.next, page) / stream.stride <= 0;
-            let missed = ran_out && stream.marker != stream.next;
+            // A program that touches few of the pages may catch up with the disk all the same.
+            let skipped = distance(page, stream.marker) / stream.stride > MOST_SKIPPED;
+            let missed = (ran_out || skipped) && stream.marker != stream.next;
             (verdict.used, verdict.sparse) =
                 (stream.unproven, missed && stream.window <= 2 * FIRST_WINDOW);
             let next = if ran_out { step(page, stream.stride) } else { stream.next };
@@ -261,6 +265,14 @@ mod tests {
             let verdict;
             (wanted, verdict) = ask(&mut streams, &[wanted[0].page.0], false);
             assert_eq!((wanted.len(), wanted[0].page, verdict.used), (len, next, before));
+        }
+    }
+
+    #[test]
+    fn a_stream_whose_marker_is_passed_over_ends_though_the_fault_is_in_its_window() {
+        for (page, sparse) in [(14, false), (19, true)] {
+            let (wanted, verdict) = ask(&mut Streams::default(), &[10, 11, 12, page], false);
+            assert_eq!((wanted.is_empty(), verdict.sparse), (sparse, sparse));
         }
     }
 
