@@ -13,7 +13,8 @@ use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
 use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::sys::socket::{SockType, UnixAddr, bind, getsockname};
 
-use super::engine::{Engine, Paused};
+use super::engine::Engine;
+use super::engine::pause::Paused;
 use super::server::Server;
 use super::unpaged_child::bring_everything_in;
 use crate::sys::atfork::{AcrossFork, streams};

@@ -1,0 +1,263 @@
+//! What the program asks to have done to a range of pages: discards, moves, pins, flushes and forks.
+
+use super::{BATCH, Env, Next, Paging};
+use crate::paging::areas::Area;
+use crate::paging::discard::{Discard, free_page_tables};
+use crate::paging::load::Wanted;
+use crate::paging::memory::Memory;
+use crate::paging::pages::{FrameEntry, State};
+use crate::paging::protection;
+use crate::paging::table::{Entry, FrameId};
+use crate::paging::tenants::Backing;
+use crate::paging::tracking::{self};
+use crate::paging::waiting::{Fault, Origin, Waiters};
+use crate::store::storage::Storage;
+use crate::vm::interface::{Access, Vm};
+use crate::vm::page::{Location, Page, PageRange};
+use std::time::Duration;
+
+/// Those that change pages need their range to be settled.
+impl Paging {
+    /// Whether no ticket has a page of the range. If one has, no more begin until this is true: the
+    /// driver must see to those that there are, and ask again. Once it is true, the range is *settled*
+    /// for as long as the lock is kept: nothing is queued for it, and those who waited are to try again.
+    pub fn try_settle(&mut self, pages: PageRange, now: Duration) -> bool {
+        self.paused = if pages == PageRange::ALL {
+            self.has_tickets()
+        } else {
+            self.memory.pages.is_busy(pages)
+        };
+        if !self.paused {
+            self.prefetcher.cancel(pages);
+            self.waiters.end_where(|page| pages.contains(page), false, now, &self.memory.tenants);
+        }
+        !self.paused
+    }
+
+    /// Starts or stops paging a range, or changes how. Its pages stay as they are.
+    pub fn set_area(&mut self, pages: PageRange, area: Option<Area>) {
+        match area {
+            Some(area) => self.memory.areas.set(pages, area),
+            None => self.memory.areas.remove(pages),
+        }
+    }
+
+    /// Calls `visit` with each touched page of a range.
+    fn for_touched(
+        &mut self,
+        mut pages: PageRange,
+        mut visit: impl FnMut(&mut Memory, Page, Entry),
+    ) {
+        while !pages.is_empty() {
+            let batch: Vec<(Page, Entry)> =
+                self.memory.pages.touched_in(pages).take(BATCH).collect();
+            pages.start = batch.last().map_or(pages.end, |(page, _)| *page + 1);
+            batch.into_iter().for_each(|(page, entry)| visit(&mut self.memory, page, entry));
+            self.sync();
+        }
+    }
+
+    /// Drops all record of the pages in a settled range, whose memory is gone.
+    pub fn forget(&mut self, pages: PageRange, vm: &impl Vm) {
+        for (range, area) in self.memory.areas.within(pages) {
+            self.for_touched(range, |memory, page, entry| {
+                match entry {
+                    Entry::Resident(id) => protection::unrestrict(&[id], memory, vm),
+                    Entry::Compressed(item) => {
+                        let copy = memory.tier.remove(item, &mut memory.pages, vm);
+                        copy.into_iter().for_each(|copy| memory.pages.swap_mut().free(copy.slot));
+                    }
+                    _ => {}
+                }
+                memory.pages.forget(page, area.tenant);
+            });
+        }
+        self.memory.pages.forget_lost(pages);
+        Discard::begin_stale(&mut self.memory).run(&mut self.memory, vm);
+        self.memory.publish();
+    }
+
+    /// Makes the pages of a settled range untouched again. Any that are pinned must then be fetched.
+    pub fn discard(&mut self, pages: PageRange, vm: &impl Vm) {
+        for (page, _) in self.memory.pages.lost_in(pages) {
+            vm.unmap_sigbus(page, self.memory.areas.get(page).expect("it is in an area").prot);
+        }
+        vm.discard(&[pages]);
+        self.forget(pages, vm);
+        free_page_tables(
+            pages.iter().next().into_iter().chain(pages.iter().next_back()),
+            &self.memory,
+            vm,
+        );
+    }
+
+    /// Follows the pages of a settled range, which the kernel has moved to where there were none.
+    pub fn relocate(&mut self, pages: PageRange, to: Page) {
+        self.for_touched(pages, |memory, page, entry| {
+            let moved = to + (page - pages.start);
+            memory.pages.relocate(page, moved);
+            if let Entry::Compressed(item) = entry {
+                memory.tier.relocate(item, moved);
+            }
+        });
+    }
+
+    /// Write-protects the clean pages of a settled range again.
+    pub fn reprotect(&self, pages: PageRange, vm: &impl Vm) {
+        let frames = self.memory.pages.frames_in(pages).map(|id| &self.memory.pages[id]);
+        let clean = frames.filter(|frame| frame.state == State::Mapped && frame.write_protected);
+        PageRange::runs(clean.map(|frame| frame.page)).for_each(|run| vm.write_protect(run, true));
+    }
+
+    /// Parks the pages of a settled range, which the pager is about to lose the right to read.
+    pub fn park_now(&mut self, pages: PageRange, vm: &impl Vm) {
+        let ids = self.memory.pages.frames_in(pages).collect();
+        if let Some(mut park) = tracking::close(ids, &mut self.memory, vm) {
+            park.complete(vm);
+            park.finish(&mut self.memory, vm);
+        }
+    }
+
+    /// Queues the pages of a range that need reading, up to half of the frames.
+    pub fn prefetch(&mut self, pages: PageRange) {
+        let Memory { pages: known, areas, tenants, budget, .. } = &self.memory;
+        let room = (budget.frames / 2).saturating_sub(self.prefetcher.len());
+        if areas.get(pages.start).is_some_and(|area| tenants.has_source(area.tenant)) {
+            self.prefetcher.extend(pages.iter().take(room).map(Wanted::plain));
+        } else {
+            let absent = known.touched_in(pages).filter(|(_, entry)| entry.frame().is_none());
+            self.prefetcher.extend(absent.take(room).map(|(page, _)| Wanted::plain(page)));
+        }
+    }
+
+    /// Keeps pages from being closed or evicted, and queues those that are stored. They must then be fetched.
+    pub fn pin(&mut self, pages: PageRange) {
+        self.memory.areas.pin(pages);
+        let absent =
+            self.memory.pages.touched_in(pages).filter(|(_, entry)| entry.frame().is_none());
+        self.prefetcher
+            .extend(absent.map(|(page, _)| Wanted { write: true, ..Wanted::plain(page) }));
+    }
+
+    pub fn unpin(&mut self, pages: PageRange) {
+        self.memory.areas.unpin(pages);
+    }
+
+    /// Works towards having pinned pages mapped and writable, but for those that are lost or unreadable.
+    /// `rest` shrinks as they are. Until it is empty, the driver must take steps and call again.
+    pub fn fetch(&mut self, rest: &mut PageRange, env: &Env<'_, impl Vm, impl Storage>) {
+        while !rest.is_empty() {
+            let readable =
+                self.memory.areas.iter_within(*rest).find(|(_, area)| area.is_readable());
+            let Some((PageRange { start: page, .. }, _)) = readable else {
+                return rest.start = rest.end;
+            };
+            rest.start = page;
+            let is_open = |frame: &FrameEntry| {
+                (frame.state, frame.write_protected, frame.access)
+                    == (State::Mapped, false, Access::Full)
+            };
+            if self.memory.pages.frame_of(page).is_some_and(is_open)
+                || self.memory.pages.is_lost(page)
+            {
+                rest.start = page + 1;
+                continue;
+            }
+            let fault = Fault { page, write: true, origin: Origin::Pager, thread: 0 };
+            match self.begin(fault, env).0 {
+                Next::Retry => {}
+                Next::Run(ticket) => return self.hand_over(fault, ticket),
+                Next::Wait | Next::Foreign => return,
+            }
+        }
+    }
+
+    /// The first dirty pages of a settled range, up to `most`, and where their bytes are. They stay
+    /// unchanged, unless pinned, until [`end_flush`](Self::end_flush), which must come under the same lock.
+    pub fn begin_flush(
+        &mut self,
+        pages: PageRange,
+        most: usize,
+        vm: &impl Vm,
+    ) -> Vec<(Page, Location)> {
+        let memory = &mut self.memory;
+        let dirty: Vec<FrameId> =
+            memory.pages.frames_in(pages).filter(|id| memory.pages[*id].dirty).take(most).collect();
+        let locate = |id: FrameId| {
+            let frame = memory.pages[id];
+            let location =
+                frame.state.parked_at().map_or(Location::Home(frame.page), Location::Parked);
+            // A pinned page stays writable, and so stays dirty.
+            if frame.state == State::Mapped && !memory.areas.is_pinned(frame.page) {
+                protection::write_protect(id, true, memory, vm);
+                protection::unrestrict(&[id], memory, vm);
+            }
+            let fingerprints = memory.tenants.fingerprints(frame.tenant);
+            fingerprints.set(frame.page, vm.read(location, |bytes| fingerprints.key().hash(bytes)));
+            (frame.page, location)
+        };
+        dirty.into_iter().map(locate).collect()
+    }
+
+    pub fn end_flush(&mut self, flushed: &[(Page, Location)], written: bool, vm: &impl Vm) {
+        for (page, _) in flushed {
+            let memory = &mut self.memory;
+            let id = memory.pages.entry(*page).frame().expect("the lock was kept");
+            let frame = memory.pages[id];
+            memory.tenants.count(frame.tenant, |counters| counters.writebacks.add(written.into()));
+            if written && !memory.areas.is_pinned(*page) {
+                memory.pages.mark_clean(id);
+                if matches!(frame.state, State::Unwritten(_)) {
+                    self.reclaimer.on_cleaned(id, memory);
+                }
+            } else if frame.state == State::Mapped {
+                protection::reopen(id, memory, vm);
+            }
+        }
+    }
+
+    /// All must be settled.
+    pub fn before_fork(&mut self) {
+        self.memory.pages.mark_all_shared();
+    }
+
+    /// In a forked child, once its areas are registered: drops what it must not keep.
+    pub fn after_fork(&mut self, vm: &impl Vm) {
+        (self.waiters, self.load_limit) = (Waiters::default(), None);
+        self.memory.buffers.reset(vm);
+        for (pages, area) in self.memory.areas.within(PageRange::ALL) {
+            if area.dont_fork {
+                self.forget(pages, vm);
+            } else if area.wipe_on_fork
+                || self.memory.tenants.backing(area.tenant) == Backing::SharedSource
+            {
+                self.discard(pages, vm);
+            }
+            self.set_area(pages, (!area.dont_fork).then_some(Area { locked: false, ..area }));
+        }
+        // Write protection is not inherited, so a clean page could be written unseen.
+        let pages = &mut self.memory.pages;
+        let is_clean = |id: &FrameId| pages[*id].state == State::Mapped && !pages[*id].dirty;
+        let mut clean: Vec<FrameId> = pages.ids().filter(is_clean).collect();
+        clean.sort_unstable_by_key(|id| pages[*id].page);
+        clean.iter().for_each(|id| pages.withdraw(*id));
+        Discard::begin_mapped(clean, &mut self.memory).run(&mut self.memory, vm);
+    }
+
+    /// In a forked child that is to have no pager: writes a page that is in memory, but not at home, there.
+    pub fn copy_home(&mut self, page: Page, vm: &impl Vm) {
+        let to = Location::Home(page);
+        match self.memory.pages.entry(page) {
+            Entry::Resident(id) => self.memory.pages[id]
+                .state
+                .parked_at()
+                .into_iter()
+                .for_each(|slot| vm.copy(to, Location::Parked(slot))),
+            Entry::Compressed(item) => self.memory.tier.decompress(item, to, vm),
+            Entry::Filled(word) => {
+                vm.write(to, |bytes| bytes.as_chunks_mut().0.fill(word.to_ne_bytes()))
+            }
+            Entry::Untouched | Entry::Swapped(_) => {}
+        }
+    }
+}

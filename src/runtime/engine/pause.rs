@@ -1,0 +1,184 @@
+//! The engine's part in a fork: it stands still in the parent, and takes the copy over in the child.
+
+use super::{Engine, NO_SHARED_FILE, open_bell, open_recorder, open_uffd};
+use crate::error::{Error, Result};
+use crate::options::Feature;
+use crate::paging::tenants::Backing;
+use crate::runtime::driver::Driver;
+use crate::runtime::shared::{Locked, Shared, State};
+use crate::store::layers::Broken;
+use crate::sys::stderr::{must, say};
+use crate::sys::{fds, marks};
+use crate::vm::page::PageRange;
+use crate::vm::uffd::UffdVm;
+use std::mem::{forget, replace};
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::sync::Arc;
+
+/// What a paused engine leaves for a forked child.
+pub struct Paused<'a> {
+    state: Locked<'a>,
+    lease: Option<OwnedFd>,
+    /// The descriptors that the child needs, by the engine's numbers.
+    pub fds: Vec<RawFd>,
+}
+
+impl Paused<'_> {
+    pub fn state(&mut self) -> &mut State {
+        &mut self.state
+    }
+}
+
+/// Between forks no area is inherited: a child that had it without a pager would read zeros.
+fn set_inheritance(state: &State, advice: i32) {
+    let mut areas = state
+        .paging
+        .memory()
+        .areas
+        .iter_within(PageRange::ALL)
+        .filter(|(_, area)| !area.dont_fork)
+        .peekable();
+    while let Some((mut pages, _)) = areas.next() {
+        while let Some((next, _)) = areas.next_if(|(next, _)| next.start == pages.end) {
+            pages.end = next.end;
+        }
+        must(state.vm.advise(pages, advice), "pass paged memory to a child");
+    }
+}
+
+/// Fork. The paging stands still across it, so the child's copy matches the child's page tables.
+impl Engine {
+    /// `stack` is what the forking thread needs of its own.
+    pub(in crate::runtime) fn pause<'a>(
+        &mut self,
+        shared: &'a Shared,
+        stack: Range<usize>,
+    ) -> Paused<'a> {
+        let stack = self.driver.vm().pages_over(&stack);
+        self.driver.pin(stack);
+        self.let_ancestors_go();
+        let mut state = self.driver.settle(shared, PageRange::ALL);
+        state.paging.unpin(stack);
+        state.paging.before_fork();
+        shared.ledger.forks.add(1);
+        set_inheritance(&state, libc::MADV_DOFORK);
+        let memory = state.paging.memory();
+        // It also tells of a child that may share resident pages, which matters once they are evicted.
+        let (stored, large) =
+            (memory.pages.swap().used() > 0, memory.used_frames() > memory.budget.frames / 8);
+        let lease = (stored || large).then(|| self.outside.lease(&mut state).ok()).flatten();
+        let mut fds: Vec<RawFd> =
+            lease.iter().chain(&self.device).map(AsRawFd::as_raw_fd).collect();
+        fds.extend(
+            self.outside
+                .inherited_fds()
+                .chain(state.stores.layers.fds().into_iter().filter(|_| stored)),
+        );
+        Paused { state, lease, fds }
+    }
+
+    /// In the parent.
+    pub(in crate::runtime) fn resume(paused: Paused<'_>) {
+        set_inheritance(&paused.state, libc::MADV_DONTFORK);
+    }
+
+    pub(in crate::runtime) fn report_uncapped(&self, reason: &str) {
+        self.outside.report_uncapped(reason);
+    }
+
+    /// In the child, on its new thread. `received` are the program's copies of the descriptors, if the
+    /// parent's engine had a table of its own. After an error the paging still knows where every page is.
+    ///
+    /// # Safety
+    ///
+    /// The thread that owned this engine must be gone, and the engine must not be dropped after an error.
+    pub(in crate::runtime) unsafe fn take_over(
+        &mut self,
+        paused: &mut Paused<'_>,
+        received: Option<&[RawFd]>,
+    ) -> Result<()> {
+        let (state, shared) = (&mut *paused.state, self.shared().clone());
+        let passed = received.is_none_or(|received| received.len() == paused.fds.len());
+        if let Some(received) = received {
+            let pairs = received.iter().copied().zip(paused.fds.iter().copied()).filter(|_| passed);
+            // SAFETY: every descriptor of the engine's is replaced below, forgotten, or among these.
+            unsafe { fds::unshare_table(&pairs.collect::<Vec<_>>()) }
+                .map_err(Error::os("part the descriptors"))?;
+        } else {
+            let own = [self.bell.as_fd()]
+                .into_iter()
+                .chain(self.driver.ring_fd())
+                .map(|fd| fd.as_raw_fd());
+            let recorder = state.recorder.as_ref().map(AsRawFd::as_raw_fd);
+            for fd in own.chain(state.vm.fds()).chain(self.outside.own_fds()).chain(recorder) {
+                // SAFETY: their owners are forgotten below.
+                unsafe { libc::close(fd) };
+            }
+        }
+        if !passed {
+            forget(self.device.take());
+        }
+        // Without a lease, the parent would write over what the child is to read.
+        let has_store = passed && paused.lease.is_some() && state.paging.swap_space().used() > 0;
+        let budget = state.paging.memory().budget;
+        let uffd = open_uffd(&self.options, budget.exact, self.device.as_ref())?;
+        // SAFETY: as in `new`.
+        let vm =
+            Arc::new(unsafe { UffdVm::new(uffd, state.vm.own_memory().clone(), &self.options) }?);
+        let (recorder, bell) =
+            (open_recorder(&self.options)?, open_bell(&shared.doorbell, &self.options)?);
+        let outside = self.outside.for_child(&mut paused.lease, passed)?;
+        if marks::serves_heap() && state.vm.uffd().kernel_faults && !vm.uffd().kernel_faults {
+            say(
+                "this process has lost the right to kernel faults, so system calls on its heap may fail \
+                 with EFAULT; start it as the user that it is to run as",
+            );
+        }
+        if state.vm.is_kept_open() {
+            vm.keep_open();
+        }
+        let start = state.paging.swap_space().inherit(budget.stripe()) * budget.page_size;
+        let layers = state.stores.layers.for_child(start as u64, has_store, &self.options);
+        replace(&mut state.stores.layers, layers).abandon(received.is_none() || has_store);
+        forget((replace(&mut state.vm, vm), replace(&mut state.recorder, recorder)));
+        let driver = Driver::new(shared.clone(), state, self.options.allows(Feature::IoUring));
+        forget((
+            replace(&mut self.driver, driver),
+            replace(&mut self.bell, bell),
+            replace(&mut self.outside, outside),
+        ));
+        must(Self::register_again(state), "register the paged memory after fork");
+        state.paging.after_fork(&*state.vm);
+        let tenants = &state.paging.memory().tenants;
+        for id in tenants
+            .ids()
+            .filter(|id| tenants.backing(*id) == Backing::SharedSource)
+            .collect::<Vec<_>>()
+        {
+            let broken = Broken(state.stores.source(id.index()).name(), NO_SHARED_FILE.into());
+            state.stores.set_source(id.index(), Some(Arc::new(broken)));
+            state.paging.set_backing(id, Backing::PrivateSource);
+        }
+        set_inheritance(state, libc::MADV_DONTFORK);
+        self.outside.connect(&shared, &self.steering, state);
+        Ok(())
+    }
+
+    /// A forked child's memory is not registered.
+    fn register_again(State { paging, vm, .. }: &State) -> nix::Result<()> {
+        let register = |pages: PageRange| vm.uffd().register(vm.bytes_of(pages), true);
+        let memory = paging.memory();
+        for (pages, _) in
+            memory.areas.iter_within(PageRange::ALL).filter(|(_, area)| !area.dont_fork)
+        {
+            if register(pages).is_err() {
+                // A lost page stands in the way.
+                pages
+                    .gaps(memory.pages.lost_in(pages).map(|(page, _)| page))
+                    .try_for_each(register)?;
+            }
+        }
+        Ok(())
+    }
+}
