@@ -606,6 +606,7 @@ impl Paging {
             );
         }
         memory.buffers.resize(memory.budget.buffers, vm);
+        self.waiters.progress_mut().keep_at_most(memory.budget.recent());
         if !self.replacement.is_per_tenant() {
             self.replacement.resize(TenantId(0), memory.budget.frames);
         }

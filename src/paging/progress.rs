@@ -51,6 +51,12 @@ impl Progress {
         }
     }
 
+    /// For a cap that has shrunk.
+    pub fn keep_at_most(&mut self, keep: usize) {
+        self.recent.keep_newest(keep);
+        self.favoured.truncate(keep / NEED);
+    }
+
     pub fn on_served(&mut self, thread: u32, now: Duration) {
         let thread = thread as usize % THREADS;
         let theirs = self.favoured.iter_mut().filter(|(other, _)| *other == thread);
@@ -86,6 +92,8 @@ mod tests {
         assert!(progress.needs(Page(1)) && progress.needs(Page(2)));
         progress.on_served(7, FAVOUR * 9);
         crowd(&mut progress, 300, FAVOUR * 10);
-        assert!(!progress.needs(Page(1)));
+        assert!(!progress.needs(Page(1)) && progress.needs(Page(312)));
+        progress.keep_at_most(4);
+        assert!(!progress.needs(Page(312)) && progress.needs(Page(319)));
     }
 }

@@ -82,6 +82,10 @@ impl Waiters {
         &self.progress
     }
 
+    pub fn progress_mut(&mut self) -> &mut Progress {
+        &mut self.progress
+    }
+
     /// Counts a fault, before its thread can wake and read the statistics, and makes it the last waiter.
     /// `keep` is the number of pages that recent faults may keep from eviction.
     pub fn begin(&mut self, waiter: Waiter, keep: usize, tenants: &Tenants) {

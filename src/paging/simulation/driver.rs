@@ -62,6 +62,12 @@ impl Driver {
                 Some(errand) => self.errands.push(errand),
                 None => self.awake = true,
             }
+        } else if !self.releasing.is_empty() && world.random.u8(..) == 0 {
+            for slot in self.releasing.drain(..).flatten() {
+                world.disk.release(Place::Swap(SwapSlot((self.own_slots + slot) as u32)));
+            }
+            world.paging.swap_space().end_release();
+            self.awake = true;
         } else if self.awake {
             self.request = self.request.and_then(|request| self.serve(request, world));
             self.awake = world.locked(|paging, env| paging.step(env)) || self.request.is_some();
@@ -77,11 +83,9 @@ impl Driver {
         }
         world.now += Duration::from_millis(100);
         world.locked(|paging, env| paging.tick(true, true, env));
-        for slot in self.releasing.drain(..).flatten() {
-            world.disk.release(Place::Swap(SwapSlot((self.own_slots + slot) as u32)));
+        if self.releasing.is_empty() {
+            self.releasing = world.paging.swap_space().begin_release();
         }
-        world.paging.swap_space().end_release();
-        self.releasing = world.paging.swap_space().begin_release();
         self.awake = true;
     }
 

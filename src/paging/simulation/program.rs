@@ -15,6 +15,8 @@ use crate::vm::page::{Page, PageRange};
 const STEPS: usize = 60_000;
 /// Steps in which every access must end, once there are no new ones, no ticks and no requests.
 const PATIENCE: usize = 400_000;
+/// Steps that may pass between finding every frame pinned and going over the cap for it.
+const GRACE: usize = 200;
 
 enum Activity {
     Running,
@@ -47,6 +49,8 @@ pub struct Program {
     slack: usize,
     /// Whether nothing could be evicted at the last step, so that right bytes came before the cap.
     excused: bool,
+    /// Steps for which reclaim may still act on having found nothing to evict.
+    grace: usize,
 }
 
 impl Program {
@@ -64,6 +68,7 @@ impl Program {
             ceiling: 0,
             slack: 0,
             excused: false,
+            grace: 0,
         };
         let calm = pick(&mut program.world.random, &[150, 1000, 20_000]);
         for step in 1..=STEPS {
@@ -234,11 +239,15 @@ impl Program {
         self.slack =
             self.slack.max(if memory.tier.frames() > 0 { memory.budget.batch + 1 } else { 0 });
         let unevictable = memory.areas.pinned() + self.under_io.len() + 2 * memory.budget.recent();
+        self.grace = if unevictable >= frames { GRACE } else { self.grace.saturating_sub(1) };
         let (excused, allowed) =
-            (paging.is_store_full() || unevictable >= frames, self.ceiling.max(frames));
+            (paging.is_store_full() || self.grace > 0, self.ceiling.max(frames));
         let was_excused = std::mem::replace(&mut self.excused, excused);
         self.ceiling = if excused || was_excused { used } else { used.min(allowed) };
-        assert!(used <= self.ceiling + self.slack, "{used} frames are in use, of {frames}");
+        assert!(
+            used <= self.ceiling + self.slack,
+            "{used} frames are in use, of {frames}, and {unevictable} may be unevictable"
+        );
     }
 
     /// Lets every access that has begun end, with no help from a tick.
