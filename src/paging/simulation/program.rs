@@ -47,6 +47,8 @@ pub struct Program {
     ceiling: usize,
     /// How far above that the compressed tier may take it for a moment.
     slack: usize,
+    /// How many victims had been taken back at the last step.
+    reclaims: u64,
     /// Whether nothing could be evicted at the last step, so that right bytes came before the cap.
     excused: bool,
     /// Steps for which reclaim may still act on having found nothing to evict.
@@ -67,6 +69,7 @@ impl Program {
             under_io: Vec::new(),
             ceiling: 0,
             slack: 0,
+            reclaims: 0,
             excused: false,
             grace: 0,
         };
@@ -235,7 +238,10 @@ impl Program {
         // A tier that no longer fits shrinks by way of a batch of frames for its items, and its records
         // may grow by a frame just before a victim's is freed.
         let (used, frames) = (memory.used_frames(), memory.budget.frames);
-        self.slack = if used > frames { self.slack } else { 0 };
+        // One of those that the program takes back stays, until it is evicted in its turn.
+        let reclaims = memory.tenants.totals().reclaims.get();
+        let taken_back = (reclaims - std::mem::replace(&mut self.reclaims, reclaims)) as usize;
+        self.slack = if used > frames && self.slack > 0 { self.slack + taken_back } else { 0 };
         self.slack =
             self.slack.max(if memory.tier.frames() > 0 { memory.budget.batch + 1 } else { 0 });
         let unevictable = memory.areas.pinned() + self.under_io.len() + 2 * memory.budget.recent();
