@@ -1,5 +1,5 @@
-//! Builds the library that `pagecap run` preloads, for the binary to embed: `cargo install` installs
-//! no shared library. It is this same crate again, with the `preload` feature.
+//! Builds the libraries that `pagecap run` preloads, for the binary to embed: `cargo install` installs
+//! no shared library. Each is this same crate again, with the `preload` or the `interpose` feature.
 
 use std::env;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -10,9 +10,8 @@ fn variable(name: &str) -> String {
     env::var(name).unwrap_or_else(|_| panic!("cargo sets {name}"))
 }
 
-fn build(out: &Path) -> Vec<u8> {
+fn build(out: &Path, features: &str) -> Vec<u8> {
     let (target, release) = (variable("TARGET"), variable("PROFILE") == "release");
-    let features = if cfg!(feature = "redis") { "preload,redis" } else { "preload" };
     let mut cargo = Command::new(variable("CARGO"));
     cargo.args(["rustc", "--lib", "--crate-type", "cdylib", "--no-default-features"]);
     cargo
@@ -21,6 +20,10 @@ fn build(out: &Path) -> Vec<u8> {
     cargo.args(["--profile", if release { "preload" } else { "dev" }]);
     // Calls inside the library must reach its own functions, and none may be bound late.
     cargo.args(["--", "-C", "link-arg=-Wl,-Bsymbolic-functions", "-C", "link-arg=-Wl,-z,now"]);
+    if features == "preload" {
+        // The gate must be on before any other library maps memory or starts a thread.
+        cargo.args(["-C", "link-arg=-Wl,-z,initfirst"]);
+    }
     for (name, _) in env::vars().filter(|(name, _)| name.starts_with("CARGO_FEATURE_")) {
         cargo.env_remove(name);
     }
@@ -39,6 +42,12 @@ fn build(out: &Path) -> Vec<u8> {
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
+    println!("cargo::rustc-check-cfg=cfg(gate)");
+    let has_gate =
+        variable("CARGO_CFG_TARGET_ARCH") == "x86_64" && variable("CARGO_CFG_TARGET_ENV") == "gnu";
+    if has_gate && !cfg!(feature = "interpose") {
+        println!("cargo::rustc-cfg=gate");
+    }
     if !cfg!(feature = "cli") {
         return;
     }
@@ -49,9 +58,14 @@ fn main() {
     let out = PathBuf::from(variable("OUT_DIR"));
     // The linter makes no binary.
     let linting = env::var("RUSTC_WORKSPACE_WRAPPER").is_ok_and(|tool| tool.contains("clippy"));
-    let library = if linting { Vec::new() } else { build(&out) };
-    let mut hasher = DefaultHasher::new();
-    library.hash(&mut hasher);
-    println!("cargo::rustc-env=PAGECAP_PRELOAD_NAME=libpagecap-{:016x}.so", hasher.finish());
-    std::fs::write(out.join("libpagecap.so"), library).expect("the output folder is writable");
+    let interpose = if cfg!(feature = "redis") { "interpose,redis" } else { "interpose" };
+    for (kind, features, wanted) in [("GATE", "preload", has_gate), ("INTERPOSE", interpose, true)]
+    {
+        let library = if wanted && !linting { build(&out, features) } else { Vec::new() };
+        let mut hasher = DefaultHasher::new();
+        library.hash(&mut hasher);
+        println!("cargo::rustc-env=PAGECAP_{kind}_NAME=libpagecap-{:016x}.so", hasher.finish());
+        std::fs::write(out.join(format!("{kind}.so")), library)
+            .expect("the output folder is writable");
+    }
 }

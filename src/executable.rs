@@ -21,6 +21,9 @@ const USUAL_LOADER: &str =
     if ARM { "/lib/ld-linux-aarch64.so.1" } else { "/lib64/ld-linux-x86-64.so.2" };
 const SANITIZERS: [&str; 5] = ["libasan.", "libhwasan.", "liblsan.", "libtsan.", "libclang_rt."];
 
+/// A program that has a sanitizer built in stands in for all of these, and hardly any other does.
+pub const SANITIZERS_REPLACE: [&str; 3] = ["dl_iterate_phdr", "mmap", "strlen"];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Obstacle {
     Privileged,

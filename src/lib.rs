@@ -12,6 +12,15 @@
 //! # Ok::<(), pagecap::Error>(())
 //! ```
 
+#![cfg_attr(
+    any(feature = "preload", not(feature = "cli"), not(gate)),
+    allow(
+        dead_code,
+        unused_imports,
+        reason = "each of these builds uses only a part of what they share"
+    )
+)]
+
 #[cfg(feature = "cli")]
 mod analysis;
 #[cfg(feature = "capi")]
@@ -23,6 +32,10 @@ mod collections;
 mod error;
 #[cfg(any(feature = "cli", feature = "preload"))]
 mod executable;
+#[cfg_attr(not(gate), path = "no_gate.rs")]
+mod gate;
+// The library that has the gate leaves the program its own allocator.
+#[cfg(not(all(feature = "preload", gate)))]
 mod heap;
 mod options;
 mod pager;
@@ -52,6 +65,7 @@ mod vm;
 mod workload;
 
 pub use error::{Error, Result};
+#[cfg(not(all(feature = "preload", gate)))]
 pub use heap::alloc::PagedAlloc;
 pub use options::{Allocation, Compress, OnSwapFull, Serve, Tracking};
 pub use pager::api::{Builder, Pager};

@@ -53,10 +53,10 @@ named! {
 named! {
     /// Which thread serves a fault.
     pub enum Serve {
-        /// `Thread`, but for `pagecap bench`.
+        /// `Thread` for regions. `Inline` for `pagecap bench`, and for a heap behind the gate.
         Auto = "auto",
-        /// The one that faults, in a handler for SIGBUS. That is faster, but the program must leave the
-        /// signal unblocked and its handler in place, and system calls need a pin, whoever the user is.
+        /// The one that faults, in a handler for SIGBUS. That is faster. But without the gate, the program
+        /// must leave the signal unblocked and its handler in place, and system calls need a pin.
         Inline = "inline",
         /// The pager's own.
         Thread = "thread",
@@ -110,6 +110,7 @@ named! {
         ProcessMadvise = "process-madvise",
         DirectIo = "direct-io",
         KernelFaults = "kernel-faults",
+        Dispatch = "dispatch",
     }
 }
 
@@ -124,6 +125,8 @@ pub(crate) struct Options {
     pub policy: &'static str,
     pub tracking: Tracking,
     pub serve: Serve,
+    /// Whether regions ask for the gate.
+    pub gate: bool,
     pub swap_dirs: Vec<PathBuf>,
     pub swap_limit: Option<usize>,
     pub on_swap_full: OnSwapFull,
@@ -155,6 +158,7 @@ impl Default for Options {
             policy: catalogue::DEFAULT,
             tracking: Tracking::Uffd,
             serve: Serve::Auto,
+            gate: false,
             swap_dirs: vec![PathBuf::from("/var/tmp")],
             swap_limit: None,
             on_swap_full: OnSwapFull::Continue,
@@ -231,8 +235,8 @@ pub(crate) const TABLE: &[Setting] = &[
     Setting {
         name: "serve",
         value: "auto|inline|thread",
-        help: "Who serves a fault: the thread that faults, or the pager's [default: inline for bench, \
-               and else thread]",
+        help: "Who serves a fault: the thread that faults, or the pager's [default: inline, but \
+               thread for regions]",
         apply: |options, text| text.parse().map(|value| options.serve = value),
     },
     Setting {
@@ -329,19 +333,19 @@ pub(crate) const TABLE: &[Setting] = &[
         name: "load-control",
         value: "on|off",
         help: "When the working sets exceed the cap, let tenants run in turn [default: off]",
-        apply: |options, text| {
-            options.load_control = match text.trim().to_ascii_lowercase().as_str() {
-                "on" | "true" | "1" => true,
-                "off" | "false" | "0" => false,
-                _ => return Err(not(text, "on or off")),
-            };
-            Ok(())
-        },
+        apply: |options, text| switch(text).map(|value| options.load_control = value),
+    },
+    Setting {
+        name: "gate",
+        value: "on|off",
+        help: "Let any system call take a region's memory; a whole heap has the gate anyway [default: off]",
+        apply: |options, text| switch(text).map(|value| options.gate = value),
     },
     Setting {
         name: "disable",
         value: "FEATURE,...",
-        help: "Act as on a kernel without: move, poison, io-uring, process-madvise, direct-io, kernel-faults",
+        help: "Act as on a kernel without: move, poison, io-uring, process-madvise, direct-io, kernel-faults, \
+               dispatch",
         apply: |options, text| {
             let names = text.split(',').filter(|name| !name.is_empty());
             names.map(str::parse).collect::<Result<_>>().map(|value| options.disabled = value)
@@ -353,8 +357,31 @@ fn size(text: &str) -> Result<usize> {
     parse_size(text).map_err(Error::Invalid)
 }
 
+fn switch(text: &str) -> Result<bool> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "on" | "true" | "1" => Ok(true),
+        "off" | "false" | "0" => Ok(false),
+        _ => Err(not(text, "on or off")),
+    }
+}
+
 fn not(text: &str, wanted: &str) -> Error {
     Error::Invalid(format!("{text:?} is not {wanted}"))
+}
+
+/// The one line that says what a heap leaves out where there is no gate. `kernel_faults` is whether this
+/// user may serve those, and `preloaded` whether it is under `pagecap run`.
+pub(crate) fn uncapped_without_gate(kernel_faults: bool, preloaded: bool) -> &'static str {
+    match (kernel_faults, preloaded) {
+        (true, true) => {
+            "without the gate, static data, sbrk and what is mapped by raw system calls are not capped"
+        }
+        (true, false) => "without the gate, what Rust does not allocate is not capped",
+        (false, _) => {
+            "without the gate, blocks under 128 KiB and the program's own mmaps are not capped for this user; \
+             to cap them: sudo setfacl -m u:$USER:rw /dev/userfaultfd"
+        }
+    }
 }
 
 /// The least cap for a page size, or given 0, for the system's. One instruction can need many pages at
@@ -415,25 +442,37 @@ impl Options {
         }
     }
 
-    /// The same, checked and fit for paging a whole heap.
-    pub fn for_heap(self) -> Result<Self> {
+    /// The same, checked and fit for paging a whole heap, which may be `gated`.
+    pub fn for_heap(self, gated: bool) -> Result<Self> {
         self.cap_bytes()?;
-        if self.tracking == Tracking::Mprotect {
-            return Err(Error::Invalid(
-                "the mprotect tracker cannot page a whole heap, as system calls would fail on \
-                 protected pages; use --tracking uffd"
-                    .into(),
-            ));
-        }
-        if self.serve == Serve::Inline {
-            return Err(Error::Invalid(
-                "a whole heap cannot be served inline, as system calls would fail on absent pages; \
-                 use --serve thread"
-                    .into(),
-            ));
-        }
+        let needs_gate = |what: &str, instead: &str| {
+            Err(Error::Invalid(format!(
+                "{what} needs the gate, which needs x86-64, syscall user dispatch and a swap file; use {instead}"
+            )))
+        };
+        let serve = match self.serve {
+            _ if !gated && self.tracking == Tracking::Mprotect => {
+                return needs_gate("the mprotect tracker on a whole heap", "--tracking uffd");
+            }
+            Serve::Inline if !gated => {
+                return needs_gate("serving a whole heap inline", "--serve thread");
+            }
+            Serve::Auto if gated => Serve::Inline,
+            serve => serve,
+        };
         // A program maps and protects memory by the system's pages.
-        Ok(Self { cluster: self.page_bytes()?, page_size: None, ..self })
+        Ok(Self { cluster: self.page_bytes()?, page_size: None, serve, ..self })
+    }
+
+    /// RAM and the swap folders' disks together. As the kernel does, a heap refuses any one request for more.
+    pub fn capacity(&self) -> usize {
+        let disks = self.swap_dirs.iter().filter_map(|dir| nix::sys::statvfs::statvfs(dir).ok());
+        let disks: u64 = disks.map(|disk| disk.blocks() * disk.fragment_size()).sum();
+        if self.store.is_some() {
+            usize::MAX
+        } else {
+            disks as usize + crate::sys::info::total_memory()
+        }
     }
 
     /// The cap, checked.

@@ -11,7 +11,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::path::Path;
 use std::time::SystemTime;
 
-use crate::sys;
+use crate::sys::{self, guarded::Fd};
 
 /// Starts the file. The version, the page size and the cap follow, in 8 bytes each.
 #[cfg(feature = "cli")]
@@ -45,7 +45,7 @@ pub fn create(path: &Path, page_bytes: usize, cap_bytes: usize) -> io::Result<()
 
 /// Records one address space. It allocates only when it is made, and to report a failure.
 pub struct Recorder {
-    file: File,
+    file: Fd,
     /// The chunk being filled, from its header on.
     chunk: Vec<u8>,
     /// The page of the chunk's last event, which the next is relative to.
@@ -57,7 +57,7 @@ pub struct Recorder {
 impl Recorder {
     /// Joins a recording that [`create`] started.
     pub fn append(path: &Path) -> io::Result<Self> {
-        let file = File::options().append(true).open(path)?;
+        let file = Fd::new(File::options().append(true).open(path)?);
         let process = std::process::id();
         // A forked child inherits the hasher's keys, so they alone would repeat.
         let space = RandomState::new().hash_one((process, SystemTime::now()));
@@ -100,7 +100,7 @@ impl Recorder {
     /// Never continues a short write: another process's chunk could land in between.
     fn write_chunk(&mut self) -> io::Result<()> {
         loop {
-            match self.file.write(&self.chunk) {
+            match self.file.lend(File::from, |mut file| file.write(&self.chunk)) {
                 Ok(count) if count == self.chunk.len() => return Ok(()),
                 Ok(_) => return Err(io::Error::other("the file has no room to grow")),
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}

@@ -57,6 +57,8 @@ macro_rules! statistics {
         pub(crate) struct Counters {
             $(pub $level: Counter,)+
             $(pub $total: Counter,)+
+            /// While the kernel serves a process's faults: the most that it could have touched.
+            pub mapped_bytes: Counter,
             latency: [Counter; BUCKETS],
         }
 
@@ -219,6 +221,12 @@ impl Counters {
     pub fn set_resident(&self, bytes: u64) {
         self.resident_bytes.set(bytes);
         self.peak_resident_bytes.set(bytes.max(self.peak_resident_bytes.get()));
+    }
+
+    /// Counts faults that the kernel served.
+    pub fn count_first_touches(&self, pages: u64) {
+        self.faults.add(pages);
+        self.zero_faults.add(pages);
     }
 
     pub fn record_latency(&self, nanos: u64) {

@@ -27,6 +27,10 @@ fn paged(body: impl FnOnce()) {
     assert!(status.success(), "{status}\n{stderr}");
 }
 
+fn has_gate() -> bool {
+    cfg!(gate) && std::env::var_os("PAGECAP_DISABLE").is_none()
+}
+
 fn assert_peak_rss_is_near_the_cap() {
     let bytes = |name| common::status_bytes("self", name);
     let peak = bytes("VmHWM:") - bytes("RssFile:");
@@ -112,9 +116,25 @@ fn a_map_of_small_nodes_outgrows_the_cap() {
         map.retain(|key, _| key % 3 != 0);
         assert!(map.len() == 200_000 && map.iter().all(|(key, value)| *value == noise(*key, 200)));
         assert!(is_intact(&ballast, 40));
-        // Small objects are paged only for a process that may handle the kernel's faults.
-        if common::has_kernel_faults() {
+        // Without the gate, small objects are paged only for a process that may handle the kernel's faults.
+        if has_gate() || common::has_kernel_faults() {
             assert_peak_rss_is_near_the_cap();
         }
     });
+}
+
+#[test]
+fn without_the_gate_all_of_that_works_and_a_line_says_what_is_not_capped() {
+    if has_gate() {
+        let mut tests = Command::new(std::env::current_exe().unwrap());
+        let output = tests
+            .args(["--skip", "without_the_gate"])
+            .env("PAGECAP_DISABLE", "dispatch")
+            .output()
+            .unwrap();
+        let [stdout, stderr] =
+            [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+        assert!(output.status.success() && stdout.contains("5 passed"), "{stdout}\n{stderr}");
+        assert_eq!(stderr.matches("not capped").count(), 1, "{stderr}");
+    }
 }

@@ -11,38 +11,11 @@ use std::time::{Duration, Instant};
 
 use common::untested;
 use nix::sys::signal::{Signal, kill};
-use running::{MIB, Mode, PAGECAP, Running, Workshop, modes};
+use running::cases::{self, CAP, OVERHEAD, compiled};
+use running::{MIB, Mode, PAGECAP, Running, Workshop, fallback, modes};
 
-/// A quarter of `BIG` in `programs/check.h`.
-const CAP: u64 = 4 * MIB;
-/// What the pager, the wrapper and a small program may hold beside the cap.
-const OVERHEAD: u64 = 14 * MIB;
-const CC: &str = "cc -O2 -fno-builtin -pthread";
-
-fn compiled(program: &str) -> Workshop {
-    let shop = Workshop::new();
-    shop.prepare(&format!("{CC} -U_FORTIFY_SOURCE {program}.c -o {program}"));
-    shop
-}
-
-/// Runs every case of a self-checking program in the best mode that this user has, and reports all
-/// that fail. `scripts/test` covers the other as `nobody`.
 fn passes_every_case(shop: &Workshop, program: &str) {
-    let listing = shop.plain(&[program]).stdout;
-    assert!(!listing.is_empty());
-    let (mode, mut failures) = (modes()[0], Vec::new());
-    for (case, paged_in) in listing.lines().map(|line| line.split_once(' ').unwrap()) {
-        let ended = shop.capped(mode, CAP, &[program, case]);
-        let must_page = paged_in == "any" || (paged_in == "full" && mode == Mode::Full);
-        if !ended.status.success() {
-            let plain = shop.plain(&[program, case]).status;
-            let (status, stderr) = (ended.status, ended.stderr);
-            failures.push(format!("{case}, {mode:?}: {status} (uncapped: {plain})\n{stderr}"));
-        } else if must_page && shop.stat("evictions") == 0 {
-            failures.push(format!("{case}, {mode:?}: nothing was evicted"));
-        }
-    }
-    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    modes().into_iter().for_each(|mode| cases::passes_every_case(shop, program, mode, &[], &[]));
 }
 
 #[test]
@@ -71,7 +44,7 @@ fn a_process_that_ends_in_the_middle_of_a_call_sends_no_zeros() {
     passes_every_case(&shop, "./dying");
     let words = ["./dying", "after_the_last_thread"];
     let ended =
-        Running::start(&mut shop.pagecap(modes()[0], CAP, &["--disable", "io-uring"], &words))
+        Running::start(&mut shop.pagecap(fallback(), CAP, &["--disable", "io-uring"], &words))
             .wait();
     assert!(ended.status.success(), "{ended:?}");
 }
@@ -91,16 +64,18 @@ fn so_do_their_fortified_and_large_file_variants() {
     let shop = Workshop::new();
     let flags = "-U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=3 -D_FILE_OFFSET_BITS=64";
     shop.prepare(&format!("cc -O2 -w -pthread {flags} io.c -o io"));
-    passes_every_case(&shop, "./io");
+    cases::passes_every_case(&shop, "./io", fallback(), &[], &[]);
 }
 
 #[test]
 fn direct_reads_are_whole_where_pages_cannot_be_moved() {
     let shop = compiled("io");
     let flags = ["--disable", "move"];
-    let mut command = shop.pagecap(modes()[0], MIB, &flags, &["./io", "direct_reads"]);
-    let ended = Running::start(&mut command).wait();
-    assert!(ended.status.success(), "{ended:?}");
+    for mode in modes() {
+        let ended =
+            Running::start(&mut shop.pagecap(mode, MIB, &flags, &["./io", "direct_reads"])).wait();
+        assert!(ended.status.success(), "{mode:?}: {ended:?}");
+    }
 }
 
 #[test]
@@ -112,7 +87,7 @@ fn a_core_dump_leaves_out_what_is_only_reserved() {
 #[test]
 fn calloc_touches_nothing_and_free_reads_nothing_back() {
     let shop = compiled("footprint");
-    for &mode in modes() {
+    for mode in modes() {
         let ended = shop.capped(mode, CAP, &["./footprint", "calloc_untouched"]);
         assert!(ended.status.success(), "{mode:?}: {ended:?}");
         assert_eq!(shop.stat("evictions"), 0, "{mode:?}");
@@ -127,8 +102,8 @@ fn calloc_touches_nothing_and_free_reads_nothing_back() {
 
 #[test]
 fn small_blocks_that_are_reused_are_not_given_back_each_time() {
-    if modes()[0] != Mode::Full {
-        return untested("this user's small blocks are not paged");
+    if fallback() != Mode::Full {
+        return untested("without the gate, this user's small blocks are not paged");
     }
     let shop = compiled("footprint");
     let words = ["./footprint", "reuse_small_blocks"];
@@ -150,7 +125,7 @@ fn stays_under_the_cap(shop: &Workshop, mode: Mode, words: &[&str]) {
 #[test]
 fn large_blocks_stay_under_the_cap_across_fork() {
     let shop = compiled("footprint");
-    for &mode in modes() {
+    for mode in modes() {
         stays_under_the_cap(&shop, mode, &["./footprint", "one_block"]);
         stays_under_the_cap(&shop, mode, &["./footprint", "forked_child"]);
     }
@@ -160,8 +135,8 @@ fn large_blocks_stay_under_the_cap_across_fork() {
 fn small_objects_and_mappings_are_capped_or_said_not_to_be() {
     let shop = compiled("footprint");
     for case in ["small_objects", "one_mapping"] {
-        if modes()[0] == Mode::Full {
-            stays_under_the_cap(&shop, Mode::Full, &["./footprint", case]);
+        for mode in modes().into_iter().filter(|mode| *mode != Mode::Limited) {
+            stays_under_the_cap(&shop, mode, &["./footprint", case]);
             assert!(shop.stat("outside_bytes") < OVERHEAD, "{case}");
         }
         let ended = shop.capped(Mode::Limited, CAP, &["./footprint", case]);
@@ -174,7 +149,7 @@ fn small_objects_and_mappings_are_capped_or_said_not_to_be() {
 fn children_are_capped_however_they_are_started() {
     let shop = compiled("footprint");
     shop.prepare("printf '#!/bin/sh\\n./footprint \"$1\" || exit\\n' >script && chmod +x script");
-    for &mode in modes() {
+    for mode in modes() {
         stays_under_the_cap(&shop, mode, &["./script", "one_block"]);
         stays_under_the_cap(&shop, mode, &["env", "-i", "./footprint", "one_block"]);
     }
@@ -279,7 +254,11 @@ fn quiet_drops_the_summary_but_not_the_statistics() {
 }
 
 fn is_refused(shop: &Workshop, program: &str, status: i32, reason: &str) {
-    let ended = shop.capped(modes()[0], CAP, &[program]);
+    is_refused_in(modes()[0], shop, program, status, reason);
+}
+
+fn is_refused_in(mode: Mode, shop: &Workshop, program: &str, status: i32, reason: &str) {
+    let ended = shop.capped(mode, CAP, &[program]);
     assert_eq!(ended.status.code(), Some(status), "{program}: {ended:?}");
     assert!(ended.stdout.is_empty() && ended.stderr.contains(reason), "{program}: {ended:?}");
 }
@@ -316,10 +295,23 @@ fn a_32_bit_program_is_refused() {
 }
 
 #[test]
-fn a_program_with_its_own_malloc_is_refused() {
+fn without_the_gate_a_program_with_its_own_malloc_is_refused() {
+    is_refused_in(fallback(), &compiled("own_malloc"), "./own_malloc", 126, "malloc");
+}
+
+#[test]
+fn a_program_with_a_sanitizer_is_refused() {
     let shop = Workshop::new();
-    shop.prepare(&format!("{CC} own_malloc.c -o a"));
-    is_refused(&shop, "./a", 126, "malloc");
+    for how in ["", "-static-libtsan"] {
+        if !shop
+            .plain(&["sh", "-c", &format!("cc -fsanitize=thread {how} words.c -o a")])
+            .status
+            .success()
+        {
+            return untested("there is no ThreadSanitizer here");
+        }
+        is_refused(&shop, "./a", 126, "sanitizer");
+    }
 }
 
 #[test]
@@ -341,9 +333,15 @@ fn its_own_failure_is_125_and_the_program_never_starts() {
 }
 
 #[test]
-fn a_program_cannot_be_served_inline() {
-    let words = [PAGECAP, "run", "--cap", "4M", "--serve", "inline", "--", "echo", "ran"];
-    let ended = Workshop::new().plain(&words);
+fn without_the_gate_a_program_cannot_be_served_inline() {
+    let shop = Workshop::new();
+    let ended = Running::start(&mut shop.pagecap(
+        fallback(),
+        CAP,
+        &["--serve", "inline"],
+        &["echo", "ran"],
+    ))
+    .wait();
     assert!(!ended.status.success() && ended.stdout.is_empty(), "{ended:?}");
     assert!(ended.stderr.contains("use --serve thread"), "{ended:?}");
 }
@@ -353,7 +351,9 @@ fn programs_start_under_tight_limits() {
     let shop = Workshop::new();
     for limit in ["-f 0", "-v 1000000", "-n 20", "-s 256"] {
         let script = format!("(ulimit {limit}; seq 3 | sort -r) | cat");
-        let ended = shop.capped(modes()[0], CAP, &["sh", "-c", &script]);
-        assert_eq!(ended.stdout, "3\n2\n1\n", "ulimit {limit}: {ended:?}");
+        for mode in modes() {
+            let ended = shop.capped(mode, CAP, &["sh", "-c", &script]);
+            assert_eq!(ended.stdout, "3\n2\n1\n", "ulimit {limit}, {mode:?}: {ended:?}");
+        }
     }
 }

@@ -11,7 +11,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{
     AddressFamily, MsgFlags, SockFlag, SockType, UnixAddr, connect, recv, send, socket,
 };
-use running::{MIB, PAGECAP, Running, Workshop, modes};
+use running::{MIB, Mode, PAGECAP, Running, Workshop, modes};
 use serde_json::Value;
 
 /// `holders` programs that each fill 24 MiB, wait for a line, and then check their bytes.
@@ -162,8 +162,9 @@ fn a_run_that_leaves_nothing_behind_leaves_no_process_of_its_own() {
 
 #[test]
 fn freed_small_blocks_give_their_swap_space_back() {
-    if modes()[0] != running::Mode::Full {
-        return untested("this user's small blocks are not paged");
+    // Behind the gate that is up to the program's own allocator.
+    if running::fallback() != Mode::Full {
+        return untested("without the gate, this user's small blocks are not paged");
     }
     let shop = Workshop::new();
     shop.prepare("cc -O2 -fno-builtin -pthread footprint.c -o footprint && mkdir swap");
@@ -171,7 +172,7 @@ fn freed_small_blocks_give_their_swap_space_back() {
         let _ = std::fs::remove_file(shop.path("freed"));
         let words = ["./footprint", case];
         let run =
-            Running::start(&mut shop.pagecap(modes()[0], 4 * MIB, &["--swap-dir", "swap"], &words));
+            Running::start(&mut shop.pagecap(Mode::Full, 4 * MIB, &["--swap-dir", "swap"], &words));
         eventually(|| shop.path("freed").exists().then_some(()));
         let whole = sample(&shop, &run, 0, |whole| whole["stored_bytes"].as_u64() < Some(2 * MIB));
         let tasks = std::fs::read_dir(format!("/proc/{}/task", whole["tenants"][0]["id"])).unwrap();

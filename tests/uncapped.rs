@@ -5,7 +5,7 @@ mod common;
 mod running;
 
 use common::{installed, untested};
-use running::{MIB, Running, Workshop, modes};
+use running::{MIB, Mode, Running, Workshop, fallback, modes};
 
 const CAP: u64 = 4 * MIB;
 
@@ -17,8 +17,12 @@ fn workshop() -> Workshop {
 
 /// Runs a command plainly and under a cap. `named` are the programs that it leaves uncapped.
 fn runs_alike(shop: &Workshop, words: &[&str], named: &[&str]) {
+    runs_alike_in(modes()[0], shop, words, named);
+}
+
+fn runs_alike_in(mode: Mode, shop: &Workshop, words: &[&str], named: &[&str]) {
     let plain = shop.plain(words);
-    let ended = Running::start(&mut shop.pagecap(modes()[0], CAP, &["--quiet"], words)).wait();
+    let ended = Running::start(&mut shop.pagecap(mode, CAP, &["--quiet"], words)).wait();
     assert!(plain.status.success(), "{words:?}: {plain:?}");
     assert!(ended.status.success() && ended.stdout == plain.stdout, "{words:?}: {ended:?}");
     let said: Vec<&str> =
@@ -29,7 +33,9 @@ fn runs_alike(shop: &Workshop, words: &[&str], named: &[&str]) {
 
 #[test]
 fn a_child_that_can_be_capped_is_not_named() {
-    runs_alike(&workshop(), &["./uncappable", "exec", "./words"], &[]);
+    for mode in modes() {
+        runs_alike_in(mode, &workshop(), &["./uncappable", "exec", "./words"], &[]);
+    }
 }
 
 #[test]
@@ -59,10 +65,20 @@ fn a_child_with_a_sanitizer_runs() {
 fn a_child_whose_pager_cannot_start_runs() {
     let shop = workshop();
     let words = ["sh", "-c", "./uncappable exec-without-userfaultfd ./words"];
-    runs_alike(&shop, &words, &["uncappable", "words"]);
+    runs_alike_in(fallback(), &shop, &words, &["uncappable", "words"]);
+    if cfg!(gate) {
+        // Behind the gate, only one that outgrows its share needs a pager.
+        runs_alike(&shop, &words, &[]);
+        shop.prepare("cc -O2 own_malloc.c -o large");
+        runs_alike(
+            &shop,
+            &["sh", "-c", "./uncappable exec-without-userfaultfd ./large"],
+            &["large"],
+        );
+    }
     shop.prepare("mkdir swap");
     let words = ["sh", "-c", "rmdir swap; ./words a; ./words b"];
-    let mut command = shop.pagecap(modes()[0], CAP, &["--quiet", "--swap-dir", "swap"], &words);
+    let mut command = shop.pagecap(fallback(), CAP, &["--quiet", "--swap-dir", "swap"], &words);
     let ended = Running::start(&mut command).wait();
     assert!(
         ended.stdout == "a\nb\n" && ended.stderr.matches("swap file").count() == 1,
@@ -72,9 +88,11 @@ fn a_child_whose_pager_cannot_start_runs() {
 
 #[test]
 fn a_forked_child_without_a_pager_has_its_whole_heap() {
-    for how in ["fork-without-userfaultfd", "fork-without-threads"] {
-        runs_alike(&workshop(), &["./uncappable", how], &["uncappable"]);
+    let shop = workshop();
+    for mode in modes() {
+        runs_alike_in(mode, &shop, &["./uncappable", "fork-without-userfaultfd"], &["uncappable"]);
     }
+    runs_alike_in(fallback(), &shop, &["./uncappable", "fork-without-threads"], &["uncappable"]);
 }
 
 #[test]
@@ -85,4 +103,15 @@ fn a_program_that_is_slow_to_load_is_not_named() {
          | cc -shared -fPIC -xc - -o libslow.so && cc words.c -Wl,--no-as-needed ./libslow.so -o slow",
     );
     runs_alike(&shop, &["./slow", "ran"], &[]);
+}
+
+#[test]
+#[cfg(gate)]
+fn a_filter_that_would_kill_the_pager_ends_the_cap_and_not_the_program() {
+    let shop = workshop();
+    runs_alike(&shop, &["./uncappable", "fork-under-a-deadly-filter"], &["uncappable"]);
+    let words = ["./uncappable", "exec-under-a-deadly-filter", "./words"];
+    let ended = shop.capped(Mode::Gate, CAP, &words);
+    assert!(ended.status.success() && ended.stdout == shop.plain(&words).stdout, "{ended:?}");
+    assert!(ended.stderr.contains("\"words\" is outside the cap"), "{ended:?}");
 }

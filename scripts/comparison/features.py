@@ -7,7 +7,7 @@ from statistics import geometric_mean, median
 
 from . import rows
 from .machine import MIB, Failure
-from .measure import Bench, Result, Sample
+from .measure import AS_NOBODY, Bench, Result, Sample
 
 CAP = 128 * MIB
 POLICIES = ["clock", "fifo", "enhanced-clock", "lru", "arc", "s3-fifo"]
@@ -48,7 +48,7 @@ def pff(bench: Bench, name: str) -> list[Result]:
         assert process.stdout
         if not process.stdout.readline():
             raise Failure(f"the hot tenant ended with {process.wait()}")
-        top = [str(bench.options.pagecap), "top", str(process.pid), "--json", "-n1", "-i.01"]
+        top = [*AS_NOBODY, str(bench.binary), "top", str(process.pid), "--json", "-n1", "-i.01"]
         tenants = json.loads(subprocess.check_output(top))["tenants"]
         process.communicate(timeout=bench.options.timeout)
         walkers = [tenant for tenant in tenants if tenant["name"] == "pattern"]
@@ -75,7 +75,7 @@ def compress(bench: Bench, name: str) -> list[Result]:
     def runner(walk: str) -> Callable[[list[str]], Sample]:
         def run(flags: list[str]) -> Sample:
             sample = bench.run(under(bench, [*flags, "--stats", "stats.json"], f"exec ./pattern {walk}"))
-            stats = json.loads((bench.machine.directory / "stats.json").read_text())
+            stats = json.loads((bench.home / "stats.json").read_text())
             read[flags[1]].append(stats["pages_read"] * stats["page_bytes"] / MIB)
             sample.seconds = float(sample.output)
             return sample

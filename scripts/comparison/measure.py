@@ -22,7 +22,7 @@ from .machine import MIB, Failure, Machine
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 IDLE_SECONDS = 3
-NOBODY = 65534
+AS_NOBODY = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
 SWAP_ATTEMPTS = 30
 
 
@@ -67,6 +67,14 @@ class Bench:
     def __init__(self, machine: Machine, options: argparse.Namespace) -> None:
         self.machine, self.options = machine, options
         self.data_mib = max(rows.DATA_PER_LIMIT, round(rows.DATA_MIB * options.scale))
+        # Everything runs in a folder of nobody's, who may not reach the checkout.
+        self.home = machine.directory / "nobody"
+        self.binary = machine.directory / "pagecap"
+        shutil.copytree(CHECKOUT / "tests/programs", self.home)
+        shutil.chown(self.home, "nobody")
+        machine.directory.chmod(0o711)
+        if options.only != "baseline":
+            shutil.copy(options.pagecap, self.binary)
         for name in "pattern", "disk":
             source = CHECKOUT / "benches/programs" / f"{name}.c"
             self.run(["cc", "-O2", "-pthread", str(source), "-o", name, "-lm"])
@@ -108,14 +116,14 @@ class Bench:
             stdin=stdin,
             stdout=subprocess.PIPE,
             stderr=stderr,
-            cwd=self.machine.directory,
-            env=os.environ | {"LC_ALL": "C", "PATH": f"/usr/bin:{os.environ['PATH']}"},
+            cwd=self.home,
+            env=os.environ | {"LC_ALL": "C", "HOME": str(self.home), "PATH": f"/usr/bin:{os.environ['PATH']}"},
             start_new_session=True,
         )
 
     def pagecap(self, cap: int, more: Sequence[str] = ()) -> list[str]:
-        flags = ["--quiet", "--cap", str(cap), "--swap-dir", str(self.machine.directory), *more]
-        return [str(self.options.pagecap), "run", *flags, *shlex.split(self.options.flags), "--"]
+        flags = ["--quiet", "--cap", str(cap), "--swap-dir", str(self.home), *more]
+        return [*AS_NOBODY, str(self.binary), "run", *flags, *shlex.split(self.options.flags), "--"]
 
     def limit_and_cap(self, data: int) -> tuple[int, int]:
         limit = data // rows.DATA_PER_LIMIT // MIB * MIB
@@ -189,15 +197,10 @@ class Bench:
         return [result]
 
     def inline(self, name: str) -> list[Result]:
-        """`pagecap bench`, as an ordinary user."""
-        pattern, home = rows.INLINE[name], self.machine.directory / "nobody"
-        home.mkdir(exist_ok=True)
-        self.machine.directory.chmod(0o711)
-        shutil.chown(home, "nobody")
-        words = ["setpriv", "--reuid=nobody", f"--regid={NOBODY}", "--clear-groups"]
-        if self.options.only != "baseline":
-            words += [str(shutil.copy(self.options.pagecap, self.machine.directory / "pagecap"))]
-        words += ["bench", "random", "--json", f"--size={self.data_mib}M", f"--swap-dir={home}"]
+        """`pagecap bench`."""
+        pattern = rows.INLINE[name]
+        words = [*AS_NOBODY, str(self.binary), "bench", "random", "--json"]
+        words += [f"--size={self.data_mib}M", f"--swap-dir={self.home}"]
         words += [f"--ops={round(pattern.operations * self.options.scale)}", f"--threads={pattern.threads}"]
         words += ["--writes=0"] if pattern.access == "read" else []
 
@@ -215,10 +218,9 @@ class Bench:
         """The program's natural peak, and a way to run it that checks what it prints."""
         program = rows.PROGRAMS[name]
         size = max(1, round(program.size * self.options.scale))
-        values = {"size": size, "dir": shlex.quote(str(CHECKOUT / "tests/programs"))}
         if program.input_from:
-            self.run(["sh", "-c", program.input_from.format(**values) + " >input && sync input"])
-        words = shlex.split(program.command.format(**values))
+            self.run(["sh", "-c", program.input_from.format(size=size) + " >input && sync input"])
+        words = shlex.split(program.command.format(size=size))
         natural = self.run(words)
 
         def run(wrapper: list[str]) -> Sample:
@@ -235,7 +237,7 @@ class Bench:
     def fits(self, name: str) -> list[Result]:
         peak, run = self.prepare(name.removeprefix("fits-"))
         result = Result(name, "uncapped", target=rows.FITS_TARGET, cap_bytes=2 * peak)
-        return [self.alternate(result, lambda: run([]), lambda: run(self.pagecap(2 * peak)))]
+        return [self.alternate(result, lambda: run(AS_NOBODY), lambda: run(self.pagecap(2 * peak)))]
 
     def scaling(self, name: str) -> list[Result]:
         """Uniform random reads, of which the share of the data outside memory must fault."""

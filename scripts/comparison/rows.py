@@ -25,7 +25,7 @@ class Pattern:
 
 @dataclass(frozen=True)
 class Program:
-    """Shell words, in which {size} is the scaled size and {dir} holds the test programs."""
+    """Shell words, in which {size} is the scaled size. They run among the test programs."""
 
     command: str
     size: int
@@ -54,8 +54,8 @@ INLINE = {
 }
 
 PROGRAMS = {
-    "sort": Program("sort -S 2G input", 128, "python3 {dir}/lines.py {size} 4000"),
-    "python": Program("python3 {dir}/objects.py {size}", 400_000),
-    "sqlite3": Program("sh {dir}/table.sh {size}", 320_000),
-    "xz": Program("xz -9 -T1 -c input", 20, "python3 {dir}/revisions.py {size}"),
+    "sort": Program("sort -S 2G input", 128, "python3 lines.py {size} 4000"),
+    "python": Program("python3 objects.py {size}", 400_000),
+    "sqlite3": Program("sh table.sh {size}", 320_000),
+    "xz": Program("xz -9 -T1 -c input", 20, "python3 revisions.py {size}"),
 }

@@ -5,7 +5,7 @@ use std::io::Write;
 use serde::Serialize;
 
 use super::settings::Settings;
-use crate::options::{Feature, Options, minimum_cap};
+use crate::options::{Feature, Options, minimum_cap, uncapped_without_gate};
 use crate::pager::api::Pager;
 use crate::store::swap::Swap;
 use crate::sys::{ring::Ring, uffd::Uffd};
@@ -55,14 +55,22 @@ fn kernel(options: &Options) -> Vec<Finding> {
         Ok(uffd) => uffd,
         Err(error) => return vec![finding("userfaultfd", Status::Failed, error)],
     };
+    let gated = crate::gate::is_available(options);
     vec![
         finding("userfaultfd", Status::Ok, "available, with write protection"),
         optional(
+            "the gate",
+            gated,
+            &format!(
+                "{}; it needs x86-64, and a swap file for a store",
+                uncapped_without_gate(uffd.kernel_faults, true)
+            ),
+        ),
+        optional(
             "faults in system calls",
             uffd.kernel_faults,
-            "run and PagedAlloc cap only large blocks, and system calls on a region need \
-             Region::pin or the file helpers; for the full mode: \
-             sudo setfacl -m u:$USER:rw /dev/userfaultfd",
+            "programs under run have no io_uring, and system calls on a region need Builder::gate or \
+             Region::pin; to have them: sudo setfacl -m u:$USER:rw /dev/userfaultfd",
         ),
         optional(
             "UFFDIO_MOVE",
@@ -85,7 +93,7 @@ fn kernel(options: &Options) -> Vec<Finding> {
 
 fn swap(options: &Options) -> Finding {
     let mut notices = Vec::new();
-    match Swap::open(&options.swap_dirs, options.allows(Feature::DirectIo), &mut notices) {
+    match Swap::new(&options.swap_dirs, options.allows(Feature::DirectIo)).open(&mut notices) {
         Err(error) => finding("swap folder", Status::Failed, error),
         Ok(_) if !notices.is_empty() => finding("swap folder", Status::Limited, notices.join("; ")),
         Ok(_) => {

@@ -18,7 +18,7 @@ use crate::supervisor::program::{self, Refusal};
 use crate::supervisor::{self, Outcome, Plan, child};
 use crate::tenancy::link::uncapped_notice;
 use crate::units::{Bytes, Nanos};
-use crate::{report, sys};
+use crate::{gate, report, sys};
 
 /// Run a program, and all that it starts, under a memory cap
 #[derive(clap::Args)]
@@ -55,7 +55,8 @@ pub struct Args {
 impl Args {
     fn plan(&self) -> Result<Plan> {
         let options = self.settings.options()?;
-        options.clone().for_heap()?;
+        let gated = gate::is_available(&options);
+        options.clone().for_heap(gated)?;
         let from_variables = TABLE.iter().filter_map(|setting| {
             Some((
                 setting.name,
@@ -80,8 +81,15 @@ impl Args {
         settings
             .extend(self.record.as_ref().map(absolute).transpose()?.map(|path| ("record", path)));
         let program = program::find(&self.command[0])?;
-        program::check(&program)?;
-        Ok(Plan { options, settings, program, command: self.command.clone(), quiet: self.quiet })
+        program::check(&program, gated)?;
+        Ok(Plan {
+            options,
+            settings,
+            program,
+            command: self.command.clone(),
+            quiet: self.quiet,
+            gated,
+        })
     }
 
     fn record(&self, outcome: &Outcome) -> Value {

@@ -4,13 +4,15 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::ptr::{NonNull, null_mut};
 use std::sync::Once;
 
-use super::blocks::{Heap, LIMITED_NOTICE};
-use super::link_map::{self, Object};
-use super::{io, isolation, mapping};
+use super::blocks::Heap;
+use super::{groups, io, mapping};
 use crate::error::{Error, Result};
-use crate::options::Options;
-use crate::pager::api::Pager;
+use crate::gate;
+use crate::options::{Options, uncapped_without_gate};
+use crate::runtime::engine::Engine;
 use crate::stats::Stats;
+use crate::store::layers::Backend;
+use crate::sys::link_map::{self, Object};
 use crate::sys::{self, alloc::Unpaged, marks};
 
 /// A global allocator that keeps a Rust program's heap under a cap.
@@ -25,9 +27,10 @@ use crate::sys::{self, alloc::Unpaged, marks};
 /// ```
 ///
 /// `PAGECAP_CAP` overrides the cap, and the other `PAGECAP_*` variables apply. If no pager can be
-/// started the program ends with a message, rather than run uncapped. For a user who may not have
-/// faults in system calls served, only blocks of 128 KiB or more are paged, and a line on stderr
-/// says so. Under `pagecap run`, the run's cap applies instead.
+/// started the program ends with a message, rather than run uncapped. Blocks come from libc's `malloc`,
+/// and the process's system calls pass through the gate, so what C libraries allocate is capped too. Where
+/// there can be no gate, a line on stderr says what is left out. Under `pagecap run`, the run's cap applies
+/// instead.
 #[derive(Debug)]
 pub struct PagedAlloc {
     cap: usize,
@@ -39,23 +42,37 @@ impl PagedAlloc {
         Self { cap }
     }
 
-    fn pager(&self) -> Option<&'static Pager> {
-        self.heap().map(|heap| &heap.pager)
+    /// Runs `work` on the engine, unless this is under `pagecap run`.
+    fn call<T: Send>(
+        &self,
+        work: impl FnOnce(&mut Engine) -> T + Send + 'static,
+    ) -> Option<Result<T>> {
+        let heap = self.heap();
+        #[cfg(gate)]
+        if heap.is_none() {
+            return gate::with_heap_pager(|pager| Ok(pager.call(work)));
+        }
+        heap.map(|heap| heap.pager.call(work))
     }
 
     /// What the pager has counted so far, or `None` under `pagecap run`.
     pub fn stats(&self) -> Option<Stats> {
-        self.pager().map(Pager::stats)
+        let heap = self.heap();
+        #[cfg(gate)]
+        if heap.is_none() {
+            return gate::heap_pager().map(|pager| pager.shared.ledger.counters.snapshot());
+        }
+        heap.map(|heap| heap.pager.stats())
     }
 
-    /// As [`Pager::set_cap`]. Under `pagecap run` it does nothing.
+    /// As [`Pager::set_cap`](crate::Pager::set_cap). Under `pagecap run` it does nothing.
     pub fn set_cap(&self, bytes: usize) -> Result<()> {
-        self.pager().map_or(Ok(()), |pager| pager.set_cap(bytes))
+        self.call(move |engine| engine.set_cap(bytes)).map_or(Ok(()), Result::flatten)
     }
 
-    /// As [`Pager::health`].
+    /// As [`Pager::health`](crate::Pager::health).
     pub fn health(&self) -> Result<()> {
-        self.pager().map_or(Ok(()), Pager::health)
+        self.call(|engine| engine.health()).map_or(Ok(()), Result::flatten)
     }
 
     fn start(&self) -> Result<()> {
@@ -63,7 +80,20 @@ impl PagedAlloc {
             return Ok(());
         }
         let options = Options::from_env()?;
-        let heap = Heap::start(Options { cap: options.cap.or(Some(self.cap)), ..options }, None)?;
+        let options = Options { cap: options.cap.or(Some(self.cap)), ..options };
+        #[cfg(gate)]
+        if gate::is_available(&options) {
+            let mut notices = Vec::new();
+            // The pager would find this out only at its first write.
+            Backend::open(&options, 0, &mut notices)?;
+            if let Ok(started) =
+                gate::start_for_heap(options.clone().for_heap(true)?, None, false, false)
+            {
+                notices.iter().for_each(|notice| sys::stderr::say(notice));
+                return started;
+            }
+        }
+        let heap = Heap::start(options, None)?;
         // mimalloc gives pages back through the first; the program may use any on its blocks.
         let pairs = [
             (c"madvise", mapping::madvise as *const ()),
@@ -72,7 +102,7 @@ impl PagedAlloc {
             (c"mlock2", mapping::mlock2 as *const ()),
             (c"munlock", mapping::munlock as *const ()),
             (c"mlockall", mapping::mlockall as *const ()),
-            (c"setgroups", isolation::setgroups as *const ()),
+            (c"setgroups", groups::setgroups as *const ()),
         ];
         let pairs = pairs.map(|(name, ours)| (link_map::next(name), ours as usize));
         // SAFETY: ours do what libc's do.
@@ -80,9 +110,7 @@ impl PagedAlloc {
             Object::holding(pairs[0].1).map(|program| unsafe { program.redirect(&pairs) });
         let hooked = changed.is_some_and(|count| count > 0)
             && heap.wrapping.is_none_or(|wrapping| io::wrap(wrapping, true));
-        if !heap.is_full() {
-            sys::stderr::say(LIMITED_NOTICE);
-        }
+        sys::stderr::say(uncapped_without_gate(heap.is_full(), false));
         let advice = "PagedAlloc needs a program that links libc dynamically, with full RELRO, as is \
                       the default; drop crt-static and -C relro-level";
         hooked.then_some(()).ok_or_else(|| Error::Unsupported(advice.into()))

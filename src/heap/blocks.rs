@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 use super::bounce::Wrapping;
 use super::large::Large;
 use super::small::Small;
-use super::{isolation, mapping};
+use super::{groups, mapping};
 use crate::error::Result;
 use crate::options::Options;
 use crate::pager::api::Pager;
@@ -17,10 +17,6 @@ use crate::tenancy::link::Invitation;
 const LARGE: usize = 1 << 20;
 const LARGE_IF_LIMITED: usize = 128 << 10;
 
-/// The one line that says what the limited mode leaves out.
-pub const LIMITED_NOTICE: &str = "as this user, blocks under 128 KiB and the program's own mmaps are \
-    not capped; for the full mode: sudo setfacl -m u:$USER:rw /dev/userfaultfd";
-
 static HEAP: OnceLock<Heap> = OnceLock::new();
 
 pub struct Heap {
@@ -29,7 +25,7 @@ pub struct Heap {
     small: Option<Small>,
     large: Large,
     pub wrapping: Option<Wrapping>,
-    /// RAM and the swap folders' disks together. As the kernel does, refuse any one request for more.
+    /// See [`Options::capacity`].
     pub capacity: usize,
 }
 
@@ -40,7 +36,7 @@ pub enum Block {
     Large(NonNull<u8>, usize),
 }
 
-#[cfg(feature = "preload")]
+#[cfg(feature = "interpose")]
 impl Block {
     pub fn usable_size(self) -> usize {
         match self {
@@ -60,14 +56,9 @@ impl Heap {
     /// Call it once, and with the unpaged allocator.
     pub fn start(options: Options, invitation: Option<Invitation>) -> Result<&'static Self> {
         thread::do_not_outlive_the_program();
-        isolation::isolate_pager_threads();
-        let disks = options.swap_dirs.iter().filter_map(|dir| nix::sys::statvfs::statvfs(dir).ok());
-        let disks: u64 = disks.map(|disk| disk.blocks() * disk.fragment_size()).sum();
-        let capacity = if options.store.is_some() {
-            usize::MAX
-        } else {
-            disks as usize + sys::info::total_memory()
-        };
+        sys::isolation::isolate_pager(sys::link_map::Object::this().as_ref());
+        groups::SETGROUPS.address();
+        let capacity = options.capacity();
         let pager = Pager::for_heap(options, invitation)?;
         let (full, can_move) =
             pager.call(|engine| (engine.uffd().kernel_faults, engine.uffd().can_move))?;

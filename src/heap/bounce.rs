@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use libc::iovec;
 use nix::errno::Errno;
 
-use super::mapping::may_be_paged;
+use crate::sys::paged_map::may_be_paged;
 use crate::sys::{marks, vm};
 
 /// More than a datagram holds, and a multiple of any block size.

@@ -13,8 +13,8 @@ use std::ffi::c_void;
 use libc::{iovec, mmsghdr, msghdr, off_t, sockaddr, socklen_t};
 
 use super::bounce::{Way, Wrapping, is_file, is_needed, transfer};
-use super::link_map::{Object, Real};
-use super::mapping::may_be_paged;
+use crate::sys::link_map::{Object, Real};
+use crate::sys::paged_map::may_be_paged;
 
 fn one<T>(start: *const T, len: usize) -> [iovec; 1] {
     [iovec { iov_base: start.cast_mut().cast(), iov_len: len }]
@@ -66,7 +66,7 @@ macro_rules! wrappers {
 
             pub(super) static REAL: Real = Real::named(concat!(stringify!($name), "\0"));
 
-            #[cfg_attr(feature = "preload", unsafe(export_name = stringify!($name)))]
+            #[cfg_attr(feature = "interpose", unsafe(export_name = stringify!($name)))]
             pub(super) unsafe extern "C-unwind" fn wrapper($($argument: $type),+) -> isize {
                 // SAFETY: see the module. libc's function has these very arguments.
                 unsafe {
@@ -165,7 +165,7 @@ unsafe fn one_by_one(
     }
 }
 
-#[cfg_attr(feature = "preload", unsafe(no_mangle))]
+#[cfg_attr(feature = "interpose", unsafe(no_mangle))]
 unsafe extern "C-unwind" fn sendmmsg(fd: i32, batch: *mut mmsghdr, count: u32, flags: i32) -> i32 {
     // SAFETY: see the module.
     unsafe {
@@ -177,7 +177,7 @@ unsafe extern "C-unwind" fn sendmmsg(fd: i32, batch: *mut mmsghdr, count: u32, f
 }
 
 /// The kernel looks at the time-out only between messages, so with one it is enough not to wait twice.
-#[cfg_attr(feature = "preload", unsafe(no_mangle))]
+#[cfg_attr(feature = "interpose", unsafe(no_mangle))]
 unsafe extern "C-unwind" fn recvmmsg(
     fd: i32,
     batch: *mut mmsghdr,
@@ -230,7 +230,7 @@ unsafe fn with_chunk(
 }
 
 /// Finds libc's functions.
-#[cfg(feature = "preload")]
+#[cfg(feature = "interpose")]
 pub fn resolve() {
     pairs();
 }

@@ -87,7 +87,7 @@ impl Large {
         let start = start.addr().get();
         // Unpaged blocks are freed under the lock too, and by the pager while a fork holds it.
         let possible = start & (self.page - 1) == 0
-            && mapping::may_be_paged(start, 1)
+            && sys::paged_map::may_be_paged(start, 1)
             && HOLDER.load(Relaxed) != this_thread()
             && !sys::marks::serves_heap();
         possible.then(|| with_blocks(|blocks| blocks.sizes.get(&start).copied()))?

@@ -6,39 +6,16 @@
 //! Each has the contract of its system call.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nix::errno::Errno;
 
 use crate::pager::api::Pager;
 use crate::runtime::address_space::AddressSpace;
+use crate::sys::paged_map::may_be_paged;
 use crate::sys::{marks, vm};
 use crate::vm::page::PageRange;
 
 static PAGER: OnceLock<Pager> = OnceLock::new();
-/// A bit for each 64 MiB of the address space, set for good once any of it has been paged.
-static EVER_PAGED: [AtomicU64; WORDS] = [const { AtomicU64::new(0) }; WORDS];
-const WORDS: usize = 1 << 15;
-const GRAIN: u32 = 26;
-
-/// The words that a range covers, each with its bits.
-fn grains(at: usize, len: usize) -> impl Iterator<Item = (&'static AtomicU64, u64)> {
-    let (first, last) = (at >> GRAIN, at.saturating_add(len.max(1) - 1) >> GRAIN);
-    (first / 64..=last / 64).take(WORDS).map(move |word| {
-        let (low, high) = (first.max(word * 64) % 64, last.min(word * 64 + 63) % 64);
-        (&EVER_PAGED[word % WORDS], u64::MAX << low & u64::MAX >> (63 - high))
-    })
-}
-
-/// Never a wrong no. It takes no lock, so a signal handler may ask.
-#[inline]
-pub fn may_be_paged(at: usize, len: usize) -> bool {
-    grains(at, len).any(|(word, bits)| word.load(Relaxed) & bits != 0)
-}
-
-fn mark(at: usize, len: usize) {
-    grains(at, len).for_each(|(word, bits)| _ = word.fetch_or(bits, Relaxed));
-}
 
 /// Names the pager of the process's heap.
 pub fn route_to(pager: Pager) {
@@ -71,11 +48,11 @@ pub unsafe fn map_paged(
     // A forked child may have no pager.
     // SAFETY: see the module.
     let plain = |_| unsafe { vm::map((at, len), prot, flags, (-1, 0)) };
-    mapped.unwrap_or_else(plain).inspect(|start| mark(*start, len))
+    mapped.unwrap_or_else(plain)
 }
 
 /// `capacity` is there if the mapping may be paged, and is the most that one request may ask for.
-#[cfg(feature = "preload")]
+#[cfg(feature = "interpose")]
 pub unsafe fn mmap(
     capacity: Option<usize>,
     (at, len): (usize, usize),
@@ -119,7 +96,7 @@ pub unsafe fn mremap(old: (usize, usize), new: (usize, usize), flags: i32) -> ni
     // SAFETY: see the module.
     let remap = move |space: &mut AddressSpace<'_>, _| unsafe { space.mremap(old, new, flags) };
     if let Some(outcome) = if_paged(old.0, old.1, remap) {
-        return outcome.inspect(|start| mark(*start, new.1));
+        return outcome;
     }
     let over_paged = (flags & libc::MREMAP_FIXED != 0).then(|| if_paged(new.0, new.1, remap));
     // SAFETY: see the module.
@@ -148,7 +125,7 @@ unsafe fn change(
     c_result(if_paged(at, len, work).unwrap_or_else(plain).map(|()| 0)) as i32
 }
 
-#[cfg_attr(feature = "preload", unsafe(no_mangle))]
+#[cfg_attr(feature = "interpose", unsafe(no_mangle))]
 pub unsafe extern "C" fn madvise(at: usize, len: usize, advice: i32) -> i32 {
     // SAFETY: see the module.
     unsafe {
@@ -158,7 +135,7 @@ pub unsafe extern "C" fn madvise(at: usize, len: usize, advice: i32) -> i32 {
     }
 }
 
-#[cfg_attr(feature = "preload", unsafe(no_mangle))]
+#[cfg_attr(feature = "interpose", unsafe(no_mangle))]
 pub unsafe extern "C" fn mprotect(at: usize, len: usize, prot: i32) -> i32 {
     // SAFETY: see the module.
     unsafe {
@@ -174,7 +151,7 @@ fn whole_pages(at: usize, len: usize) -> (usize, usize) {
     (at - offset, if len == 0 { 0 } else { len.saturating_add(offset) })
 }
 
-#[cfg_attr(feature = "preload", unsafe(no_mangle))]
+#[cfg_attr(feature = "interpose", unsafe(no_mangle))]
 pub unsafe extern "C" fn mlock2(at: usize, len: usize, flags: i32) -> i32 {
     let known = flags as u32 & !libc::MLOCK_ONFAULT == 0;
     let lock = move |space: &mut AddressSpace<'_>, pages| {
@@ -184,13 +161,13 @@ pub unsafe extern "C" fn mlock2(at: usize, len: usize, flags: i32) -> i32 {
     unsafe { change(whole_pages(at, len), (libc::SYS_mlock2, flags), lock) }
 }
 
-#[cfg_attr(feature = "preload", unsafe(no_mangle))]
+#[cfg_attr(feature = "interpose", unsafe(no_mangle))]
 pub unsafe extern "C" fn mlock(at: usize, len: usize) -> i32 {
     // SAFETY: see the module.
     unsafe { mlock2(at, len, 0) }
 }
 
-#[cfg_attr(feature = "preload", unsafe(no_mangle))]
+#[cfg_attr(feature = "interpose", unsafe(no_mangle))]
 pub unsafe extern "C" fn munlock(at: usize, len: usize) -> i32 {
     // SAFETY: see the module.
     unsafe {
@@ -201,7 +178,7 @@ pub unsafe extern "C" fn munlock(at: usize, len: usize) -> i32 {
 }
 
 /// A cap and locking everything cannot both hold.
-#[cfg_attr(feature = "preload", unsafe(no_mangle))]
+#[cfg_attr(feature = "interpose", unsafe(no_mangle))]
 pub extern "C" fn mlockall(_: i32) -> i32 {
     c_result(Err(Errno::EPERM)) as i32
 }

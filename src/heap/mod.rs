@@ -1,4 +1,4 @@
-//! A whole process's heap under one pager, for `PagedAlloc` and the preloaded library.
+//! `PagedAlloc`, and a whole process's heap under one pager where there is no gate.
 //!
 //! Small blocks come from mimalloc, in one paged arena. Each large block is a paged mapping of its
 //! own. Where system calls cannot wait for pages, only large blocks are paged, and libc's I/O calls
@@ -8,9 +8,8 @@
 pub mod alloc;
 pub mod blocks;
 mod bounce;
+mod groups;
 pub mod io;
-mod isolation;
 pub mod large;
-pub mod link_map;
 pub mod mapping;
 mod small;

@@ -8,11 +8,10 @@ use super::handle::Handle;
 use super::region::{Region, Source};
 use crate::error::{Error, Result};
 use crate::options::{Allocation, Compress, Feature, OnSwapFull, Options, Serve, Tracking};
-use crate::paging::budget::Budget;
-use crate::paging::replacement::{PolicyMaker, Replacement};
-use crate::policy::catalogue;
+use crate::paging::replacement::PolicyMaker;
 use crate::policy::interface::Policy;
-use crate::runtime::engine::{Engine, Parts};
+use crate::runtime::engine::Engine;
+use crate::runtime::parts::Parts;
 use crate::runtime::steering::OnThrashing;
 use crate::stats::{Counters, Stats};
 use crate::store::Store;
@@ -220,6 +219,25 @@ impl Builder {
         self.with(|options| options.serve = serve)
     }
 
+    /// Lets any system call take the regions' memory, for any user and under either tracker, by having
+    /// every call of the process pass through a gate. That lasts until the process execs, and needs
+    /// x86-64 and glibc. Ask for it before any other pager is built; it interrupts other threads once.
+    ///
+    /// ```
+    /// # if cfg!(target_arch = "x86_64") {
+    /// use std::io::Read;
+    ///
+    /// let mut region = pagecap::Pager::builder().cap(4 << 20).gate(true).build()?.region(16 << 20)?;
+    /// region.fill(1);
+    /// std::fs::File::open("/dev/zero")?.read_exact(&mut region)?;
+    /// assert!(region.iter().all(|byte| *byte == 0));
+    /// # }
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn gate(self, on: bool) -> Self {
+        self.with(|options| options.gate = on)
+    }
+
     /// The folder for the unnamed swap file. The default is `/var/tmp`.
     pub fn swap_dir(self, dir: impl Into<PathBuf>) -> Self {
         self.with(|options| options.swap_dirs = vec![dir.into()])
@@ -283,23 +301,23 @@ impl Builder {
 
     fn parts(self) -> Result<Parts> {
         let options = self.options?;
-        let budget = Budget::new(options.cap_bytes()?, options.page_bytes()?, options.readahead);
-        let named =
-            || catalogue::live(options.policy).map(|(_, make)| Arc::new(make) as PolicyMaker);
-        let maker = self.policy.map_or_else(named, Ok)?;
         if self.uffd.is_some() && options.serve == Serve::Inline {
             let text =
                 "a userfaultfd that is already open cannot be served inline; use Serve::Thread";
             return Err(Error::Invalid(text.into()));
         }
-        let plain = Parts::new(options, budget, Replacement::new(maker(), Some(maker)));
+        let plain = Parts::from_options(options, self.policy)?;
         let (store, uffd, on_thrashing) = (self.store, self.uffd.transpose()?, self.on_thrashing);
         Ok(Parts { store, uffd, on_thrashing, ..plain })
     }
 
     /// Starts the pager.
     pub fn build(self) -> Result<Pager> {
-        Pager::start(self.parts()?).map(Pager::say_notices)
+        let parts = self.parts()?;
+        if parts.options.gate {
+            crate::gate::start_for_regions(&parts.options)?;
+        }
+        Pager::start(parts).map(Pager::say_notices)
     }
 }
 
@@ -309,18 +327,10 @@ impl Pager {
         Builder::new(Ok(options.clone())).build()
     }
 
-    /// A pager for a whole heap. With an invitation, the run's supervisor does the talking.
+    /// A pager for a whole heap, without the gate. With an invitation, the run's supervisor does the talking.
     pub(crate) fn for_heap(options: Options, invitation: Option<Invitation>) -> Result<Self> {
-        let mut builder = Builder::new(options.for_heap());
-        if invitation.is_some() {
-            builder = builder.with(|options| {
-                (options.auto_cap, options.load_control, options.allocation) = (false, false, None);
-                options.cap = options.cap.map(|cap| cap.min(options.tenant_max));
-                (options.tenant_min, options.tenant_max) = (0, usize::MAX);
-            });
-            return Self::start(Parts { heap: true, invitation, ..builder.parts()? });
-        }
-        Self::start(Parts { heap: true, ..builder.parts()? }).map(Self::say_notices)
+        let pager = Self::start(Parts::for_heap(options.for_heap(false)?, invitation)?)?;
+        Ok(if invitation.is_some() { pager } else { pager.say_notices() })
     }
 }
 

@@ -6,9 +6,10 @@ use nix::sys::signal::Signal;
 
 use crate::error::{Error, Result};
 use crate::options::Tracking;
-use crate::runtime::engine::{Engine, Parts};
+use crate::runtime::engine::Engine;
 use crate::runtime::fork;
 use crate::runtime::inline::{self, Runtime};
+use crate::runtime::parts::Parts;
 use crate::runtime::server::Server;
 use crate::stats::Counters;
 use crate::sys::marks::with_unpaged_alloc;
@@ -17,8 +18,8 @@ use crate::sys::stack;
 pub struct Handle {
     pub runtime: Runtime,
     pub notices: Vec<String>,
-    /// Whether any of its faults come as signals.
-    pub takes_signals: bool,
+    /// Whether its regions must be found by their addresses: for a signal, or for the gate.
+    pub listed: bool,
 }
 
 impl Handle {
@@ -36,12 +37,12 @@ impl Handle {
             if traps {
                 inline::catch(Signal::SIGSEGV);
             }
-            if shared.inline {
+            if shared.is_inline() {
                 stack::reserve();
                 inline::catch(Signal::SIGBUS);
             }
             Ok(Arc::new(Self {
-                takes_signals: traps || shared.inline,
+                listed: traps || shared.is_inline() || crate::gate::is_on(),
                 runtime: Runtime { shared, server },
                 notices,
             }))

@@ -26,8 +26,8 @@ const CHUNK: usize = 256 << 10;
 /// Zeroed memory whose pages come and go under a [`Pager`](crate::Pager)'s cap. It dereferences to `[u8]`.
 ///
 /// For an ordinary user, under [`Tracking::Mprotect`](crate::Tracking::Mprotect), and with
-/// [`Serve::Inline`](crate::Serve::Inline), a system call fails with `EFAULT` on a page that is not mapped. [`pin`](Self::pin) the bytes first, or use
-/// [`read_from`](Self::read_from) and [`write_to`](Self::write_to).
+/// [`Serve::Inline`](crate::Serve::Inline), a system call fails with `EFAULT` on a page that is not mapped. [`pin`](Self::pin) the bytes first, use
+/// [`read_from`](Self::read_from) and [`write_to`](Self::write_to), or ask for the [gate](crate::Builder::gate).
 ///
 /// A forked child has its own snapshot of a region. A page that the store has lost raises SIGBUS.
 pub struct Region {
@@ -81,7 +81,7 @@ impl Region {
             }
         };
         let tenant = pager.call(move |engine| engine.attach(range, backing, store))??;
-        let (listed, owner) = (pager.takes_signals, &raw const pager.runtime as usize);
+        let (listed, owner) = (pager.listed, &raw const pager.runtime as usize);
         let mut tenancy =
             Tenancy { pager, tenant, file, parts: ManuallyDrop::new((None, mapping)) };
         tenancy.parts.0 =

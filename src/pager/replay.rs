@@ -8,7 +8,8 @@ use crate::options::{Compress, Options, Serve};
 use crate::paging::budget::Budget;
 use crate::paging::replacement::Replacement;
 use crate::policy::interface::{Policy, Watch};
-use crate::runtime::engine::{Engine, Parts};
+use crate::runtime::engine::Engine;
+use crate::runtime::parts::Parts;
 use crate::stats::Stats;
 
 pub struct Replayer {

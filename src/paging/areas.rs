@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::tenants::TenantId;
+use crate::collections::List;
 use crate::vm::page::{Page, PageRange};
 
 const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
@@ -35,14 +36,18 @@ impl Area {
     }
 }
 
+/// A number that tells a thread from the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Holder(pub usize);
+
 #[derive(Default)]
 pub struct Areas {
     /// Each area with its end, by its first page. Like neighbours are joined.
     map: BTreeMap<Page, (Page, Area)>,
     /// Pages in locked areas.
     locked: usize,
-    /// These may overlap.
-    pins: Vec<PageRange>,
+    /// These may overlap. Each is with the thread that holds it for a system call, if one does.
+    pins: List<(PageRange, Option<Holder>)>,
 }
 
 impl Areas {
@@ -119,34 +124,67 @@ impl Areas {
 
     /// Keeps pages from being closed or evicted.
     pub fn pin(&mut self, pages: PageRange) {
-        self.pins.push(pages);
+        self.pins.push((pages, None));
     }
 
     pub fn unpin(&mut self, pages: PageRange) {
-        if let Some(index) = self.pins.iter().position(|pin| *pin == pages) {
+        if let Some(index) = self.pins.iter().position(|pin| *pin == (pages, None)) {
             self.pins.swap_remove(index);
         }
     }
 
+    /// Pins pages until all that their holder has is released.
+    pub fn hold(&mut self, pages: PageRange, holder: Holder) {
+        match self.pins.last_mut() {
+            Some((last, by))
+                if *by == Some(holder) && (last.start..=last.end).contains(&pages.start) =>
+            {
+                last.end = last.end.max(pages.end);
+            }
+            _ => self.pins.push((pages, Some(holder))),
+        }
+    }
+
+    pub fn release(&mut self, is_done: impl Fn(Holder) -> bool) {
+        self.pins.retain(|(_, holder)| !holder.is_some_and(&is_done));
+    }
+
     /// The parts of pins that lie in a range.
     pub fn pins_within(&self, pages: PageRange) -> Vec<PageRange> {
-        self.pins.iter().map(|pin| pin.intersect(pages)).filter(|pin| !pin.is_empty()).collect()
+        self.pins
+            .iter()
+            .map(|(pin, _)| pin.intersect(pages))
+            .filter(|pin| !pin.is_empty())
+            .collect()
     }
 
     pub fn is_pinned(&self, page: Page) -> bool {
-        self.pins.iter().any(|pin| pin.contains(page))
+        self.pins.iter().any(|(pin, _)| pin.contains(page))
             || (self.locked > 0 && self.get(page).is_some_and(|area| area.locked))
     }
 
     /// The pages that are pinned or locked. One that is so twice counts twice.
     pub fn pinned(&self) -> usize {
-        self.pins.iter().map(|pin| pin.len()).sum::<usize>() + self.locked
+        self.pins.iter().map(|(pin, _)| pin.len()).sum::<usize>() + self.locked
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_holders_pins_join_and_go_together_and_leave_the_others() {
+        let (mut areas, range) = (Areas::default(), |start, len| PageRange::new(Page(start), len));
+        areas.pin(range(0, 1));
+        [range(2, 2), range(3, 2), range(9, 1)]
+            .into_iter()
+            .for_each(|pages| areas.hold(pages, Holder(1)));
+        areas.hold(range(9, 1), Holder(2));
+        assert_eq!(areas.pinned(), 6);
+        areas.release(|holder| holder == Holder(1));
+        assert_eq!(areas.pins_within(PageRange::ALL), [range(0, 1), range(9, 1)]);
+    }
 
     #[test]
     fn areas_split_and_join_as_a_map_of_single_pages_would() {

@@ -606,7 +606,7 @@ impl Paging {
             );
         }
         memory.buffers.resize(memory.budget.buffers, vm);
-        self.waiters.progress_mut().keep_at_most(memory.budget.recent());
+        self.waiters.keep_at_most(memory.budget.recent());
         if !self.replacement.is_per_tenant() {
             self.replacement.resize(TenantId(0), memory.budget.frames);
         }
@@ -616,6 +616,12 @@ impl Paging {
     pub fn is_over_cap(&self) -> bool {
         let Memory { budget, buffers, .. } = &self.memory;
         self.memory.used_frames() > budget.frames || buffers.resident() > budget.buffers
+    }
+
+    /// Whether pages must leave, or faults are being made to wait.
+    pub fn is_short(&self) -> bool {
+        Reclaimer::is_short(&self.memory)
+            || self.waiters.iter().any(|waiter| self.is_held_back(waiter))
     }
 
     pub fn is_store_full(&self) -> bool {

@@ -254,6 +254,13 @@ impl Pages {
             }
     }
 
+    /// Whether a ticket is taking a page of a range from its home.
+    pub fn is_leaving(&self, pages: PageRange) -> bool {
+        let is_leaving =
+            |id: FrameId| matches!(self[id].state, State::Parking(_) | State::Dropping);
+        self.levels.busy > 0 && self.frames_in(pages).any(is_leaving)
+    }
+
     pub fn levels(&self) -> Levels {
         self.levels
     }
@@ -360,7 +367,10 @@ impl Pages {
         self.surplus -= slots.len();
     }
 
-    #[cfg(test)]
+    pub fn add_parking(&mut self, slots_in_all: usize) {
+        self.parking.raise_limit(slots_in_all);
+    }
+
     pub fn parking_slots_used(&self) -> usize {
         self.parking.used()
     }
@@ -483,6 +493,14 @@ impl Pages {
         if marker.is_none() {
             self.open(id);
         }
+    }
+
+    /// Gives a frame to an untouched page that the kernel has filled. It may be shared, as the page of
+    /// zeros is.
+    pub fn adopt(&mut self, page: Page, tenant: TenantId) {
+        let id = self.begin_load(page, tenant, None, false);
+        self.finish_load(id, true, None);
+        self.frame(id).shared = true;
     }
 
     pub fn abort_load(&mut self, id: FrameId) {

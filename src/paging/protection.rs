@@ -28,6 +28,11 @@ pub fn restrict(run: &[FrameId], access: Access, memory: &mut Memory, vm: &impl 
     if !vm.reserve_restricted(new) {
         return false;
     }
+    // Where the program has set a protection of its own, that stays.
+    if memory.areas.iter_within(range_of(run, memory)).any(|(_, area)| !area.is_movable()) {
+        vm.release_restricted(new);
+        return false;
+    }
     let outcome = vm.set_access(range_of(run, memory), access);
     run.iter().for_each(|id| memory.pages.set_access(*id, access));
     outcome.inspect_err(|_| unrestrict_all(memory, vm)).is_ok()
@@ -74,7 +79,8 @@ fn unrestrict_all(memory: &mut Memory, vm: &impl Vm) {
             }
         }
     }
-    for (pages, _) in memory.areas.iter_within(PageRange::ALL) {
+    for (pages, _) in memory.areas.iter_within(PageRange::ALL).filter(|(_, area)| area.is_movable())
+    {
         vm.set_access(pages, Access::Full).expect("joining mappings takes no more of them");
     }
 }

@@ -55,6 +55,10 @@ impl SlotAllocator {
         Self { limit: limit.min(1 << 31), ..Self::default() }
     }
 
+    pub fn raise_limit(&mut self, limit: usize) {
+        self.limit = limit.clamp(self.limit, 1 << 31);
+    }
+
     pub fn used(&self) -> usize {
         self.used
     }

@@ -82,8 +82,9 @@ impl Waiters {
         &self.progress
     }
 
-    pub fn progress_mut(&mut self) -> &mut Progress {
-        &mut self.progress
+    /// For a cap that has shrunk: `keep` is as for [`begin`](Self::begin).
+    pub fn keep_at_most(&mut self, keep: usize) {
+        self.progress.keep_at_most(keep);
     }
 
     /// Counts a fault, before its thread can wake and read the statistics, and makes it the last waiter.

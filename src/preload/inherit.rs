@@ -1,16 +1,20 @@
-//! Decides how a program that is about to be started gets the library, if it can have it at all.
+//! The run that a process has inherited, and how a program that it starts gets the library, if it can.
 
 use std::ffi::{CString, OsStr};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::OnceLock;
+use std::sync::atomic::Ordering::SeqCst;
 
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::{AccessFlags, faccessat, getgid, getuid};
 
+use crate::error::{Error, Result};
 use crate::executable::{Image, Obstacle};
-use crate::tenancy::link::Invitation;
+use crate::options::Options;
+use crate::sys;
+use crate::tenancy::link::{self, Invitation};
 
 /// glibc expands `$LIB` to a folder near the root, and so arrives at the rest of the name. musl takes it
 /// as it stands, finds nothing, and goes on. If it found the library, it would die of its imports.
@@ -27,6 +31,19 @@ pub struct Run {
 
 static RUN: OnceLock<Run> = OnceLock::new();
 
+/// Ends the process as the `pagecap` command does for a failure of its own.
+pub fn fail(error: &Error) -> ! {
+    sys::stderr::say(&error.to_string());
+    sys::process::exit(125)
+}
+
+/// Has this process named as uncapped. If it is the very program that was to be capped, that is an error.
+pub fn go_on_without_pager(invitation: Invitation, error: Error) -> Result<()> {
+    let stops =
+        invitation.report_uncapped(&sys::process::name(), &format!("has no pager: {error}"), true);
+    if stops { Err(error) } else { Ok(()) }
+}
+
 /// Whether the kernel would tell the loader to ignore `LD_PRELOAD`.
 fn gains_privileges(image: &Image) -> bool {
     let gains = (image.is_setuid() && image.metadata.uid() != getuid().as_raw())
@@ -38,10 +55,22 @@ fn gains_privileges(image: &Image) -> bool {
 }
 
 impl Run {
-    /// `text` is the value of [`Invitation::VARIABLE`].
-    pub fn remember(invitation: Invitation, text: &str) {
+    /// `text` is the value of [`Invitation::VARIABLE`]. Returns what it says.
+    pub fn join(text: &str) -> Result<(Invitation, Options)> {
+        let mut parts = text.split(Invitation::SEPARATOR);
+        let spoilt =
+            || Error::Invalid(format!("{} has been changed; leave it alone", Invitation::VARIABLE));
+        let invitation = parts.next().and_then(Invitation::parse).ok_or_else(spoilt)?;
+        let mut options = Options::default();
+        for part in parts {
+            match part.split_once('=').ok_or_else(spoilt)? {
+                ("record", path) => options.record = Some(path.into()),
+                (Invitation::LIBRARY, _) => {}
+                (name, value) => options.set(name, value)?,
+            }
+        }
         // Later it may not be safe to ask.
-        crate::sys::process::loader();
+        sys::process::loader();
         let both = |name: &str| [name.to_owned(), format!("{FOR_GLIBC_ONLY}{name}")];
         let entry = CString::new(format!("{}={text}", Invitation::VARIABLE)).unwrap_or_default();
         RUN.get_or_init(|| Self {
@@ -49,6 +78,7 @@ impl Run {
             entry,
             libraries: Invitation::libraries(text).map(both).collect(),
         });
+        Ok((invitation, options))
     }
 
     pub fn current() -> Option<&'static Self> {
@@ -62,6 +92,15 @@ impl Run {
     /// What `LD_PRELOAD` should hold for a program, if that is known. If the program cannot be capped,
     /// the supervisor is told.
     pub fn library_for(&self, program: Option<&Path>) -> Option<&str> {
+        if link::MUTED.load(SeqCst) {
+            // It would inherit the filter, and be killed as the library starts.
+            let name = program.and_then(Path::file_name);
+            let reason = "has a seccomp filter that forbids paging";
+            name.inspect(|name| {
+                _ = self.invitation.report_uncapped(&name.to_string_lossy(), reason, false)
+            });
+            return None;
+        }
         let readable = |[name, _]: &&[String; 2]| {
             faccessat(AT_FDCWD, name.as_str(), AccessFlags::R_OK, AtFlags::empty()).is_ok()
         };

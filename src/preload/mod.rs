@@ -1,15 +1,15 @@
-//! The library that `pagecap run` preloads: it stands in for libc's memory calls.
-//!
-//! # Safety
-//!
-//! Each exported function has the contract of the one that it replaces.
+//! The two libraries that `pagecap run` can preload.
 #![allow(unsafe_code)]
 
-mod exec;
+#[cfg(gate)]
+mod bind;
+mod environment;
+#[cfg(gate)]
+mod gated;
 mod inherit;
-mod malloc;
-mod originals;
-mod paths;
-mod process;
-mod start;
-mod vm;
+#[cfg(not(gate))]
+mod interpose;
+
+/// Tells `PagedAlloc` that the heap is seen to.
+#[unsafe(export_name = "pagecap_preloaded")]
+static PRELOADED: u8 = 1;

@@ -1,43 +1,37 @@
 //! `mmap` and its kin, for a pager that pages a whole heap. Here a page is the system's.
 //!
-//! They run on the engine's thread, which also serves all of a heap's faults. So a range stays settled
-//! from one hold of the lock to the next, and no fault, transfer or fork sees a call half done.
+//! They have the engine to themselves, and threads that would serve their own faults wait meanwhile. So a
+//! range stays settled from one hold of the lock to the next, and nothing sees a call half done.
 //!
 //! Each has the contract of its system call: it changes what the program asked to have changed.
 #![allow(unsafe_code)]
 
-use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use nix::errno::Errno;
 
 use super::engine::Engine;
 use super::shared::{Locked, Shared};
+use crate::options::Tracking;
 use crate::paging::areas::Area;
 use crate::paging::pages::State;
 use crate::paging::tenants::TenantId;
 use crate::sys::stderr::must;
-use crate::sys::{process, vm};
+use crate::sys::{marks, memory, paged_map, vm};
 use crate::vm::interface::Vm;
 use crate::vm::page::PageRange;
 use crate::vm::uffd::UffdVm;
 
 /// A heap is its pager's only tenant.
-const HEAP: TenantId = TenantId(0);
-/// Where paged mappings go, one after another, unless the program names a place. The kernel puts
-/// nothing here by itself, even under `ulimit -s unlimited`, so the pager's own memory never lands in a
-/// hole that the program has made and means to fill again. It also lets a stream run on from one
-/// mapping into the next.
-const WINDOW: Range<usize> = 0x3000_0000_0000..0x5000_0000_0000;
+pub const HEAP: TenantId = TenantId(0);
 const NO_FILE: (i32, i64) = (-1, 0);
-/// `MAP_32BIT`, where there is one.
-const LOW: i32 = 0x40;
 const MADV_COLLAPSE: i32 = 25;
 const MADV_GUARD_INSTALL: i32 = 102;
 
-/// Where the next mapping is to go.
-static CURSOR: AtomicUsize = AtomicUsize::new(0);
+/// Whether some advice would put pages in a state that the pager does not know.
+pub fn is_refused_advice(advice: i32) -> bool {
+    matches!(advice, MADV_COLLAPSE | libc::MADV_HWPOISON..=MADV_GUARD_INSTALL)
+}
 
 pub struct AddressSpace<'a> {
     engine: &'a mut Engine,
@@ -45,8 +39,15 @@ pub struct AddressSpace<'a> {
     vm: Arc<UffdVm>,
 }
 
+impl Drop for AddressSpace<'_> {
+    fn drop(&mut self) {
+        self.shared.end_remap();
+    }
+}
+
 impl<'a> AddressSpace<'a> {
     pub fn of(engine: &'a mut Engine) -> Self {
+        engine.shared().begin_remap();
         Self { shared: engine.shared().clone(), vm: engine.driver().vm().clone(), engine }
     }
 
@@ -54,8 +55,26 @@ impl<'a> AddressSpace<'a> {
         self.shared.lock()
     }
 
+    /// It also leaves the range with no protection but the program's.
     fn settle(&mut self, pages: PageRange) {
-        self.engine.driver().settle(&self.shared, pages);
+        let restricts = self.engine.options().tracking == Tracking::Mprotect;
+        let mut state = self.engine.driver().settle(&self.shared, pages);
+        if restricts {
+            state.paging.unrestrict(pages, &*self.vm);
+        }
+    }
+
+    fn park(&mut self, pages: PageRange) {
+        self.settle(pages);
+        let mut state = self.state();
+        let frames = state.paging.memory().pages.frames_in(pages).count();
+        state.make_parking_room(frames);
+        state.paging.park_now(pages, &*self.vm);
+    }
+
+    /// Takes every page from its home, so that the kernel can touch none that is not brought in first.
+    pub fn park_all(&mut self) {
+        self.park(PageRange::ALL);
     }
 
     fn areas_within(&self, pages: PageRange) -> Vec<(PageRange, Area)> {
@@ -107,19 +126,46 @@ impl<'a> AddressSpace<'a> {
         self.vm.discard(&gaps.collect::<Vec<_>>());
     }
 
-    /// A hint for a new mapping. If the place is taken, the kernel chooses another.
-    fn next_place(&self, len: usize) -> usize {
-        let (size, mut place) = (self.vm.page_bytes(), CURSOR.load(Relaxed));
-        let len = len.min(WINDOW.len()).next_multiple_of(size);
-        if !WINDOW.contains(&place) || place + len > WINDOW.end {
-            place = WINDOW.start + process::random() as usize % (WINDOW.len() / 4) / size * size;
+    /// Starts paging a mapping that the kernel has served so far. Only the parts in `used` can have pages.
+    pub fn adopt(&mut self, pages: PageRange, area: Area, used: &[PageRange]) -> nix::Result<()> {
+        self.vm.register(pages)?;
+        paged_map::mark(self.vm.bytes_of(pages).start, self.vm.bytes_of(pages).len());
+        self.set_area(pages, Some(area));
+        let vm = self.vm.clone();
+        for bytes in used.iter().flat_map(|part| memory::with_contents(vm.bytes_of(*part))) {
+            let run = self.vm.pages_over(&bytes);
+            self.state().paging.adopt(run);
+            // SAFETY: it is readable only for as long as it takes to park its pages.
+            unsafe {
+                if !area.is_readable() && vm::protect(bytes, libc::PROT_READ).is_ok() {
+                    self.set_area(run, Some(Area { prot: libc::PROT_READ, ..area }));
+                    self.mprotect(run, area.prot)?;
+                }
+            }
         }
-        CURSOR.store(place + len, Relaxed);
-        place
+        Ok(())
     }
 
-    /// A private anonymous mapping. It is paged unless it replaces memory that was not: libc may
-    /// unmap that unseen, as it does a thread's stack.
+    /// Makes a call that puts a mapping which is not to be paged in the place of a range, or takes the
+    /// range away. `succeeded` judges its result.
+    pub fn replace(
+        &mut self,
+        pages: PageRange,
+        call: impl FnOnce() -> isize,
+        succeeded: impl FnOnce(isize) -> bool,
+    ) -> isize {
+        self.settle(pages);
+        let result = call();
+        if succeeded(result) {
+            self.forget(pages)
+        } else {
+            self.after_failure(pages)
+        }
+        result
+    }
+
+    /// A private anonymous mapping. Without the gate, it is not paged if it replaces memory that was not:
+    /// libc may unmap that unseen, as it does a thread's stack.
     pub unsafe fn mmap(
         &mut self,
         at: usize,
@@ -129,12 +175,14 @@ impl<'a> AddressSpace<'a> {
     ) -> nix::Result<usize> {
         let flags = flags & !libc::MAP_POPULATE | libc::MAP_NORESERVE;
         let fixed = flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE) == libc::MAP_FIXED;
-        let placed = at != 0 || flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE | LOW) != 0;
-        let at = if placed { at } else { self.next_place(len) };
+        let at = paged_map::place(at, len, flags);
         let replaced = self.paged_range(at, len).filter(|_| fixed);
         replaced.into_iter().for_each(|pages| self.settle(pages));
-        let careful =
-            if fixed && replaced.is_none() { flags | libc::MAP_FIXED_NOREPLACE } else { flags };
+        let careful = if fixed && replaced.is_none() && !marks::is_behind_gate() {
+            flags | libc::MAP_FIXED_NOREPLACE
+        } else {
+            flags
+        };
         // SAFETY: see the module.
         let start = match unsafe { vm::map((at, len), prot, careful, NO_FILE) } {
             Err(Errno::EEXIST) if fixed => {
@@ -153,6 +201,7 @@ impl<'a> AddressSpace<'a> {
             let _ = unsafe { vm::unmap(start, len) };
             return Err(cause);
         }
+        paged_map::mark(start, len);
         self.set_area(pages, Some(Area { prot, ..Area::new(HEAP) }));
         if fixed {
             self.drop_strays(pages);
@@ -161,7 +210,7 @@ impl<'a> AddressSpace<'a> {
     }
 
     /// Makes way for a fixed mapping that is not to be paged, and keeps the addresses for it.
-    #[cfg(feature = "preload")]
+    #[cfg(feature = "interpose")]
     pub unsafe fn give_way(&mut self, pages: PageRange) -> nix::Result<()> {
         self.settle(pages);
         for (range, _) in self.areas_within(pages) {
@@ -172,30 +221,50 @@ impl<'a> AddressSpace<'a> {
     }
 
     /// Hands memory back to the kernel with its bytes. It is outside the cap from then on.
-    #[cfg(feature = "preload")]
     pub fn unpage(&mut self, pages: PageRange) {
         let batch = self.state().paging.memory().budget.batch;
-        for (range, _) in self.areas_within(pages) {
-            for part in range
-                .iter()
-                .step_by(batch)
-                .map(|first| PageRange::new(first, batch).intersect(range))
-            {
-                let touched = self.state().paging.memory().pages.count_touched(part) > 0;
-                if touched {
-                    self.engine.driver().pin(part);
-                }
+        for (mut rest, area) in self.areas_within(pages) {
+            // The pager brings in only what is open to it.
+            let closed =
+                !area.is_readable() && self.state().paging.memory().pages.count_touched(rest) > 0;
+            let whole = rest;
+            // SAFETY: it is opened only for as long as this takes.
+            closed.then(|| unsafe {
+                must(self.mprotect(whole, libc::PROT_READ), "read closed pages")
+            });
+            while !rest.is_empty() {
+                let next = self
+                    .state()
+                    .paging
+                    .memory()
+                    .pages
+                    .touched_in(rest)
+                    .next()
+                    .map(|(page, _)| page);
+                let part = match next {
+                    Some(page) if page == rest.start => PageRange::new(page, batch).intersect(rest),
+                    _ => PageRange { end: next.unwrap_or(rest.end), ..rest },
+                };
+                let touched = next == Some(rest.start);
+                touched.then(|| self.engine.driver().pin(part));
                 self.settle(part);
-                if touched {
-                    self.state().paging.unpin(part);
-                }
+                touched.then(|| self.state().paging.unpin(part));
                 let handed = self.vm.uffd().unregister(self.vm.bytes_of(part));
+                let inheritance =
+                    if area.dont_fork { libc::MADV_DONTFORK } else { libc::MADV_DOFORK };
                 must(
-                    handed.and_then(|()| self.vm.advise(part, libc::MADV_DOFORK)),
-                    "stop paging a stack",
+                    handed.and_then(|()| self.vm.advise(part, inheritance)),
+                    "stop paging a range",
                 );
                 self.forget(part);
+                rest.start = part.end;
             }
+            closed.then(|| {
+                must(
+                    self.vm.memory().protect(self.vm.bytes_of(whole), area.prot),
+                    "close pages again",
+                )
+            });
         }
     }
 
@@ -234,6 +303,7 @@ impl<'a> AddressSpace<'a> {
             self.forget(now);
             return Ok(start);
         };
+        paged_map::mark(start, new.1);
         let kept = PageRange::new(before.start, before.len().min(now.len()));
         let mut areas = self.areas_within(kept);
         // What it grew by is like its last page.
@@ -267,10 +337,15 @@ impl<'a> AddressSpace<'a> {
     pub unsafe fn mprotect(&mut self, pages: PageRange, prot: i32) -> nix::Result<()> {
         for (range, area) in self.pieces(pages) {
             let change = area.map(|old| (old, Area { prot, ..old }));
-            if change.is_some_and(|(old, new)| old.is_readable() && !new.is_readable()) {
-                // The pager could not get at them later.
+            if change.is_some_and(|(old, new)| old == new) {
+                continue;
+            }
+            if let Some((old, new)) = change {
                 self.settle(range);
-                self.state().paging.park_now(range, &*self.vm);
+                if old.is_readable() && !new.is_readable() {
+                    // The pager could not get at them later.
+                    self.park(range);
+                }
             }
             if change.is_some_and(|(old, new)| new.prot & !old.prot & libc::PROT_WRITE != 0) {
                 // Before Linux 5.18, a page copied into read-only memory may lack write protection.
@@ -318,9 +393,7 @@ impl<'a> AddressSpace<'a> {
                 | libc::MADV_PAGEOUT
                 | libc::MADV_HUGEPAGE
                 | libc::MADV_MERGEABLE => {}
-                MADV_COLLAPSE | libc::MADV_HWPOISON..=MADV_GUARD_INSTALL => {
-                    return Err(Errno::EINVAL);
-                }
+                _ if is_refused_advice(advice) => return Err(Errno::EINVAL),
                 _ => self.vm.advise(range, advice)?,
             }
             self.set_area(range, Some(area));
@@ -353,7 +426,6 @@ impl<'a> AddressSpace<'a> {
         Ok(())
     }
 
-    #[cfg(feature = "preload")]
     pub fn munlockall(&mut self) {
         for (range, area) in self.areas_within(PageRange::ALL) {
             self.set_area(range, Some(Area { locked: false, ..area }));

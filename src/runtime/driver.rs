@@ -36,10 +36,27 @@ pub struct Driver {
 }
 
 impl Driver {
-    pub fn new(shared: Arc<Shared>, state: &State, io_uring: bool) -> Self {
+    pub fn new(shared: Arc<Shared>, state: &State) -> Self {
         let doorbell = shared.doorbell.clone();
-        let io = Queue::new(&state.stores.layers, io_uring, Arc::new(move || doorbell.ring()));
+        let io = Queue::new(Arc::new(move || doorbell.ring()));
         Self { shared, vm: state.vm.clone(), io, taken: Vec::new() }
+    }
+
+    /// Until this is called, it waits for each transfer as it starts it.
+    pub fn start_background(&mut self, io_uring: bool) {
+        let own = self.shared.lock().stores.layers.own().clone();
+        self.io.start_background(&own, io_uring);
+    }
+
+    pub fn stop_background(&mut self) {
+        while self.has_transfers() {
+            self.io.submit();
+            if !self.reap() {
+                std::thread::sleep(NAP);
+            }
+        }
+        self.io.stop_background();
+        self.reap();
     }
 
     pub fn shared(&self) -> &Arc<Shared> {
@@ -144,6 +161,7 @@ impl Driver {
     /// One step of background work. Returns whether there may be more.
     pub fn step(&mut self) -> bool {
         let mut state = self.shared.lock();
+        state.make_parking_room(0);
         let (paging, env) = state.split();
         let worked = paging.step(&env);
         Self::take(&mut self.taken, &mut state);
@@ -216,6 +234,11 @@ impl Driver {
                 std::thread::sleep(NAP);
             }
         }
+    }
+
+    /// Takes steps until all that is left waits for other threads' tickets.
+    pub fn work_until_idle(&mut self) {
+        while self.reap() | self.step() {}
     }
 
     /// Starts giving back the store's space that has stayed free.

@@ -5,6 +5,8 @@
 pub mod pause;
 
 mod requests;
+#[cfg(gate)]
+mod threadless;
 
 use std::mem::forget;
 use std::os::fd::{AsFd, OwnedFd};
@@ -16,17 +18,16 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::driver::Driver;
 use super::outside::Outside;
+use super::parts::Parts;
 use super::shared::{Shared, State};
-use super::steering::{OnThrashing, Steering};
+use super::steering::Steering;
 use crate::error::{Error, Result};
 use crate::options::{Feature, Options, Serve};
 use crate::paging::budget::Budget;
 use crate::paging::machine::{Config, Paging};
-use crate::paging::replacement::Replacement;
 use crate::paging::tenants::{Backing, Tenants};
 use crate::paging::waiting::{Fault, Origin};
 use crate::record::Recorder;
-use crate::store::Store;
 use crate::store::layers::{Backend, Layers};
 use crate::store::stores::Stores;
 use crate::sys::doorbell::{Bell, Doorbell};
@@ -36,7 +37,7 @@ use crate::sys::stderr::fatal;
 use crate::sys::uffd::{Message, Uffd};
 use crate::sys::{fds, info, marks, process};
 use crate::tenancy::governor::PERIOD;
-use crate::tenancy::link::{Invitation, Ledger};
+use crate::tenancy::link::Ledger;
 use crate::vm::interface::Vm;
 use crate::vm::page::PageRange;
 use crate::vm::uffd::{OwnMemory, UffdVm};
@@ -53,33 +54,13 @@ const TICKS_TO_TIDY: u32 = 3;
 const NO_SHARED_FILE: &str =
     "a shared file stays with the parent at a fork; map it again in the child";
 
-/// What an engine is made from.
-pub struct Parts {
-    pub options: Options,
-    pub budget: Budget,
-    pub replacement: Replacement,
-    pub store: Option<Arc<dyn Store>>,
-    pub uffd: Option<Uffd>,
-    pub on_thrashing: Option<OnThrashing>,
-    /// It pages a whole heap, so it keeps its descriptors out of the program's reach.
-    pub heap: bool,
-    /// The run whose supervisor sets the cap.
-    pub invitation: Option<Invitation>,
-}
-
-impl Parts {
-    pub fn new(options: Options, budget: Budget, replacement: Replacement) -> Self {
-        let (store, uffd, on_thrashing, invitation) = Default::default();
-        Self { options, budget, replacement, store, uffd, on_thrashing, heap: false, invitation }
-    }
-}
-
 pub struct Engine {
     options: Options,
     driver: Driver,
     steering: Steering,
     outside: Outside,
-    bell: Bell,
+    /// `None` while no thread runs it.
+    bell: Option<Bell>,
     /// `/dev/userfaultfd`, with which a child keeps the full mode after privileges were dropped.
     device: Option<OwnedFd>,
     stopping: bool,
@@ -90,11 +71,6 @@ fn open_uffd(options: &Options, exact: bool, device: Option<&OwnedFd>) -> Result
     // A thread must not go on before the tracker has closed what it should.
     uffd.wakes_on_install &= !exact;
     Ok(uffd)
-}
-
-fn open_bell(doorbell: &Doorbell, options: &Options) -> Result<Bell> {
-    let bell = doorbell.open(options.serve == Serve::Inline);
-    bell.map_err(Error::os("make a descriptor to wake the pager's thread"))
 }
 
 fn open_recorder(options: &Options) -> Result<Option<Recorder>> {
@@ -108,14 +84,25 @@ fn open_recorder(options: &Options) -> Result<Option<Recorder>> {
 
 impl Engine {
     pub fn new(parts: Parts, doorbell: Arc<Doorbell>, notices: &mut Vec<String>) -> Result<Self> {
-        let Parts { options, budget, replacement, store, uffd, on_thrashing, heap, invitation } =
-            parts;
-        if heap {
+        let Parts {
+            options,
+            budget,
+            replacement,
+            store,
+            uffd,
+            on_thrashing,
+            heap,
+            invitation,
+            membership,
+        } = parts;
+        let own_table = heap && !marks::is_behind_gate();
+        if own_table {
             marks::mark_serving_heap();
             // SAFETY: this thread is new. If the call is forbidden, it shares the program's table.
             let _ = unsafe { fds::unshare_table(&[]) };
         }
-        let device = (heap && options.allows(Feature::KernelFaults)).then(Uffd::device).flatten();
+        let device =
+            (own_table && options.allows(Feature::KernelFaults)).then(Uffd::device).flatten();
         let uffd = uffd.map_or_else(|| open_uffd(&options, budget.exact, None), Ok)?;
         let run = invitation.map_or_else(process::random, |invitation| invitation.run);
         let backend = store.map_or_else(
@@ -129,8 +116,12 @@ impl Engine {
             Budget::most_buffers(size),
             budget.longest_run(),
         )?;
-        let ledger =
-            Arc::new(MmapBox::<Ledger>::new().map_err(Error::os("map the pager's own memory"))?);
+        let ledger = match &membership {
+            Some(membership) => membership.ledger.clone(),
+            None => {
+                Arc::new(MmapBox::<Ledger>::new().map_err(Error::os("map the pager's own memory"))?)
+            }
+        };
         let config = Config {
             budget,
             replacement,
@@ -145,11 +136,11 @@ impl Engine {
         let vm = Arc::new(unsafe { UffdVm::new(uffd, Arc::new(own), &options) }?);
         let (paging, stores) = (Paging::new(config, &*vm), Stores::new(Layers::new(backend), size));
         let state = State::new(paging, vm, stores, open_recorder(&options)?, options.on_swap_full);
-        let (outside, bell) = (Outside::new(invitation)?, open_bell(&doorbell, &options)?);
+        let outside = Outside::new(invitation, membership)?;
         let shared = Arc::new(Shared::new(ledger, doorbell, options.serve == Serve::Inline, state));
         let mut state = shared.lock();
         let mut engine = Self {
-            driver: Driver::new(shared.clone(), &state, options.allows(Feature::IoUring)),
+            driver: Driver::new(shared.clone(), &state),
             steering: Steering::new(
                 &options,
                 budget.cap_bytes,
@@ -158,7 +149,7 @@ impl Engine {
             ),
             options,
             outside,
-            bell,
+            bell: None,
             device,
             stopping: false,
         };
@@ -168,13 +159,29 @@ impl Engine {
         let State { paging, vm, .. } = &mut *state;
         paging.resize(engine.steering.cap_bytes(), &**vm);
         engine.outside.connect(&shared, &engine.steering, &mut state);
+        drop(state);
+        if !marks::is_behind_gate() {
+            engine.start_background()?;
+        }
         Ok(engine)
+    }
+
+    /// Readies what a thread needs to [`run`](Self::run) it. Without the gate, that thread must call this.
+    pub(super) fn start_background(&mut self) -> Result<()> {
+        let shared = self.shared().clone();
+        let bell = shared.doorbell.open(shared.is_inline() || marks::is_behind_gate());
+        self.bell = Some(bell.map_err(Error::os("make a descriptor to wake the pager's thread"))?);
+        self.driver.start_background(self.options.allows(Feature::IoUring));
+        self.stopping = false;
+        shared.ledger.threadless.set(0);
+        Ok(())
     }
 
     /// Waits for something to do, and attends to all of it but faults, mail and I/O. Returns whether the
     /// userfaultfd has something to say.
     fn wait(&mut self, mailbox: &Mailbox<Self>, timeout: Option<Duration>) -> bool {
         let (driver, shared) = (&self.driver, self.driver.shared());
+        let own_bell = self.bell.as_ref().expect("the thread has its bell");
         // A process can end at any moment, and tells no one.
         if self.options.record.is_some() {
             shared.lock().recorder.iter_mut().for_each(Recorder::flush);
@@ -183,7 +190,7 @@ impl Engine {
         shared.doorbell.set_asleep(sleeping);
         let called = shared.doorbell.take_rung() || mailbox.has_mail() || driver.has_outcome();
         let timeout = if called { Some(Duration::ZERO) } else { timeout };
-        let (uffd, bell) = (driver.vm().uffd().as_fd(), self.bell.as_fd());
+        let (uffd, bell) = (driver.vm().uffd().as_fd(), own_bell.as_fd());
         let mut fds = [bell, self.outside.as_fd(), uffd, driver.ring_fd().unwrap_or(bell)]
             .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         let millis = timeout.map(|time| time.as_micros().div_ceil(1000) as u16);
@@ -192,7 +199,7 @@ impl Engine {
         shared.doorbell.take_rung();
         let [rung, others, faults] = [0, 1, 2].map(|i| fds[i].any().unwrap_or(true));
         if rung {
-            self.bell.clear();
+            own_bell.clear();
         }
         if others {
             self.outside.attend(shared, &mut self.steering);
@@ -233,15 +240,16 @@ impl Engine {
         any
     }
 
-    pub fn run(mut self: Box<Self>, mailbox: &Mailbox<Self>) {
+    /// Works until it is told to stop.
+    pub fn run(&mut self, mailbox: &Mailbox<Self>) {
         let (shared, start) = (self.driver.shared().clone(), Instant::now());
         // With one processor, polling would only keep the program from running.
         let spin = if info::has_spare_processor() { SPIN } else { Duration::ZERO };
         let (mut poll_until, mut crowded_until, mut glanced) = (start, start, start);
         let (mut tick, mut ticks, mut stirred) = (None::<Instant>, 0, false);
         let (mut busy, mut messages) = (true, Vec::new());
-        while !self.stopping {
-            let (now, mut has_messages) = (Instant::now(), !shared.inline);
+        loop {
+            let (now, mut has_messages) = (Instant::now(), !shared.is_inline());
             if !busy && (now >= poll_until || now < crowded_until) {
                 has_messages |=
                     self.wait(mailbox, tick.map(|at| at.saturating_duration_since(now)));
@@ -261,13 +269,16 @@ impl Engine {
             }
             let mut active =
                 (has_messages && self.serve_messages(&mut messages)) | mailbox.has_mail();
-            mailbox.serve(&mut self);
+            mailbox.serve(self);
+            if self.stopping {
+                return;
+            }
             active |= self.driver.reap();
             busy = self.driver.step();
             if active || busy {
                 // A thread that polls makes every unmapping dearer, and those who serve themselves do
                 // not wait for it.
-                if !shared.inline || self.driver.has_transfers() {
+                if !shared.is_inline() || self.driver.has_transfers() {
                     poll_until = Instant::now() + spin;
                 }
                 stirred = true;
@@ -286,6 +297,11 @@ impl Engine {
                 tick = Some(now + PERIOD);
             }
         }
+    }
+
+    /// Ends the pager.
+    pub fn close(mut self: Box<Self>) {
+        let shared = self.shared().clone();
         let state = self.driver.settle(&shared, PageRange::ALL);
         // In a forked child, the mappings outlive the pager.
         state.vm.reset_buffers(0);
@@ -305,7 +321,7 @@ impl Engine {
         }
         let mut state = self.driver.shared().lock();
         let (paging, env) = state.split();
-        let more = paging.tick(tidy, env.vm.uffd().kernel_faults, &env);
+        let more = paging.tick(tidy, env.vm.uffd().kernel_faults || marks::is_behind_gate(), &env);
         self.steering.govern(&mut state);
         more
     }

@@ -183,6 +183,7 @@ fn restart(server: &Arc<Server>, mut child_state: ManuallyDrop<ChildState>, rece
             }
             (**engine).take_over(paused, own_fds.then_some(&theirs))?;
             drop(std::ptr::read(paused));
+            (**engine).start_background().unwrap_or_else(|error| fatal(&error.to_string()));
             Ok((Box::from_raw(*engine), ()))
         }
     });

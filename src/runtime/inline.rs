@@ -31,16 +31,18 @@ pub fn catch(number: Signal) {
     signal::catch(number, on_signal);
 }
 
-/// Returns whether the signal was the pager's.
-fn on_signal(address: usize, write: bool) -> bool {
-    // SAFETY: a region's listing ends before its pager does.
+/// The running pager of the region that holds an address.
+pub fn pager_of(address: usize) -> Option<&'static Runtime> {
+    // SAFETY: a region's listing ends before its pager does, and the caller is using the region.
     let runtime = registry::owner_of(address).map(|owner| unsafe { &*(owner as *const Runtime) });
-    let Some(Runtime { shared, server }) = runtime.filter(|runtime| runtime.server.is_running())
-    else {
-        return false;
-    };
+    runtime.filter(|runtime| runtime.server.is_running())
+}
+
+/// Returns whether the signal was the pager's.
+pub fn on_signal(address: usize, write: bool) -> bool {
+    let Some(Runtime { shared, server }) = pager_of(address) else { return false };
     let thread = thread::number();
-    let verdict = if shared.inline {
+    let verdict = if shared.is_inline() {
         // The thread's own may be a small alternate stack.
         stack::on_unpaged_stack(|| serve(shared, address, write, thread))
     } else {
@@ -55,9 +57,16 @@ fn on_signal(address: usize, write: bool) -> bool {
 }
 
 /// `begin`, the ticket with no lock held, and `finish`.
-fn serve(shared: &Shared, address: usize, write: bool, thread: u32) -> Verdict {
+pub(super) fn serve(shared: &Shared, address: usize, write: bool, thread: u32) -> Verdict {
     let mut state = shared.lock();
     let fault = Fault { page: state.vm.page_at(address), write, origin: Origin::Handler, thread };
+    if state.turns_faults_away() {
+        return Verdict::Sleep(state.wait_token(fault.page));
+    }
+    let area = state.paging.memory().areas.get(fault.page);
+    if area.is_some_and(|area| write && area.prot & libc::PROT_WRITE == 0) {
+        return Verdict::Foreign;
+    }
     let verdict = match state.begin(fault) {
         Next::Retry => Verdict::Retry,
         Next::Foreign => Verdict::Foreign,

@@ -1,11 +1,14 @@
 //! Runs the paging on a real process: the ways in which a fault arrives, background work, fork and control.
 
 pub mod address_space;
-mod driver;
+pub mod driver;
 pub mod engine;
 pub mod fork;
 pub mod inline;
+#[cfg(gate)]
+pub mod on_demand;
 mod outside;
+pub mod parts;
 pub mod registry;
 pub mod server;
 pub mod shared;

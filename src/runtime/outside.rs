@@ -1,44 +1,43 @@
 //! A pager's dealings with other processes: forked children, `pagecap top`, and a supervisor.
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
-use std::time::{Duration, Instant};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
 use nix::fcntl::OFlag;
-use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 
 use super::shared::{Shared, State};
 use super::steering::{Steering, publish_tenants};
 use crate::error::{Error, Result};
 use crate::paging::tenants::TenantId;
-use crate::sys::stderr::say;
+use crate::sys::guarded::Fd;
+use crate::sys::marks;
 use crate::tenancy::control::{Control, Request, Row};
-use crate::tenancy::link::{Invitation, Ledger, Link, uncapped_notice};
+use crate::tenancy::link::{self, Invitation, Ledger, Link};
+use crate::tenancy::membership::Membership;
 
 /// Any other token is a child's lease.
 const CONTROL: u64 = u64::MAX;
 const LINK: u64 = u64::MAX - 1;
-/// How long a new program waits for its first grant.
-const FIRST_GRANT: Duration = Duration::from_secs(2);
 /// The pages that a process may still bring in while the run is crowded: enough to get to an exec.
 /// After a fork, a page that one side evicts stays in memory until the other does too. So neither may
 /// replace its pages until both have made room.
 const WHILE_CROWDED: u64 = 256;
 
 pub struct Outside {
-    events: Epoll,
+    /// An epoll.
+    events: Fd,
     invitation: Option<Invitation>,
     forked: bool,
-    link: Option<Link>,
-    /// The ledger's file, for the supervisor's successor. It is kept for one handover only.
-    ledger_file: Option<OwnedFd>,
+    membership: Option<Membership>,
     /// The last grant that did not come with a suspension.
     running_cap: Option<usize>,
     control: Option<Control>,
-    /// A lease is a pipe. It hangs up when the child and its descendants have exited or exec'ed.
-    leases: Vec<OwnedFd>,
+    /// A lease is a pipe. It hangs up when the child and its descendants have exited or exec'ed. Each
+    /// is with its token.
+    leases: Vec<(Fd, u64)>,
+    next_token: u64,
     /// The other ends of the ancestors' leases.
-    held: Vec<OwnedFd>,
+    held: Vec<Fd>,
 }
 
 fn suspend_all(suspended: bool, state: &mut State) {
@@ -48,27 +47,28 @@ fn suspend_all(suspended: bool, state: &mut State) {
 }
 
 impl Outside {
-    pub fn new(invitation: Option<Invitation>) -> Result<Self> {
+    pub fn new(invitation: Option<Invitation>, membership: Option<Membership>) -> Result<Self> {
         let events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).map_err(Error::os("use epoll"))?;
-        let (link, ledger_file, running_cap, control, leases, held) = Default::default();
+        let (forked, running_cap, control, leases, next_token, held) = Default::default();
+        let events = Fd::new(events.0);
         Ok(Self {
             events,
             invitation,
-            forked: false,
-            link,
-            ledger_file,
+            forked,
+            membership,
             running_cap,
             control,
             leases,
+            next_token,
             held,
         })
     }
 
     /// For a forked child, whose copy of this one must never be dropped. It takes over the leases that
     /// this holds, if they were `passed` on.
-    pub fn for_child(&mut self, lease: &mut Option<OwnedFd>, passed: bool) -> Result<Self> {
-        let mut child = Self { forked: true, ..Self::new(self.invitation)? };
-        let held: Vec<OwnedFd> = self.held.drain(..).chain(lease.take()).collect();
+    pub fn for_child(&mut self, lease: &mut Option<Fd>, passed: bool) -> Result<Self> {
+        let mut child = Self { forked: true, ..Self::new(self.invitation, None)? };
+        let held: Vec<Fd> = self.held.drain(..).chain(lease.take()).collect();
         if passed {
             child.held = held
         } else {
@@ -84,14 +84,19 @@ impl Outside {
 
     /// Those that it must close.
     pub fn own_fds(&self) -> impl Iterator<Item = RawFd> {
-        let all = self
-            .link
-            .iter()
-            .map(|link| &link.0)
-            .chain(&self.leases)
-            .chain(&self.ledger_file)
-            .chain([&self.events.0]);
-        all.map(AsRawFd::as_raw_fd).chain(self.control.iter().flat_map(Control::fds))
+        let all = self.leases.iter().map(|(lease, _)| lease).chain([&self.events]);
+        let others = self.control.iter().flat_map(Control::fds);
+        all.map(AsRawFd::as_raw_fd)
+            .chain(others)
+            .chain(self.membership.iter().flat_map(Membership::fds))
+    }
+
+    pub fn is_in_run(&self) -> bool {
+        self.invitation.is_some()
+    }
+
+    fn link(&self) -> Option<&Link> {
+        self.membership.as_ref()?.link.as_ref()
     }
 
     pub fn has_children(&self) -> bool {
@@ -100,65 +105,68 @@ impl Outside {
 
     /// Says that this process goes on without a pager. `reason` reads on from "it".
     pub fn report_uncapped(&self, reason: &str) {
-        let name = nix::sys::prctl::get_name().unwrap_or_default();
-        match self.invitation {
-            Some(invitation) => {
-                _ = invitation.report_uncapped(&name.to_string_lossy(), reason, false)
-            }
-            None => say(&uncapped_notice(&name.to_string_lossy(), reason)),
-        }
+        link::report_uncapped(self.invitation, reason);
     }
 
     fn watch(&self, fd: impl AsFd, token: u64) -> nix::Result<()> {
-        self.events.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, token))
+        self.events
+            .lend(Epoll, |events| events.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, token)))
     }
 
-    fn join(&self, ledger_file: &OwnedFd) -> Option<Link> {
-        Link::join(self.invitation?, ledger_file).filter(|link| self.watch(link, LINK).is_ok())
+    /// A forked child may have a copy, so closing it would not do.
+    fn unwatch(&self, fd: impl AsFd) {
+        let _ = self.events.lend(Epoll, |events| events.delete(fd));
+    }
+
+    /// A link that cannot be watched is given up.
+    fn watch_link(&mut self) {
+        if self.link().is_some_and(|link| self.watch(link, LINK).is_err()) {
+            self.membership = None;
+        }
     }
 
     /// Joins the run, or else opens the control socket.
     pub fn connect(&mut self, shared: &Shared, steering: &Steering, state: &mut State) {
         state.paging.set_has_relatives(self.forked);
-        if self.invitation.is_none() {
+        let Some(invitation) = self.invitation else {
             let control =
                 (!state.paging.memory().budget.exact).then(Control::open).and_then(Result::ok);
             self.control = control.filter(|control| self.watch(control, CONTROL).is_ok());
             return state.paging.memory().publish();
-        }
-        let ledger = &shared.ledger;
-        self.ledger_file = ledger.share_afresh().ok();
-        ledger.forked.set(self.forked.into());
-        ledger.limited.set((!state.vm.uffd().kernel_faults).into());
-        state.paging.memory().publish();
-        self.link = self.ledger_file.as_ref().and_then(|file| self.join(file));
+        };
+        let publish = |ledger: &Ledger| {
+            ledger.limited.set((!state.vm.uffd().kernel_faults && !marks::is_behind_gate()).into());
+            state.paging.memory().publish();
+        };
+        let join = || Membership::join(invitation, shared.ledger.clone(), self.forked, publish);
+        self.membership = Some(self.membership.take().unwrap_or_else(join));
+        self.watch_link();
         suspend_all(false, state);
-        match &self.link {
+        match self.membership.as_ref().filter(|membership| membership.link.is_some()) {
             None => state.paging.resize(steering.ceiling(), &*state.vm),
             Some(_) if self.forked => state.paging.limit_loads(Some(WHILE_CROWDED)),
-            Some(link) => {
-                let (fd, start) = (link.as_fd(), Instant::now());
-                while poll(&mut [PollFd::new(fd, PollFlags::POLLIN)], 100u8) != Ok(1)
-                    && start.elapsed() < FIRST_GRANT
-                {}
-                self.follow_supervisor(ledger, steering, state);
+            Some(membership) => {
+                // It may be a child that has only now got a pager, and has no time to be left alone.
+                if shared.ledger.grant.get() == 0 {
+                    shared.ledger.forked.set(0);
+                    membership.wait(|ledger| ledger.grant.get() != 0);
+                }
+                self.follow_supervisor(&shared.ledger, steering, state);
             }
         }
     }
 
     /// Without a supervisor a process keeps the cap that it has, and is never left suspended.
     fn follow_supervisor(&mut self, ledger: &Ledger, steering: &Steering, state: &mut State) {
-        if let Some(link) = self.link.take_if(|link| !link.listen()) {
-            let _ = self.events.delete(&link);
-            // The standby listens on the same socket.
-            ledger.forked.set(0);
-            self.link = self.ledger_file.take().and_then(|file| self.join(&file));
+        if let Some(old) = self.membership.as_mut().and_then(Membership::listen) {
+            self.unwatch(&old);
+            self.watch_link();
         }
         if let Some(status) = ledger.exit.get().checked_sub(1) {
             crate::sys::process::exit(status as i32);
         }
         let (grant, suspended, alone) =
-            (ledger.grant.get() as usize, ledger.suspended.get() != 0, self.link.is_none());
+            (ledger.grant.get() as usize, ledger.suspended.get() != 0, self.link().is_none());
         if grant > 0 && !suspended {
             self.running_cap = Some(grant);
         }
@@ -173,7 +181,7 @@ impl Outside {
 
     /// Tells the supervisor if it has asked to know of what has just happened.
     pub fn nudge_supervisor(&self, ledger: &Ledger) {
-        let Some(link) = &self.link else { return };
+        let Some(link) = self.link() else { return };
         if ledger.dozing.get() != 0 || ledger.counters.touched_bytes.get() > ledger.nudge_at.get() {
             ledger.dozing.set(0);
             ledger.nudge_at.set(u64::MAX);
@@ -182,13 +190,14 @@ impl Outside {
     }
 
     /// Freezes the stored pages for a child. Returns the end of the lease that the child must hold.
-    pub fn lease(&mut self, state: &mut State) -> nix::Result<OwnedFd> {
+    pub fn lease(&mut self, state: &mut State) -> nix::Result<Fd> {
         let (watched, held) = nix::unistd::pipe2(OFlag::O_CLOEXEC)?;
-        let token = watched.as_raw_fd() as u64;
+        let (watched, held, token) = (Fd::new(watched), Fd::new(held), self.next_token);
+        self.next_token += 1;
         self.watch(&watched, token)?;
         state.paging.swap_space().freeze(token);
         state.paging.set_has_relatives(true);
-        self.leases.push(watched);
+        self.leases.push((watched, token));
         Ok(held)
     }
 
@@ -200,7 +209,7 @@ impl Outside {
     /// Sees to whatever has made this readable.
     pub fn attend(&mut self, shared: &Shared, steering: &mut Steering) {
         let mut events = [EpollEvent::empty(); 16];
-        let count = self.events.wait(&mut events, 0u8).unwrap_or(0);
+        let count = self.events.lend(Epoll, |all| all.wait(&mut events, 0u8)).unwrap_or(0);
         for token in events[..count].iter().map(EpollEvent::data) {
             match token {
                 CONTROL => {
@@ -209,10 +218,9 @@ impl Outside {
                 }
                 LINK => self.follow_supervisor(&shared.ledger, steering, &mut shared.lock()),
                 _ => {
-                    for lease in
-                        self.leases.extract_if(.., |lease| lease.as_raw_fd() as u64 == token)
-                    {
-                        let _ = self.events.delete(&lease);
+                    if let Some(index) = self.leases.iter().position(|(_, other)| *other == token) {
+                        let (lease, _) = self.leases.swap_remove(index);
+                        self.unwatch(&lease);
                     }
                     let mut state = shared.lock();
                     state.paging.swap_space().thaw(token);
@@ -252,6 +260,6 @@ impl Outside {
 
 impl AsFd for Outside {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.events.0.as_fd()
+        self.events.as_fd()
     }
 }

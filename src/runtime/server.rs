@@ -39,7 +39,10 @@ impl Server {
             *theirs.1.lock().unwrap_or_else(PoisonError::into_inner) = Some(outcome);
             theirs.0.store(1, SeqCst);
             futex::wake_all(&theirs.0);
-            engine.into_iter().for_each(|engine| engine.run(&server.mailbox));
+            if let Some(mut engine) = engine {
+                engine.run(&server.mailbox);
+                engine.close();
+            }
         });
         let thread = thread.map_err(Error::os("start the pager's thread"))?;
         // Any thread that was there is the parent's.

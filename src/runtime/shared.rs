@@ -3,20 +3,21 @@
 //! Where a handler may want the lock, it is taken only with all signals blocked. It is never held across
 //! a fault's I/O.
 
-use std::ops::{Deref, DerefMut};
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::ops::{Deref, DerefMut, Range};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use crate::options::OnSwapFull;
+use crate::paging::areas::Holder;
 use crate::paging::machine::{Env, Next, Notice, Paging};
 use crate::paging::waiting::{Fault, Kind, Origin, Wakeup};
 use crate::record::Recorder;
 use crate::store::stores::Stores;
 use crate::sys::doorbell::Doorbell;
+use crate::sys::futex;
 use crate::sys::memory::MmapBox;
 use crate::sys::stderr::{fatal, say};
-use crate::sys::{futex, marks};
 use crate::tenancy::link::Ledger;
 use crate::vm::page::{Page, PageRange};
 use crate::vm::uffd::UffdVm;
@@ -29,6 +30,8 @@ pub struct State {
     pub vm: Arc<UffdVm>,
     pub stores: Stores,
     pub recorder: Option<Recorder>,
+    /// While the address space is being changed: whether a fault has been turned away.
+    remapping: Option<bool>,
     on_swap_full: OnSwapFull,
     warned: bool,
     born: Instant,
@@ -42,7 +45,16 @@ impl State {
         recorder: Option<Recorder>,
         on_swap_full: OnSwapFull,
     ) -> Self {
-        Self { paging, vm, stores, recorder, on_swap_full, warned: false, born: Instant::now() }
+        Self {
+            paging,
+            vm,
+            stores,
+            recorder,
+            remapping: None,
+            on_swap_full,
+            warned: false,
+            born: Instant::now(),
+        }
     }
 
     pub fn now(&self) -> Duration {
@@ -64,6 +76,20 @@ impl State {
         next
     }
 
+    /// Whether a fault must wait for a change of the address space. If so, it will be woken.
+    pub fn turns_faults_away(&mut self) -> bool {
+        self.remapping.as_mut().map(|turned_away| *turned_away = true).is_some()
+    }
+
+    /// Lets a parking area that grows keep ahead of need, and take `more` pages at once.
+    pub fn make_parking_room(&mut self, more: usize) {
+        while let Some(slots) =
+            self.vm.grow_parking(self.paging.memory().pages.parking_slots_used() + more)
+        {
+            self.paging.add_parking(slots);
+        }
+    }
+
     /// Call it before the program gives up a range.
     pub fn record_discard(&mut self, pages: PageRange) {
         if let Some(recorder) = &mut self.recorder
@@ -74,7 +100,6 @@ impl State {
     }
 
     fn announce(&mut self, notice: Notice) {
-        debug_assert!(marks::is_pager_thread());
         match notice {
             Notice::PageLost(message) => say(&message),
             Notice::StoreFull(message) if self.on_swap_full == OnSwapFull::Abort => fatal(&message),
@@ -92,9 +117,13 @@ pub struct Shared {
     pub ledger: Arc<MmapBox<Ledger>>,
     pub doorbell: Arc<Doorbell>,
     /// Whether the faulting thread serves itself.
-    pub inline: bool,
+    inline: AtomicBool,
     /// Whether one has done so since the last tick.
     pub stirred: AtomicBool,
+    /// How often the address space has been changed.
+    pub remaps: AtomicU32,
+    /// The pages that were pinned when a system call last took or released some.
+    pinned: AtomicUsize,
     /// `None` once the pager has stopped.
     state: Mutex<Option<State>>,
     wait_words: [AtomicU32; WAIT_WORDS],
@@ -113,7 +142,65 @@ impl Shared {
     ) -> Self {
         let (state, wait_words) =
             (Mutex::new(Some(state)), [const { AtomicU32::new(0) }; WAIT_WORDS]);
-        Self { ledger, doorbell, inline, stirred: false.into(), state, wait_words }
+        let (stirred, remaps, pinned) = Default::default();
+        Self { ledger, doorbell, inline: inline.into(), stirred, remaps, pinned, state, wait_words }
+    }
+
+    pub fn is_inline(&self) -> bool {
+        self.inline.load(SeqCst)
+    }
+
+    pub fn set_inline(&self, inline: bool) {
+        self.inline.store(inline, SeqCst);
+    }
+
+    /// Keeps threads from serving their own faults, until [`end_remap`](Self::end_remap).
+    pub fn begin_remap(&self) {
+        self.lock().remapping = Some(false);
+    }
+
+    pub fn end_remap(&self) {
+        self.remaps.fetch_add(1, SeqCst);
+        if self.lock().remapping.take() == Some(true) {
+            (0..WAIT_WORDS).for_each(|index| self.wake(index));
+        }
+    }
+
+    fn wake(&self, index: usize) {
+        self.wait_words[index].fetch_add(1, SeqCst);
+        futex::wake_all(&self.wait_words[index]);
+    }
+
+    /// Pins the paged part of some bytes for a system call, and returns it. Each page there that the
+    /// caller then touches stays open to that kind of touch, until it calls [`release`](Self::release).
+    pub fn hold(&self, bytes: Range<usize>, holder: Holder) -> Option<Range<usize>> {
+        let mut state = self.lock();
+        let wanted = state.vm.pages_over(&bytes);
+        let pages = state.paging.hold(wanted, holder)?;
+        self.pinned.store(state.paging.memory().areas.pinned(), SeqCst);
+        // A ticket that began before the pin may still take a page away.
+        while state.paging.memory().pages.is_leaving(pages) {
+            drop(state);
+            std::thread::sleep(Duration::from_micros(10));
+            state = self.lock();
+        }
+        let paged = state.vm.bytes_of(pages);
+        Some(paged.start.max(bytes.start)..paged.end.min(bytes.end))
+    }
+
+    pub fn release(&self, holder: Holder) {
+        let mut state = self.lock();
+        state.paging.release(holder);
+        self.pinned.store(state.paging.memory().areas.pinned(), SeqCst);
+    }
+
+    /// The cap, and how much of it is pinned, in bytes. It takes no lock.
+    pub fn pinned_share(&self) -> (usize, usize) {
+        let counters = &self.ledger.counters;
+        (
+            counters.cap_bytes.get() as usize,
+            self.pinned.load(SeqCst) * counters.page_bytes.get() as usize,
+        )
     }
 
     fn guard(&self) -> MutexGuard<'_, Option<State>> {
@@ -174,9 +261,7 @@ impl Drop for Locked<'_> {
             if origin == Origin::Kernel {
                 vm.uffd().wake(vm.bytes_of(PageRange::single(page)));
             } else {
-                let word = &self.shared.wait_words[page.0 as usize % WAIT_WORDS];
-                word.fetch_add(1, SeqCst);
-                futex::wake_all(word);
+                self.shared.wake(page.0 as usize % WAIT_WORDS);
             }
         }
     }

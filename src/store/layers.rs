@@ -8,6 +8,7 @@ use super::Store;
 use super::swap::Swap;
 use crate::error::Result;
 use crate::options::{Feature, Options};
+use crate::sys::marks;
 
 /// One store. The swap file is told apart, as io_uring can reach it and a child inherits it as it is.
 #[derive(Clone)]
@@ -24,8 +25,19 @@ impl Backend {
             return Ok(Self::Other(Arc::new(super::redis::Redis::open(url, run)?)));
         }
         let _ = run;
-        let direct = options.allows(Feature::DirectIo);
-        Ok(Self::Swap(Arc::new(Swap::open(&options.swap_dirs, direct, notices)?)))
+        let swap = Swap::new(&options.swap_dirs, options.allows(Feature::DirectIo));
+        // Behind the gate, most processes never need one.
+        if !marks::is_behind_gate() {
+            swap.open(notices)?;
+        }
+        Ok(Self::Swap(Arc::new(swap)))
+    }
+
+    /// Makes a swap file that was put off. A failure is reported at the first write.
+    pub fn prepare(&self) {
+        if let Self::Swap(swap) = self {
+            let _ = swap.open(&mut Vec::new());
+        }
     }
 
     pub fn store(&self) -> Arc<dyn Store> {

@@ -12,7 +12,7 @@ use crossbeam_queue::SegQueue;
 use rustc_hash::FxHashMap;
 
 use super::Store;
-use super::layers::{Backend, Layers};
+use super::layers::Backend;
 use super::workers::{MOST_WORKERS, Workers};
 use crate::sys::{marks, ring::Ring};
 
@@ -55,16 +55,26 @@ pub struct Queue<T> {
 }
 
 impl<T> Queue<T> {
-    pub fn new(layers: &Layers, io_uring: bool, bell: Arc<dyn Fn() + Send + Sync>) -> Self {
-        let direct = matches!(layers.own(), Backend::Swap(swap) if swap.direct);
-        let ring = (direct && io_uring).then(Ring::new).flatten();
-        let mut workers = Workers::default();
-        // Starting a thread takes a lock that `dlopen` holds while it reads the program's heap.
-        if ring.is_none() && marks::serves_heap() {
-            workers.hire(MOST_WORKERS);
-        }
-        let (flying, backlog, outcomes, released) = Default::default();
+    /// One that has neither a ring nor workers, so that each transfer is made as it is started.
+    pub fn new(bell: Arc<dyn Fn() + Send + Sync>) -> Self {
+        let (ring, flying, backlog, workers, outcomes, released) = Default::default();
         Self { ring, flying, backlog, next_id: 0, workers, outcomes, released, bell }
+    }
+
+    /// Lets transfers go on in the background.
+    pub fn start_background(&mut self, own: &Backend, io_uring: bool) {
+        own.prepare();
+        let direct = matches!(own, Backend::Swap(swap) if swap.is_direct());
+        self.ring = (direct && io_uring).then(Ring::new).flatten();
+        // Starting a thread takes a lock that `dlopen` holds while it reads the program's heap.
+        if self.ring.is_none() && marks::serves_heap() {
+            self.workers.hire(MOST_WORKERS);
+        }
+    }
+
+    /// Undoes that. No transfer may be in flight.
+    pub fn stop_background(&mut self) {
+        (self.ring, self.workers) = Default::default();
     }
 
     pub fn is_idle(&self) -> bool {
@@ -86,7 +96,8 @@ impl<T> Queue<T> {
     /// The buffer must stay mapped and otherwise unused until [`reap`](Self::reap) returns `tag`.
     pub unsafe fn start(&mut self, transfer: Request, tag: T) {
         self.next_id += 1;
-        let ringed = self.ring.is_some() && matches!(&transfer.store, Backend::Swap(s) if s.direct);
+        let ringed =
+            self.ring.is_some() && matches!(&transfer.store, Backend::Swap(s) if s.is_direct());
         self.flying.insert(self.next_id, (transfer, tag));
         if ringed { self.backlog.push_back(self.next_id) } else { self.delegate(self.next_id) }
     }

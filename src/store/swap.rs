@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 
 use nix::fcntl::{
     FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise,
@@ -16,15 +16,22 @@ use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use super::Store;
 use super::storage::STRIPE_BYTES;
 use crate::error::{Error, Result};
-use crate::sys::fds;
+use crate::sys::guarded::Fd;
+use crate::sys::{fds, marks, process};
 
 const STRIPE: u64 = STRIPE_BYTES as u64;
 
-pub struct Swap {
-    files: Vec<File>,
-    dirs: Vec<PathBuf>,
+struct Files {
+    files: Vec<Fd>,
     /// Whether I/O bypasses the page cache, which would otherwise hold what the cap forbids.
-    pub direct: bool,
+    direct: bool,
+}
+
+pub struct Swap {
+    /// Made at the first need, if not before.
+    files: OnceLock<Files>,
+    dirs: Vec<PathBuf>,
+    wants_direct: bool,
     /// Held from a cached write to its sync. The kernel reports a failure to one sync only, which
     /// must not be another thread's.
     syncing: Mutex<()>,
@@ -35,11 +42,7 @@ pub fn create_unnamed(dir: &Path) -> io::Result<File> {
     options.read(true).write(true).mode(0o600);
     match options.clone().custom_flags(libc::O_TMPFILE | libc::O_EXCL).open(dir) {
         Err(cause) if cause.raw_os_error() == Some(libc::EOPNOTSUPP) => {
-            let path = dir.join(format!(
-                ".pagecap-{}-{:x}",
-                std::process::id(),
-                crate::sys::process::random()
-            ));
+            let path = dir.join(format!(".pagecap-{}-{:x}", std::process::id(), process::random()));
             let file = options.create_new(true).open(&path)?;
             std::fs::remove_file(&path).map(|()| file)
         }
@@ -47,9 +50,9 @@ pub fn create_unnamed(dir: &Path) -> io::Result<File> {
     }
 }
 
-impl Swap {
+impl Files {
     /// Makes a file in each folder, and adds a notice for each fallback that it takes.
-    pub fn open(dirs: &[PathBuf], mut direct: bool, notices: &mut Vec<String>) -> Result<Self> {
+    fn create(dirs: &[PathBuf], mut direct: bool, notices: &mut Vec<String>) -> Result<Self> {
         let mut files = Vec::new();
         for dir in dirs {
             let file =
@@ -68,27 +71,53 @@ impl Swap {
                 ));
                 let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
             }
-            files.push(file);
+            files.push(Fd::new(file));
         }
-        Ok(Self { files, dirs: dirs.to_vec(), direct, syncing: Mutex::new(()) })
+        Ok(Self { files, direct })
+    }
+}
+
+impl Swap {
+    /// One that has no files yet.
+    pub fn new(dirs: &[PathBuf], direct: bool) -> Self {
+        Self {
+            files: OnceLock::new(),
+            dirs: dirs.to_vec(),
+            wants_direct: direct,
+            syncing: Mutex::new(()),
+        }
+    }
+
+    /// Makes the files, unless that has been done.
+    pub fn open(&self, notices: &mut Vec<String>) -> Result<()> {
+        if self.files.get().is_none() {
+            let _ = self.files.set(Files::create(&self.dirs, self.wants_direct, notices)?);
+        }
+        Ok(())
+    }
+
+    /// False until it is open.
+    pub fn is_direct(&self) -> bool {
+        self.files.get().is_some_and(|files| files.direct)
     }
 
     pub fn fds(&self) -> impl Iterator<Item = RawFd> {
-        self.files.iter().map(AsRawFd::as_raw_fd)
+        self.files.get().into_iter().flat_map(|open| &open.files).map(AsRawFd::as_raw_fd)
     }
 
     /// The file that holds a byte, and where in it.
-    pub fn locate(&self, offset: u64) -> (&File, u64) {
-        let (stripe, count) = (offset / STRIPE, self.files.len() as u64);
-        (&self.files[(stripe % count) as usize], stripe / count * STRIPE + offset % STRIPE)
+    pub fn locate(&self, offset: u64) -> (&Fd, u64) {
+        let files = &self.files.get().expect("it is opened before its first write").files;
+        let (stripe, count) = (offset / STRIPE, files.len() as u64);
+        (&files[(stripe % count) as usize], stripe / count * STRIPE + offset % STRIPE)
     }
 
     /// Without direct I/O, takes what was just read or written out of the page cache.
     fn uncache(&self, offset: u64, written: bool) -> io::Result<()> {
-        if !self.direct {
+        if !self.is_direct() {
             let (file, _) = self.locate(offset);
             if written {
-                file.sync_data()?;
+                file.lend(File::from, File::sync_data)?;
             }
             posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
         }
@@ -112,16 +141,20 @@ impl Store for Swap {
     }
 
     fn write(&self, batch: &[(u64, &[u8])]) -> io::Result<()> {
-        let _alone = (!self.direct).then(|| self.syncing.lock());
+        self.open(&mut Vec::new())?;
+        let _alone = (!self.is_direct()).then(|| self.syncing.lock());
         for (offset, buffer) in batch {
             let (file, at) = self.locate(*offset);
-            file.write_all_at(buffer, at)?;
+            if !marks::is_pager_thread() {
+                process::check_file_limit(at + buffer.len() as u64)?;
+            }
+            file.lend(File::from, |file| file.write_all_at(buffer, at))?;
         }
         batch.first().map_or(Ok(()), |(offset, _)| self.uncache(*offset, true))
     }
 
     fn release(&self, mut bytes: Range<u64>) {
-        while !bytes.is_empty() {
+        while !bytes.is_empty() && self.files.get().is_some() {
             let len = (STRIPE - bytes.start % STRIPE).min(bytes.end - bytes.start);
             let (file, at) = self.locate(bytes.start);
             let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;

@@ -23,7 +23,7 @@ fn children(process: i32) -> Vec<i32> {
 }
 
 /// Resident bytes: anonymous or shared memory, and files. `None` once it has ended.
-fn resident(process: i32) -> Option<(u64, u64)> {
+pub fn resident(process: i32) -> Option<(u64, u64)> {
     let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
     let field = |name: &str| {
         let line = status.lines().find_map(|line| line.strip_prefix(name))?;

@@ -11,10 +11,11 @@ use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 
 use super::library::Library;
 use super::roll::{Member, Roll};
-use super::standby::has_stragglers;
+use super::standby::{has_stragglers, was_invited};
 use crate::error::Error;
 use crate::options::{Options, check_cap};
 use crate::stats::Stats;
+use crate::sys::guarded::Fd;
 use crate::sys::tasks::{Field, Stat};
 use crate::sys::{self, fds};
 use crate::tenancy::control::{self, Control, Request};
@@ -43,6 +44,8 @@ pub struct Coordinator {
     pub uncapped: BTreeMap<String, String>,
     /// The program's process. If that cannot page from its start, the run fails.
     pub program: Option<i32>,
+    /// How many programs have started behind the gate in that process.
+    program_starts: u64,
     options: Options,
     events: Epoll,
     listener: OwnedFd,
@@ -56,13 +59,19 @@ pub struct Coordinator {
 }
 
 impl Coordinator {
-    pub fn new(options: &Options, cap: usize, invitation: Invitation) -> Result<Self> {
+    pub fn new(
+        options: &Options,
+        cap: usize,
+        invitation: Invitation,
+        library: Library,
+    ) -> Result<Self> {
         Ok(Self {
             invitation,
-            library: Library::unpack(&options.swap_dirs)?,
+            library,
             roll: Roll::new(options, cap),
             uncapped: BTreeMap::new(),
             program: None,
+            program_starts: 0,
             options: options.clone(),
             events: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             listener: control::listener(&invitation.address())
@@ -109,9 +118,11 @@ impl Coordinator {
                             self.roll.governor.fix_cap(check_cap(cap, sys::info::page_size())?);
                             new_cap = Some(cap);
                         }
-                        Request::Has(process) if self.roll.has(process) => {}
+                        Request::Has(process)
+                            if self.roll.has(process) || was_invited(process, self.invitation) => {}
                         Request::Has(_) => return Err(Error::Invalid("it is not here".into())),
                     }
+                    self.roll.measure_dormant();
                     Ok(self.roll.rows())
                 }),
                 _ => self.hear(token),
@@ -142,10 +153,18 @@ impl Coordinator {
             Err(Errno::EAGAIN) => _ = self.strangers.insert(token, socket),
             Err(_) => {}
             Ok(Greeting::Join(ledger)) => {
-                self.roll.add(token, Member::new(Link(socket), process, ledger, &self.options));
+                self.roll.add(
+                    token,
+                    Member::new(Link(Fd::Plain(socket)), process, ledger, &self.options),
+                );
+            }
+            Ok(Greeting::Started) => {
+                self.roll.joined += 1;
+                self.program_starts += u64::from(self.program == Some(process));
             }
             Ok(Greeting::Uncapped { name, reason, may_stop }) => {
-                let first = self.roll.joined <= u64::from(may_stop && self.roll.has(process));
+                let own = u64::from(self.roll.has(process)).max(self.program_starts.min(1));
+                let first = self.roll.joined <= own;
                 if may_stop && first && self.program == Some(process) {
                     let _ = fds::send(&socket, None, &[1], &[]);
                 } else {

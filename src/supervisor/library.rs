@@ -18,9 +18,21 @@ use nix::unistd::geteuid;
 
 use crate::store::swap::create_unnamed;
 
-const BYTES: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libpagecap.so"));
-/// It holds a hash of the bytes, so that versions do not meet.
-const NAME: &str = env!("PAGECAP_PRELOAD_NAME");
+/// A library's bytes. Its name holds a hash of them, so that versions do not meet.
+#[derive(Clone, Copy)]
+pub struct Embedded {
+    bytes: &'static [u8],
+    name: &'static str,
+}
+
+pub static GATE: Embedded = Embedded {
+    bytes: include_bytes!(concat!(env!("OUT_DIR"), "/GATE.so")),
+    name: env!("PAGECAP_GATE_NAME"),
+};
+pub static INTERPOSE: Embedded = Embedded {
+    bytes: include_bytes!(concat!(env!("OUT_DIR"), "/INTERPOSE.so")),
+    name: env!("PAGECAP_INTERPOSE_NAME"),
+};
 
 /// Whether only this user and root can change a file or a folder.
 fn is_private(found: &Metadata) -> bool {
@@ -46,7 +58,7 @@ fn private_folder(folder: &Path) -> Option<PathBuf> {
 }
 
 /// Opens the library if it is whole, and locks it to show that it is in use.
-fn open_checked(path: &Path) -> Option<File> {
+fn open_checked(path: &Path, bytes: &[u8]) -> Option<File> {
     let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
     let mut file = File::options().read(true).custom_flags(flags).open(path).ok()?;
     let _ = file.try_lock_shared();
@@ -55,15 +67,15 @@ fn open_checked(path: &Path) -> Option<File> {
     let matches = |chunk: &[u8]| {
         file.read_exact(&mut buffer[..chunk.len()]).is_ok() && buffer[..chunk.len()] == *chunk
     };
-    let fits = found.is_file() && is_private(&found) && found.len() == BYTES.len() as u64;
-    (fits && BYTES.chunks(64 << 10).all(matches)).then_some(file)
+    let fits = found.is_file() && is_private(&found) && found.len() == bytes.len() as u64;
+    (fits && bytes.chunks(64 << 10).all(matches)).then_some(file)
 }
 
-fn write_new(path: &Path) -> io::Result<()> {
+fn write_new(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let partial = path.with_file_name(format!(".{:x}", crate::sys::process::random()));
     let written = File::options().write(true).create_new(true).mode(0o600).open(&partial);
     let written = written.and_then(|mut file| {
-        file.write_all(BYTES)?;
+        file.write_all(bytes)?;
         file.set_permissions(Permissions::from_mode(0o644))?;
         fs::rename(&partial, path)
     });
@@ -74,33 +86,36 @@ fn write_new(path: &Path) -> io::Result<()> {
 fn prune(folder: &Path) {
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
         let name = entry.file_name();
-        if name != NAME && name.to_string_lossy().starts_with("libpagecap-") {
+        if name != GATE.name
+            && name != INTERPOSE.name
+            && name.to_string_lossy().starts_with("libpagecap-")
+        {
             let unused = File::open(entry.path()).ok().filter(|file| file.try_lock().is_ok());
             unused.inspect(|_| _ = fs::remove_file(entry.path()));
         }
     }
 }
 
-fn unpack_in(folder: &Path) -> Option<(PathBuf, File)> {
+fn unpack_in(folder: &Path, Embedded { bytes, name }: Embedded) -> Option<(PathBuf, File)> {
     let folder = private_folder(folder).filter(|folder| allows_programs(folder))?;
     // The loader splits its list at the first two, and expands the third.
-    let path = Some(folder.join(NAME))
+    let path = Some(folder.join(name))
         .filter(|path| path.to_str().is_some_and(|text| !text.contains([' ', ':', '$'])))?;
-    let file = open_checked(&path).or_else(|| {
+    let file = open_checked(&path, bytes).or_else(|| {
         prune(&folder);
-        write_new(&path).ok().and_then(|()| open_checked(&path))
+        write_new(&path, bytes).ok().and_then(|()| open_checked(&path, bytes))
     })?;
     Some((path, file))
 }
 
-fn unpack_unnamed(swap_dirs: &[PathBuf]) -> io::Result<File> {
+fn unpack_unnamed(swap_dirs: &[PathBuf], Embedded { bytes, name }: Embedded) -> io::Result<File> {
     let usual = ["/var/tmp", "/tmp"].map(Path::new).into_iter();
     let folders = usual.chain(swap_dirs.iter().map(PathBuf::as_path));
-    let fill = |mut file: File| file.write_all(BYTES).map(|()| file);
+    let fill = |mut file: File| file.write_all(bytes).map(|()| file);
     let mut on_disk = folders.filter(|folder| allows_programs(folder));
     match on_disk.find_map(|folder| create_unnamed(folder).and_then(fill).ok()) {
         Some(file) => Ok(file),
-        None => fill(memfd_create(NAME, MFdFlags::MFD_CLOEXEC)?.into()),
+        None => fill(memfd_create(name, MFdFlags::MFD_CLOEXEC)?.into()),
     }
 }
 
@@ -108,10 +123,11 @@ pub struct Library {
     /// Where it is, if this user has a private folder.
     path: Option<PathBuf>,
     file: File,
+    embedded: Embedded,
 }
 
 impl Library {
-    pub fn unpack(swap_dirs: &[PathBuf]) -> Result<Self> {
+    pub fn unpack(embedded: Embedded, swap_dirs: &[PathBuf]) -> Result<Self> {
         let variable = |name| std::env::var_os(name).map(PathBuf::from);
         let roots =
             ["/var/cache", "/run", "/dev"].map(|name| geteuid().is_root().then(|| name.into()));
@@ -123,14 +139,18 @@ impl Library {
         ];
         let mut parents =
             roots.into_iter().chain(users).flatten().filter(|parent| parent.is_absolute());
-        if let Some((path, file)) = parents.find_map(|parent| unpack_in(&parent.join("pagecap"))) {
-            return Ok(Self { path: Some(path), file });
+        if let Some((path, file)) =
+            parents.find_map(|parent| unpack_in(&parent.join("pagecap"), embedded))
+        {
+            return Ok(Self { path: Some(path), file, embedded });
         }
-        let file = fs::metadata("/proc/self/fd").and_then(|_| unpack_unnamed(swap_dirs)).context(
-            "cannot unpack the library to preload; set XDG_CACHE_HOME to a folder that allows \
+        let file = fs::metadata("/proc/self/fd")
+            .and_then(|_| unpack_unnamed(swap_dirs, embedded))
+            .context(
+                "cannot unpack the library to preload; set XDG_CACHE_HOME to a folder that allows \
              programs, and that no other user can change",
-        )?;
-        Ok(Self { path: None, file })
+            )?;
+        Ok(Self { path: None, file, embedded })
     }
 
     /// The names to load it by, best first. `holder` is a process that keeps the descriptor open.
@@ -142,7 +162,7 @@ impl Library {
     /// Puts it back if a cleaner has removed it.
     pub fn restore(&self) {
         let missing = self.path.as_ref().filter(|path| !path.exists());
-        missing.and_then(|path| unpack_in(path.parent()?));
+        missing.and_then(|path| unpack_in(path.parent()?, self.embedded));
     }
 
     pub fn is_loaded_in(&self, process: i32) -> bool {

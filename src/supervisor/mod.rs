@@ -22,10 +22,10 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use self::census::Census;
 use self::child::Child;
 use self::coordinator::{Coordinator, IDLE};
+use self::library::Library;
 use self::program::Refusal;
 use self::standby::Standby;
-use crate::heap::blocks::LIMITED_NOTICE;
-use crate::options::Options;
+use crate::options::{Options, uncapped_without_gate};
 use crate::stats::Stats;
 use crate::store::layers::Backend;
 use crate::sys::{self, uffd::Uffd};
@@ -44,6 +44,8 @@ pub struct Plan {
     pub program: std::path::PathBuf,
     pub command: Vec<OsString>,
     pub quiet: bool,
+    /// Whether its processes can have the gate.
+    pub gated: bool,
 }
 
 pub struct Outcome {
@@ -91,16 +93,17 @@ fn raise_descriptor_limit() {
 }
 
 pub fn run(plan: Plan) -> Result<Outcome> {
-    let cap = plan.options.clone().for_heap()?.cap_bytes()?;
+    let cap = plan.options.clone().for_heap(plan.gated)?.cap_bytes()?;
     // What each process would fail at is better reported once, and before the program starts.
     let (invitation, mut notices) = (Invitation::new(), Vec::new());
     Backend::open(&plan.options, invitation.run, &mut notices)?;
-    if !Uffd::open(plan.options.delivery(), None)?.kernel_faults {
-        notices.push(LIMITED_NOTICE.into());
-    }
+    let kernel_faults = Uffd::open(plan.options.delivery(), None)?.kernel_faults;
+    notices.extend((!plan.gated).then(|| uncapped_without_gate(kernel_faults, true).into()));
     notices.iter().filter(|_| !plan.quiet).for_each(|notice| sys::stderr::say(notice));
 
-    let mut coordinator = Coordinator::new(&plan.options, cap, invitation)?;
+    let embedded = if plan.gated { library::GATE } else { library::INTERPOSE };
+    let library = Library::unpack(embedded, &plan.options.swap_dirs)?;
+    let mut coordinator = Coordinator::new(&plan.options, cap, invitation, library)?;
     let standby = Standby::start(coordinator.fds(), |cap| {
         raise_descriptor_limit();
         let _ = coordinator.take_over(cap);
@@ -139,6 +142,7 @@ fn supervise(plan: &Plan, mut run: Coordinator, standby: Standby, child: &mut Ch
         timeline.note(|| run.roll.total());
         if counted.elapsed() >= gap {
             let began = Instant::now();
+            run.roll.measure_dormant();
             census.take(child.id, &run.roll.paged(), &run.library);
             run.upkeep();
             // However many threads there are, counting takes next to none of the time.
@@ -153,6 +157,7 @@ fn supervise(plan: &Plan, mut run: Coordinator, standby: Standby, child: &mut Ch
         run.clean_up();
     }
     let stats = run.roll.final_total();
+    run.roll.hand_over();
     timeline.close(stats.clone());
     if run.roll.joined == 0 && run.uncapped.is_empty() && status.code() != Some(125) {
         census.uncapped.insert(child.id, plan.command[0].to_string_lossy().into());

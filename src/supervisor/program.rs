@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use object::read::elf::ElfFile64;
 use object::{Endianness, Object, ObjectSymbol, ReadCache};
 
-use crate::executable::{Image, Obstacle, candidates, is_runnable};
+use crate::executable::{Image, Obstacle, SANITIZERS_REPLACE, candidates, is_runnable};
 
 /// Why a program is not run. The exit statuses are those of `env`.
 #[derive(Debug, thiserror::Error)]
@@ -33,12 +33,13 @@ pub fn find(name: &OsStr) -> Result<PathBuf, Refusal> {
     })
 }
 
-fn has_own_malloc(file: &File) -> bool {
+/// Whether a program exports all of these.
+fn defines(file: &File, names: &[&str]) -> bool {
     let cache = ReadCache::new(file);
     ElfFile64::<Endianness, _>::parse(&cache).is_ok_and(|program| {
         let defines =
             |name| program.dynamic_symbols().any(|s| s.name() == Ok(name) && s.is_definition());
-        defines("malloc") && defines("free")
+        names.iter().copied().all(defines)
     })
 }
 
@@ -55,16 +56,20 @@ fn remedy(obstacle: Obstacle) -> Option<&'static str> {
 }
 
 /// Looks at a program, or for a script at its interpreter.
-pub fn check(program: &Path) -> Result<(), Refusal> {
+pub fn check(program: &Path, gated: bool) -> Result<(), Refusal> {
     // What cannot be found is for exec to report.
     let Some(image) = Image::of(program) else { return Ok(()) };
     let privileged = image.is_setuid() || image.is_setgid() || image.grants_capabilities();
-    let obstacle = privileged.then_some(Obstacle::Privileged).or_else(|| image.obstacle());
+    let exports = |names: &[&str]| image.elf.as_ref().is_some_and(|file| defines(file, names));
+    let built_in = || exports(&SANITIZERS_REPLACE).then_some(Obstacle::Sanitizer);
+    let obstacle =
+        privileged.then_some(Obstacle::Privileged).or_else(|| image.obstacle()).or_else(built_in);
     let (reason, remedy) = match obstacle.and_then(|found| Some((found.reason(), remedy(found)?))) {
         Some(refusal) => refusal,
-        None if image.elf.as_ref().is_some_and(has_own_malloc) => {
-            ("has a malloc of its own built in", "use a build that links its allocator dynamically")
-        }
+        None if !gated && exports(&["malloc", "free"]) => (
+            "has a malloc of its own built in, and there is no gate",
+            "use a build that links its allocator dynamically",
+        ),
         None => return Ok(()),
     };
     Err(Refusal::Unfit(format!("cannot cap {:?}: it {reason}; {remedy}", image.path)))

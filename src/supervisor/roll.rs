@@ -1,6 +1,7 @@
 //! The processes of a run, and each one's grant of the cap.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{Ordering::Release, fence};
 use std::time::{Duration, Instant};
 
 use super::census;
@@ -44,9 +45,21 @@ impl Member {
         self.ledger.forked.get() == 0 || self.joined.elapsed() >= GRACE
     }
 
+    /// What it has resident. Without a pager, that could be all that it has mapped.
+    fn held(&self) -> u64 {
+        self.ledger.counters.resident_bytes.get().max(self.ledger.counters.mapped_bytes.get())
+    }
+
     /// What it holds, or may hold without asking.
     fn commitment(&self) -> usize {
-        self.ledger.grant.get().max(self.ledger.counters.resident_bytes.get()) as usize
+        self.ledger.grant.get().max(self.held()) as usize
+    }
+
+    /// Interrupts it, if it has no thread to hear a nudge.
+    fn poke(&self) {
+        if self.ledger.threadless.get() != 0 {
+            self.ledger.poke.send(self.process);
+        }
     }
 }
 
@@ -65,7 +78,7 @@ pub struct Roll {
     most: [u64; 2],
     /// While the run is crowded: how much too much is held, and since when it has been so much.
     excess: Option<(u64, Instant)>,
-    /// How many have joined, and whether any was in the limited mode.
+    /// How many have started, and whether any was in the limited mode.
     pub joined: u64,
     pub limited: bool,
     /// The forks that those who have ended made, less the forked children that have joined.
@@ -92,7 +105,7 @@ impl Roll {
     }
 
     pub fn add(&mut self, token: u64, member: Member) {
-        self.joined += 1;
+        self.joined += u64::from(member.ledger.gated.get() == 0);
         self.unmatched_forks -= i64::from(member.shares);
         self.limited |= member.ledger.limited.get() != 0;
         self.members.insert(token, member);
@@ -165,16 +178,16 @@ impl Roll {
         self.note_peak();
         let (mut counted, new): (Vec<&mut Member>, Vec<&mut Member>) =
             self.members.values_mut().partition(|member| member.counts());
+        // Read before its size, which it sets before it asks.
+        let asking: Vec<bool> =
+            counted.iter().map(|member| member.ledger.asking.get() != 0).collect();
         let tenants = counted.iter_mut().map(|member| (&mut member.claim, &member.ledger.counters));
         let thrashing = self.governor.step(tenants.collect());
         let after_cuts = |member: &&mut Member| {
-            let resident = member.ledger.counters.resident_bytes.get() as usize;
-            member.commitment().min(member.claim.share.max(resident))
+            member.commitment().min(member.claim.share.max(member.held() as usize))
         };
         let mut free = self.governor.cap.saturating_sub(counted.iter().map(after_cuts).sum());
-        let over = |member: &&mut Member| {
-            member.ledger.counters.resident_bytes.get().saturating_sub(member.claim.share as u64)
-        };
+        let over = |member: &&mut Member| member.held().saturating_sub(member.claim.share as u64);
         let excess: u64 = counted.iter().map(over).sum();
         let sharing = counted.iter().any(|member| member.shares);
         let lasting =
@@ -182,7 +195,7 @@ impl Roll {
         self.excess = (sharing && excess > CROWD).then_some(lasting);
         let crowded = self.excess.is_some_and(|(_, since)| since.elapsed() < PATIENCE);
         let mut settled = new.is_empty() && !crowded;
-        for member in counted {
+        for (member, asking) in counted.into_iter().zip(asking) {
             let (ledger, share) = (&member.ledger, member.claim.share);
             let had = member.commitment().min(share);
             let more = (share - had).min(free);
@@ -190,21 +203,53 @@ impl Roll {
             let (grant, suspended) =
                 ((had + more).max(minimum_cap(0)) as u64, member.claim.suspended.into());
             settled &= had + more == share;
-            let touched = ledger.counters.touched_bytes.get();
+            let touched =
+                ledger.counters.touched_bytes.get().max(ledger.counters.mapped_bytes.get());
             // Soon enough that it need not evict for want of asking.
             ledger
                 .nudge_at
                 .set(touched + (grant.abs_diff(touched) / 4).max(touched / 64).max(256 << 10));
-            if (grant, suspended, crowded)
-                != (ledger.grant.get(), ledger.suspended.get(), ledger.crowded.get() != 0)
-            {
+            let before = (ledger.grant.get(), ledger.suspended.get(), ledger.crowded.get() != 0);
+            if asking || (grant, suspended, crowded) != before {
                 ledger.crowded.set(crowded.into());
                 ledger.grant.set(grant);
                 ledger.suspended.set(suspended);
+                fence(Release);
+                asking.then(|| ledger.asking.set(0));
                 member.link.nudge();
+            }
+            // One that asks looks for itself.
+            if !asking && (member.held() > grant || suspended != before.1 || (before.2 && !crowded))
+            {
+                member.poke();
             }
         }
         (thrashing, settled)
+    }
+
+    /// Has those without a thread find the standby, once their links have closed.
+    pub fn hand_over(&mut self) {
+        for Member { link, ledger, process, .. } in std::mem::take(&mut self.members).into_values()
+        {
+            drop(link);
+            (ledger.threadless.get() != 0).then(|| ledger.poke.send(process));
+        }
+    }
+
+    /// Looks at how much those without a pager have touched, as they cannot say.
+    pub fn measure_dormant(&self) {
+        for Member { process, ledger, .. } in self.members.values().filter(|member| member.counts())
+        {
+            let mapped = || ledger.counters.mapped_bytes.get();
+            if let Some((bytes, _)) = (mapped() > 0)
+                .then(|| census::resident(*process))
+                .flatten()
+                .filter(|_| mapped() > 0)
+            {
+                ledger.counters.set_resident(bytes.min(mapped()));
+                ledger.counters.touched_bytes.set(bytes.min(mapped()));
+            }
+        }
     }
 
     /// Asks every process for a nudge when it next does anything.

@@ -64,10 +64,19 @@ impl Standby {
     }
 }
 
-/// Whether any process may be part of a run, though it has not joined: one that is still loading, or
-/// an uncapped one that may yet start others. `since` is the time at which the run started.
-pub fn has_stragglers(invitation: Invitation, since: u64) -> bool {
+fn names_run(environment: &[u8], invitation: Invitation) -> bool {
     let entry = format!("{}={}", Invitation::VARIABLE, invitation.to_text());
+    environment.split(|byte| *byte == 0).any(|one| one.starts_with(entry.as_bytes()))
+}
+
+/// Whether a process was started in a run. One that is small never joins it.
+pub fn was_invited(process: i32, invitation: Invitation) -> bool {
+    fs::read(format!("/proc/{process}/environ")).is_ok_and(|all| names_run(&all, invitation))
+}
+
+/// Whether any process may be part of a run, though it has not joined: one that is small or still
+/// loading, or an uncapped one that may yet start others. `since` is the time at which the run started.
+pub fn has_stragglers(invitation: Invitation, since: u64) -> bool {
     let belongs = |process: String| {
         let live = |stat: &Stat| !stat.is_exiting() && stat.get(Field::Flags) & PF_KTHREAD == 0;
         let stat =
@@ -81,7 +90,7 @@ pub fn has_stragglers(invitation: Invitation, since: u64) -> bool {
                 live(&stat) && (start != end || end == 0)
             };
             let in_exec = all.is_empty() && Stat::read(&process).is_some_and(is_unset);
-            in_exec || all.split(|byte| *byte == 0).any(|one| one.starts_with(entry.as_bytes()))
+            in_exec || names_run(&all, invitation)
         })
     };
     let scan = || {

@@ -94,7 +94,7 @@ impl UnpagedAlloc {
         let (len, segment) = (FIRST_SEGMENT << index, &self.segments[index]);
         // SAFETY: the mapping is new, and is unmapped only if another thread's was taken instead.
         unsafe {
-            let start = vm::map((0, len), vm::READ_WRITE, vm::ANONYMOUS, (-1, 0)).ok()?;
+            let start = vm::map((0, len), vm::READ_WRITE, vm::OWN, (-1, 0)).ok()?;
             let _ = vm::advise(start..start + len, libc::MADV_NOHUGEPAGE);
             self.mapped.fetch_max(index + 1, AcqRel);
             let taken = segment.start.compare_exchange(0, start, AcqRel, Acquire);

@@ -8,6 +8,7 @@ use nix::errno::Errno;
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
+use super::guarded::Fd;
 use super::memory::MmapBox;
 use super::vm;
 
@@ -25,7 +26,7 @@ struct Listener {
 }
 
 /// What the listener polls.
-pub struct Bell(OwnedFd);
+pub struct Bell(Fd);
 
 impl Bell {
     /// Call it once it is readable.
@@ -55,7 +56,7 @@ impl Doorbell {
     /// listener's descriptors. Unlike a write to an eventfd, setting it cannot harm a file that has taken
     /// its number.
     pub fn open(&self, many_signals: bool) -> nix::Result<Bell> {
-        let bell = if many_signals {
+        let bell: OwnedFd = if many_signals {
             let flags = libc::TFD_CLOEXEC | libc::TFD_NONBLOCK;
             // SAFETY: the descriptor is new.
             unsafe {
@@ -68,6 +69,7 @@ impl Doorbell {
             let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
             SignalFd::with_flags(&SigSet::from(BELL), flags)?.into()
         };
+        let bell = Fd::new(bell);
         self.0.timer.store(if many_signals { bell.as_raw_fd() + 1 } else { 0 }, SeqCst);
         self.0.process.store(nix::unistd::getpid().as_raw(), SeqCst);
         self.0.thread.store(nix::unistd::gettid().as_raw(), SeqCst);
@@ -76,6 +78,7 @@ impl Doorbell {
 
     pub fn close(&self) {
         self.0.thread.store(0, SeqCst);
+        self.0.timer.store(0, SeqCst);
     }
 
     /// Whether a thread of this process listens.
@@ -120,7 +123,7 @@ impl Doorbell {
         }
         let [process, thread] =
             [&self.0.process, &self.0.thread].map(|id| id.load(SeqCst) as usize);
-        // SAFETY: the call takes only numbers.
+        // SAFETY: the call takes only numbers. It fails if no one listens.
         let _ = unsafe { vm::call(libc::SYS_tgkill, [process, thread, BELL as usize, 0, 0, 0]) };
     }
 }

@@ -15,7 +15,9 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
+use super::guarded::Fd;
 use super::info::{page_size, table_span};
+use super::process::check_file_limit;
 use super::stderr::fatal;
 use super::vm::{self, READ_WRITE};
 
@@ -26,7 +28,7 @@ const BATCH: usize = 256;
 /// not, and sends each to a pipe, so a tebibyte would take hours.
 pub const DUMPED: usize = 1 << 30;
 
-/// `MAP_STACK` also tells an outer `pagecap run` to leave the memory alone.
+/// With the flags of [`vm::OWN`].
 fn anonymous(len: usize) -> io::Result<MmapRaw> {
     MmapOptions::new().len(len).no_reserve_swap().stack().map_anon().map(MmapRaw::from)
 }
@@ -63,6 +65,47 @@ impl Mapping {
     /// The usable addresses: at least the length asked for, in whole page tables.
     pub fn range(&self) -> Range<usize> {
         self.range.clone()
+    }
+}
+
+/// Reserved memory that takes address space only as it is needed, for a process with a limit on that.
+#[derive(Debug)]
+pub struct GrowingMapping {
+    start: usize,
+    len: AtomicUsize,
+}
+
+impl GrowingMapping {
+    /// Neither the kernel nor `paged_map` puts anything here, so there is room to grow in.
+    const WINDOW: Range<usize> = 0x1800_0000_0000..0x2000_0000_0000;
+
+    /// It is empty, and is never unmapped.
+    pub fn new() -> Self {
+        let offset = super::process::random() as usize % Self::WINDOW.len();
+        Self { start: Self::WINDOW.start + offset / table_span() * table_span(), len: 0.into() }
+    }
+
+    pub fn range(&self) -> Range<usize> {
+        self.start..self.start + self.len.load(Relaxed)
+    }
+
+    /// Adds to its end, if `prepare` succeeds on the new part. Only one thread may call it at a time.
+    pub fn grow(
+        &self,
+        len: usize,
+        prepare: impl FnOnce(Range<usize>) -> nix::Result<()>,
+    ) -> nix::Result<()> {
+        let (end, len) = (self.range().end, len.next_multiple_of(table_span()));
+        // SAFETY: the call replaces nothing, and the rest concern only the new part.
+        unsafe {
+            vm::map((end, len), READ_WRITE, vm::OWN | libc::MAP_FIXED_NOREPLACE, (-1, 0))?;
+            for advice in [libc::MADV_DONTDUMP, libc::MADV_NOHUGEPAGE] {
+                let _ = vm::advise(end..end + len, advice);
+            }
+            prepare(end..end + len).inspect_err(|_| _ = vm::unmap(end, len))?;
+        }
+        self.len.fetch_add(len, Relaxed);
+        Ok(())
     }
 }
 
@@ -112,6 +155,7 @@ impl<T: Sharable> MmapBox<T> {
     pub fn share_afresh(&self) -> io::Result<OwnedFd> {
         self.offset.store(0, Relaxed);
         let (start, half) = (self.range().start, self.map.len() / 2);
+        check_file_limit(size_of::<T>() as u64)?;
         let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
         let file = File::from(memfd_create("pagecap", flags)?);
         file.write_all_at(&[0], size_of::<T>() as u64 - 1)?;
@@ -147,7 +191,7 @@ impl<T> Deref for MmapBox<T> {
 #[derive(Debug)]
 pub struct Memory {
     /// This process, where the kernel lets it discard many ranges in one call.
-    process: Option<OwnedFd>,
+    process: Option<Fd>,
     batches: AtomicBool,
 }
 
@@ -158,7 +202,7 @@ impl Memory {
     /// that the program sees there unchanged, and hold no slice of a page while it changes.
     pub unsafe fn new(batch: bool) -> Self {
         Self {
-            process: batch.then(super::fds::own_process).and_then(Result::ok),
+            process: batch.then(super::fds::own_process).and_then(Result::ok).map(Fd::new),
             batches: true.into(),
         }
     }
@@ -278,4 +322,35 @@ pub fn not_resident(range: Range<usize>) -> impl Iterator<Item = usize> {
 
 pub fn is_resident(page: usize) -> bool {
     not_resident(page..page + 1).next().is_none()
+}
+
+/// The runs of the system's pages in a range that have contents: in RAM, or in the kernel's own swap.
+pub fn with_contents(range: Range<usize>) -> Vec<Range<usize>> {
+    const AT_ONCE: usize = 512;
+    const PRESENT_OR_SWAPPED: u64 = 3 << 62;
+    let (page, mut runs) = (page_size(), Vec::<Range<usize>>::new());
+    let has_swap = nix::sys::sysinfo::sysinfo().is_ok_and(|machine| machine.swap_total() > 0);
+    let pagemap = has_swap.then(|| File::open("/proc/self/pagemap").ok()).flatten();
+    for start in range.clone().step_by(AT_ONCE * page) {
+        let part = start..range.end.min(start + AT_ONCE * page);
+        let mut words = [0u64; AT_ONCE];
+        let words = &mut words[..part.len() / page];
+        let at = (start / page * size_of::<u64>()) as u64;
+        if pagemap
+            .as_ref()
+            .is_none_or(|map| map.read_exact_at(bytemuck::cast_slice_mut(words), at).is_err())
+        {
+            words.fill(PRESENT_OR_SWAPPED);
+            not_resident(part.clone()).for_each(|address| words[(address - start) / page] = 0);
+        }
+        for (address, _) in
+            part.step_by(page).zip(words).filter(|(_, word)| **word & PRESENT_OR_SWAPPED != 0)
+        {
+            match runs.last_mut().filter(|run| run.end == address) {
+                Some(run) => run.end += page,
+                None => runs.push(address..address + page),
+            }
+        }
+    }
+    runs
 }

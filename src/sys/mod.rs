@@ -4,20 +4,25 @@
 pub mod alloc;
 pub mod atfork;
 pub mod channel;
+#[cfg(gate)]
+pub mod context;
 pub mod doorbell;
 pub mod fds;
 pub mod futex;
+pub mod guarded;
 pub mod info;
+pub mod isolation;
 pub mod keepalive;
+pub mod link_map;
 pub mod mailbox;
 pub mod marks;
 pub mod memory;
+pub mod paged_map;
 pub mod process;
 pub mod ring;
 pub mod signal;
 pub mod stack;
 pub mod stderr;
-#[cfg(any(feature = "cli", feature = "preload"))]
 pub mod tasks;
 pub mod thread;
 pub mod uffd;

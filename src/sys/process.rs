@@ -43,3 +43,14 @@ pub fn random() -> u64 {
     }
     word
 }
+
+/// Fails if `ulimit -f` forbids a file of this length. Trying would raise SIGXFSZ, which ends the process.
+pub fn check_file_limit(len: u64) -> nix::Result<()> {
+    let (most, _) = nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_FSIZE)?;
+    if len > most { Err(nix::errno::Errno::EFBIG) } else { Ok(()) }
+}
+
+/// This thread's name.
+pub fn name() -> String {
+    nix::sys::prctl::get_name().unwrap_or_default().to_string_lossy().into()
+}

@@ -1,22 +1,32 @@
 //! Reads and writes through io_uring, many in flight at once.
 
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd};
 
 use io_uring::{IoUring, opcode, types};
+
+use super::guarded::{Listing, copy_high};
+use super::marks;
 
 const DEPTH: u32 = 256;
 
 pub struct Ring {
     ring: IoUring,
     flying: u32,
+    _listing: Option<Listing>,
 }
 
 impl Ring {
     /// `None` where io_uring is missing or forbidden.
     pub fn new() -> Option<Self> {
         let ring = IoUring::builder().dontfork().build(DEPTH).ok()?;
-        Some(Self { ring, flying: 0 })
+        if !marks::is_behind_gate() {
+            return Some(Self { ring, flying: 0, _listing: None });
+        }
+        let fd = copy_high(ring_fd(&ring)).ok()?.into_raw_fd();
+        // SAFETY: the descriptor is a new one for that very ring.
+        let ring = unsafe { IoUring::from_fd(fd, ring.params().clone()) }.ok()?;
+        Some(Self { ring, flying: 0, _listing: Listing::new(fd) })
     }
 
     /// Queues a transfer for [`submit`](Self::submit), or returns false if too many are in flight.
@@ -69,9 +79,13 @@ impl Ring {
     }
 }
 
+fn ring_fd(ring: &IoUring) -> BorrowedFd<'_> {
+    // SAFETY: the ring owns the descriptor for as long as it is borrowed.
+    unsafe { BorrowedFd::borrow_raw(ring.as_raw_fd()) }
+}
+
 impl AsFd for Ring {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        // SAFETY: the ring owns the descriptor for as long as it is borrowed.
-        unsafe { BorrowedFd::borrow_raw(self.ring.as_raw_fd()) }
+        ring_fd(&self.ring)
     }
 }

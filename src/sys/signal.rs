@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 
 /// `SEGV_ACCERR`, which `mprotect` causes, and `BUS_ADRERR`, which userfaultfd does.
-const PAGING_CODE: i32 = 2;
+pub const PAGING_CODE: i32 = 2;
 
 /// Is given the address of a fault, and whether it was a write. Returns whether that was the pager's.
 pub type Claim = fn(usize, bool) -> bool;

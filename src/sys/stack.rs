@@ -16,8 +16,7 @@ static SPARES: [AtomicUsize; 64] = [const { AtomicUsize::new(0) }; 64];
 fn map_stack() -> nix::Result<usize> {
     // SAFETY: the mapping is new.
     unsafe {
-        let start =
-            vm::map((0, STACK_BYTES), vm::READ_WRITE, vm::ANONYMOUS | libc::MAP_STACK, (-1, 0))?;
+        let start = vm::map((0, STACK_BYTES), vm::READ_WRITE, vm::OWN, (-1, 0))?;
         // If the process is out of mappings, it goes without the guard.
         let _ = vm::protect(start..start + page_size(), libc::PROT_NONE);
         Ok(start)
@@ -50,8 +49,12 @@ unsafe fn switch(top: usize, argument: *mut (), function: unsafe extern "C" fn(*
     }
 }
 
-/// Runs `work` on another stack. Every signal must be blocked. A panic aborts the process.
-pub fn on_unpaged_stack<T, F: FnOnce() -> T>(work: F) -> T {
+/// Runs `work` on the stack that ends at `top`. A panic aborts the process.
+///
+/// # Safety
+///
+/// As for [`switch`].
+pub unsafe fn run_on<T, F: FnOnce() -> T>(top: usize, work: F) -> T {
     unsafe extern "C" fn run<T, F: FnOnce() -> T>(call: *mut ()) {
         // SAFETY: the caller passes this pair, and does not drop the closure.
         let (work, result) = unsafe { &mut *call.cast::<(MaybeUninit<F>, MaybeUninit<T>)>() };
@@ -59,17 +62,26 @@ pub fn on_unpaged_stack<T, F: FnOnce() -> T>(work: F) -> T {
         result.write(unsafe { work.assume_init_read() }());
     }
 
+    let mut call = (MaybeUninit::new(work), MaybeUninit::<T>::uninit());
+    // SAFETY: as required, and `run` fills the result in.
+    unsafe {
+        switch(top, (&raw mut call).cast(), run::<T, F>);
+        call.1.assume_init()
+    }
+}
+
+/// Runs `work` on a stack of the pager's. Every signal must be blocked.
+pub fn on_unpaged_stack<T>(work: impl FnOnce() -> T) -> T {
     let mut present = SPARES.iter().filter(|spare| spare.load(Relaxed) != 0);
     let spare = present.find_map(|spare| Some(spare.swap(0, AcqRel)).filter(|start| *start != 0));
     let start = spare.unwrap_or_else(|| must(map_stack(), "map a stack to serve a fault on"));
-    let mut call = (MaybeUninit::new(work), MaybeUninit::<T>::uninit());
-    // SAFETY: the stack is this thread's alone until it is put back, and `run` fills the result in.
+    // SAFETY: the stack is this thread's alone until it is put back.
     unsafe {
-        switch(start + STACK_BYTES, (&raw mut call).cast(), run::<T, F>);
+        let result = run_on(start + STACK_BYTES, work);
         if !SPARES.iter().any(|spare| spare.compare_exchange(0, start, AcqRel, Relaxed).is_ok()) {
             let _ = vm::unmap(start, STACK_BYTES);
         }
-        call.1.assume_init()
+        result
     }
 }
 

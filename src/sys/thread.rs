@@ -6,10 +6,11 @@ use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::SeqCst};
 
-use nix::sys::signal::{SigSet, SigmaskHow};
-
 use super::marks::{SPAWNED, marks, set_marks, with_unpaged_alloc};
 use super::stderr::fatal;
+
+/// The two signals that glibc needs each of its threads to take.
+const LIBCS_SIGNALS: u64 = 3 << 31;
 
 /// glibc's count of live threads, once [`do_not_outlive_the_program`] has found it.
 static COUNT: AtomicPtr<AtomicU32> = AtomicPtr::new(std::ptr::null_mut());
@@ -28,24 +29,66 @@ pub fn do_not_outlive_the_program() {
 }
 
 /// A running thread. Dropping this lets it run on.
-pub struct Thread(libc::pthread_t);
+pub enum Thread {
+    Libc(libc::pthread_t),
+    #[cfg(gate)]
+    Own(std::mem::ManuallyDrop<super::context::Thread>),
+}
 
 // SAFETY: a thread's id can be joined or detached from any thread.
 unsafe impl Send for Thread {}
 
 impl Thread {
-    pub fn join(self) {
-        // SAFETY: the thread has been neither joined nor detached.
-        unsafe { libc::pthread_join(self.0, std::ptr::null_mut()) };
+    pub fn join(mut self) {
+        // SAFETY: the thread has been neither joined nor detached, and this is forgotten.
+        unsafe {
+            match &mut self {
+                Self::Libc(id) => _ = libc::pthread_join(*id, std::ptr::null_mut()),
+                #[cfg(gate)]
+                Self::Own(thread) => std::mem::ManuallyDrop::take(thread).join(),
+            }
+        }
         std::mem::forget(self);
+    }
+
+    /// # Safety
+    ///
+    /// `start` must be a box for the new thread to take.
+    unsafe fn start(start: *mut Start) -> io::Result<Self> {
+        #[cfg(gate)]
+        if super::marks::is_behind_gate() {
+            let thread = super::context::Thread::spawn(begin, start.cast())?;
+            return Ok(Self::Own(std::mem::ManuallyDrop::new(thread)));
+        }
+        // SAFETY: as required.
+        unsafe {
+            let mut id = std::mem::zeroed();
+            match libc::pthread_create(&mut id, std::ptr::null(), begin, start.cast()) {
+                0 => Ok(Self::Libc(id)),
+                cause => Err(io::Error::from_raw_os_error(cause)),
+            }
+        }
     }
 }
 
 impl Drop for Thread {
     fn drop(&mut self) {
-        // SAFETY: as for `join`.
-        unsafe { libc::pthread_detach(self.0) };
+        match self {
+            // SAFETY: as for `join`.
+            Self::Libc(id) => _ = unsafe { libc::pthread_detach(*id) },
+            #[cfg(gate)]
+            Self::Own(_) => {}
+        }
     }
+}
+
+/// Sets this thread's signal mask, and returns the one before. libc's call would leave two signals out.
+fn swap_mask(mask: u64) -> nix::Result<u64> {
+    let mut before = 0u64;
+    let words =
+        [libc::SIG_SETMASK as usize, &raw const mask as usize, &raw mut before as usize, 8, 0, 0];
+    // SAFETY: both sets outlive the call.
+    unsafe { super::vm::call(libc::SYS_rt_sigprocmask, words) }.map(|_| before)
 }
 
 struct Start {
@@ -86,24 +129,14 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Thr
         // SAFETY: the count is a static of glibc's.
         let (count, marks) = (unsafe { COUNT.load(SeqCst).as_ref() }, marks() | SPAWNED);
         let start = Start { name: CString::new(name)?, marks, count, work: Box::new(work) };
-        let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
+        let mask =
+            swap_mask(if super::marks::is_behind_gate() { u64::MAX } else { !LIBCS_SIGNALS })?;
         let start = Box::into_raw(Box::new(start));
         // SAFETY: the new thread takes the box; if there is none, it is taken back.
-        let thread = unsafe {
-            let mut id = std::mem::zeroed();
-            match libc::pthread_create(&mut id, std::ptr::null(), begin, start.cast()) {
-                0 => {
-                    // Left to the new thread, this could come after the program's last has ended.
-                    count.inspect(|count| _ = count.fetch_sub(1, SeqCst));
-                    Ok(Thread(id))
-                }
-                cause => {
-                    drop(Box::from_raw(start));
-                    Err(io::Error::from_raw_os_error(cause))
-                }
-            }
-        };
-        mask.thread_set_mask()?;
+        let thread = unsafe { Thread::start(start).inspect_err(|_| drop(Box::from_raw(start))) };
+        // Left to the new thread, this could come after the program's last has ended.
+        count.filter(|_| thread.is_ok()).inspect(|count| _ = count.fetch_sub(1, SeqCst));
+        swap_mask(mask)?;
         thread
     })
 }

@@ -7,6 +7,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
+use super::guarded::Fd;
 use super::info::page_size;
 use super::memory;
 use super::stderr::fatal;
@@ -80,7 +81,7 @@ pub struct Stopped {
 /// An open userfaultfd. Its ioctls change only ranges that were registered with it.
 #[derive(Debug)]
 pub struct Uffd {
-    fd: OwnedFd,
+    fd: Fd,
     /// Whether system calls wait for absent pages, rather than fail with EFAULT.
     pub kernel_faults: bool,
     pub can_move: bool,
@@ -170,7 +171,7 @@ impl Uffd {
         fcntl(&fd, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))
             .map_err(Error::os("set up userfaultfd"))?;
         let (can_move, can_poison) = (features & FEATURE_MOVE != 0, features & FEATURE_POISON != 0);
-        Ok(Self { fd, kernel_faults, can_move, can_poison, wakes_on_install: true })
+        Ok(Self { fd: Fd::new(fd), kernel_faults, can_move, can_poison, wakes_on_install: true })
     }
 
     /// Registers a range. Without `missing`, the kernel fills absent pages itself, as usual.
@@ -181,7 +182,6 @@ impl Uffd {
         unsafe { ioctl::register(self.fd.as_raw_fd(), &mut argument) }.map(drop)
     }
 
-    #[cfg(feature = "preload")]
     pub fn unregister(&self, range: Range<usize>) -> nix::Result<()> {
         let mut argument = [range.start as u64, range.len() as u64];
         // SAFETY: the argument has the layout of `uffdio_range`.

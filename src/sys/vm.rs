@@ -10,6 +10,8 @@ use nix::errno::Errno;
 
 pub const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
 pub const ANONYMOUS: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+/// The pager's own memory. The gate does not page a stack that reserves nothing.
+pub const OWN: i32 = ANONYMOUS | libc::MAP_STACK;
 
 /// Any system call. It does not go through libc's `syscall`, which the preloaded library replaces.
 pub unsafe fn call(number: libc::c_long, [a, b, c, d, e, f]: [usize; 6]) -> nix::Result<usize> {

@@ -60,7 +60,7 @@ impl Claim {
 
     /// Reads the sizes, and if a period has passed, the rates.
     pub(super) fn observe(&mut self, counters: &Counters, period: Option<Duration>) {
-        self.touched = counters.touched_bytes.get() as usize;
+        self.touched = counters.touched_bytes.get().max(counters.mapped_bytes.get()) as usize;
         self.growth = self.growth.max(self.touched.saturating_sub(self.before.0));
         let Some(period) = period else { return };
         let stalled = counters.stall_ns.get().saturating_sub(counters.trap_stall_ns.get());

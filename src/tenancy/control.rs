@@ -16,7 +16,7 @@ use nix::unistd::geteuid;
 
 use crate::error::Result;
 use crate::stats::Stats;
-use crate::sys::fds;
+use crate::sys::{fds, guarded::Fd};
 
 /// Connections that may wait to speak. The oldest makes way.
 const MOST_WAITING: usize = 8;
@@ -56,37 +56,40 @@ pub fn listener(address: &UnixAddr) -> nix::Result<OwnedFd> {
     listen(&socket, Backlog::MAXCONN).map(|()| socket)
 }
 
-pub fn accept(listener: &OwnedFd) -> Option<OwnedFd> {
+pub fn accept(listener: impl AsFd) -> Option<OwnedFd> {
     accept4(listener, SockFlag::SOCK_CLOEXEC).ok()
 }
 
 pub struct Control {
-    listener: OwnedFd,
-    waiting: VecDeque<OwnedFd>,
-    ready: Epoll,
+    listener: Fd,
+    waiting: VecDeque<Fd>,
+    /// An epoll.
+    ready: Fd,
 }
 
 impl Control {
     pub fn open() -> nix::Result<Self> {
         let name = format!("{PREFIX}{}/{:x}", std::process::id(), crate::sys::process::random());
-        let listener = listener(&UnixAddr::new_abstract(name.as_bytes())?)?;
+        let listener = Fd::new(listener(&UnixAddr::new_abstract(name.as_bytes())?)?);
         let ready = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         // Edges only: a connection that cannot be accepted must not keep waking the pager.
         ready.add(&listener, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0))?;
-        Ok(Self { listener, waiting: VecDeque::new(), ready })
+        Ok(Self { listener, waiting: VecDeque::new(), ready: Fd::new(ready.0) })
     }
 
     pub fn fds(&self) -> impl Iterator<Item = RawFd> {
-        [&self.listener, &self.ready.0].into_iter().chain(&self.waiting).map(AsRawFd::as_raw_fd)
+        [&self.listener, &self.ready].into_iter().chain(&self.waiting).map(AsRawFd::as_raw_fd)
     }
 
     /// Answers whoever has asked. `answer` gives the whole first, then the tenants.
     pub fn serve(&mut self, mut answer: impl FnMut(Request) -> Result<Vec<Row>>) {
-        let _ = self.ready.wait(&mut [EpollEvent::empty(); 1 + MOST_WAITING], 0u8);
-        let reply = |socket: &OwnedFd, text: &str| {
+        let _ = self
+            .ready
+            .lend(Epoll, |ready| ready.wait(&mut [EpollEvent::empty(); 1 + MOST_WAITING], 0u8));
+        let reply = |socket: &Fd, text: &str| {
             let _ = fds::send(socket, None, text.as_bytes(), &[]);
         };
-        let mut attend = |socket: &OwnedFd| {
+        let mut attend = |socket: &Fd| {
             let mut bytes = [0; 64];
             let text = match fds::receive(socket, &mut bytes) {
                 Err(Errno::EAGAIN) => return true,
@@ -106,29 +109,31 @@ impl Control {
                     reply(socket, &format!("ok{lines}"));
                 }
             }
-            let _ = self.ready.delete(socket);
+            let _ = self.ready.lend(Epoll, |ready| ready.delete(socket));
             false
         };
         self.waiting.retain(&mut attend);
         for _ in 0..MOST_WAITING {
-            let Some(socket) = accept(&self.listener) else { return };
+            let Some(socket) = accept(&self.listener).map(Fd::new) else { return };
             let user = getsockopt(&socket, PeerCredentials).map(|peer| peer.uid());
             if user != Ok(geteuid().as_raw()) {
                 reply(&socket, "error it belongs to another user; run this as that user");
             } else if attend(&socket) {
-                let _ = self.ready.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, 0));
+                let _ = self.ready.lend(Epoll, |ready| {
+                    ready.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, 0))
+                });
                 self.waiting.push_back(socket);
                 self.waiting.drain(..self.waiting.len().saturating_sub(MOST_WAITING));
             }
         }
         // A flood of connections waits its turn behind faults.
         let again = &mut EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0);
-        let _ = self.ready.modify(&self.listener, again);
+        let _ = self.ready.lend(Epoll, |ready| ready.modify(&self.listener, again));
     }
 }
 
 impl AsFd for Control {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.ready.0.as_fd()
+        self.ready.as_fd()
     }
 }

@@ -7,6 +7,7 @@
 #![allow(unsafe_code)]
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use bytemuck::Zeroable;
 use nix::errno::Errno;
@@ -14,7 +15,9 @@ use nix::sys::socket::sockopt::{PeerCredentials, ReceiveTimeout, SendTimeout};
 use nix::sys::socket::{MsgFlags, SockType, UnixAddr, connect, getsockopt, recv, setsockopt};
 use nix::sys::time::TimeVal;
 
+use super::poke::PokeState;
 use crate::stats::{Counter, Counters};
+use crate::sys::guarded::Fd;
 use crate::sys::memory::{MmapBox, Sharable};
 use crate::sys::{self, fds};
 
@@ -23,6 +26,10 @@ const OVERFLOW_USER: u32 = 65_534;
 /// How long to wait for the supervisor.
 const PATIENCE: TimeVal = TimeVal::new(2, 0);
 const LONGEST_GREETING: usize = 1024;
+const STARTED: u8 = 2;
+
+/// Set once a seccomp filter would kill this process for the calls that reach the supervisor.
+pub static MUTED: AtomicBool = AtomicBool::new(false);
 
 /// A pager's counters, and what the supervisor allows it.
 #[derive(Zeroable)]
@@ -45,9 +52,16 @@ pub struct Ledger {
     pub forks: Counter,
     /// Once only the pager's threads are left: one more than the status to exit with.
     pub exit: Counter,
+    /// 1 behind the gate. Such a process was counted when it started.
+    pub gated: Counter,
+    /// 1 while no thread listens, so that only a poke makes the process look here.
+    pub threadless: Counter,
+    /// 1 while it waits to hear whether it may have all that it has mapped.
+    pub asking: Counter,
+    pub poke: PokeState,
 }
 
-// SAFETY: it is `repr(C)`, and all counters.
+// SAFETY: it is `repr(C)`, and all atomic integers.
 unsafe impl Sharable for Ledger {}
 
 impl AsRef<Counters> for MmapBox<Ledger> {
@@ -69,6 +83,8 @@ pub struct Invitation {
 #[cfg(feature = "cli")]
 pub enum Greeting {
     Join(MmapBox<Ledger>),
+    /// It has started behind the gate, and will join if it grows.
+    Started,
     /// If it `may_stop`, it waits for a byte that tells it to, or for the socket to close.
     Uncapped {
         name: String,
@@ -135,6 +151,7 @@ impl Invitation {
         let (len, mut files) = fds::receive(socket, &mut bytes)?;
         match bytes[..len].strip_prefix(&self.secret.to_ne_bytes()).ok_or(Errno::EACCES)? {
             [] => files.pop().and_then(|file| MmapBox::view(file).ok()).map(Greeting::Join),
+            [STARTED] => Some(Greeting::Started),
             [may_stop, text @ ..] => {
                 String::from_utf8_lossy(text).split_once('\0').map(|(name, reason)| {
                     Greeting::Uncapped {
@@ -164,13 +181,18 @@ impl Invitation {
 
     /// Sends the secret, and then `rest` and `files`, if it is the run's supervisor that listens.
     fn greet(self, rest: &[u8], files: &[i32]) -> Option<OwnedFd> {
-        let socket = fds::local_socket(SockType::SeqPacket).ok()?;
+        let socket = (!MUTED.load(SeqCst)).then(|| fds::local_socket(SockType::SeqPacket))?.ok()?;
         setsockopt(&socket, SendTimeout, &PATIENCE).ok()?;
         connect(socket.as_raw_fd(), &self.address()).ok()?;
         getsockopt(&socket, PeerCredentials).ok().filter(|peer| self.is_owner(peer.uid()))?;
         let mut message = [&self.secret.to_ne_bytes(), rest].concat();
         message.truncate(LONGEST_GREETING);
         fds::send(&socket, None, &message, files).ok().map(|()| socket)
+    }
+
+    /// Has this process counted.
+    pub fn report_start(self) {
+        self.greet(&[STARTED], &[]);
     }
 
     /// Has a program named as running outside the cap. `reason` reads on from "it". If it `may_stop`,
@@ -191,13 +213,22 @@ pub fn uncapped_notice(name: &str, reason: &str) -> String {
     format!("{name:?} is outside the cap: it {reason}")
 }
 
+/// Says that this process goes on without a pager. `reason` reads on from "it".
+pub fn report_uncapped(invitation: Option<Invitation>, reason: &str) {
+    let name = sys::process::name();
+    match invitation {
+        Some(invitation) => _ = invitation.report_uncapped(&name, reason, false),
+        None => sys::stderr::say(&uncapped_notice(&name, reason)),
+    }
+}
+
 /// One end of the socket.
-pub struct Link(pub OwnedFd);
+pub struct Link(pub Fd);
 
 impl Link {
     /// Hands the supervisor the file of a ledger. `None` if it cannot be reached.
-    pub fn join(invitation: Invitation, ledger: &OwnedFd) -> Option<Self> {
-        invitation.greet(&[], &[ledger.as_raw_fd()]).map(Self)
+    pub fn join(invitation: Invitation, ledger: &Fd) -> Option<Self> {
+        invitation.greet(&[], &[ledger.as_raw_fd()]).map(Fd::new).map(Self)
     }
 
     pub fn nudge(&self) {

@@ -9,3 +9,5 @@ pub mod control;
 pub mod governor;
 pub mod link;
 mod load_control;
+pub mod membership;
+pub mod poke;

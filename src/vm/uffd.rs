@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::options::{Feature, Options, Tracking};
 use crate::sys::info::{page_size, table_span};
 use crate::sys::keepalive::hold_until_exit;
-use crate::sys::memory::{Mapping, Memory, not_resident};
+use crate::sys::memory::{GrowingMapping, Mapping, Memory, not_resident};
 use crate::sys::stderr::{fatal, must, say};
 use crate::sys::uffd::{Stopped, Uffd};
 use crate::sys::{marks, vm};
@@ -31,9 +31,37 @@ const LARGEST_HUGE_PAGE: usize = 2 << 20;
 /// Pages under `mprotect`, in every pager of the process.
 static RESTRICTED: AtomicUsize = AtomicUsize::new(0);
 
+/// What the parking area starts with behind the gate, and the least that it grows by.
+const PARKING_STEP: usize = 4 << 20;
+
+enum Parking {
+    Reserved(Mapping),
+    Growing(GrowingMapping),
+}
+
+impl Parking {
+    fn range(&self) -> Range<usize> {
+        match self {
+            Self::Reserved(mapping) => mapping.range(),
+            Self::Growing(mapping) => mapping.range(),
+        }
+    }
+
+    fn new(cap_bytes: usize) -> std::io::Result<Self> {
+        if marks::is_behind_gate() {
+            let mapping = GrowingMapping::new();
+            mapping.grow(PARKING_STEP, |_| Ok(()))?;
+            return Ok(Self::Growing(mapping));
+        }
+        let least = cap_bytes.saturating_mul(3).min(1 << 44);
+        // Under a limit on address space, settle for what this cap needs.
+        Mapping::new(least.max(PARKING_BYTES)).or_else(|_| Mapping::new(least)).map(Self::Reserved)
+    }
+}
+
 /// The pager's own mappings. They cost only address space until they are used.
 pub struct OwnMemory {
-    parking: Mapping,
+    parking: Parking,
     /// They lie in huge pages. Scattered in physical memory, each page would be a segment of its own
     /// to the disk, and on a virtual one that costs four times the transfer.
     buffers: Mapping,
@@ -49,10 +77,7 @@ impl OwnMemory {
         buffers: usize,
         zeros: usize,
     ) -> Result<Self> {
-        let least = cap_bytes.saturating_mul(3).min(1 << 44);
-        // Under a limit on address space, settle for what this cap needs.
-        let parking = Mapping::new(least.max(PARKING_BYTES)).or_else(|_| Mapping::new(least));
-        let parking = parking.map_err(Error::os("reserve the parking area"))?;
+        let parking = Parking::new(cap_bytes).map_err(Error::os("reserve the parking area"))?;
         let [buffers, zeros] = [buffers, zeros]
             .map(|pages| Mapping::new(pages * page_size).map_err(Error::os("reserve I/O buffers")));
         let (buffers, zeros) = (buffers?, zeros?);
@@ -154,6 +179,20 @@ impl UffdVm {
 
     pub fn advise(&self, pages: PageRange, advice: i32) -> nix::Result<()> {
         self.memory.advise(self.bytes_of(pages), advice)
+    }
+
+    /// Makes the parking area larger, if it can grow and is filling up. Returns its slots if it did.
+    pub fn grow_parking(&self, used: usize) -> Option<usize> {
+        let Parking::Growing(mapping) = &self.own.parking else { return None };
+        let len = mapping.range().len();
+        (used * self.own.page_size > len / 4 * 3).then_some(())?;
+        mapping.grow((len / 4).max(PARKING_STEP), |more| self.uffd.register(more, false)).ok()?;
+        Some(self.own.parking_slots())
+    }
+
+    /// Takes the parking area off this userfaultfd, for another to have.
+    pub fn release_parking(&self) -> nix::Result<()> {
+        self.uffd.unregister(self.own.parking.range())
     }
 
     /// Has the kernel send a mapping's faults to the pager.

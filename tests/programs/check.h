@@ -27,13 +27,8 @@
 #define ANON (MAP_PRIVATE | MAP_ANONYMOUS)
 #define COUNT(array) (sizeof(array) / sizeof *(array))
 
-#define CHECK(condition)                                                                  \
-    do {                                                                                  \
-        if (!(condition)) {                                                               \
-            dprintf(2, "%s:%d: %s (errno %d)\n", __FILE__, __LINE__, #condition, errno);  \
-            _exit(1);                                                                     \
-        }                                                                                 \
-    } while (0)
+#define CHECK(condition) \
+    ((condition) ? (void)0 : (dprintf(2, "%s:%d: %s (errno %d)\n", __FILE__, __LINE__, #condition, errno), _exit(1)))
 #define FAILS(call, code) CHECK((errno = 0, (intptr_t)(call) == -1 && errno == (code)))
 
 // Incompressible, never zero, and a function of the address within a block and of the seed.
@@ -100,6 +95,15 @@ static inline void *finish(pthread_t thread) {
     void *result;
     CHECK(pthread_join(thread, &result) == 0);
     return result;
+}
+
+// A signal handler that reads somewhere else in a big block each time.
+static char *read_by_handler;
+static volatile size_t ticks;
+
+static inline void on_tick(int signal) {
+    size_t at = ticks++ * signal * 37 * PAGE % BIG;
+    CHECK(holds_from(read_by_handler + at, at, 64, 1));
 }
 
 struct test_case {

@@ -16,14 +16,6 @@ static void swap_fills_up_while_the_environment_is_stored(void) {
     CHECK(holds(big_block(1), BIG, 1));
 }
 
-static char *read_by_handler;
-static volatile size_t ticks;
-
-static void on_tick(int signal) {
-    size_t at = ticks++ * signal * 37 * PAGE % BIG;
-    CHECK(holds_from(read_by_handler + at, at, 64, 1));
-}
-
 // What libc allocates for itself comes from its own malloc, which here has one lock for all threads.
 static void a_signal_handler_faults_inside_libcs_malloc(void) {
     extern void *__libc_malloc(size_t), __libc_free(void *);

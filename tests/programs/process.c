@@ -44,14 +44,6 @@ static void blocking_every_signal(void) {
     CHECK(sigwait(&all, &received) == 0 && received == SIGUSR1);
 }
 
-static char *read_by_handler;
-static volatile size_t ticks;
-
-static void on_tick(int signal) {
-    size_t at = ticks++ * signal * 37 * PAGE % BIG;
-    CHECK(holds_from(read_by_handler + at, at, 64, 1));
-}
-
 static void faulting_in_a_signal_handler(void) {
     read_by_handler = big_block(1);
     signal(SIGALRM, on_tick);

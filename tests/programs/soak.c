@@ -162,7 +162,7 @@ static void *work(void *argument) {
     return NULL;
 }
 
-static void on_tick(int signal) { (void)signal; }
+static void ignore_tick(int signal) { (void)signal; }
 
 int main(int argc, char **argv) {
     static struct plot plots[8];
@@ -170,7 +170,7 @@ int main(int argc, char **argv) {
     CHECK(argc == 4);
     size_t count = atol(argv[2]), pages = atol(argv[3]) * MIB / PAGE;
     CHECK(count <= COUNT(plots) && pages <= MOST_PAGES);
-    signal(SIGALRM, on_tick);
+    signal(SIGALRM, ignore_tick);
     CHECK(setitimer(ITIMER_REAL, &(struct itimerval){{0, 1000}, {0, 1000}}, NULL) == 0);
     for (size_t i = 0; i < count; i++) {
         plots[i].state = atol(argv[1]) * COUNT(plots) + i, plots[i].pages = pages;

@@ -6,17 +6,21 @@
 #include <stddef.h>
 #include <sys/prctl.h>
 
-// Makes a system call fail, for this thread and for all that it starts.
-static void forbid(int number) {
+// Gives a system call a verdict, for this thread and for all that it starts.
+static void answer(int number, int verdict) {
     struct sock_filter rules[] = {
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
         BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, number, 0, 1),
-        BPF_STMT(BPF_RET, SECCOMP_RET_ERRNO | EPERM),
+        BPF_STMT(BPF_RET, verdict),
         BPF_STMT(BPF_RET, SECCOMP_RET_ALLOW),
     };
     CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
     CHECK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT(rules), rules}) == 0);
 }
+
+static void forbid(int number) { answer(number, SECCOMP_RET_ERRNO | EPERM); }
+
+static void kill_for_userfaultfd(void) { answer(SYS_userfaultfd, SECCOMP_RET_KILL_PROCESS); }
 
 // Root can also get a userfaultfd from its device.
 static void forbid_userfaultfd(void) { forbid(SYS_userfaultfd), forbid(SYS_ioctl); }
@@ -61,5 +65,7 @@ int main(int count, char **words) {
     if (!strcmp(words[1], "fork-without-userfaultfd")) child_has_its_heap(forbid_userfaultfd);
     if (!strcmp(words[1], "fork-without-threads")) child_has_its_heap(forbid_threads);
     if (!strcmp(words[1], "exec-without-userfaultfd")) forbid_userfaultfd();
+    if (!strcmp(words[1], "fork-under-a-deadly-filter")) child_has_its_heap(kill_for_userfaultfd);
+    if (!strcmp(words[1], "exec-under-a-deadly-filter")) kill_for_userfaultfd();
     start_in_every_way(words[2]);
 }

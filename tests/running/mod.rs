@@ -1,6 +1,7 @@
 //! Running programs under `pagecap run`, in each mode that this user can have.
 #![allow(dead_code, reason = "each file of tests uses a part")]
 
+pub mod cases;
 mod watch;
 
 use std::fs;
@@ -15,15 +16,22 @@ pub const PAGECAP: &str = env!("CARGO_BIN_EXE_pagecap");
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mode {
-    /// The heap and private anonymous mappings are paged.
+    /// Every system call is seen.
+    Gate,
+    /// Without the gate: the heap and private anonymous mappings are paged.
     Full,
-    /// Only large blocks are paged.
+    /// Without the gate or the kernel's faults: only large blocks are paged.
     Limited,
 }
 
-/// The modes open to this user, best first.
-pub fn modes() -> &'static [Mode] {
-    if crate::common::has_kernel_faults() { &[Mode::Full, Mode::Limited] } else { &[Mode::Limited] }
+/// The best mode that this user has without the gate.
+pub fn fallback() -> Mode {
+    if crate::common::has_kernel_faults() { Mode::Full } else { Mode::Limited }
+}
+
+/// The gate, where there is one, and that mode. `scripts/test` covers the other as `nobody`.
+pub fn modes() -> Vec<Mode> {
+    cfg!(gate).then_some(Mode::Gate).into_iter().chain([fallback()]).collect()
 }
 
 /// A directory holding a copy of `tests/programs`, in which commands run.
@@ -65,10 +73,15 @@ impl Workshop {
     pub fn pagecap(&self, mode: Mode, cap: u64, flags: &[&str], words: &[&str]) -> Command {
         let _ = fs::remove_file(self.path("stats.json"));
         let mut command = self.command(&[PAGECAP, "run", "--stats", "stats.json"]);
-        command.args(["--cap", &cap.to_string()]).args(flags);
-        if mode != modes()[0] {
-            command.args(["--disable", "kernel-faults"]);
-        }
+        command.args(["--cap", &cap.to_string()]);
+        let given = flags.windows(2).find(|pair| pair[0] == "--disable").map_or("", |pair| pair[1]);
+        let lacking = match mode {
+            Mode::Gate => "",
+            Mode::Full => "dispatch",
+            Mode::Limited => "dispatch,kernel-faults",
+        };
+        command.args(flags.iter().filter(|flag| !["--disable", given].contains(flag)));
+        command.arg(format!("--disable={lacking},{given}"));
         command.arg("--").args(words);
         command
     }

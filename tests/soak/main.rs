@@ -73,13 +73,18 @@ impl Mix {
 
 /// A round of `programs/soak.c`: the heap, `mmap` and its kin, signals and forks.
 fn program_round(shop: &Workshop, seed: u64, mix: &Mix) {
-    let options = mix.options.iter().filter(|(name, _)| !["tracking", "serve"].contains(name));
-    let flags: Vec<String> = options.map(|(name, value)| format!("--{name}={value}")).collect();
+    // One round in four is without the gate, where these two cannot be chosen.
+    let mode = if seed % 4 == 3 { running::fallback() } else { modes()[0] };
+    let applies =
+        |name: &&str| mode == running::Mode::Gate || !["tracking", "serve"].contains(name);
+    let options = mix.options.iter().filter(|(name, _)| applies(name));
+    let flags: Vec<String> =
+        options.flat_map(|(name, value)| [format!("--{name}"), value.to_string()]).collect();
     let flags: Vec<&str> = flags.iter().map(String::as_str).collect();
     let mib = (mix.caps.0 / mix.threads / MIB).max(2);
     let [seed, threads, mib] = [seed as usize, mix.threads, mib].map(|number| number.to_string());
     let words = ["./soak", &seed, &threads, &mib];
-    let ended = Running::start(&mut shop.pagecap(modes()[0], mix.caps.0 as u64, &flags, &words));
+    let ended = Running::start(&mut shop.pagecap(mode, mix.caps.0 as u64, &flags, &words));
     let ended = ended.wait();
     assert!(ended.status.success() && shop.stat("store_errors") == 0, "{ended:?}");
 }

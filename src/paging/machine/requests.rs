@@ -1,15 +1,15 @@
 //! What the program asks to have done to a range of pages: discards, moves, pins, flushes and forks.
 
 use super::{BATCH, Env, Next, Paging};
-use crate::paging::areas::Area;
+use crate::paging::areas::{Area, Holder};
 use crate::paging::discard::{Discard, free_page_tables};
 use crate::paging::load::Wanted;
 use crate::paging::memory::Memory;
 use crate::paging::pages::{FrameEntry, State};
+use crate::paging::park::{Park, Purpose};
 use crate::paging::protection;
 use crate::paging::table::{Entry, FrameId};
 use crate::paging::tenants::Backing;
-use crate::paging::tracking::{self};
 use crate::paging::waiting::{Fault, Origin, Waiters};
 use crate::store::storage::Storage;
 use crate::vm::interface::{Access, Vm};
@@ -111,8 +111,12 @@ impl Paging {
 
     /// Parks the pages of a settled range, which the pager is about to lose the right to read.
     pub fn park_now(&mut self, pages: PageRange, vm: &impl Vm) {
-        let ids = self.memory.pages.frames_in(pages).collect();
-        if let Some(mut park) = tracking::close(ids, &mut self.memory, vm) {
+        let Memory { pages: known, areas, .. } = &self.memory;
+        let is_open =
+            |id: &FrameId| known[*id].state == State::Mapped && !areas.is_pinned(known[*id].page);
+        let frames =
+            known.frames_in(pages).filter(is_open).map(|id| (id, Purpose::Track)).collect();
+        if let Some(mut park) = Park::begin(frames, &mut self.memory, vm) {
             park.complete(vm);
             park.finish(&mut self.memory, vm);
         }
@@ -141,6 +145,47 @@ impl Paging {
 
     pub fn unpin(&mut self, pages: PageRange) {
         self.memory.areas.unpin(pages);
+    }
+
+    /// Pins the paged part of a range for a system call, and returns it. Once none of it is leaving, a page
+    /// there that is touched stays open to that kind of touch.
+    pub fn hold(&mut self, pages: PageRange, holder: Holder) -> Option<PageRange> {
+        let parts = self.memory.areas.iter_within(pages).map(|(range, _)| range);
+        let paged = parts.reduce(|first, last| PageRange { end: last.end, ..first })?;
+        self.memory.areas.hold(paged, holder);
+        Some(paged)
+    }
+
+    pub fn release(&mut self, holder: Holder) {
+        self.memory.areas.release(|other| other == holder);
+    }
+
+    /// Takes over untouched pages of an area that the kernel has filled, each at a first touch.
+    pub fn adopt(&mut self, pages: PageRange) {
+        let tenant = self.memory.areas.tenant_of(pages.start);
+        for page in pages.iter() {
+            self.memory.pages.adopt(page, tenant);
+            if self.memory.pages.pending_events() > BATCH {
+                self.sync();
+            }
+        }
+        self.memory
+            .tenants
+            .count(tenant, |counters| counters.count_first_touches(pages.len() as u64));
+        self.memory.publish();
+    }
+
+    /// Lifts the tracker's `mprotect` from a settled range, which the program is about to change.
+    pub fn unrestrict(&mut self, pages: PageRange, vm: &impl Vm) {
+        let known = &self.memory.pages;
+        let restricted: Vec<FrameId> =
+            known.frames_in(pages).filter(|id| known[*id].access != Access::Full).collect();
+        restricted.into_iter().for_each(|id| protection::lift(id, &mut self.memory, vm));
+    }
+
+    /// The parking area has grown.
+    pub fn add_parking(&mut self, slots_in_all: usize) {
+        self.memory.pages.add_parking(slots_in_all);
     }
 
     /// Works towards having pinned pages mapped and writable, but for those that are lost or unreadable.
@@ -224,6 +269,7 @@ impl Paging {
     /// In a forked child, once its areas are registered: drops what it must not keep.
     pub fn after_fork(&mut self, vm: &impl Vm) {
         (self.waiters, self.load_limit) = (Waiters::default(), None);
+        self.memory.areas.release(|_| true);
         self.memory.buffers.reset(vm);
         for (pages, area) in self.memory.areas.within(PageRange::ALL) {
             if area.dont_fork {

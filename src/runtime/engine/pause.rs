@@ -1,25 +1,25 @@
 //! The engine's part in a fork: it stands still in the parent, and takes the copy over in the child.
 
-use super::{Engine, NO_SHARED_FILE, open_bell, open_recorder, open_uffd};
+use super::{Engine, NO_SHARED_FILE, open_recorder, open_uffd};
 use crate::error::{Error, Result};
-use crate::options::Feature;
 use crate::paging::tenants::Backing;
 use crate::runtime::driver::Driver;
 use crate::runtime::shared::{Locked, Shared, State};
 use crate::store::layers::Broken;
+use crate::sys::guarded::Fd;
 use crate::sys::stderr::{must, say};
-use crate::sys::{fds, marks};
+use crate::sys::{fds, guarded, marks};
 use crate::vm::page::PageRange;
 use crate::vm::uffd::UffdVm;
 use std::mem::{forget, replace};
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
 
 /// What a paused engine leaves for a forked child.
 pub struct Paused<'a> {
     state: Locked<'a>,
-    lease: Option<OwnedFd>,
+    lease: Option<Fd>,
     /// The descriptors that the child needs, by the engine's numbers.
     pub fds: Vec<RawFd>,
 }
@@ -68,8 +68,11 @@ impl Engine {
         let (stored, large) =
             (memory.pages.swap().used() > 0, memory.used_frames() > memory.budget.frames / 8);
         let lease = (stored || large).then(|| self.outside.lease(&mut state).ok()).flatten();
-        let mut fds: Vec<RawFd> =
-            lease.iter().chain(&self.device).map(AsRawFd::as_raw_fd).collect();
+        let mut fds: Vec<RawFd> = lease
+            .iter()
+            .map(AsRawFd::as_raw_fd)
+            .chain(self.device.iter().map(AsRawFd::as_raw_fd))
+            .collect();
         fds.extend(
             self.outside
                 .inherited_fds()
@@ -106,14 +109,17 @@ impl Engine {
             unsafe { fds::unshare_table(&pairs.collect::<Vec<_>>()) }
                 .map_err(Error::os("part the descriptors"))?;
         } else {
-            let own = [self.bell.as_fd()]
-                .into_iter()
+            let own = self
+                .bell
+                .iter()
+                .map(AsFd::as_fd)
                 .chain(self.driver.ring_fd())
                 .map(|fd| fd.as_raw_fd());
             let recorder = state.recorder.as_ref().map(AsRawFd::as_raw_fd);
-            for fd in own.chain(state.vm.fds()).chain(self.outside.own_fds()).chain(recorder) {
+            let all = own.chain(state.vm.fds()).chain(self.outside.own_fds()).chain(recorder);
+            for fd in all.collect::<Vec<RawFd>>() {
                 // SAFETY: their owners are forgotten below.
-                unsafe { libc::close(fd) };
+                unsafe { guarded::close(fd) };
             }
         }
         if !passed {
@@ -126,10 +132,13 @@ impl Engine {
         // SAFETY: as in `new`.
         let vm =
             Arc::new(unsafe { UffdVm::new(uffd, state.vm.own_memory().clone(), &self.options) }?);
-        let (recorder, bell) =
-            (open_recorder(&self.options)?, open_bell(&shared.doorbell, &self.options)?);
+        let recorder = open_recorder(&self.options)?;
         let outside = self.outside.for_child(&mut paused.lease, passed)?;
-        if marks::serves_heap() && state.vm.uffd().kernel_faults && !vm.uffd().kernel_faults {
+        if marks::serves_heap()
+            && !marks::is_behind_gate()
+            && state.vm.uffd().kernel_faults
+            && !vm.uffd().kernel_faults
+        {
             say(
                 "this process has lost the right to kernel faults, so system calls on its heap may fail \
                  with EFAULT; start it as the user that it is to run as",
@@ -142,13 +151,13 @@ impl Engine {
         let layers = state.stores.layers.for_child(start as u64, has_store, &self.options);
         replace(&mut state.stores.layers, layers).abandon(received.is_none() || has_store);
         forget((replace(&mut state.vm, vm), replace(&mut state.recorder, recorder)));
-        let driver = Driver::new(shared.clone(), state, self.options.allows(Feature::IoUring));
+        let driver = Driver::new(shared.clone(), state);
         forget((
             replace(&mut self.driver, driver),
-            replace(&mut self.bell, bell),
+            self.bell.take(),
             replace(&mut self.outside, outside),
         ));
-        must(Self::register_again(state), "register the paged memory after fork");
+        must(Self::register_again(state, false), "register the paged memory after fork");
         state.paging.after_fork(&*state.vm);
         let tenants = &state.paging.memory().tenants;
         for id in tenants
@@ -165,12 +174,12 @@ impl Engine {
         Ok(())
     }
 
-    /// A forked child's memory is not registered.
-    fn register_again(State { paging, vm, .. }: &State) -> nix::Result<()> {
+    /// For a new userfaultfd. Without `all`, it leaves out what a forked child does not have.
+    pub(super) fn register_again(State { paging, vm, .. }: &State, all: bool) -> nix::Result<()> {
         let register = |pages: PageRange| vm.uffd().register(vm.bytes_of(pages), true);
         let memory = paging.memory();
         for (pages, _) in
-            memory.areas.iter_within(PageRange::ALL).filter(|(_, area)| !area.dont_fork)
+            memory.areas.iter_within(PageRange::ALL).filter(|(_, area)| all || !area.dont_fork)
         {
             if register(pages).is_err() {
                 // A lost page stands in the way.

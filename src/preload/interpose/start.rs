@@ -4,26 +4,19 @@ use std::ops::Range;
 use std::ptr::null_mut;
 use std::sync::{Once, OnceLock};
 
-use super::inherit::Run;
-use super::originals::{self, environ};
+use super::originals;
 use super::paths;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::heap::blocks::Heap;
 use crate::heap::io;
-use crate::heap::link_map::{self, Object};
-use crate::options::Options;
+use crate::preload::environment::environ;
+use crate::preload::inherit::{Run, fail, go_on_without_pager};
+use crate::sys::link_map::{self, Object};
 use crate::sys::{self, marks};
 use crate::tenancy::link::Invitation;
 
-/// What the `pagecap` command exits with for a failure of its own.
-const FAILURE: i32 = 125;
-
 /// The code of the C library and of the loader, if this process is paged.
 pub static SYSTEM_CODE: OnceLock<[Range<usize>; 2]> = OnceLock::new();
-
-/// Tells `PagedAlloc` that the heap is seen to.
-#[unsafe(export_name = "pagecap_preloaded")]
-static PRELOADED: u8 = 1;
 
 #[used]
 #[unsafe(link_section = ".init_array")]
@@ -58,27 +51,9 @@ fn start() -> Result<()> {
     paths::resolve();
     originals::resolve();
     let Some(text) = std::env::var_os(Invitation::VARIABLE) else { return Ok(()) };
-    let text = text.to_string_lossy();
-    let mut parts = text.split(Invitation::SEPARATOR);
-    let spoilt =
-        || Error::Invalid(format!("{} has been changed; leave it alone", Invitation::VARIABLE));
-    let invitation = parts.next().and_then(Invitation::parse).ok_or_else(spoilt)?;
-    Run::remember(invitation, &text);
-    let mut options = Options::default();
-    for part in parts {
-        let (name, value) = part.split_once('=').ok_or_else(spoilt)?;
-        match name {
-            "record" => options.record = Some(value.into()),
-            Invitation::LIBRARY => {}
-            _ => options.set(name, value)?,
-        }
-    }
-    let report = |reason: &str, may_stop: bool| {
-        let name = nix::sys::prctl::get_name().unwrap_or_default();
-        invitation.report_uncapped(&name.to_string_lossy(), reason, may_stop)
-    };
+    let (invitation, options) = Run::join(&text.to_string_lossy())?;
     if !is_in_charge() {
-        report("has a malloc of its own", false);
+        invitation.report_uncapped(&sys::process::name(), "has a malloc of its own", false);
         return Ok(());
     }
     // SAFETY: the call has no requirements.
@@ -88,8 +63,7 @@ fn start() -> Result<()> {
     SYSTEM_CODE.get_or_init(|| code.map(|object| object.unwrap_or_default().code));
     match Heap::start(options, Some(invitation)) {
         Ok(heap) => heap.wrapping.into_iter().for_each(|wrapping| _ = io::wrap(wrapping, false)),
-        Err(error) if report(&format!("has no pager: {error}"), true) => return Err(error),
-        Err(_) => {}
+        Err(error) => return go_on_without_pager(invitation, error),
     }
     Ok(())
 }
@@ -107,8 +81,7 @@ pub fn heap() -> Option<&'static Heap> {
     if !STARTED.is_completed() && unsafe { !environ.is_null() } {
         STARTED.call_once(|| {
             if let Err(error) = marks::with_unpaged_alloc(start) {
-                marks::with_unpaged_alloc(|| sys::stderr::say(&error.to_string()));
-                sys::process::exit(FAILURE);
+                marks::with_unpaged_alloc(|| fail(&error));
             }
         });
     }

@@ -1,19 +1,15 @@
-//! The calls that start a program. They keep it under the cap even if it is given a new environment,
-//! and keep the library from one that would die of it.
+//! libc's calls that start a program.
 
-use std::ffi::{CStr, OsStr, c_char, c_void};
-use std::mem::{MaybeUninit, transmute};
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::ffi::{CStr, c_char, c_void};
+use std::mem::transmute;
 
-use super::inherit::Run;
-use super::originals::{EXECVPE, FEXECVE, SPAWN, SPAWNP, Strings, environ};
+use super::originals::{EXECVPE, FEXECVE, SPAWN, SPAWNP};
 use super::start;
-use crate::executable::{candidates, is_runnable};
 use crate::heap::blocks::Heap;
-use crate::heap::mapping::{c_result, may_be_paged};
-use crate::sys::{marks, vm};
-use crate::tenancy::link::Invitation;
+use crate::heap::mapping::c_result;
+use crate::preload::environment::{self, Program, Strings, each, environ};
+use crate::sys::paged_map::may_be_paged;
+use crate::sys::vm;
 
 type Exec = unsafe extern "C" fn(*const c_char, Strings, Strings) -> i32;
 type ExecFd = unsafe extern "C" fn(i32, Strings, Strings) -> i32;
@@ -25,59 +21,6 @@ type Spawn = unsafe extern "C" fn(
     Strings,
     Strings,
 ) -> i32;
-
-const PRELOAD: &[u8] = b"LD_PRELOAD=";
-/// Words of stack for a new environment. After `vfork`, what is allocated for it is never freed.
-const WORDS: usize = 1024;
-
-/// # Safety
-///
-/// `list` must be null, or C strings that end with a null pointer.
-unsafe fn each<'a>(list: Strings) -> impl Iterator<Item = &'a CStr> {
-    // SAFETY: as required.
-    let entry = move |i: usize| unsafe {
-        let entry = (!list.is_null()).then(|| *list.add(i))?;
-        (!entry.is_null()).then(|| CStr::from_ptr(entry))
-    };
-    (0..).map_while(entry)
-}
-
-/// How a call names the program.
-#[derive(Clone, Copy)]
-enum Program {
-    /// From a folder's descriptor, or with an empty path, the descriptor itself.
-    At(i32, *const c_char),
-    Searched(*const c_char),
-}
-
-impl Program {
-    unsafe fn text<'a>(self) -> &'a [u8] {
-        let (Self::At(_, text) | Self::Searched(text)) = self;
-        // SAFETY: see the module.
-        if text.is_null() { b"" } else { unsafe { CStr::from_ptr(text) }.to_bytes() }
-    }
-
-    /// The file, if running it could succeed.
-    unsafe fn find(self) -> Option<PathBuf> {
-        // SAFETY: see the module.
-        let name = OsStr::from_bytes(unsafe { self.text() });
-        let places = match self {
-            Self::At(libc::AT_FDCWD, _) => vec![name.into()],
-            Self::At(fd, _) => {
-                let file = std::fs::read_link(format!("/proc/self/fd/{fd}")).unwrap_or_default();
-                let both = [file, format!("/proc/self/fd/{fd}").into()];
-                both.map(|at: PathBuf| if name.is_empty() { at } else { at.join(name) }).into()
-            }
-            Self::Searched(_) => {
-                // SAFETY: an environment is a list of C strings.
-                let mut entries = unsafe { each(environ) };
-                let search_path = entries.find_map(|entry| entry.to_bytes().strip_prefix(b"PATH="));
-                candidates(name, search_path.map(OsStr::from_bytes))
-            }
-        };
-        places.into_iter().find(|place| is_runnable(Path::new(place)))
-    }
-}
 
 /// In the limited mode, brings in what the kernel is about to read. It may be too much to pin.
 unsafe fn touch(program: Program, lists: [Strings; 2]) {
@@ -96,7 +39,7 @@ unsafe fn touch(program: Program, lists: [Strings; 2]) {
     }
 }
 
-/// Calls `exec` with the environment `given`, but with the two variables as the program needs them.
+/// Calls `exec` with the environment that keeps the program under the cap.
 unsafe fn with_cap(
     (program, arguments, given): (Program, Strings, Strings),
     exec: impl FnOnce(Strings) -> i32,
@@ -107,53 +50,8 @@ unsafe fn with_cap(
         exec(all)
     };
     start::heap();
-    let Some((run, run_entry)) = Run::current().map(|run| (run, &run.entry)) else {
-        return exec(given);
-    };
-    // SAFETY: an environment is a list of C strings.
-    let entries = || unsafe { each(given) };
-    let name = &run_entry.as_bytes()[..=Invitation::VARIABLE.len()];
-    let invited = entries().find(|entry| entry.to_bytes().starts_with(name));
-    // A run inside this one has its own library.
-    if invited.is_some_and(|entry| entry != run_entry.as_c_str()) {
-        return exec(given);
-    }
     // SAFETY: see the module.
-    let library =
-        marks::with_unpaged_alloc(|| run.library_for(unsafe { program.find() }.as_deref()));
-    let preloads = entries().filter_map(|entry| entry.to_bytes().strip_prefix(PRELOAD)).last();
-    let names = || {
-        let names = preloads.unwrap_or_default().split(|byte| b" :".contains(byte));
-        names.filter(|name| !name.is_empty())
-    };
-    let library = library.map(str::as_bytes);
-    if invited.is_some() && names().filter(|name| run.names_library(name)).eq(library) {
-        return exec(given);
-    }
-    let wanted = || library.into_iter().chain(names().filter(|name| !run.names_library(name)));
-    let separated = || wanted().flat_map(|name| b":".iter().chain(name)).skip(1);
-    let text = || PRELOAD.iter().chain(separated()).chain(&[0]);
-    let pointers = entries().count() + 3;
-    let words = pointers + text().count().div_ceil(size_of::<usize>());
-    let mut stack = MaybeUninit::<[*const c_char; WORDS]>::uninit();
-    let mut large = Vec::with_capacity(if words > WORDS { words } else { 0 });
-    let list: *mut *const c_char =
-        if words > WORDS { large.as_mut_ptr() } else { stack.as_mut_ptr().cast() };
-    // SAFETY: the list and the text are written inside the space that was counted for them.
-    unsafe {
-        let preload = list.add(pointers).cast::<u8>();
-        (0..).zip(text()).for_each(|(i, byte)| preload.add(i).write(*byte));
-        let kept = entries().filter(|entry| !entry.to_bytes().starts_with(PRELOAD));
-        let added = [
-            invited.is_none().then_some(run_entry.as_ptr()),
-            wanted().next().map(|_| preload.cast_const().cast()),
-            Some(std::ptr::null()),
-        ];
-        (0..)
-            .zip(kept.map(CStr::as_ptr).chain(added.into_iter().flatten()))
-            .for_each(|(i, entry)| list.add(i).write(entry));
-    }
-    exec(list)
+    unsafe { environment::with_cap(program, given, exec) }
 }
 
 #[unsafe(no_mangle)]

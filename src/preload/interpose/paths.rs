@@ -9,9 +9,9 @@ use std::mem::transmute;
 use nix::errno::Errno;
 
 use crate::heap::blocks::Heap;
-use crate::heap::link_map::Real;
-use crate::heap::mapping::may_be_paged;
+use crate::sys::link_map::Real;
 use crate::sys::marks;
+use crate::sys::paged_map::may_be_paged;
 
 type Words = [usize; 6];
 

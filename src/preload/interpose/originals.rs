@@ -1,15 +1,7 @@
 //! libc's own functions for starting processes. They are found at the start: later, a signal handler or
 //! a new child could not take the loader's lock.
 
-use std::ffi::c_char;
-
-use crate::heap::link_map::Real;
-
-pub type Strings = *const *const c_char;
-
-unsafe extern "C" {
-    pub static mut environ: Strings;
-}
+use crate::sys::link_map::Real;
 
 pub static FORK: Real = Real::new(c"_Fork");
 pub static CLONE: Real = Real::new(c"clone");

@@ -6,9 +6,9 @@ use std::mem::transmute;
 use super::originals::{CLONE, FORK};
 use super::start;
 use crate::heap::blocks::Heap;
-use crate::heap::link_map::Real;
 use crate::heap::{large, mapping};
 use crate::runtime::fork;
+use crate::sys::link_map::Real;
 use crate::sys::{atfork::streams, marks, tasks, vm};
 
 type Handler = Option<unsafe extern "C" fn()>;

@@ -1,0 +1,50 @@
+"""Rows for what the gate costs a program that never needs a page: its system calls, and its start."""
+
+import socket
+
+from .machine import MIB
+from .measure import AS_NOBODY, Bench, Result
+
+CAP = 512 * MIB
+CALLS_TARGET = 1.15
+STARTS = 2000
+
+REDIS = """redis-server --bind 127.0.0.1 --port {port} --save '' >/dev/null & server=$!
+until redis-cli -p {port} ping >/dev/null 2>&1; do sleep 0.01; done
+redis-benchmark -p {port} -t set,get -n 100000 -q >/dev/null; kill $server; wait"""
+SCRIPTS = {
+    "calls-find": "for i in 1 2 3; do find /usr >/dev/null 2>&1 || true; done",
+    "calls-dd": "dd if=/dev/zero of=/dev/null bs=512 count=3000000",
+    "calls-redis": REDIS,
+}
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+def with_and_without(bench: Bench, result: Result, script: str) -> Result:
+    def words() -> list[str]:
+        return ["sh", "-ec", script.format(port=free_port())]
+
+    # This also fills the page cache.
+    bench.run(AS_NOBODY + words())
+    return bench.alternate(result, lambda: bench.run(AS_NOBODY + words()), lambda: bench.run(bench.pagecap(CAP) + words()))
+
+
+def calls(bench: Bench, name: str) -> list[Result]:
+    return [with_and_without(bench, Result(name, "uncapped", target=CALLS_TARGET, cap_bytes=CAP), SCRIPTS[name])]
+
+
+def start(bench: Bench, name: str) -> list[Result]:
+    """A shell starts one process after another."""
+    script = f"i=0; while [ $i -lt {STARTS} ]; do /bin/true; i=$((i + 1)); done"
+    result = with_and_without(bench, Result(name, "uncapped", "ms a process", cap_bytes=CAP), script)
+    for samples in result.theirs, result.ours:
+        samples[:] = [seconds * 1000 / STARTS for seconds in samples]
+    return [result]
+
+
+ROWS = {**dict.fromkeys(SCRIPTS, calls), "start": start}

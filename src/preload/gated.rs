@@ -1,0 +1,66 @@
+//! The library that has the gate. It exports no function, and starts before any other, even libc.
+
+use std::ffi::c_char;
+
+use super::bind::bind_to_libc;
+use super::environment::{Program, Strings, each, environ, with_cap};
+use super::inherit::{Run, fail, go_on_without_pager};
+use crate::error::Result;
+use crate::executable::{Obstacle, SANITIZERS_REPLACE};
+use crate::gate;
+use crate::sys::{self, alloc::Unpaged};
+use crate::tenancy::link::Invitation;
+
+/// For tests of the table of calls: every page is taken away before each.
+const EVICTS_ALWAYS: &str = "PAGECAP_TEST_EVICT";
+
+#[global_allocator]
+static OWN: Unpaged = Unpaged;
+
+// Loading libgcc_s would add a third to the time that this library takes to load.
+#[link(name = "gcc_eh", kind = "static", modifiers = "-bundle")]
+unsafe extern "C" {}
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static AT_START: extern "C" fn(i32, Strings, Strings) = {
+    extern "C" fn at_start(_: i32, _: Strings, environment: Strings) {
+        start(environment).unwrap_or_else(|error| fail(&error));
+    }
+    at_start
+};
+
+unsafe fn amend(folder: i32, path: *const c_char, given: Strings, keep: &mut dyn FnMut(Strings)) {
+    // SAFETY: the gate passes its own copies.
+    unsafe { with_cap(Program::At(folder, path), given, keep) }
+}
+
+fn start(environment: Strings) -> Result<()> {
+    let replaced = bind_to_libc();
+    let variable = |name: &str| {
+        // SAFETY: the loader passes the process's environment.
+        let mut entries = unsafe { each(environment) };
+        entries.find_map(|entry| entry.to_bytes().strip_prefix(name.as_bytes())?.strip_prefix(b"="))
+    };
+    let Some(text) = variable(Invitation::VARIABLE) else { return Ok(()) };
+    let (invitation, options) = Run::join(&String::from_utf8_lossy(text))?;
+    // A sanitizer has its own plan for the address space.
+    if SANITIZERS_REPLACE
+        .iter()
+        .all(|name| replaced.iter().any(|other| other.to_bytes() == name.as_bytes()))
+    {
+        invitation.report_uncapped(&sys::process::name(), Obstacle::Sanitizer.reason(), false);
+        return Ok(());
+    }
+    gate::exec::AMEND.get_or_init(|| amend);
+    // libc sets this as it starts. Only one library can ask to come before it.
+    // SAFETY: only the pointer is read.
+    let first = unsafe { environ.is_null() };
+    let started = gate::start_for_heap(
+        options.for_heap(true)?,
+        Some(invitation),
+        first,
+        variable(EVICTS_ALWAYS).is_some(),
+    );
+    started.flatten().or_else(|error| go_on_without_pager(invitation, error))
+}

@@ -1,0 +1,75 @@
+//! What an engine does behind the gate, while no thread runs it.
+
+use std::sync::Arc;
+
+use super::{Engine, open_uffd};
+use crate::error::{Error, Result};
+use crate::options::{Options, Serve};
+use crate::runtime::driver::Driver;
+use crate::runtime::shared::State;
+use crate::sys::stderr::must;
+use crate::vm::page::PageRange;
+use crate::vm::uffd::UffdVm;
+
+impl Engine {
+    /// Undoes `start_background`, once the transfers in flight have ended.
+    pub(in crate::runtime) fn stop_background(&mut self) {
+        self.driver.stop_background();
+        self.shared().doorbell.close();
+        self.shared().ledger.threadless.set(1);
+        self.bell = None;
+    }
+
+    /// Hears from the supervisor, and from children that have ended.
+    pub(in crate::runtime) fn look_outside(&mut self) {
+        self.outside.attend(self.driver.shared(), &mut self.steering);
+    }
+
+    /// Outside a run, the thread also answers `top` and `set`.
+    pub(in crate::runtime) fn wants_thread(&self) -> bool {
+        let always = !self.shared().is_inline()
+            || self.options.record.is_some()
+            || !self.outside.is_in_run();
+        always
+            || self.shared().ledger.counters.evictions.get() > 0
+            || self.shared().lock().paging.is_short()
+    }
+
+    /// Does the background work that is due.
+    pub(in crate::runtime) fn catch_up(&mut self) {
+        self.driver.work_until_idle();
+        self.outside.nudge_supervisor(&self.shared().ledger);
+    }
+
+    /// Runs `work` while no thread is using any of the pager's descriptors.
+    pub fn with_descriptors_idle<T>(&mut self, work: impl FnOnce() -> T) -> T {
+        self.driver.with_settled(PageRange::ALL, |_| work())
+    }
+
+    /// Changes who serves faults. No other thread may touch paged memory meanwhile. The pager's thread
+    /// takes over only if it can serve the kernel's own faults too.
+    pub fn serve_by(&mut self, serve: Serve) -> Result<()> {
+        let (options, shared) = (Options { serve, ..self.options.clone() }, self.shared().clone());
+        let uffd = open_uffd(&options, false, None)?;
+        if serve == Serve::Thread && !uffd.kernel_faults {
+            return Err(Error::Unsupported("this user may not serve the kernel's faults".into()));
+        }
+        let mut state = self.driver.settle(&shared, PageRange::ALL);
+        let old = state.vm.clone();
+        for (pages, _) in state.paging.memory().areas.iter_within(PageRange::ALL) {
+            // This fails only where a file stands in for a lost page.
+            let _ = old.uffd().unregister(old.bytes_of(pages));
+        }
+        must(old.release_parking(), "change to another userfaultfd");
+        // SAFETY: as in `new`.
+        let new = unsafe { UffdVm::new(uffd, old.own_memory().clone(), &options) };
+        state.vm =
+            Arc::new(new.unwrap_or_else(|error| crate::sys::stderr::fatal(&error.to_string())));
+        must(Self::register_again(&state, true), "register the paged memory again");
+        let State { paging, vm, .. } = &*state;
+        paging.reprotect(PageRange::ALL, &**vm);
+        shared.set_inline(serve == Serve::Inline);
+        (self.driver, self.options) = (Driver::new(shared.clone(), &state), options);
+        Ok(())
+    }
+}

@@ -1,0 +1,246 @@
+//! The engine of a heap behind the gate, which has a thread only while one is wanted and can be had.
+//!
+//! Without one, whoever faults or asks does the engine's work too, with plain reads and writes. The thread
+//! starts when memory is short. It is stopped for the calls that need a single thread or that change what
+//! a thread may do, and its successor is born with the change.
+//!
+//! Every method is called in a `sys::context`.
+#![allow(unsafe_code)]
+
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use super::driver::Verdict;
+use super::engine::Engine;
+use super::inline;
+use super::parts::Parts;
+use super::shared::Shared;
+use super::unpaged_child::bring_everything_in;
+use crate::error::{Error, Result};
+use crate::options::Serve;
+use crate::sys::doorbell::Doorbell;
+use crate::sys::mailbox::Mailbox;
+use crate::sys::stderr::fatal;
+use crate::sys::thread::{self, Thread};
+use crate::sys::{futex, guarded};
+
+/// Tasks that share the memory but are not threads with its descriptors, such as a child of `vfork`.
+/// They would never see a descriptor that is opened while they live, so none that they need is.
+pub static GUESTS: AtomicUsize = AtomicUsize::new(0);
+
+/// The engine. It is the thread's while that runs, and else belongs to whoever has the lock.
+#[derive(Clone, Copy)]
+struct Lent(NonNull<Engine>);
+
+// SAFETY: one thread uses the engine at a time, and behind the gate all share its descriptors.
+unsafe impl Send for Lent {}
+
+struct Slot {
+    engine: Lent,
+    thread: Option<Thread>,
+    /// Whether the last attempt to start a thread failed. It is not tried at every fault.
+    refused: bool,
+}
+
+pub struct OnDemand {
+    pub shared: Arc<Shared>,
+    mailbox: Arc<Mailbox<Engine>>,
+    slot: Mutex<Slot>,
+}
+
+/// How a forked child goes on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Forked {
+    Parent,
+    Child,
+    /// It could not have a pager, so all of its heap is in memory.
+    UnpagedChild,
+}
+
+impl OnDemand {
+    /// The engine lasts as long as the process.
+    pub fn new(parts: Parts, notices: &mut Vec<String>) -> Result<Self> {
+        let mailbox = Doorbell::new().map(Arc::new).and_then(Mailbox::new).map(Arc::new);
+        let mailbox = mailbox.map_err(Error::os("map the pager's own memory"))?;
+        let engine = Box::new(Engine::new(parts, mailbox.doorbell().clone(), notices)?);
+        let shared = engine.shared().clone();
+        let slot = Slot { engine: Lent(Box::leak(engine).into()), thread: None, refused: false };
+        Ok(Self { shared, mailbox, slot: Mutex::new(slot) })
+    }
+
+    fn slot(&self) -> MutexGuard<'_, Slot> {
+        self.slot.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Runs `work` on the engine, and waits for its result.
+    pub fn call<T: Send>(&self, work: impl FnOnce(&mut Engine) -> T + Send + 'static) -> T {
+        let mut slot = self.slot();
+        let Some(engine) = slot.idle_engine() else { return self.mailbox.call(work) };
+        let result = work(engine);
+        self.tend(&mut slot);
+        result
+    }
+
+    /// Does what is due, or starts the thread to do it.
+    fn tend(&self, slot: &mut Slot) {
+        let may_start = !slot.refused && GUESTS.load(SeqCst) == 0;
+        let Some(engine) = slot.idle_engine() else { return self.shared.doorbell.ring() };
+        engine.look_outside();
+        if may_start && engine.wants_thread() {
+            slot.refused = self.start_thread(slot).is_err();
+        }
+        if let Some(engine) = slot.idle_engine() {
+            if !self.shared.is_inline() {
+                fatal("cannot start the pager's thread, which --serve thread and io_uring need");
+            }
+            engine.catch_up();
+        }
+    }
+
+    /// Has the engine see to whatever has changed.
+    pub fn notify(&self) {
+        if self.shared.doorbell.is_open() {
+            self.shared.doorbell.ring()
+        } else {
+            self.tend(&mut self.slot())
+        }
+    }
+
+    fn start_thread(&self, slot: &mut Slot) -> Result<()> {
+        let (lent, mailbox) = (slot.engine, self.mailbox.clone());
+        let engine = slot.idle_engine().expect("it has no thread");
+        engine.start_background()?;
+        // SAFETY: no one else uses the engine until this thread has been joined, or is standing still.
+        let work = move || unsafe { { lent }.0.as_mut() }.run(&mailbox);
+        let thread =
+            thread::spawn("pagecap-engine", work).inspect_err(|_| engine.stop_background());
+        slot.thread = Some(thread.map_err(Error::os("start the pager's thread"))?);
+        Ok(())
+    }
+
+    /// Returns whether there was one.
+    fn stop_thread(&self, slot: &mut Slot) -> bool {
+        let Some(thread) = slot.thread.take() else { return false };
+        self.mailbox.call(|engine| {
+            engine.stop_background();
+            engine.stop();
+        });
+        thread.join();
+        true
+    }
+
+    /// For a process whose last thread is ending.
+    pub fn stop_thread_for_good(&self) {
+        let mut slot = self.slot();
+        self.stop_thread(&mut slot);
+        slot.refused = true;
+    }
+
+    /// Makes the swap file now, as later it may be out of reach.
+    pub fn prepare_store(&self) {
+        let own = self.shared.lock().stores.layers.own().clone();
+        own.prepare();
+    }
+
+    /// Runs `work` while the pager has no thread. It is told whether there was one.
+    pub fn without_thread<T>(&self, work: impl FnOnce(&mut Engine, bool) -> T) -> T {
+        let mut slot = self.slot();
+        let had_thread = self.stop_thread(&mut slot);
+        let result = work(slot.idle_engine().expect("it has no thread"), had_thread);
+        slot.refused = false;
+        self.tend(&mut slot);
+        result
+    }
+
+    /// Takes a fault as far as it goes without sleeping.
+    pub fn serve(&self, address: usize, write: bool, thread: u32) -> Verdict {
+        let verdict = inline::serve(&self.shared, address, write, thread);
+        if !self.shared.doorbell.is_open() {
+            self.tend(&mut self.slot());
+        }
+        verdict
+    }
+
+    /// Calls `fork`, which returns whether it is in the child, while the paging stands still. A child
+    /// that is not to be `paged` gets all of its heap, and then `loaded` is called on both sides.
+    pub fn fork(
+        &self,
+        paged: bool,
+        fork: impl FnOnce() -> bool,
+        loaded: impl FnOnce(bool),
+    ) -> Forked {
+        /// 1 while the thread stands still.
+        static STILL: AtomicU32 = AtomicU32::new(0);
+        let announce = |value: u32| {
+            STILL.store(value, SeqCst);
+            futex::wake_all(&STILL);
+        };
+        let wait_while = |value: u32| {
+            while STILL.load(SeqCst) == value {
+                futex::sleep_on(&STILL, value);
+            }
+        };
+        let mut slot = self.slot();
+        self.shared.begin_remap();
+        let receipt = slot.thread.as_ref().map(|_| {
+            // The thread ends its own transfers: a ring that another had used would give that one workers.
+            let receipt = self.mailbox.post(move |engine| {
+                engine.with_descriptors_idle(|| ());
+                announce(1);
+                wait_while(1);
+            });
+            wait_while(0);
+            receipt
+        });
+        // SAFETY: the thread, if there is one, stands still.
+        let engine = unsafe { slot.engine.0.as_mut() };
+        engine.look_outside();
+        let mut paused = engine.pause(&self.shared, 0..0);
+        if !fork() {
+            loaded(false);
+            Engine::resume(paused);
+            self.shared.end_remap();
+            announce(0);
+            match receipt {
+                Some(receipt) => self.mailbox.collect(receipt),
+                None => self.tend(&mut slot),
+            }
+            return Forked::Parent;
+        }
+        STILL.store(0, SeqCst);
+        std::mem::forget(slot.thread.take());
+        slot.refused = false;
+        let taken = if paged {
+            // SAFETY: the thread is gone, and the engine is never dropped.
+            unsafe { engine.take_over(&mut paused, None) }.map_err(|error| error.to_string())
+        } else {
+            Err("it shares its parent's descriptors".into())
+        };
+        if let Err(cause) = taken {
+            engine.report_uncapped(&format!("forked, and has no pager: {cause}"));
+            let fds: Vec<_> = guarded::numbers().map(|fd| (fd, fd)).collect();
+            bring_everything_in(paused.state(), &fds);
+            std::mem::forget(paused);
+            loaded(true);
+            return Forked::UnpagedChild;
+        }
+        drop(paused);
+        self.shared.end_remap();
+        // Most children exec at once, so the thread waits for their first fault, unless it serves faults.
+        if !self.shared.is_inline() && self.start_thread(&mut slot).is_err() {
+            let _ = engine.serve_by(Serve::Inline);
+        }
+        Forked::Child
+    }
+}
+
+impl Slot {
+    fn idle_engine(&mut self) -> Option<&mut Engine> {
+        if self.thread.is_some() {
+            return None;
+        }
+        // SAFETY: with no thread, it is the lock's.
+        Some(unsafe { self.engine.0.as_mut() })
+    }
+}

@@ -1,0 +1,65 @@
+//! What an engine is made from.
+
+use std::sync::Arc;
+
+use super::steering::OnThrashing;
+use crate::error::Result;
+use crate::options::Options;
+use crate::paging::budget::Budget;
+use crate::paging::replacement::{PolicyMaker, Replacement};
+use crate::policy::catalogue;
+use crate::store::Store;
+use crate::sys::uffd::Uffd;
+use crate::tenancy::link::Invitation;
+use crate::tenancy::membership::Membership;
+
+pub struct Parts {
+    pub options: Options,
+    pub budget: Budget,
+    pub replacement: Replacement,
+    pub store: Option<Arc<dyn Store>>,
+    pub uffd: Option<Uffd>,
+    pub on_thrashing: Option<OnThrashing>,
+    /// It pages a whole heap, so it keeps its descriptors out of the program's reach.
+    pub heap: bool,
+    /// The run whose supervisor sets the cap.
+    pub invitation: Option<Invitation>,
+    /// If the process has joined that run already.
+    pub membership: Option<Membership>,
+}
+
+impl Parts {
+    pub fn new(options: Options, budget: Budget, replacement: Replacement) -> Self {
+        let (store, uffd, on_thrashing, invitation, membership) = Default::default();
+        Self {
+            options,
+            budget,
+            replacement,
+            store,
+            uffd,
+            on_thrashing,
+            heap: false,
+            invitation,
+            membership,
+        }
+    }
+
+    /// `policy` takes the place of the one that the options name.
+    pub fn from_options(options: Options, policy: Option<PolicyMaker>) -> Result<Self> {
+        let budget = Budget::new(options.cap_bytes()?, options.page_bytes()?, options.readahead);
+        let named =
+            || catalogue::live(options.policy).map(|(_, make)| Arc::new(make) as PolicyMaker);
+        let maker = policy.map_or_else(named, Ok)?;
+        Ok(Self::new(options, budget, Replacement::new(maker(), Some(maker))))
+    }
+
+    /// `options` have been through [`Options::for_heap`]. In a run, the supervisor does the dividing.
+    pub fn for_heap(mut options: Options, invitation: Option<Invitation>) -> Result<Self> {
+        if invitation.is_some() {
+            (options.auto_cap, options.load_control, options.allocation) = (false, false, None);
+            options.cap = options.cap.map(|cap| cap.min(options.tenant_max));
+            (options.tenant_min, options.tenant_max) = (0, usize::MAX);
+        }
+        Ok(Self { heap: true, invitation, ..Self::from_options(options, None)? })
+    }
+}

@@ -1,0 +1,57 @@
+//! A coarse map of the addresses that a heap has ever paged, and where its next mapping goes.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use super::info::{page_size, table_span};
+use super::process;
+
+/// A bit for each 64 MiB of the address space, set for good once any of it has been paged.
+static EVER_PAGED: [AtomicU64; WORDS] = [const { AtomicU64::new(0) }; WORDS];
+const WORDS: usize = 1 << 15;
+const GRAIN: u32 = 26;
+
+/// Where paged mappings go, one after another, unless the program names a place. The kernel puts
+/// nothing here by itself, even under `ulimit -s unlimited`, so the pager's own memory never lands in a
+/// hole that the program has made and means to fill again. It also lets a stream run on from one
+/// mapping into the next.
+const WINDOW: Range<usize> = 0x3000_0000_0000..0x5000_0000_0000;
+/// `MAP_32BIT`, where there is one.
+const LOW: i32 = 0x40;
+static CURSOR: AtomicUsize = AtomicUsize::new(0);
+
+/// The words that a range covers, each with its bits.
+fn grains(at: usize, len: usize) -> impl Iterator<Item = (&'static AtomicU64, u64)> {
+    let (first, last) = (at >> GRAIN, at.saturating_add(len.max(1) - 1) >> GRAIN);
+    (first / 64..=last / 64).take(WORDS).map(move |word| {
+        let (low, high) = (first.max(word * 64) % 64, last.min(word * 64 + 63) % 64);
+        (&EVER_PAGED[word % WORDS], u64::MAX << low & u64::MAX >> (63 - high))
+    })
+}
+
+/// Never a wrong no. It takes no lock, so a signal handler may ask.
+#[inline]
+pub fn may_be_paged(at: usize, len: usize) -> bool {
+    grains(at, len).any(|(word, bits)| word.load(Relaxed) & bits != 0)
+}
+
+pub fn mark(at: usize, len: usize) {
+    grains(at, len).for_each(|(word, bits)| _ = word.fetch_or(bits, Relaxed));
+}
+
+/// The address to give `mmap` for a paged mapping. If the place is taken, the kernel chooses another.
+pub fn place(at: usize, len: usize, flags: i32) -> usize {
+    let own_choice = libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE | libc::MAP_GROWSDOWN | LOW;
+    if at != 0 || flags & own_choice != 0 {
+        return at;
+    }
+    let len = len.min(WINDOW.len()).next_multiple_of(page_size());
+    // As the kernel does, so that it can have huge pages until it is paged.
+    let align = if len.is_multiple_of(table_span()) { table_span() } else { page_size() };
+    let mut place = CURSOR.load(Relaxed).next_multiple_of(align);
+    if !WINDOW.contains(&place) || place + len > WINDOW.end {
+        place = WINDOW.start + process::random() as usize % (WINDOW.len() / 4) / align * align;
+    }
+    CURSOR.store(place + len, Relaxed);
+    place
+}

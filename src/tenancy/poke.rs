@@ -1,0 +1,65 @@
+//! The signal that makes a process behind the gate look up, when no thread of its pager listens.
+//!
+//! It is a SIGBUS with a value of its own, which the program never sees. One that arrived during an exec
+//! would kill the new program, so a process bars pokes first, and waits for any that is on its way.
+#![allow(unsafe_code)]
+
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use bytemuck::Zeroable;
+
+use crate::sys::vm;
+
+const OPEN: u32 = 0;
+const SENT: u32 = 1;
+const BARRED: u32 = 2;
+/// The sender may be killed between saying that it sends one and sending it.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// The start of a poke's `siginfo_t`: the signal, the code, the sender and the value.
+pub const POKE: [u64; 4] =
+    [libc::SIGBUS as u64, libc::SI_QUEUE as u32 as u64, 0, u64::from_ne_bytes(*b"pagecap!")];
+
+/// A whole `siginfo_t`.
+pub fn info() -> [u64; 16] {
+    std::array::from_fn(|index| POKE.get(index).copied().unwrap_or(0))
+}
+
+#[derive(Zeroable)]
+#[repr(transparent)]
+pub struct PokeState(AtomicU32);
+
+impl PokeState {
+    /// Pokes the process, unless it has barred that or has yet to take the last.
+    #[cfg(feature = "cli")]
+    pub fn send(&self, process: i32) {
+        if process > 0 && self.0.compare_exchange(OPEN, SENT, SeqCst, SeqCst).is_ok() {
+            let info = info();
+            let words = [process as usize, libc::SIGBUS as usize, info.as_ptr() as usize, 0, 0, 0];
+            // SAFETY: the information outlives the call.
+            if unsafe { vm::call(libc::SYS_rt_sigqueueinfo, words) }.is_err() {
+                self.taken();
+            }
+        }
+    }
+
+    /// Call it when a poke has arrived.
+    pub fn taken(&self) {
+        let _ = self.0.compare_exchange(SENT, OPEN, SeqCst, SeqCst);
+    }
+
+    pub fn bar(&self) {
+        let start = Instant::now();
+        while self.0.compare_exchange(OPEN, BARRED, SeqCst, SeqCst) == Err(SENT)
+            && start.elapsed() < PATIENCE
+        {
+            std::thread::sleep(Duration::from_micros(50));
+        }
+    }
+
+    /// For an exec that has failed.
+    pub fn allow(&self) {
+        self.0.store(OPEN, SeqCst);
+    }
+}
