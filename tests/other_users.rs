@@ -74,7 +74,7 @@ fn children_are_still_capped_after_a_cleaner_has_removed_the_library() {
     assert!(shop.stat("evictions") > 0);
 }
 
-/// Becomes `nobody` and starts a program, without `setpriv`, which needs to be alone in its process.
+/// Becomes `nobody` and starts a program. Without the gate `setpriv` cannot, as it must be the only thread.
 const DROP: &str =
     "import os, sys; os.setgid(65534); os.setuid(65534); os.execv(sys.argv[1], sys.argv[1:])";
 
