@@ -115,3 +115,18 @@ fn a_filter_that_would_kill_the_pager_ends_the_cap_and_not_the_program() {
     assert!(ended.status.success() && ended.stdout == shop.plain(&words).stdout, "{ended:?}");
     assert!(ended.stderr.contains("\"words\" is outside the cap"), "{ended:?}");
 }
+
+#[test]
+#[cfg(gate)]
+fn a_debugger_sees_none_of_the_gates_signals() {
+    runs_alike(&workshop(), &["./uncappable", "debug", "./words"], &["words"]);
+}
+
+#[test]
+fn a_child_under_valgrind_runs() {
+    if installed("valgrind") {
+        let ended =
+            workshop().capped(modes()[0], CAP, &["valgrind", "-q", "--tool=none", "./words", "a"]);
+        assert!(ended.status.success() && ended.stderr.contains("is outside the cap"), "{ended:?}");
+    }
+}

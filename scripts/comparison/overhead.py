@@ -31,11 +31,14 @@ def with_and_without(bench: Bench, result: Result, script: str) -> Result:
 
     # This also fills the page cache.
     bench.run(AS_NOBODY + words())
-    return bench.alternate(result, lambda: bench.run(AS_NOBODY + words()), lambda: bench.run(bench.pagecap(CAP) + words()))
+    return bench.alternate(
+        result, lambda: bench.run(AS_NOBODY + words()), lambda: bench.run(bench.pagecap(CAP) + words())
+    )
 
 
 def calls(bench: Bench, name: str) -> list[Result]:
-    return [with_and_without(bench, Result(name, "uncapped", target=CALLS_TARGET, cap_bytes=CAP), SCRIPTS[name])]
+    result = Result(name, "uncapped", target=CALLS_TARGET, cap_bytes=CAP)
+    return [with_and_without(bench, result, SCRIPTS[name])]
 
 
 def start(bench: Bench, name: str) -> list[Result]:

@@ -238,6 +238,7 @@ fn fork(request: &Request) -> isize {
         if result == 0 {
             task.forget_others();
             task.holding.take();
+            task.tracing.take();
             task.guest.set(false);
             task.waiting.iter().for_each(|slot| slot.set(None));
             GUESTS.store(0, SeqCst);

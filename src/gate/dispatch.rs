@@ -10,7 +10,7 @@ use super::heap::{self, Heap};
 use super::settings::settings;
 use super::table::{Use, Way, row};
 use super::task::{Registers, Task};
-use super::{clone, confine, descriptors, exec, futex, hold, memory, signals, transfer};
+use super::{clone, confine, descriptors, exec, futex, hold, memory, ptrace, signals, transfer};
 use crate::sys::guarded;
 
 const NANOS: i128 = 1_000_000_000;
@@ -103,6 +103,7 @@ fn attempt(call: Call, done: &mut usize) -> isize {
             }
         });
     }
+    ptrace::before_call(call);
     let result = handle(call, done);
     hold::release(call.task);
     result
@@ -156,6 +157,7 @@ fn handle(mut call: Call, done: &mut usize) -> isize {
         SYS_dup2 | SYS_dup3 => descriptors::dup2(call),
         SYS_prctl => confine::prctl(call),
         SYS_arch_prctl => confine::arch_prctl(call),
+        SYS_ptrace => ptrace::ptrace(call),
         SYS_seccomp => confine::seccomp(call),
         SYS_io_uring_setup => confine::io_uring_setup(call),
         SYS_unshare

@@ -335,10 +335,26 @@ pub fn swap_mask(mask: u64) -> u64 {
     before
 }
 
+/// Asks by Valgrind's own sequence of instructions, which does nothing on a real processor.
+pub fn is_under_valgrind() -> bool {
+    const RUNNING_ON_VALGRIND: usize = 0x1001;
+    let (request, mut depth) = ([RUNNING_ON_VALGRIND, 0, 0, 0, 0, 0], 0usize);
+    // SAFETY: the rotations add up to two full turns, and Valgrind only reads the request.
+    unsafe {
+        std::arch::asm!(
+            "rol rdi, 3", "rol rdi, 13", "rol rdi, 61", "rol rdi, 51", "xchg rbx, rbx",
+            in("rax") &raw const request, inout("rdx") depth, options(nostack, readonly),
+        );
+    }
+    depth != 0
+}
+
 /// Whether the kernel has dispatch, and lets this process use it. It switches this thread's off.
 pub fn has_dispatch() -> bool {
-    // SAFETY: the call takes only numbers.
-    unsafe { vm::call(libc::SYS_prctl, [PR_SET_SYSCALL_USER_DISPATCH, 0, 0, 0, 0, 0]) }.is_ok()
+    // Valgrind would pass the request on, and die of its own next call.
+    !is_under_valgrind()
+        // SAFETY: the call takes only numbers.
+        && unsafe { vm::call(libc::SYS_prctl, [PR_SET_SYSCALL_USER_DISPATCH, 0, 0, 0, 0, 0]) }.is_ok()
 }
 
 /// Makes a record the running thread's, and has its calls come to the gate whenever it is outside.

@@ -13,18 +13,20 @@ use super::clone::THREADS;
 use super::dormant::LEDGER;
 use super::entry::own_call;
 use super::heap::{self, Heap};
-use super::task::{RESERVED, Task};
+use super::ptrace;
+use super::task::{RESERVED, Task, Tracing};
 use crate::collections::List;
 use crate::sys::context;
+use crate::tenancy::link::MUTED;
 
 /// More than the kernel takes.
 const MOST_BYTES: usize = 8 << 20;
 
 /// C strings, and a null pointer after them.
 pub type Strings = *const *const c_char;
-/// Is given a folder's descriptor, a path from there and an environment. It calls the last argument with
-/// the environment that the program is to have.
-pub type Amend = unsafe fn(i32, *const c_char, Strings, &mut dyn FnMut(Strings));
+/// Is given a folder's descriptor, a path from there, an environment, and any reason why the program must
+/// not have the gate. It calls the last argument with the environment that the program is to have.
+pub type Amend = unsafe fn(i32, *const c_char, Strings, Option<&str>, &mut dyn FnMut(Strings));
 
 pub static AMEND: OnceLock<Amend> = OnceLock::new();
 
@@ -66,9 +68,15 @@ fn copy_strings(call: Call, [path, arguments, variables]: &mut [List<u8>; 3]) ->
         let (folder, given) =
             (if first == 1 { call.arguments[0] as i32 } else { libc::AT_FDCWD }, environment);
         let mut amended = List::default();
+        let barred = if MUTED.load(SeqCst) {
+            // It would inherit the filter, and be killed as the library starts.
+            Some("has a seccomp filter that forbids paging")
+        } else {
+            (call.task.tracing.get() != Tracing::Off).then_some("is being debugged")
+        };
         // SAFETY: all are lists of C strings, which last for as long as they are used.
         context::run(|| unsafe {
-            amend(folder, path.as_ptr().cast(), given, &mut |all| {
+            amend(folder, path.as_ptr().cast(), given, barred, &mut |all| {
                 let entries = (0..)
                     .map(|index| *all.add(index))
                     .take_while(|entry| all != given && !entry.is_null());
@@ -86,6 +94,13 @@ fn copy_strings(call: Call, [path, arguments, variables]: &mut [List<u8>; 3]) ->
         .pointing(first, path.as_ptr())
         .pointing(first + 1, list)
         .pointing(first + 2, environment))
+}
+
+/// An exec is tried in each folder of a search path, and most fail.
+fn may_succeed(call: Call) -> bool {
+    let arguments = [call.arguments[0], libc::X_OK as usize, 0, 0, 0, 0];
+    call.number == libc::SYS_execveat
+        || Call { number: libc::SYS_access, arguments, ..call }.force() == 0
 }
 
 /// The new program inherits what is blocked and what is ignored, so for the call the pretence is made real.
@@ -108,6 +123,9 @@ fn make(call: Call) -> isize {
     };
     let ignored = RESERVED.map(ignore);
     change_mask(libc::SIG_BLOCK);
+    if task.tracing.get() == Tracing::PutOff && may_succeed(call) {
+        ptrace::before_exec(call);
+    }
     let result = call.make();
     ignored.into_iter().flatten().for_each(|(signal, ours)| _ = swap_real(signal, Some(&ours)));
     change_mask(libc::SIG_UNBLOCK);
@@ -124,15 +142,9 @@ pub fn exec(call: Call) -> isize {
         Ok(call) if task.guest.get() => make(call),
         Ok(call) => heap::with(task, |heap| {
             LEDGER.get().inspect(|ledger| ledger.poke.bar());
-            let is_there = Call {
-                number: libc::SYS_access,
-                arguments: [call.arguments[0], 0, 0, 0, 0, 0],
-                ..call
-            };
-            // Not at each folder of a search path.
             if let Heap::Dormant(dormant) = heap
                 && dormant.membership.is_some()
-                && (call.number == libc::SYS_execveat || is_there.force() == 0)
+                && may_succeed(call)
             {
                 dormant.count_touched();
             }

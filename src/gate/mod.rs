@@ -28,6 +28,7 @@ mod heap;
 mod hold;
 mod memory;
 mod patch;
+mod ptrace;
 mod routes;
 mod settings;
 mod signals;
@@ -37,5 +38,7 @@ mod task;
 mod transfer;
 mod world;
 
+#[cfg(feature = "preload")]
+pub use entry::is_under_valgrind;
 pub use heap::pager as heap_pager;
 pub use start::{is_available, is_on, start_for_heap, start_for_regions, with_heap_pager};

@@ -11,7 +11,7 @@ pub enum Level {
     /// The kernel serves every fault.
     Dormant = 1,
     Paging,
-    /// For tests.
+    /// For tests, and for a thread that is about to be traced.
     Everything,
 }
 

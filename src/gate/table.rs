@@ -228,7 +228,7 @@ rows! {
     98 getrusage writes(1, RUSAGE);
     99 sysinfo writes(0, Bytes(112));
     100 times writes(0, PAIRS);
-    101 ptrace writes(2, Bytes(16)), Opaque(3);
+    101 ptrace Own, writes(2, Bytes(16)), Opaque(3);
     102 getuid;
     103 syslog writes(1, Times(2, 1));
     104 getgid;

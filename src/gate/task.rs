@@ -65,6 +65,15 @@ pub struct AltStack {
     pub len: usize,
 }
 
+/// Whether a thread has asked its parent to trace it. See `ptrace`.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Tracing {
+    #[default]
+    Off,
+    PutOff,
+    On,
+}
+
 /// What only the thread itself uses, and its signal handler.
 #[derive(Default)]
 #[repr(C)]
@@ -102,6 +111,7 @@ pub struct Local {
     /// The pagers in which it holds pages.
     pub holding: Cell<[Option<&'static Shared>; 4]>,
     pub robust_list: Cell<usize>,
+    pub tracing: Cell<Tracing>,
     /// The strings for an exec. After `vfork`, they are the parent's to free.
     pub exec_strings: Cell<[List<u8>; 3]>,
 }

@@ -75,7 +75,13 @@ impl Program {
 }
 
 /// Calls `exec` with the environment `given`, but with the two variables as the program needs them.
-pub unsafe fn with_cap<T>(program: Program, given: Strings, exec: impl FnOnce(Strings) -> T) -> T {
+/// `barred` is a reason to keep the library from it.
+pub unsafe fn with_cap<T>(
+    program: Program,
+    given: Strings,
+    barred: Option<&str>,
+    exec: impl FnOnce(Strings) -> T,
+) -> T {
     let Some((run, run_entry)) = Run::current().map(|run| (run, &run.entry)) else {
         return exec(given);
     };
@@ -89,7 +95,7 @@ pub unsafe fn with_cap<T>(program: Program, given: Strings, exec: impl FnOnce(St
     }
     // SAFETY: see the module.
     let library =
-        marks::with_unpaged_alloc(|| run.library_for(unsafe { program.find() }.as_deref()));
+        marks::with_unpaged_alloc(|| run.library_for(unsafe { program.find() }.as_deref(), barred));
     let preloads = entries().filter_map(|entry| entry.to_bytes().strip_prefix(PRELOAD)).last();
     let names = || {
         let names = preloads.unwrap_or_default().split(|byte| b" :".contains(byte));

@@ -30,9 +30,15 @@ static AT_START: extern "C" fn(i32, Strings, Strings) = {
     at_start
 };
 
-unsafe fn amend(folder: i32, path: *const c_char, given: Strings, keep: &mut dyn FnMut(Strings)) {
+unsafe fn amend(
+    folder: i32,
+    path: *const c_char,
+    given: Strings,
+    barred: Option<&str>,
+    keep: &mut dyn FnMut(Strings),
+) {
     // SAFETY: the gate passes its own copies.
-    unsafe { with_cap(Program::At(folder, path), given, keep) }
+    unsafe { with_cap(Program::At(folder, path), given, barred, keep) }
 }
 
 fn start(environment: Strings) -> Result<()> {
@@ -50,6 +56,10 @@ fn start(environment: Strings) -> Result<()> {
         .all(|name| replaced.iter().any(|other| other.to_bytes() == name.as_bytes()))
     {
         invitation.report_uncapped(&sys::process::name(), Obstacle::Sanitizer.reason(), false);
+        return Ok(());
+    }
+    // Valgrind itself is static, and so has been named already.
+    if gate::is_under_valgrind() {
         return Ok(());
     }
     gate::exec::AMEND.get_or_init(|| amend);

@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::executable::{Image, Obstacle};
 use crate::options::Options;
 use crate::sys;
-use crate::tenancy::link::{self, Invitation};
+use crate::tenancy::link::Invitation;
 
 /// glibc expands `$LIB` to a folder near the root, and so arrives at the rest of the name. musl takes it
 /// as it stands, finds nothing, and goes on. If it found the library, it would die of its imports.
@@ -91,11 +91,9 @@ impl Run {
 
     /// What `LD_PRELOAD` should hold for a program, if that is known. If the program cannot be capped,
     /// the supervisor is told.
-    pub fn library_for(&self, program: Option<&Path>) -> Option<&str> {
-        if link::MUTED.load(SeqCst) {
-            // It would inherit the filter, and be killed as the library starts.
+    pub fn library_for(&self, program: Option<&Path>, barred: Option<&str>) -> Option<&str> {
+        if let Some(reason) = barred {
             let name = program.and_then(Path::file_name);
-            let reason = "has a seccomp filter that forbids paging";
             name.inspect(|name| {
                 _ = self.invitation.report_uncapped(&name.to_string_lossy(), reason, false)
             });

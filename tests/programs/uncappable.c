@@ -5,6 +5,7 @@
 #include <spawn.h>
 #include <stddef.h>
 #include <sys/prctl.h>
+#include <sys/ptrace.h>
 
 // Gives a system call a verdict, for this thread and for all that it starts.
 static void answer(int number, int verdict) {
@@ -60,6 +61,29 @@ static void start_in_every_way(char *program) {
     }
 }
 
+// As a debugger does. It expects a stop at the exec, and no other.
+static void debug(char *program) {
+    for (int shares = 0; shares < 2; shares++) {
+        pid_t child = shares ? vfork() : must_fork();
+        if (!child) {
+            if (ptrace(PTRACE_TRACEME, 0, 0, 0) == 0) execl("/missing", "", NULL), execl(program, program, "a", NULL);
+            _exit(1);
+        }
+        int status;
+        CHECK(waitpid(child, &status, 0) == child && WIFSTOPPED(status) && WSTOPSIG(status) == SIGTRAP);
+        CHECK(ptrace(PTRACE_CONT, child, 0, 0) == 0 && succeeds(child));
+    }
+    // A child that does not exec is traced from when it asks.
+    pid_t child = must_fork();
+    if (!child) _exit(ptrace(PTRACE_TRACEME, 0, 0, 0) || kill(getpid(), SIGUSR1));
+    int status, seen = 0;
+    while (waitpid(child, &status, 0) == child && WIFSTOPPED(status)) {
+        seen += WSTOPSIG(status) == SIGUSR1;
+        CHECK(ptrace(PTRACE_CONT, child, 0, WSTOPSIG(status) == SIGUSR1 ? 0 : WSTOPSIG(status)) == 0);
+    }
+    exit(seen != 1 || status);
+}
+
 int main(int count, char **words) {
     CHECK(count > 1);
     if (!strcmp(words[1], "fork-without-userfaultfd")) child_has_its_heap(forbid_userfaultfd);
@@ -67,5 +91,6 @@ int main(int count, char **words) {
     if (!strcmp(words[1], "exec-without-userfaultfd")) forbid_userfaultfd();
     if (!strcmp(words[1], "fork-under-a-deadly-filter")) child_has_its_heap(kill_for_userfaultfd);
     if (!strcmp(words[1], "exec-under-a-deadly-filter")) kill_for_userfaultfd();
+    if (!strcmp(words[1], "debug")) debug(words[2]);
     start_in_every_way(words[2]);
 }

@@ -51,7 +51,7 @@ unsafe fn with_cap(
     };
     start::heap();
     // SAFETY: see the module.
-    unsafe { environment::with_cap(program, given, exec) }
+    unsafe { environment::with_cap(program, given, None, exec) }
 }
 
 #[unsafe(no_mangle)]
