@@ -244,9 +244,8 @@ fn touch_a_lost_page(missing: &str) {
     black_box(region[0]);
 }
 
-#[test]
-fn a_lost_page_is_named_and_raises_sigbus() {
-    let (ended, stderr) = in_child(|| touch_a_lost_page("move"));
+fn is_named_and_raises_sigbus(lose: fn()) {
+    let (ended, stderr) = in_child(lose);
     assert!(
         ended.signal() == Some(libc::SIGBUS) && stderr.contains("no such row"),
         "{ended}: {stderr}"
@@ -254,10 +253,11 @@ fn a_lost_page_is_named_and_raises_sigbus() {
 }
 
 #[test]
+fn a_lost_page_is_named_and_raises_sigbus() {
+    is_named_and_raises_sigbus(|| touch_a_lost_page("move"));
+}
+
+#[test]
 fn a_lost_page_raises_sigbus_where_it_cannot_be_poisoned() {
-    let (ended, stderr) = in_child(|| touch_a_lost_page("poison"));
-    assert!(
-        ended.signal() == Some(libc::SIGBUS) && stderr.contains("no such row"),
-        "{ended}: {stderr}"
-    );
+    is_named_and_raises_sigbus(|| touch_a_lost_page("poison"));
 }

@@ -11,13 +11,13 @@ use super::dormant::{Dormant, HAS_RING};
 use super::filter::{self, Effect};
 use super::heap::{self, Heap};
 use super::settings::{FILTERED, settings};
-use super::{hold, world};
+use super::{entry, hold, world};
 use crate::options::{Feature, Serve, Tracking};
 use crate::sys::marks;
 use crate::sys::uffd::{Delivery, Uffd};
 use crate::tenancy::link;
 
-const PR_SET_SYSCALL_USER_DISPATCH: i32 = 59;
+const DISPATCH: i32 = entry::PR_SET_SYSCALL_USER_DISPATCH as i32;
 const ARCH_SET_GS: usize = 0x1001;
 const ARCH_GET_GS: usize = 0x1004;
 /// A thread counts for a moment after it has been joined.
@@ -81,7 +81,7 @@ pub fn alone(call: Call) -> isize {
 
 /// Adds a seccomp filter, or enters the strict mode. If paging would not survive that, it ends first.
 fn add_filter(call: Call, program: Option<usize>) -> isize {
-    let effect = program.map_or(Effect::Kills, filter::effect_of);
+    let effect = program.map_or(Effect::KillsGate, filter::effect_of);
     if effect != Effect::Harmless && !call.task.guest.get() {
         heap::with(call.task, |heap| {
             heap.give_up(call.task, "has a seccomp filter that forbids paging")
@@ -90,7 +90,8 @@ fn add_filter(call: Call, program: Option<usize>) -> isize {
     let result = alone(call);
     if result >= 0 && !call.task.guest.get() {
         FILTERED.store(true, SeqCst);
-        link::MUTED.fetch_or(effect == Effect::Kills, SeqCst);
+        link::MUTED.fetch_or(effect >= Effect::KillsPager, SeqCst);
+        entry::ATTACHING_KILLS.fetch_or(effect == Effect::KillsGate, SeqCst);
     }
     result
 }
@@ -110,8 +111,8 @@ pub fn prctl(call: Call) -> isize {
             (call.arguments[1] as u32 != SECCOMP_MODE_STRICT).then_some(call.arguments[2]),
         ),
         // A run inside this one asks so, before it starts a program with a gate of its own.
-        PR_SET_SYSCALL_USER_DISPATCH if call.arguments[1] == 0 => 0,
-        PR_SET_SYSCALL_USER_DISPATCH => failure(Errno::EBUSY),
+        DISPATCH if call.arguments[1] == 0 => 0,
+        DISPATCH => failure(Errno::EBUSY),
         _ => hold::make(call),
     }
 }

@@ -7,17 +7,16 @@
 //! A signal can arrive at any instruction. [`Position`] says what each one means to its handler.
 
 use std::mem::offset_of;
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize, Ordering::SeqCst};
 
 use super::task::{INSIDE, Local, OUTSIDE, Registers, Task, VECTORS};
 use crate::sys::{context, guarded, vm};
-use crate::tenancy::link::MUTED;
 
 /// What a call returns when it was not made, or is to be made again, because something needs attention.
 pub const RESTART: isize = -512;
 /// SSE, AVX and AVX-512: the registers that compiled code may change.
 const VECTOR_PARTS: u32 = 0xe6;
-const PR_SET_SYSCALL_USER_DISPATCH: usize = 59;
+pub const PR_SET_SYSCALL_USER_DISPATCH: usize = 59;
 
 #[derive(Clone, Copy)]
 pub enum Route {
@@ -31,6 +30,8 @@ pub enum Route {
 pub static ROUTES: [AtomicU8; 1 << 16] = [const { AtomicU8::new(0) }; 1 << 16];
 /// An `extern "C" fn(&Task)`.
 pub static SLOW_PATH: AtomicUsize = AtomicUsize::new(0);
+/// Set once a seccomp filter would kill a thread for the calls of [`attach`].
+pub static ATTACHING_KILLS: AtomicBool = AtomicBool::new(false);
 
 std::arch::global_asm!(
     r#"
@@ -367,8 +368,8 @@ pub unsafe fn attach(task: &'static Task) -> nix::Result<()> {
     // SAFETY: the stack and the selector last for ever.
     unsafe {
         context::set_gs(task.this);
-        if MUTED.load(SeqCst) {
-            // The filter would kill it. Its heap is not paged, so it can do without.
+        if ATTACHING_KILLS.load(SeqCst) {
+            // Its heap is not paged, so it can do without.
             return Ok(());
         }
         task.id.store(own_call(libc::SYS_gettid, []) as i32, SeqCst);

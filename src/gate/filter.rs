@@ -3,6 +3,7 @@
 use libc::*;
 
 use super::access;
+use super::entry::PR_SET_SYSCALL_USER_DISPATCH;
 use crate::collections::List;
 
 const UFFDIO_COPY: u64 = 0xc028_aa03;
@@ -27,13 +28,12 @@ const NEEDED: [(c_long, u64); 15] = [
     (SYS_getrandom, 0),
     (SYS_rt_sigprocmask, 0),
 ];
+/// Those that put a new thread or process behind the gate.
+const ATTACHING: [c_long; 3] = [SYS_gettid, SYS_sigaltstack, SYS_prctl];
 /// Those that may fail, as long as they do not kill.
-const TRIED: [c_long; 27] = [
+const TRIED: [c_long; 24] = [
     SYS_userfaultfd,
     SYS_clone,
-    SYS_prctl,
-    SYS_sigaltstack,
-    SYS_gettid,
     SYS_getpid,
     SYS_rt_tgsigqueueinfo,
     SYS_io_uring_setup,
@@ -63,7 +63,8 @@ const TRIED: [c_long; 27] = [
 pub enum Effect {
     Harmless,
     StopsPaging,
-    Kills,
+    KillsPager,
+    KillsGate,
 }
 
 /// Runs classic BPF on a call. `None` if the program is one that the kernel would refuse.
@@ -71,6 +72,8 @@ fn verdict(program: &[sock_filter], number: c_long, second: u64) -> Option<u32> 
     let mut data = [0u32; 16];
     (data[0], data[1], data[6], data[7]) =
         (number as u32, AUDIT_ARCH_X86_64, second as u32, (second >> 32) as u32);
+    // Of these calls, only `prctl` has a first argument that a filter could know.
+    data[4] = PR_SET_SYSCALL_USER_DISPATCH as u32;
     let (mut a, mut x, mut memory, mut next) = (0u32, 0u32, [0u32; 16], 0);
     loop {
         let &sock_filter { code, jt, jf, k } = program.get(next)?;
@@ -117,10 +120,17 @@ fn verdict(program: &[sock_filter], number: c_long, second: u64) -> Option<u32> 
 
 fn effect(program: &[sock_filter]) -> Effect {
     let needed = NEEDED.into_iter().map(|(number, second)| (number, second, Effect::StopsPaging));
-    let calls = needed.chain(TRIED.map(|number| (number, 0, Effect::Harmless)));
+    let calls = needed
+        .chain(TRIED.into_iter().chain(ATTACHING).map(|number| (number, 0, Effect::Harmless)));
     let effects = calls.map(|(number, second, if_it_fails)| {
         match verdict(program, number, second).map(|verdict| verdict & SECCOMP_RET_ACTION_FULL) {
-            Some(SECCOMP_RET_KILL_PROCESS | SECCOMP_RET_KILL_THREAD) => Effect::Kills,
+            Some(SECCOMP_RET_KILL_PROCESS | SECCOMP_RET_KILL_THREAD) => {
+                if ATTACHING.contains(&number) {
+                    Effect::KillsGate
+                } else {
+                    Effect::KillsPager
+                }
+            }
             Some(SECCOMP_RET_ERRNO | SECCOMP_RET_TRAP) => if_it_fails,
             _ => Effect::Harmless,
         }
@@ -163,6 +173,7 @@ mod tests {
         );
         assert_eq!(on(SYS_ioctl, 3, SECCOMP_RET_ERRNO | 1), Effect::StopsPaging);
         assert_eq!(on(SYS_clone, 0, SECCOMP_RET_TRAP), Effect::Harmless);
-        assert_eq!(on(SYS_clone, 0, SECCOMP_RET_KILL_THREAD), Effect::Kills);
+        assert_eq!(on(SYS_clone, 0, SECCOMP_RET_KILL_THREAD), Effect::KillsPager);
+        assert_eq!(on(SYS_prctl, 0, SECCOMP_RET_KILL_THREAD), Effect::KillsGate);
     }
 }

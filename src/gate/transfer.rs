@@ -1,6 +1,6 @@
 //! `read`, `write` and their kin, whose buffers may be larger than the cap, or wait for a long time.
 //!
-//! A small call is made whole, with its buffers held. A large one keeps its meaning in one of three ways:
+//! A small call is made whole, on a copy or with its buffers held. A large one keeps its meaning in one of three ways:
 //!
 //! | | Input | Output |
 //! |---|---|---|
@@ -12,6 +12,7 @@
 //! hold much of the cap. What is staged is first copied to a file, and goes out from there in one call.
 
 use std::fs::File;
+use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -36,6 +37,9 @@ const SEGMENTS_IN_A_PIECE: usize = 64;
 /// The usual buffer, and the largest, which is for one record.
 const BUFFER: usize = 1 << 20;
 const LARGEST_BUFFER: usize = 64 << 20;
+
+/// Copying up to this much costs less than holding it. It is the size of stdio's buffers.
+const COPIED: usize = 8 << 10;
 
 /// Buffers of the usual size that no thread is using, or 0.
 static SPARES: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
@@ -333,9 +337,50 @@ impl Transfer {
     }
 }
 
+/// A small `read` or `write` on paged memory, made on a copy. `None` for any other, or for a bad address.
+#[inline(never)]
+#[allow(non_upper_case_globals)]
+fn on_copy(call: Call, input: bool) -> Option<isize> {
+    let [_, at, len, ..] = call.arguments;
+    let is_plain = matches!(call.number, SYS_read | SYS_write | SYS_pread64 | SYS_pwrite64);
+    (is_plain && len <= COPIED).then(|| hold::pager_of(at, len))??;
+    // Direct I/O judges the alignment, so the copy has the same. It is not had from an aligned type,
+    // as rustc 1.95 gives such a function a wrong prologue.
+    let mut room = MaybeUninit::<[u8; COPIED + PAGE]>::uninit();
+    let start = room.as_mut_ptr() as usize;
+    let copy = start + at.wrapping_sub(start) % PAGE;
+    if !input {
+        // SAFETY: it fits.
+        let whole = unsafe { access::copy_some(copy, at, len) } == len;
+        return whole.then(|| call.with(1, copy).make());
+    }
+    // Data must not be taken that has nowhere to go.
+    let mut firsts = (at / PAGE..(at + len).div_ceil(PAGE)).map(|page| (page * PAGE).max(at));
+    let result = firsts.all(access::is_writable).then(|| call.with(1, copy).make())?;
+    let arrived = (result.max(0) as usize).min(len);
+    // SAFETY: the call would have written there.
+    let whole = unsafe { access::copy_some(at, copy, arrived) } == arrived;
+    Some(if whole { result } else { failure(Errno::EFAULT) })
+}
+
+/// The result of a call that was made whole. If only a poke cut it short, it is to go on.
+fn or_go_on(call: Call, shape: Shape, (result, total): (isize, usize), done: &mut usize) -> isize {
+    if (1..total as isize).contains(&result)
+        && shape.is_exhaustive(&call)
+        && call.task.was_disturbed_in_vain()
+    {
+        *done = result as usize;
+        return RESTART;
+    }
+    result
+}
+
 /// Makes a call, of which `done` bytes have been moved already. It keeps that count, and if it is not 0,
 /// that is the call's result whatever this returns.
 pub fn run(call: Call, shape: Shape, done: &mut usize) -> isize {
+    if let Some(result) = (*done == 0).then(|| on_copy(call, shape.input)).flatten() {
+        return or_go_on(call, shape, (result, call.arguments[2]), done);
+    }
     let Some(transfer) = Transfer::new(call, shape) else { return call.make() };
     let pager = transfer.segments.iter().find_map(|&[at, len]| hold::pager_of(at, len));
     let (cap, pinned) = pager.map_or((usize::MAX, 0), |shared| shared.pinned_share());
@@ -343,15 +388,7 @@ pub fn run(call: Call, shape: Shape, done: &mut usize) -> isize {
         ((cap / 16).clamp(*PIECES.start(), *PIECES.end()) / PAGE * PAGE, transfer.total);
     let (crowded, exhaustive) = (pinned > cap / 8, shape.is_exhaustive(&call));
     if *done == 0 && (pager.is_none() || total == 0 || (total <= piece && !crowded)) {
-        let result = hold::make(call);
-        if !(exhaustive
-            && (1..total as isize).contains(&result)
-            && call.task.was_disturbed_in_vain())
-        {
-            return result;
-        }
-        *done = result as usize;
-        return RESTART;
+        return or_go_on(call, shape, (hold::make(call), total), done);
     }
     let kind = kind(&call);
     let is_record =

@@ -260,6 +260,20 @@ static void io_uring_works_on_evicted_pages_or_is_missing(void) {
     CHECK(holds(to, BIG, 1) && (!child || succeeds(child)));
 }
 
+static void a_small_read_changes_only_what_arrives_and_loses_nothing(void) {
+    char *block = fill(aligned_alloc(PAGE, BIG), BIG, 1), *at = block + PAGE - 2, after = at[5];
+    int ends[2];
+    CHECK(pipe(ends) == 0 && write(ends[1], "hello", 5) == 5 && holds(big_block(2), BIG, 2));
+    CHECK(mprotect(block + PAGE, PAGE, PROT_READ) == 0 && read(ends[0], at, PAGE) == -1 && errno == EFAULT);
+    CHECK(mprotect(block + PAGE, PAGE, RW) == 0 && read(ends[0], at, PAGE) == 5);
+    CHECK(!memcmp(at, "hello", 5) && at[5] == after);
+    int file = scratch_file();
+    if (fcntl(file, F_SETFL, O_DIRECT) == 0) {
+        CHECK(pwrite(file, block, PAGE, 0) == PAGE && pread(file, block + MIB, PAGE, 0) == PAGE);
+        CHECK(!memcmp(block, block + MIB, PAGE));
+    }
+}
+
 CASES(PAGED_ALWAYS(there_is_no_thread_and_no_swap_file_until_memory_is_short),
       PAGED_ALWAYS(memory_from_raw_calls_is_capped_and_can_be_given_back),
       PAGED_ALWAYS(the_break_is_capped_and_comes_back_as_zeros),
@@ -267,6 +281,7 @@ CASES(PAGED_ALWAYS(there_is_no_thread_and_no_swap_file_until_memory_is_short),
       PAGED_ALWAYS(what_was_there_before_paging_began_is_kept),
       PAGED_ALWAYS(calls_that_are_under_way_do_not_notice_paging_begin),
       PAGED_ALWAYS(sleeping_threads_do_not_hold_the_cap),
+      PAGED_ALWAYS(a_small_read_changes_only_what_arrives_and_loses_nothing),
       PAGED_ALWAYS(large_appends_do_not_mingle),
       PAGED_ALWAYS(every_descriptor_can_be_taken),
       PAGED_ALWAYS(children_of_raw_clones_have_their_heap),
