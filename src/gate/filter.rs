@@ -125,11 +125,7 @@ fn effect(program: &[sock_filter]) -> Effect {
     let effects = calls.map(|(number, second, if_it_fails)| {
         match verdict(program, number, second).map(|verdict| verdict & SECCOMP_RET_ACTION_FULL) {
             Some(SECCOMP_RET_KILL_PROCESS | SECCOMP_RET_KILL_THREAD) => {
-                if ATTACHING.contains(&number) {
-                    Effect::KillsGate
-                } else {
-                    Effect::KillsPager
-                }
+                if ATTACHING.contains(&number) { Effect::KillsGate } else { Effect::KillsPager }
             }
             Some(SECCOMP_RET_ERRNO | SECCOMP_RET_TRAP) => if_it_fails,
             _ => Effect::Harmless,
