@@ -283,6 +283,25 @@ fn a_setuid_program_is_refused() {
 }
 
 #[test]
+fn looking_at_a_programs_symbols_leaves_nothing_in_the_supervisor() {
+    let shop = Workshop::new();
+    let main = r#"#include <stdio.h>
+        #include <unistd.h>
+        int main(void) {
+            char path[32];
+            sprintf(path, "/proc/%d/status", getppid());
+            return execlp("awk", "awk", "/RssAnon/ { print $2 }", path, NULL);
+        }"#;
+    fs::write(shop.path("main.c"), main).unwrap();
+    shop.prepare(
+        "seq -f %0200g 50000 | sed 's/.*/.globl s&; s&: ret/' >many.s; cc -rdynamic main.c many.s -o a",
+    );
+    let ended = shop.capped(modes()[0], CAP, &["./a"]);
+    let kib: u64 = ended.stdout.trim().parse().unwrap();
+    assert!(kib << 10 < 6 * MIB, "{ended:?}");
+}
+
+#[test]
 fn a_32_bit_program_is_refused() {
     let shop = Workshop::new();
     let mut header = [0; 128];

@@ -4,8 +4,8 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use object::read::elf::ElfFile64;
-use object::{Endianness, Object, ObjectSymbol, ReadCache};
+use object::read::elf::{FileHeader, SectionHeader, Sym};
+use object::{Endianness, ReadCache, StringTable, elf};
 
 use crate::executable::{Image, Obstacle, SANITIZERS_REPLACE, candidates, is_runnable};
 
@@ -34,13 +34,20 @@ pub fn find(name: &OsStr) -> Result<PathBuf, Refusal> {
 }
 
 /// Whether a program exports all of these.
-fn defines(file: &File, names: &[&str]) -> bool {
-    let cache = ReadCache::new(file);
-    ElfFile64::<Endianness, _>::parse(&cache).is_ok_and(|program| {
-        let defines =
-            |name| program.dynamic_symbols().any(|s| s.name() == Ok(name) && s.is_definition());
-        names.iter().copied().all(defines)
-    })
+fn defines(file: &File, names: &[&str]) -> Option<bool> {
+    let file = &ReadCache::new(file);
+    let header = elf::FileHeader64::<Endianness>::parse(file).ok()?;
+    let endian = header.endian().ok()?;
+    let sections = header.sections(endian, file).ok()?;
+    let symbols = sections.symbols(endian, file, elf::SHT_DYNSYM).ok()?;
+    // The names are read in one piece. A block for each would leave megabytes in this process's heap.
+    let text = sections.section(symbols.string_section()).ok()?.data(endian, file).ok()?;
+    let strings = StringTable::new(text, 0, text.len() as u64);
+    let defines = |name: &&str| {
+        let mut defined = symbols.iter().filter(|symbol| symbol.is_definition(endian));
+        defined.any(|symbol| symbol.name(endian, strings) == Ok(name.as_bytes()))
+    };
+    Some(names.iter().all(defines))
 }
 
 /// What to do about an obstacle. `None` if the program is worth trying as it is.
@@ -60,7 +67,8 @@ pub fn check(program: &Path, gated: bool) -> Result<(), Refusal> {
     // What cannot be found is for exec to report.
     let Some(image) = Image::of(program) else { return Ok(()) };
     let privileged = image.is_setuid() || image.is_setgid() || image.grants_capabilities();
-    let exports = |names: &[&str]| image.elf.as_ref().is_some_and(|file| defines(file, names));
+    let exports =
+        |names: &[&str]| image.elf.as_ref().and_then(|file| defines(file, names)) == Some(true);
     let built_in = || exports(&SANITIZERS_REPLACE).then_some(Obstacle::Sanitizer);
     let obstacle =
         privileged.then_some(Obstacle::Privileged).or_else(|| image.obstacle()).or_else(built_in);
