@@ -94,6 +94,8 @@ impl Large {
     }
 
     fn list(start: usize, len: usize) -> Option<NonNull<u8>> {
+        // `size_of` looks there first, and in a child with no pager nothing else marks the block.
+        sys::paged_map::mark(start, len);
         with_blocks(|blocks| blocks.sizes.insert(start, len));
         NonNull::new(start as *mut u8)
     }
