@@ -220,8 +220,9 @@ impl UffdVm {
     }
 
     /// Moves as many whole pages as it can from the start of a run, and sets the outcomes of those, or
-    /// of the first if it moved none. Returns how many it set.
-    fn move_out(&self, run: &mut [ParkRequest]) -> usize {
+    /// of the first if it moved none. Returns how many it set. If it `may_split`, a page that is refused
+    /// as busy is taken out of its huge page, and tried again.
+    fn move_out(&self, run: &mut [ParkRequest], may_split: bool) -> usize {
         let size = self.own.page_size;
         let (from, to) = (
             self.bytes_at(Location::Home(run[0].page), 1).start,
@@ -247,7 +248,13 @@ impl UffdVm {
         match cause {
             _ if whole > 0 => return whole,
             // The run crosses two mappings.
-            Errno::EINVAL if run.len() > 1 => return self.move_out(&mut run[..1]),
+            Errno::EINVAL if run.len() > 1 => return self.move_out(&mut run[..1], may_split),
+            // The kernel judges a huge page by its first part. If that was copied on write after a fork,
+            // it refuses the others for ever. This advice splits it, unless it is pinned.
+            Errno::EBUSY if may_split => {
+                let _ = self.memory.advise(from..from + page_size(), libc::MADV_COLD);
+                return self.move_out(run, false);
+            }
             Errno::ENOENT if size == page_size() => run[0].outcome = ParkOutcome::ParkedZeros,
             _ => run[0].outcome = ParkOutcome::Refused,
         }
@@ -354,7 +361,7 @@ impl Vm for UffdVm {
                 let _ = self.advise(pages, libc::MADV_POPULATE_WRITE);
             }
             while !run.is_empty() {
-                let done = self.move_out(run);
+                let done = self.move_out(run, true);
                 run = &mut run[done..];
             }
         }

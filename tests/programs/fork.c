@@ -144,6 +144,32 @@ static void many_forks_that_exec(void) {
     CHECK(holds(block, BIG, 1));
 }
 
+// Huge pages are had only before paging starts, so this takes less than the cap at first.
+static void a_huge_page_that_was_partly_copied_on_write_is_evicted(void) {
+    const size_t huge = 2 * MIB;
+    char *space = mmap(NULL, 2 * huge, PROT_NONE, ANON, -1, 0), byte;
+    char *block = (char *)(((uintptr_t)space + huge - 1) / huge * huge);
+    int copied[2], dropped[2];
+    CHECK(mprotect(block, huge, RW) == 0 && pipe(copied) == 0 && pipe(dropped) == 0);
+    madvise(block, huge, MADV_HUGEPAGE);
+    fill(block, huge, 1);
+    pid_t child = must_fork();
+    if (child) {
+        CHECK(read(copied[0], &byte, 1) == 1 && munmap(block, huge) == 0);
+        CHECK(write(dropped[1], "", 1) == 1 && succeeds(child));
+        return;
+    }
+    fill(block, PAGE, 1);
+    CHECK(write(copied[1], "", 1) == 1 && read(dropped[0], &byte, 1) == 1);
+    char *other = big_mapping(2);
+    CHECK(holds(other, BIG, 2));
+    // It fares like the start of the other block, which was touched later.
+    unsigned char resident[2];
+    CHECK(mincore(other, PAGE, &resident[0]) == 0 && mincore(block + huge / 2, PAGE, &resident[1]) == 0);
+    CHECK((resident[0] & 1 || !(resident[1] & 1)) && holds(block, huge, 1));
+    _exit(0);
+}
+
 CASES(PAGED_ALWAYS(each_side_keeps_its_snapshot),
       PAGED_ALWAYS(a_child_outlasts_the_reuse_of_its_parents_slots),
       PAGED_ALWAYS(descendants_see_every_ancestors_writes),
@@ -151,4 +177,5 @@ CASES(PAGED_ALWAYS(each_side_keeps_its_snapshot),
       PAGED_ALWAYS(a_snapshot_under_writes_is_of_one_instant),
       PAGED_ALWAYS(spawning_leaves_the_heap_alone),
       PAGED_ALWAYS(forking_while_another_thread_calls_popen),
-      PAGED_ALWAYS(many_forks_that_exec))
+      PAGED_ALWAYS(many_forks_that_exec),
+      PAGED_IN_FULL_MODE(a_huge_page_that_was_partly_copied_on_write_is_evicted))
