@@ -20,6 +20,8 @@ pub struct Tracker {
     watch: Watch,
     /// Pages whose R was cleared, still to be closed.
     cleared: VecDeque<FrameId>,
+    /// Whether each frame is among those. R can be cleared many times before closing has its turn.
+    is_cleared: Vec<bool>,
     /// For a policy that wants every hit: open pages, oldest first, each with the number of its opening.
     window: VecDeque<(FrameId, u32)>,
     /// Each frame's latest opening.
@@ -31,8 +33,8 @@ pub struct Tracker {
 
 impl Tracker {
     pub fn new(watch: Watch) -> Self {
-        let (cleared, window, latest) = Default::default();
-        Self { watch, cleared, window, latest, openings: 0, credit: 0 }
+        let (cleared, is_cleared, window, latest) = Default::default();
+        Self { watch, cleared, is_cleared, window, latest, openings: 0, credit: 0 }
     }
 
     pub fn on_opened(&mut self, id: FrameId) {
@@ -48,7 +50,12 @@ impl Tracker {
     }
 
     pub fn on_cleared(&mut self, ids: impl Iterator<Item = FrameId>) {
-        self.cleared.extend(ids);
+        for id in ids {
+            self.is_cleared.resize(self.is_cleared.len().max(id.index() + 1), false);
+            if !std::mem::replace(&mut self.is_cleared[id.index()], true) {
+                self.cleared.push_back(id);
+            }
+        }
     }
 
     /// `frames` bounds what can be saved up.
@@ -62,8 +69,9 @@ impl Tracker {
         open: usize,
         is_unreferenced: impl Fn(FrameId) -> bool,
     ) -> Option<FrameId> {
-        let cleared =
-            std::iter::from_fn(|| self.cleared.pop_front()).find(|id| is_unreferenced(*id));
+        let cleared = std::iter::from_fn(|| self.cleared.pop_front())
+            .inspect(|id| self.is_cleared[id.index()] = false)
+            .find(|id| is_unreferenced(*id));
         cleared.or_else(|| {
             let mut oldest = std::iter::from_fn(|| {
                 (self.window.len() > open).then(|| self.window.pop_front())?
@@ -125,6 +133,16 @@ mod tests {
         tracker.on_evicted(1, 1000);
         let closed = paid_for(&mut tracker, 0);
         assert!(closed.len() == CLOSES_PER_EVICTION && !closed.contains(&3), "{closed:?}");
+    }
+
+    #[test]
+    fn a_page_waits_to_be_closed_only_once() {
+        let mut tracker = Tracker::new(Watch::Bits);
+        for _ in 0..2 {
+            tracker.on_cleared([5, 1, 5, 5, 1].into_iter().map(FrameId));
+            tracker.on_evicted(1, 1000);
+            assert_eq!(paid_for(&mut tracker, 0), [5, 1]);
+        }
     }
 
     #[test]

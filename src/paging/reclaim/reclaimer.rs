@@ -52,6 +52,8 @@ pub struct Reclaimer {
     probing: bool,
     /// Choices of victims since one last led to an eviction. The kernel may have them all pinned.
     futile: usize,
+    /// Whether a fault has looked for a victim since the last tick.
+    searching: bool,
     /// Nothing can be evicted, so one fault may go over the cap: right bytes come first.
     overdraft: bool,
     /// Since the tracker was last told.
@@ -67,6 +69,7 @@ impl Reclaimer {
             newly_full: false,
             probing: false,
             futile: 0,
+            searching: false,
             overdraft: false,
             evicted: 0,
         }
@@ -134,7 +137,11 @@ impl Reclaimer {
             Duration::from_nanos(counters.major_stall_ns.get()),
             full,
         );
-        self.futile = 0;
+        // Pins may have gone, so the background tries again. But a fault's search can take longer than a
+        // tick, and must come to an end.
+        if !std::mem::take(&mut self.searching) {
+            self.futile = 0;
+        }
     }
 
     /// Tries the refused pages again. Meanwhile clean pages can still go.
@@ -189,6 +196,7 @@ impl Reclaimer {
         if levels.unwritten > 0 {
             return self.write_back(context);
         }
+        self.searching = true;
         // Give each frame the chance to be chosen, and then each tenant, before deciding that none can go.
         let tries = 2 * context.replacement.len() / batch + 1;
         let payer = match self.futile.checked_sub(tries) {
@@ -577,6 +585,18 @@ mod tests {
         );
         assert!(bench.memory.free_frames() == 0 && bench.reclaimer.grants_frame(&bench.memory));
         assert_eq!(bench.memory.pages.swap().used(), 0);
+    }
+
+    #[test]
+    fn a_search_for_a_victim_ends_however_many_ticks_it_takes() {
+        let (mut bench, mut steps) = (Bench::new(Compress::Off, usize::MAX), 0);
+        bench.memory.areas.pin(PageRange::new(Page(0), bench.memory.budget.frames));
+        bench.run(|reclaimer, context| {
+            steps += 1;
+            assert!(steps < 10_000, "it never gives up");
+            reclaimer.tick(context.memory);
+            !reclaimer.grants_frame(context.memory) && reclaimer.make_room(Page(999), context)
+        });
     }
 
     #[test]
