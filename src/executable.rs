@@ -111,6 +111,8 @@ fn obstacle_in_elf(file: &File, metadata: &Metadata) -> Option<Obstacle> {
         Some(Obstacle::Musl)
     } else if needs_sanitizer(segments, endian, file) == Some(true) {
         Some(Obstacle::Sanitizer)
+    } else if loader == USUAL_LOADER.as_bytes() {
+        None
     } else {
         let loader = Path::new(OsStr::from_bytes(loader)).metadata().ok()?;
         (!is_known_loader(&loader)).then_some(Obstacle::OtherGlibc)

@@ -25,10 +25,16 @@ use crate::tenancy::link::{Greeting, Invitation, Link};
 /// Any other token is a process's socket.
 const SIGNALS: u64 = 0;
 const LISTENER: u64 = 1;
-const CONTROL: u64 = 2;
+const STARTS: u64 = 2;
+const CONTROL: u64 = 3;
+/// How long reports of a start are left to pile up. Waking for each would slow every start down.
+const STARTS_DELAY: Duration = Duration::from_millis(20);
 /// How soon to look again while frames are changing hands, and while nothing happens.
 const UNSETTLED: Duration = Duration::from_millis(2);
 pub const IDLE: Duration = Duration::from_secs(10);
+const ACCEPTED_AT_ONCE: usize = 64;
+/// The most connections that wait at a listener.
+const BACKLOG: usize = libc::SOMAXCONN as usize;
 /// Connections that have yet to give the secret. The oldest makes way.
 const MOST_STRANGERS: usize = 256;
 /// How long the standby waits for the processes to come over, before it divides the cap.
@@ -49,6 +55,9 @@ pub struct Coordinator {
     options: Options,
     events: Epoll,
     listener: OwnedFd,
+    starts: OwnedFd,
+    /// When to read the reports that wait there. Until then it is not watched.
+    starts_due: Option<Instant>,
     strangers: BTreeMap<u64, OwnedFd>,
     next_token: u64,
     control: Control,
@@ -58,6 +67,15 @@ pub struct Coordinator {
     unchanged: (Instant, Stats),
 }
 
+fn next_start() -> EpollEvent {
+    EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLONESHOT, STARTS)
+}
+
+/// Some of the connections that wait at a listener.
+fn accept_some(listener: &OwnedFd) -> Vec<OwnedFd> {
+    std::iter::from_fn(|| control::accept(listener)).take(ACCEPTED_AT_ONCE).collect()
+}
+
 impl Coordinator {
     pub fn new(
         options: &Options,
@@ -65,6 +83,7 @@ impl Coordinator {
         invitation: Invitation,
         library: Library,
     ) -> Result<Self> {
+        let open = |address| control::listener(&address).context("cannot open a local socket");
         Ok(Self {
             invitation,
             library,
@@ -74,8 +93,9 @@ impl Coordinator {
             program_starts: 0,
             options: options.clone(),
             events: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
-            listener: control::listener(&invitation.address())
-                .context("cannot open a local socket")?,
+            listener: open(invitation.address())?,
+            starts: open(invitation.starts_address())?,
+            starts_due: None,
             strangers: BTreeMap::new(),
             next_token: CONTROL + 1,
             control: Control::open().context("cannot open a local socket")?,
@@ -85,8 +105,8 @@ impl Coordinator {
     }
 
     pub fn fds(&self) -> Vec<RawFd> {
-        let own = [self.events.0.as_raw_fd(), self.listener.as_raw_fd(), self.library.as_raw_fd()];
-        self.control.fds().chain(own).collect()
+        let own = [&self.events.0, &self.listener, &self.starts].map(AsRawFd::as_raw_fd);
+        self.control.fds().chain(own).chain([self.library.as_raw_fd()]).collect()
     }
 
     fn watch(&self, fd: impl AsFd, token: u64) -> nix::Result<()> {
@@ -99,18 +119,22 @@ impl Coordinator {
         self.events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         signals.map(|signals| self.watch(signals, SIGNALS)).transpose()?;
         self.watch(&self.listener, LISTENER)?;
+        self.events.add(&self.starts, next_start())?;
         self.watch(&self.control, CONTROL)
     }
 
     /// Waits for events, and attends to all but signals. Returns the cap, if one was set.
     pub fn wait(&mut self, timeout: Duration) -> Option<usize> {
         let (mut events, mut new_cap) = ([EpollEvent::empty(); 64], None);
+        let until_starts = self.starts_due.map(|due| due.saturating_duration_since(Instant::now()));
+        let timeout = until_starts.map_or(timeout, |left| left.min(timeout));
         let count =
             self.events.wait(&mut events, timeout.as_micros().div_ceil(1000) as u16).unwrap_or(0);
         for token in events[..count].iter().map(EpollEvent::data) {
             match token {
                 SIGNALS => {}
-                LISTENER => self.accept(),
+                LISTENER => self.admit(accept_some(&self.listener)),
+                STARTS => self.starts_due = Some(Instant::now() + STARTS_DELAY),
                 CONTROL => self.control.serve(|request| {
                     match request {
                         Request::Status => {}
@@ -128,12 +152,26 @@ impl Coordinator {
                 _ => self.hear(token),
             }
         }
+        if self.starts_due.take_if(|due| *due <= Instant::now()).is_some() {
+            self.count_starts();
+            let _ = self.events.modify(&self.starts, &mut next_start());
+        }
         new_cap
     }
 
-    fn accept(&mut self) {
-        let sockets = std::iter::from_fn(|| control::accept(&self.listener));
-        for socket in sockets.take(64).collect::<Vec<OwnedFd>>() {
+    /// Reads the reports of a start that wait.
+    fn count_starts(&mut self) {
+        for _ in 0..BACKLOG / ACCEPTED_AT_ONCE {
+            let sockets = accept_some(&self.starts);
+            if sockets.is_empty() {
+                break;
+            }
+            self.admit(sockets);
+        }
+    }
+
+    fn admit(&mut self, sockets: Vec<OwnedFd>) {
+        for socket in sockets {
             let token = self.next_token;
             self.next_token += 1;
             if self.watch(&socket, token).is_ok() {
@@ -163,6 +201,8 @@ impl Coordinator {
                 self.program_starts += u64::from(self.program == Some(process));
             }
             Ok(Greeting::Uncapped { name, reason, may_stop }) => {
+                // It matters whether anything has run before it.
+                may_stop.then(|| self.count_starts());
                 let own = u64::from(self.roll.has(process)).max(self.program_starts.min(1));
                 let first = self.roll.joined <= own;
                 if may_stop && first && self.program == Some(process) {
@@ -207,7 +247,8 @@ impl Coordinator {
     /// caller has `waited` for that.
     pub fn has_ended(&mut self, waited: bool) -> bool {
         let is_empty = |this: &mut Self| {
-            this.accept();
+            this.count_starts();
+            this.admit(accept_some(&this.listener));
             let tokens = this.strangers.keys().chain(this.roll.members.keys());
             tokens.copied().collect::<Vec<u64>>().into_iter().for_each(|token| this.hear(token));
             this.roll.members.is_empty()

@@ -167,9 +167,18 @@ impl Invitation {
 }
 
 impl Invitation {
-    pub fn address(self) -> UnixAddr {
-        let name = format!("pagecap-run/{:x}", self.run);
+    fn socket_name(self, kind: &str) -> UnixAddr {
+        let name = format!("pagecap-{kind}/{:x}", self.run);
         UnixAddr::new_abstract(name.as_bytes()).expect("the name is short")
+    }
+
+    pub fn address(self) -> UnixAddr {
+        self.socket_name("run")
+    }
+
+    /// For reports of a start, which need no answer.
+    pub fn starts_address(self) -> UnixAddr {
+        self.socket_name("starts")
     }
 
     /// Once the supervisor is gone, anyone can take its socket's name.
@@ -180,10 +189,10 @@ impl Invitation {
     }
 
     /// Sends the secret, and then `rest` and `files`, if it is the run's supervisor that listens.
-    fn greet(self, rest: &[u8], files: &[i32]) -> Option<OwnedFd> {
+    fn greet(self, to: UnixAddr, rest: &[u8], files: &[i32]) -> Option<OwnedFd> {
         let socket = (!MUTED.load(SeqCst)).then(|| fds::local_socket(SockType::SeqPacket))?.ok()?;
         setsockopt(&socket, SendTimeout, &PATIENCE).ok()?;
-        connect(socket.as_raw_fd(), &self.address()).ok()?;
+        connect(socket.as_raw_fd(), &to).ok()?;
         getsockopt(&socket, PeerCredentials).ok().filter(|peer| self.is_owner(peer.uid()))?;
         let mut message = [&self.secret.to_ne_bytes(), rest].concat();
         message.truncate(LONGEST_GREETING);
@@ -192,14 +201,14 @@ impl Invitation {
 
     /// Has this process counted.
     pub fn report_start(self) {
-        self.greet(&[STARTED], &[]);
+        self.greet(self.starts_address(), &[STARTED], &[]);
     }
 
     /// Has a program named as running outside the cap. `reason` reads on from "it". If it `may_stop`,
     /// this returns whether it should, being the very program that the user asked to have capped.
     pub fn report_uncapped(self, name: &str, reason: &str, may_stop: bool) -> bool {
         let rest = [&[may_stop.into()], name.as_bytes(), &[0], reason.as_bytes()].concat();
-        let Some(socket) = self.greet(&rest, &[]) else {
+        let Some(socket) = self.greet(self.address(), &rest, &[]) else {
             sys::stderr::say(&uncapped_notice(name, reason));
             return false;
         };
@@ -228,7 +237,7 @@ pub struct Link(pub Fd);
 impl Link {
     /// Hands the supervisor the file of a ledger. `None` if it cannot be reached.
     pub fn join(invitation: Invitation, ledger: &Fd) -> Option<Self> {
-        invitation.greet(&[], &[ledger.as_raw_fd()]).map(Fd::new).map(Self)
+        invitation.greet(invitation.address(), &[], &[ledger.as_raw_fd()]).map(Fd::new).map(Self)
     }
 
     pub fn nudge(&self) {
