@@ -466,13 +466,12 @@ impl Options {
 
     /// RAM and the swap folders' disks together. As the kernel does, a heap refuses any one request for more.
     pub fn capacity(&self) -> usize {
+        if self.store.is_some() {
+            return usize::MAX;
+        }
         let disks = self.swap_dirs.iter().filter_map(|dir| nix::sys::statvfs::statvfs(dir).ok());
         let disks: u64 = disks.map(|disk| disk.blocks() * disk.fragment_size()).sum();
-        if self.store.is_some() {
-            usize::MAX
-        } else {
-            disks as usize + crate::sys::info::total_memory()
-        }
+        disks as usize + crate::sys::info::total_memory()
     }
 
     /// The cap, checked.

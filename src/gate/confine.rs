@@ -13,12 +13,12 @@ use super::heap::{self, Heap};
 use super::settings::{FILTERED, settings};
 use super::{entry, hold, world};
 use crate::options::{Feature, Serve, Tracking};
+use crate::sys::context::ARCH_SET_GS;
 use crate::sys::marks;
 use crate::sys::uffd::{Delivery, Uffd};
 use crate::tenancy::link;
 
 const DISPATCH: i32 = entry::PR_SET_SYSCALL_USER_DISPATCH as i32;
-const ARCH_SET_GS: usize = 0x1001;
 const ARCH_GET_GS: usize = 0x1004;
 /// A thread counts for a moment after it has been joined.
 const SETTLING: [Duration; 5] = {
@@ -83,9 +83,7 @@ pub fn alone(call: Call) -> isize {
 fn add_filter(call: Call, program: Option<usize>) -> isize {
     let effect = program.map_or(Effect::KillsGate, filter::effect_of);
     if effect != Effect::Harmless && !call.task.guest.get() {
-        heap::with(call.task, |heap| {
-            heap.give_up(call.task, "has a seccomp filter that forbids paging")
-        });
+        heap::with(call.task, |heap| heap.give_up(call.task, filter::FORBIDS_PAGING));
     }
     let result = alone(call);
     if result >= 0 && !call.task.guest.get() {

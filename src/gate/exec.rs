@@ -13,8 +13,8 @@ use super::clone::THREADS;
 use super::dormant::LEDGER;
 use super::entry::own_call;
 use super::heap::{self, Heap};
-use super::ptrace;
 use super::task::{RESERVED, Task, Tracing};
+use super::{filter, ptrace};
 use crate::collections::List;
 use crate::sys::context;
 use crate::tenancy::link::MUTED;
@@ -70,7 +70,7 @@ fn copy_strings(call: Call, [path, arguments, variables]: &mut [List<u8>; 3]) ->
         let mut amended = List::default();
         let barred = if MUTED.load(SeqCst) {
             // It would inherit the filter, and be killed as the library starts.
-            Some("has a seccomp filter that forbids paging")
+            Some(filter::FORBIDS_PAGING)
         } else {
             (call.task.tracing.get() != Tracing::Off).then_some("is being debugged")
         };

@@ -6,6 +6,9 @@ use super::access;
 use super::entry::PR_SET_SYSCALL_USER_DISPATCH;
 use crate::collections::List;
 
+/// Why a process is outside the cap. It reads on from "it".
+pub const FORBIDS_PAGING: &str = "has a seccomp filter that forbids paging";
+
 const UFFDIO_COPY: u64 = 0xc028_aa03;
 const AUDIT_ARCH_X86_64: u32 = 0xc000_003e;
 const MOST_INSTRUCTIONS: usize = 4096;

@@ -29,7 +29,7 @@ const STACK_BYTES: usize = 256 << 10;
 const CONTROL_BYTES: usize = 3584;
 /// Variables further than this below the thread pointer are not at a fixed distance from it.
 const FARTHEST: usize = 1 << 30;
-const ARCH_SET_GS: usize = 0x1001;
+pub const ARCH_SET_GS: usize = 0x1001;
 const ARCH_SET_FS: usize = 0x1002;
 const ARCH_GET_FS: usize = 0x1003;
 const HWCAP2_FSGSBASE: u64 = 2;
