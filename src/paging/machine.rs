@@ -12,6 +12,7 @@ use super::areas::{Area, Areas};
 use super::budget::Budget;
 use super::buffers::Buffers;
 use super::discard::Discard;
+use super::growth_limit::GrowthLimit;
 use super::load::{Load, Unreadable, Wanted};
 use super::memory::Memory;
 use super::pages::{Event, Pages, State};
@@ -108,8 +109,7 @@ pub struct Paging {
     notices: Vec<Notice>,
     /// While a request waits for tickets, no more begin.
     paused: bool,
-    /// The count of loads at which faults begin to wait, while other processes have yet to make room.
-    load_limit: Option<u64>,
+    growth_limit: GrowthLimit,
     /// Whether a parent or a child may share pages with this process.
     has_relatives: bool,
     /// In exact mode: the frame last opened, and whether it must be closed before the next reference.
@@ -142,7 +142,7 @@ impl Paging {
             outstanding: 0,
             notices: Vec::new(),
             paused: false,
-            load_limit: None,
+            growth_limit: GrowthLimit::default(),
             has_relatives: false,
             just_opened: None,
             unsettled: false,
@@ -249,7 +249,7 @@ impl Paging {
     }
 
     fn is_crowded(&self) -> bool {
-        self.load_limit.is_some_and(|limit| self.memory.pages.loads() >= limit)
+        self.growth_limit.is_reached(&self.memory.pages)
     }
 
     /// Whether load control, or the supervisor, keeps a fault waiting.
@@ -262,9 +262,14 @@ impl Paging {
         let (Fault { page, write, .. }, vm) = (waiter.fault, env.vm);
         let entry = self.memory.pages.entry(page);
         if let Entry::Resident(id) = entry {
+            let copies = write && self.memory.pages[id].shared;
             return match self.memory.pages[id].state {
                 state if state.is_busy() => Attempt::Blocked,
+                State::Mapped if copies && self.is_crowded() && self.is_held_back(&waiter) => {
+                    Attempt::Blocked
+                }
                 State::Mapped => {
+                    copies.then(|| self.growth_limit.count_copy());
                     self.memory.pages.touch(id, write);
                     Attempt::Mapped { installed: protection::reopen(id, &mut self.memory, vm) }
                 }
@@ -540,8 +545,10 @@ impl Paging {
             due.push(id);
         }
         let any = !due.is_empty();
-        // Parking a page that another process shares would make a second copy of it.
-        due.retain(|id| !(self.has_relatives && pages[*id].shared));
+        // Parking a page that another process shares would make a second copy of it. Of relatives
+        // from before the pager started, it knows only that there is too little room.
+        let may_share = self.has_relatives || self.growth_limit.is_set() || self.is_over_cap();
+        due.retain(|id| !(may_share && pages[*id].shared));
         self.close(due, vm);
         any
     }
@@ -698,10 +705,15 @@ impl Paging {
         }
     }
 
-    /// Lets only `allowance` more pages come in, unless a limit is in force already. `None` lifts it.
-    pub fn limit_loads(&mut self, allowance: Option<u64>) {
-        self.load_limit =
-            allowance.map(|pages| self.load_limit.unwrap_or(self.memory.pages.loads() + pages));
+    /// Lets only `allowance` more pages come in, unless a limit is in force already.
+    pub fn limit_loads(&mut self, allowance: u64) {
+        self.growth_limit.allow(Some(allowance), &self.memory.pages);
+    }
+
+    /// The same, but writes to shared pages count too, at the cost of a trap each. `None` lifts any limit.
+    pub fn limit_growth(&mut self, allowance: Option<u64>, vm: &impl Vm) {
+        self.growth_limit.allow(allowance, &self.memory.pages);
+        self.growth_limit.watch_shared(allowance.is_some(), &mut self.memory, vm);
     }
 
     pub fn set_has_relatives(&mut self, has_relatives: bool) {

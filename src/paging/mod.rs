@@ -14,6 +14,7 @@ mod discard;
 mod fingerprints;
 #[cfg(test)]
 mod fixture;
+mod growth_limit;
 mod load;
 pub mod machine;
 pub mod memory;

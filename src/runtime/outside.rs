@@ -18,9 +18,7 @@ use crate::tenancy::membership::Membership;
 /// Any other token is a child's lease.
 const CONTROL: u64 = u64::MAX;
 const LINK: u64 = u64::MAX - 1;
-/// The pages that a process may still bring in while the run is crowded: enough to get to an exec.
-/// After a fork, a page that one side evicts stays in memory until the other does too. So neither may
-/// replace its pages until both have made room.
+/// The pages that a process may still take while others have yet to make room: enough to get to an exec.
 const WHILE_CROWDED: u64 = 256;
 
 pub struct Outside {
@@ -144,7 +142,7 @@ impl Outside {
         suspend_all(false, state);
         match self.membership.as_ref().filter(|membership| membership.link.is_some()) {
             None => state.paging.resize(steering.ceiling(), &*state.vm),
-            Some(_) if self.forked => state.paging.limit_loads(Some(WHILE_CROWDED)),
+            Some(_) if self.forked => state.paging.limit_loads(WHILE_CROWDED),
             Some(membership) => {
                 // It may be a child that has only now got a pager, and has no time to be left alone.
                 if shared.ledger.grant.get() == 0 {
@@ -170,7 +168,8 @@ impl Outside {
         if grant > 0 && !suspended {
             self.running_cap = Some(grant);
         }
-        state.paging.limit_loads((ledger.crowded.get() != 0 && !alone).then_some(WHILE_CROWDED));
+        let crowded = ledger.crowded.get() != 0 && !alone;
+        state.paging.limit_growth(crowded.then_some(WHILE_CROWDED), &*state.vm);
         if alone {
             state.paging.resize(self.running_cap.unwrap_or(steering.ceiling()), &*state.vm);
         } else if grant > 0 {

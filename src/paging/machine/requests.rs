@@ -268,7 +268,7 @@ impl Paging {
 
     /// In a forked child, once its areas are registered: drops what it must not keep.
     pub fn after_fork(&mut self, vm: &impl Vm) {
-        (self.waiters, self.load_limit) = (Waiters::default(), None);
+        self.waiters = Waiters::default();
         self.memory.areas.release(|_| true);
         self.memory.buffers.reset(vm);
         for (pages, area) in self.memory.areas.within(PageRange::ALL) {
@@ -281,6 +281,7 @@ impl Paging {
             }
             self.set_area(pages, (!area.dont_fork).then_some(Area { locked: false, ..area }));
         }
+        self.limit_growth(None, vm);
         // Write protection is not inherited, so a clean page could be written unseen.
         let pages = &mut self.memory.pages;
         let is_clean = |id: &FrameId| pages[*id].state == State::Mapped && !pages[*id].dirty;

@@ -130,12 +130,14 @@ impl Driver {
                 world.paging.set_share(id, Share { bytes, max_bytes });
             }
             14 => world.paging.set_suspended(id, true, world.now),
+            15 => world.paging.limit_growth(Some(world.random.u64(..8)), &world.vm),
             _ => {}
         }
     }
 
     /// Lifts whatever could keep a fault waiting for good.
     pub fn relent(&mut self, world: &mut World) {
+        world.paging.limit_growth(None, &world.vm);
         world
             .tenants
             .iter()
