@@ -132,6 +132,17 @@ fn large_blocks_stay_under_the_cap_across_fork() {
 }
 
 #[test]
+fn pages_that_were_shared_before_any_had_to_leave_count_once() {
+    let (shop, cap) = (compiled("footprint"), 6 * CAP);
+    for mode in modes() {
+        let ended = shop.capped(mode, cap, &["./footprint", "fork_three_times"]);
+        assert!(ended.status.success() && shop.stat("evictions") > 0, "{mode:?}: {ended:?}");
+        // Each of the four has two thirds of the cap at first.
+        assert!(shop.stat("peak_resident_bytes") < cap + cap / 3, "{mode:?}");
+    }
+}
+
+#[test]
 fn small_objects_and_mappings_are_capped_or_said_not_to_be() {
     let shop = compiled("footprint");
     for case in ["small_objects", "one_mapping"] {

@@ -158,17 +158,15 @@ impl Roll {
         let sum =
             sizes.fold([0u64; 2], |sum, sizes| [0, 1].map(|i| sum[i].saturating_add(sizes[i])));
         self.most = [0, 1].map(|i| self.most[i].max(sum[i]));
-        let held = |member: &Member| member.ledger.counters.resident_bytes.get();
-        let mut now = self.members.values().map(held).fold(0, u64::saturating_add);
-        if now <= self.governor.cap as u64 {
+        if self.members.values().map(Member::held).fold(0, u64::saturating_add)
+            <= self.governor.cap as u64
+        {
             self.members.values_mut().for_each(|member| member.shares = false);
         }
         // Until both sides have made room, most of a child's pages are its parent's too.
-        let sharing = self
-            .members
-            .values()
-            .filter(|member| member.shares && member.joined.elapsed() < PARTING);
-        now = sharing.map(held).fold(now, u64::saturating_sub);
+        let apart = |member: &&Member| !member.shares || member.joined.elapsed() >= PARTING;
+        let resident = |member: &Member| member.ledger.counters.resident_bytes.get();
+        let now = self.members.values().filter(apart).map(resident).fold(0, u64::saturating_add);
         self.peak = self.peak.max(now).max(self.largest);
     }
 
@@ -263,10 +261,7 @@ impl Roll {
 
     /// What each process holds inside the cap.
     pub fn paged(&self) -> BTreeMap<i32, u64> {
-        self.members
-            .values()
-            .map(|member| (member.process, member.ledger.counters.resident_bytes.get()))
-            .collect()
+        self.members.values().map(|member| (member.process, member.held())).collect()
     }
 
     /// The whole run's statistics.

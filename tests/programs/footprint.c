@@ -53,6 +53,15 @@ static void forked_child(void) {
     CHECK(child ? succeeds(child) : holds(block, HUGE, 1) && holds(fill(block, HUGE, 2), HUGE, 2));
 }
 
+static void fork_three_times(void) {
+    char *block = big_block(1);
+    pid_t children[3];
+    for (size_t i = 0; i < COUNT(children); i++)
+        if (!(children[i] = must_fork())) usleep(100000), _exit(!holds(fill(block, BIG, 2), BIG, 2));
+    for (size_t i = 0; i < COUNT(children); i++) CHECK(succeeds(children[i]));
+    CHECK(holds(block, BIG, 1));
+}
+
 static void fill_and_be_killed(void) {
     big_block(1);
     raise(SIGKILL);
@@ -81,4 +90,5 @@ CASES(MAYBE_PAGED(calloc_untouched), PAGED_ALWAYS(fill_and_free), PAGED_ALWAYS(o
       PAGED_IN_FULL_MODE(one_mapping), PAGED_IN_FULL_MODE(small_objects),
       PAGED_ALWAYS(forked_child), PAGED_ALWAYS(fill_and_be_killed), PAGED_ALWAYS(fill_and_crash),
       PAGED_IN_FULL_MODE(free_small_objects), PAGED_IN_FULL_MODE(free_an_ended_threads_objects),
-      PAGED_IN_FULL_MODE(reuse_small_blocks), PAGED_ALWAYS(dump_little), PAGED_ALWAYS(fill_and_check))
+      PAGED_IN_FULL_MODE(reuse_small_blocks), PAGED_ALWAYS(dump_little), PAGED_ALWAYS(fill_and_check),
+      PAGED_ALWAYS(fork_three_times))
