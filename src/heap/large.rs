@@ -10,6 +10,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::mapping;
 use crate::pager::api::Pager;
+use crate::sys::alloc::Unpaged;
 use crate::sys::atfork::AcrossFork;
 use crate::sys::marks::with_unpaged_alloc;
 use crate::sys::{self, vm};
@@ -85,9 +86,11 @@ impl Large {
     #[inline]
     pub fn size_of(&self, start: NonNull<u8>) -> Option<usize> {
         let start = start.addr().get();
-        // Unpaged blocks are freed under the lock too, and by the pager while a fork holds it.
+        // Unpaged blocks are freed under the lock too, and by the pager while a fork holds it. They
+        // may lie where a paged block once did.
         let possible = start & (self.page - 1) == 0
             && sys::paged_map::may_be_paged(start, 1)
+            && !Unpaged.contains(start as *mut u8)
             && HOLDER.load(Relaxed) != this_thread()
             && !sys::marks::serves_heap();
         possible.then(|| with_blocks(|blocks| blocks.sizes.get(&start).copied()))?
@@ -186,5 +189,26 @@ impl Large {
             Ok(moved) => Self::list(moved, new_len),
             Err(_) => Self::list(start, len).and(None),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::alloc::{GlobalAlloc, Layout};
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn an_unpaged_block_is_told_apart_while_a_fork_holds_the_lock() {
+        let page = sys::info::page_size();
+        // SAFETY: the layout is not empty.
+        let start = unsafe { Unpaged.alloc(Layout::from_size_align(page, page).unwrap()) } as usize;
+        sys::paged_map::mark(start, page);
+        let (_held, (sender, answer)) = (lock(), std::sync::mpsc::channel());
+        std::thread::spawn(move || {
+            sender.send(Large { page }.size_of(NonNull::new(start as *mut u8).unwrap()))
+        });
+        assert_eq!(answer.recv_timeout(Duration::from_secs(30)), Ok(None));
     }
 }

@@ -1,7 +1,8 @@
 //! Tests that need a process of their own, to crash it or to measure it.
 
+use std::fs;
 use std::io::Write;
-use std::process::{Command, ExitStatus};
+use std::process::{Command, ExitStatus, Stdio};
 
 use nix::sys::resource::{Resource, setrlimit};
 
@@ -16,15 +17,21 @@ pub fn in_child(body: impl FnOnce()) -> (ExitStatus, String) {
         body();
         std::process::exit(0);
     }
-    let output = Command::new(std::env::current_exe().unwrap())
+    // Not pipes: one that a hung descendant keeps open would outlast the deadline.
+    let [stdout, stderr] = [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap());
+    let status = Command::new(std::env::current_exe().unwrap())
         .args([std::thread::current().name().unwrap(), "--exact", "--nocapture"])
         .env(MARK, "1")
-        .output()
+        .stdin(Stdio::null())
+        .stdout(stdout.as_file().try_clone().unwrap())
+        .stderr(stderr.as_file().try_clone().unwrap())
+        .status()
         .unwrap();
-    assert!(String::from_utf8_lossy(&output.stdout).contains("running 1 test"));
-    let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
+    let [stdout, stderr] =
+        [stdout, stderr].map(|file| String::from_utf8_lossy(&fs::read(file).unwrap()).into_owned());
+    assert!(stdout.contains("running 1 test"));
     for line in stderr.lines().filter(|line| line.starts_with(super::UNTESTED)) {
         let _ = writeln!(std::io::stderr(), "{line}");
     }
-    (output.status, stderr)
+    (status, stderr)
 }
