@@ -100,7 +100,8 @@ fn whoever_takes_the_runs_socket_name_is_given_nothing() {
     }
     let shop = Workshop::new();
     fs::set_permissions(shop.path(""), fs::Permissions::from_mode(0o777)).unwrap();
-    let script = r#"echo "$$ ${PAGECAP_RUN%%.*}" >run; read line; /bin/true; : >started"#;
+    let script = r#"echo "$$ ${PAGECAP_RUN%%.*}" >run; read line
+                    dd if=/dev/zero of=/dev/null bs=2M count=1; : >started"#;
     let mut run = Running::start(&mut shop.pagecap(modes()[0], CAP, &[], &["sh", "-c", script]));
     let text = eventually(|| {
         fs::read_to_string(shop.path("run")).ok().filter(|text| text.ends_with('\n'))
@@ -111,14 +112,17 @@ fn whoever_takes_the_runs_socket_name_is_given_nothing() {
         kill(Pid::from_raw(helper.parse().unwrap()), Signal::SIGKILL).unwrap();
     }
     kill(run.pid(), Signal::SIGKILL).unwrap();
-    let listen = "import socket, sys, time\ns = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)\n\
-                  while True:\n  try: s.bind('\\0pagecap-run/' + sys.argv[1]); break\n  \
+    let listen = "import socket, sys, time\n\
+                  def take(kind):\n  s = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)\n  \
+                  while True:\n    try: s.bind(f'\\0pagecap-{kind}/{sys.argv[1]}'); s.listen(); return s\n    \
                   except OSError: time.sleep(.01)\n\
-                  s.listen(); open('listening', 'w'); print(s.accept()[0].recv(99))";
-    let words = [&AS_NOBODY[..], &["python3", "-Ic", listen, number]].concat();
+                  taken = [take(kind) for kind in sys.argv[2:]]\n\
+                  open('listening', 'w'); print({s.accept()[0].recv(99) for s in taken})";
+    let kinds: &[&str] = if cfg!(gate) { &["run", "starts"] } else { &["run"] };
+    let words = [&AS_NOBODY[..], &["python3", "-Ic", listen, number], kinds].concat();
     let stranger = Running::start(&mut shop.command(&words));
     eventually(|| shop.path("listening").exists().then_some(()));
     run.child.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
     eventually(|| shop.path("started").exists().then_some(()));
-    assert_eq!(stranger.wait().stdout, "b''\n");
+    assert_eq!(stranger.wait().stdout, "{b''}\n");
 }
