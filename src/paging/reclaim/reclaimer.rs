@@ -42,6 +42,15 @@ pub struct Refusal {
     pub cause: String,
 }
 
+/// What has been tried since a victim was last evicted. The kernel may have them all pinned.
+#[derive(Default)]
+struct Futile {
+    /// Choices of victims.
+    choices: usize,
+    /// Tenants that were asked in turn, once the one that should pay had nothing to give.
+    tenants: usize,
+}
+
 pub struct Reclaimer {
     victims: VictimQueues,
     tier_limit: TierLimit,
@@ -50,8 +59,7 @@ pub struct Reclaimer {
     newly_full: bool,
     /// Whether to write now, though the store was full.
     probing: bool,
-    /// Choices of victims since one last led to an eviction. The kernel may have them all pinned.
-    futile: usize,
+    futile: Futile,
     /// Whether a fault has looked for a victim since the last tick.
     searching: bool,
     /// Nothing can be evicted, so one fault may go over the cap: right bytes come first.
@@ -68,7 +76,7 @@ impl Reclaimer {
             full: None,
             newly_full: false,
             probing: false,
-            futile: 0,
+            futile: Futile::default(),
             searching: false,
             overdraft: false,
             evicted: 0,
@@ -94,7 +102,7 @@ impl Reclaimer {
         let granted =
             memory.free_frames() > 0 || self.overdraft || (self.full.is_some() && nothing_to_drop);
         if granted {
-            (self.overdraft, self.futile) = (false, 0);
+            (self.overdraft, self.futile) = (false, Futile::default());
         }
         granted
     }
@@ -140,7 +148,7 @@ impl Reclaimer {
         // Pins may have gone, so the background tries again. But a fault's search can take longer than a
         // tick, and must come to an end.
         if !std::mem::take(&mut self.searching) {
-            self.futile = 0;
+            self.futile = Futile::default();
         }
     }
 
@@ -199,23 +207,21 @@ impl Reclaimer {
         self.searching = true;
         // Give each frame the chance to be chosen, and then each tenant, before deciding that none can go.
         let tries = 2 * context.replacement.len() / batch + 1;
-        let payer = match self.futile.checked_sub(tries) {
-            None => Some(Self::payer(context)),
-            Some(nth) => context
-                .memory
-                .tenants
-                .ids()
-                .nth(nth)
-                .filter(|_| context.replacement.is_per_tenant()),
+        let payer = if self.futile.choices < tries {
+            Some(Self::payer(context))
+        } else {
+            let next = context.memory.tenants.ids().nth(self.futile.tenants);
+            self.futile.tenants += 1;
+            next.filter(|_| context.replacement.is_per_tenant())
         };
         if let Some(payer) = payer {
             // A policy may keep choosing the same pages, which the kernel has pinned.
-            self.evict(payer, (batch + self.futile, usize::MAX), Some(page), context);
+            self.evict(payer, (batch + self.futile.choices, usize::MAX), Some(page), context);
             return true;
         }
         if levels.busy > 0 {
             // What is on its way in can be evicted next.
-            self.futile = 0;
+            self.futile = Futile::default();
             return false;
         }
         self.overdraft = !self.spill(0, context);
@@ -255,7 +261,7 @@ impl Reclaimer {
             return true;
         }
         match Self::over_its_maximum(context) {
-            _ if self.futile > 0 => false,
+            _ if self.futile.choices > 0 => false,
             Some((tenant, excess)) => {
                 // What it gives up must leave memory too, though there may be frames to spare.
                 self.write_back(context);
@@ -319,7 +325,7 @@ impl Reclaimer {
             victims.push((id, if compress { Purpose::Compress } else { Purpose::Evict }));
         }
         kept.into_iter().for_each(|id| memory.pages.readmit(id));
-        self.futile += 1;
+        self.futile.choices += 1;
         victims.sort_unstable_by_key(|(id, _)| memory.pages[*id].page);
         let (mut parked, mut to_park, mut to_drop) = (Vec::new(), Vec::new(), Vec::new());
         for (id, purpose) in victims {
@@ -343,7 +349,7 @@ impl Reclaimer {
 
     fn count_eviction(&mut self, id: FrameId, memory: &Memory) {
         memory.tenants.count(memory.pages[id].tenant, |counters| counters.evictions.add(1));
-        (self.evicted, self.futile) = (self.evicted + 1, 0);
+        (self.evicted, self.futile) = (self.evicted + 1, Futile::default());
     }
 
     /// Frees the parked victims that need no write, and lines up the rest.
@@ -483,7 +489,8 @@ impl Reclaimer {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::paging::fixture::{map_zeros, memory};
+    use crate::paging::areas::Area;
+    use crate::paging::fixture::{PAGES, map_zeros, memory};
     use crate::paging::pages::Event;
     use crate::policy::catalogue::live;
     use crate::vm::fake::{FakeVm, contents};
@@ -597,6 +604,25 @@ mod tests {
             reclaimer.tick(context.memory);
             !reclaimer.grants_frame(context.memory) && reclaimer.make_room(Page(999), context)
         });
+    }
+
+    #[test]
+    fn every_tenant_is_asked_however_long_the_search_has_been() {
+        let mut bench = Bench::new(Compress::Off, usize::MAX);
+        let (memory, make) = (&mut bench.memory, live("fifo").unwrap().1);
+        let pages = PageRange::new(PAGES.end, 2 * memory.budget.batch);
+        let other = memory.tenants.add(pages, Backing::Zeros).unwrap();
+        memory.areas.set(pages, Area::new(other));
+        memory.areas.pin(PageRange::new(Page(0), memory.budget.frames));
+        memory.budget.frames += pages.len();
+        map_zeros(pages.start.0..pages.end.0, memory, &bench.vm);
+        bench.replacement = Replacement::new(make(), Some(std::sync::Arc::new(make)));
+        bench.replacement.split(other, memory.budget.frames);
+        bench.reclaimer.futile.choices = memory.budget.frames;
+        bench.run(|reclaimer, context| {
+            !reclaimer.grants_frame(context.memory) && reclaimer.make_room(Page(999), context)
+        });
+        assert!(bench.memory.free_frames() > 0);
     }
 
     #[test]
