@@ -47,8 +47,8 @@ pub struct Refusal {
 struct Futile {
     /// Choices of victims.
     choices: usize,
-    /// Tenants that were asked in turn, once the one that should pay had nothing to give.
-    tenants: usize,
+    /// The victims last asked of every tenant, once the one that should pay had nothing to give.
+    asked_of_all: usize,
 }
 
 pub struct Reclaimer {
@@ -205,18 +205,14 @@ impl Reclaimer {
             return self.write_back(context);
         }
         self.searching = true;
-        // Give each frame the chance to be chosen, and then each tenant, before deciding that none can go.
-        let tries = 2 * context.replacement.len() / batch + 1;
-        let payer = if self.futile.choices < tries {
-            Some(Self::payer(context))
-        } else {
-            let next = context.memory.tenants.ids().nth(self.futile.tenants);
-            self.futile.tenants += 1;
-            next.filter(|_| context.replacement.is_per_tenant())
-        };
-        if let Some(payer) = payer {
+        // Give each frame the chance to be chosen before deciding that none can go.
+        if self.futile.choices <= 2 * context.replacement.len() / batch {
             // A policy may keep choosing the same pages, which the kernel has pinned.
-            self.evict(payer, (batch + self.futile.choices, usize::MAX), Some(page), context);
+            let count = batch + self.futile.choices;
+            self.evict(Self::payer(context), (count, usize::MAX), Some(page), context);
+            return true;
+        }
+        if self.futile.asked_of_all < context.replacement.len() && self.ask_all(page, context) {
             return true;
         }
         if levels.busy > 0 {
@@ -226,6 +222,23 @@ impl Reclaimer {
         }
         self.overdraft = !self.spill(0, context);
         true
+    }
+
+    /// Takes victims from every tenant, twice as many each time, and returns whether any had one. It is
+    /// one step, as pins and tenants come and go between steps.
+    fn ask_all(&mut self, page: Page, context: &mut Context<'_, impl Vm>) -> bool {
+        let payers: Vec<TenantId> = if context.replacement.is_per_tenant() {
+            context.memory.tenants.ids().collect()
+        } else {
+            vec![TenantId(0)]
+        };
+        self.futile.asked_of_all = (2 * self.futile.asked_of_all).max(context.memory.budget.batch);
+        let wanted = (self.futile.asked_of_all, usize::MAX);
+        payers
+            .into_iter()
+            .map(|payer| self.evict(payer, wanted, Some(page), context))
+            .sum::<usize>()
+            > 0
     }
 
     /// One step of background work. Returns whether it took any.
@@ -289,14 +302,14 @@ impl Reclaimer {
     }
 
     /// Asks a tenant's policy for up to `count` victims, in up to `most_runs` runs of neighbours, and
-    /// sends them on their way.
+    /// sends them on their way. Returns how many there were.
     fn evict(
         &mut self,
         payer: TenantId,
         (count, most_runs): (usize, usize),
         incoming: Option<Page>,
         context: &mut Context<'_, impl Vm>,
-    ) {
+    ) -> usize {
         let Context { memory, replacement, progress, vm, tickets } = context;
         let (mut victims, mut kept) = (Vec::<(FrameId, Purpose)>::new(), Vec::new());
         let (limit, mut runs, mut compressions) = (self.tier_frames(memory), 0, 0);
@@ -328,7 +341,7 @@ impl Reclaimer {
         self.futile.choices += 1;
         victims.sort_unstable_by_key(|(id, _)| memory.pages[*id].page);
         let (mut parked, mut to_park, mut to_drop) = (Vec::new(), Vec::new(), Vec::new());
-        for (id, purpose) in victims {
+        for &(id, purpose) in &victims {
             let frame = &memory.pages[id];
             let readable = || memory.areas.get(frame.page).is_some_and(|area| area.is_readable());
             match frame.state {
@@ -345,6 +358,7 @@ impl Reclaimer {
         }
         tickets.extend(Park::begin(to_park, memory, *vm).map(Ticket::Park));
         self.on_parked(parked, memory, *vm);
+        victims.len()
     }
 
     fn count_eviction(&mut self, id: FrameId, memory: &Memory) {
@@ -604,6 +618,16 @@ mod tests {
             reclaimer.tick(context.memory);
             !reclaimer.grants_frame(context.memory) && reclaimer.make_room(Page(999), context)
         });
+    }
+
+    #[test]
+    fn a_frame_that_is_unpinned_at_the_end_of_a_search_is_still_found() {
+        let mut bench = Bench::new(Compress::Off, usize::MAX);
+        bench.reclaimer.futile.choices = bench.memory.budget.frames;
+        bench.run(|reclaimer, context| {
+            !reclaimer.grants_frame(context.memory) && reclaimer.make_room(Page(999), context)
+        });
+        assert!(bench.memory.free_frames() > 0);
     }
 
     #[test]
