@@ -45,7 +45,7 @@ pub struct Refusal {
 /// What has been tried since a victim was last evicted. The kernel may have them all pinned.
 #[derive(Default)]
 struct Futile {
-    /// Choices of victims.
+    /// Victims chosen. A choice that found none counts as one.
     choices: usize,
     /// The victims last asked of every tenant, once the one that should pay had nothing to give.
     asked_of_all: usize,
@@ -338,7 +338,8 @@ impl Reclaimer {
             victims.push((id, if compress { Purpose::Compress } else { Purpose::Evict }));
         }
         kept.into_iter().for_each(|id| memory.pages.readmit(id));
-        self.futile.choices += 1;
+        // Each refusal costs a system call, so a search through pinned pages doubles its step.
+        self.futile.choices += victims.len().max(1);
         victims.sort_unstable_by_key(|(id, _)| memory.pages[*id].page);
         let (mut parked, mut to_park, mut to_drop) = (Vec::new(), Vec::new(), Vec::new());
         for &(id, purpose) in &victims {
