@@ -30,6 +30,10 @@ fn mappings_keep_the_kernels_meaning() {
 
 #[test]
 fn every_way_to_start_a_process_works() {
+    let setting = std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled");
+    if !setting.is_ok_and(|setting| !setting.contains("[never]")) {
+        untested("evicting a huge page after a fork: transparent huge pages are off");
+    }
     passes_every_case(&compiled("fork"), "./fork");
 }
 

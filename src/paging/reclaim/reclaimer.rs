@@ -205,7 +205,7 @@ impl Reclaimer {
             return self.write_back(context);
         }
         self.searching = true;
-        // Give each frame the chance to be chosen before deciding that none can go.
+        // Charge the tenant whose turn it is for a few tries, before the others are asked.
         if self.futile.choices <= 2 * context.replacement.len() / batch {
             // A policy may keep choosing the same pages, which the kernel has pinned.
             let count = batch + self.futile.choices;
