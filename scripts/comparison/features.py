@@ -5,7 +5,7 @@ import subprocess
 from collections.abc import Callable
 from statistics import geometric_mean, median
 
-from . import rows
+from . import everyday
 from .machine import MIB, Failure
 from .measure import AS_NOBODY, Bench, Result, Sample
 
@@ -97,8 +97,8 @@ def policies(bench: Bench, name: str) -> list[Result]:
     """The real programs at a quarter of their peak, under each policy against the first."""
     seconds: dict[str, list[float]] = {policy: [] for policy in POLICIES}
     results = []
-    for program in rows.PROGRAMS:
-        peak, run = bench.prepare(program)
+    for program in everyday.PROGRAMS:
+        peak, run = everyday.prepare(bench, program)
         _, cap = bench.limit_and_cap(peak)
         times: dict[str, list[float]] = {policy: [] for policy in POLICIES}
         for policy in POLICIES * bench.options.runs:

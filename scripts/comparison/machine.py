@@ -84,6 +84,11 @@ class Machine:
     def members(self) -> list[int]:
         return [int(pid) for pid in (self.group / "cgroup.procs").read_text().split()]
 
+    def has_killed(self) -> bool:
+        """Whether the kernel has killed a process of the limited cgroup, for lack of memory."""
+        events = self.group / ("memory.oom_control" if self.version == 1 else "memory.events")
+        return events.exists() and "oom_kill 0" not in events.read_text().splitlines()
+
     def _enable_memory_controller(self, ours: list[int]) -> None:
         control = self.parent / "cgroup.subtree_control"
         if self.version == 1 or "memory" in control.read_text().split():

@@ -30,6 +30,10 @@ class OutOfMemory(Failure):
     """The kernel killed the program."""
 
 
+class OutOfTime(Failure):
+    """The program was still running at the time limit."""
+
+
 @dataclass
 class Sample:
     seconds: float
@@ -54,13 +58,17 @@ class Result:
     our_cpu: list[float] = field(default_factory=list)
     disk: list[float] = field(default_factory=list)
     kernel_swap_kills: int = 0
+    kernel_swap_timeouts: int = 0
+    # Each counts as the time limit, so our time is then only a lower bound.
+    our_timeouts: int = 0
 
     @property
     def ratio(self) -> float | None:
         return median(self.ours) / median(self.theirs) if self.ours and self.theirs else None
 
 
-Side = Callable[[], Sample]
+# It gives no sample if the program never finished.
+Side = Callable[[], Sample | None]
 
 
 class Bench:
@@ -71,13 +79,13 @@ class Bench:
         self.home = machine.directory / "nobody"
         self.binary = machine.directory / "pagecap"
         shutil.copytree(CHECKOUT / "tests/programs", self.home)
+        shutil.copytree(CHECKOUT / "benches/programs", self.home, dirs_exist_ok=True)
         shutil.chown(self.home, "nobody")
         machine.directory.chmod(0o711)
         if options.only != "baseline":
             shutil.copy(options.pagecap, self.binary)
         for name in "pattern", "disk":
-            source = CHECKOUT / "benches/programs" / f"{name}.c"
-            self.run(["cc", "-O2", "-pthread", str(source), "-o", name, "-lm"])
+            self.run(["cc", "-O2", "-pthread", f"{name}.c", "-o", name, "-lm"])
 
     def run(self, words: list[str]) -> Sample:
         """The output is kept if it is short, and else its digest."""
@@ -103,8 +111,8 @@ class Bench:
                 errors.seek(0)
                 why = errors.read().decode(errors="replace").strip()
                 if seconds >= self.options.timeout:
-                    raise Failure(f"`{shlex.join(words)}` ran out of time")
-                if process.returncode == -signal.SIGKILL:
+                    raise OutOfTime(f"`{shlex.join(words)}` ran out of time")
+                if process.returncode == -signal.SIGKILL or self.machine.has_killed():
                     raise OutOfMemory(f"`{shlex.join(words)}` was killed for lack of memory. {why}")
                 raise Failure(f"`{shlex.join(words)}` ended with {process.returncode}: {why}")
         output = head if len(head) < 4096 else head + rest.digest()
@@ -125,8 +133,8 @@ class Bench:
         flags = ["--quiet", "--cap", str(cap), "--swap-dir", str(self.home), *more]
         return [*AS_NOBODY, str(self.binary), "run", *flags, *shlex.split(self.options.flags), "--"]
 
-    def limit_and_cap(self, data: int) -> tuple[int, int]:
-        limit = data // rows.DATA_PER_LIMIT // MIB * MIB
+    def limit_and_cap(self, data: int, share: float = 1 / rows.DATA_PER_LIMIT) -> tuple[int, int]:
+        limit = int(data * share) // MIB * MIB
         allowance = self.options.allowance * MIB + data * self.options.allowance_percent / 100
         cap = int(limit - allowance) // 4096 * 4096
         if cap < MIB:
@@ -138,10 +146,9 @@ class Bench:
         sides += [("pagecap", ours, result.ours, result.our_cpu)]
         for _ in range(self.options.runs):
             for name, side, seconds, cpu in sides:
-                if self.options.only in (None, name):
-                    sample = side()
+                if self.options.only in (None, name) and (sample := side()):
                     seconds.append(sample.seconds)
-                    cpu.append(sample.cpu_seconds)
+                    cpu.extend([sample.cpu_seconds] if sample.cpu_seconds else [])
                     print(f"{result.name}: {name} {sample.seconds:.2f} s", file=sys.stderr)
             sides.reverse()
         return result
@@ -152,9 +159,10 @@ class Bench:
         data: int,
         run: Callable[[list[str]], Sample],
         ours: Callable[[list[str], int], Sample] | None = None,
+        share: float = 1 / rows.DATA_PER_LIMIT,
     ) -> Result:
         """`ours` is given the words that enter the cgroup, and the cap. By default it is `pagecap run`."""
-        limit, cap = result.limit_bytes, result.cap_bytes = self.limit_and_cap(data)
+        limit, cap = result.limit_bytes, result.cap_bytes = self.limit_and_cap(data, share)
 
         def side(swap: int) -> Sample:
             with self.machine.limited(limit, swap) as enter:
@@ -162,17 +170,26 @@ class Bench:
                     return run(enter)
                 return ours(enter, cap) if ours else run(enter + self.pagecap(cap))
 
-        def kernel_side() -> Sample:
+        def kernel_side() -> Sample | None:
             # The kernel sometimes kills a program that dirties pages faster than it swaps them.
-            swap = 2 * data // MIB * MIB
-            for _ in range(SWAP_ATTEMPTS - 1):
+            deadline = time.monotonic() + self.options.timeout
+            for _ in range(SWAP_ATTEMPTS):
                 try:
-                    return side(swap)
+                    return side(2 * data // MIB * MIB) if time.monotonic() < deadline else None
                 except OutOfMemory:
                     result.kernel_swap_kills += 1
-            return side(swap)
+                except OutOfTime:
+                    result.kernel_swap_timeouts += 1
+            return None
 
-        return self.alternate(result, kernel_side, lambda: side(0))
+        def our_side() -> Sample:
+            try:
+                return side(0)
+            except OutOfTime:
+                result.our_timeouts += 1
+                return Sample(self.options.timeout, 0, 0, b"")
+
+        return self.alternate(result, kernel_side, our_side)
 
     def walk(
         self,
@@ -213,31 +230,6 @@ class Bench:
         # Ours would count the runs that calibrate the model.
         result.their_cpu = result.our_cpu = []
         return [result]
-
-    def prepare(self, name: str) -> tuple[int, Callable[[list[str]], Sample]]:
-        """The program's natural peak, and a way to run it that checks what it prints."""
-        program = rows.PROGRAMS[name]
-        size = max(1, round(program.size * self.options.scale))
-        if program.input_from:
-            self.run(["sh", "-c", program.input_from.format(size=size) + " >input && sync input"])
-        words = shlex.split(program.command.format(size=size))
-        natural = self.run(words)
-
-        def run(wrapper: list[str]) -> Sample:
-            sample = self.run(wrapper + words)
-            if sample.output != natural.output:
-                raise Failure(f"`{shlex.join(wrapper + words)}` printed something else")
-            return sample
-
-        return natural.peak_bytes, run
-
-    def program(self, name: str) -> list[Result]:
-        return [self.against_swap(Result(name), *self.prepare(name))]
-
-    def fits(self, name: str) -> list[Result]:
-        peak, run = self.prepare(name.removeprefix("fits-"))
-        result = Result(name, "uncapped", target=rows.FITS_TARGET, cap_bytes=2 * peak)
-        return [self.alternate(result, lambda: run(AS_NOBODY), lambda: run(self.pagecap(2 * peak)))]
 
     def scaling(self, name: str) -> list[Result]:
         """Uniform random reads, of which the share of the data outside memory must fault."""

@@ -3,22 +3,10 @@
 import json
 from dataclasses import asdict
 from html import escape
-from statistics import geometric_mean, median
+from statistics import median
 
-from . import rows
 from .machine import MIB
 from .measure import Result
-
-
-def programs_mean(results: list[Result]) -> list[Result]:
-    """The row that sums up the real programs, if all of them were measured."""
-    programs = [result for result in results if result.name in rows.PROGRAMS and result.ratio]
-    if len(programs) < len(rows.PROGRAMS):
-        return []
-    mean = Result("programs, geometric mean", target=rows.PROGRAMS_TARGET)
-    mean.theirs = [geometric_mean(median(result.theirs) for result in programs)]
-    mean.ours = [geometric_mean(median(result.ours) for result in programs)]
-    return [mean]
 
 
 def middle(samples: list[float]) -> str:
@@ -29,15 +17,18 @@ def cells(result: Result) -> dict[str, str]:
     ratio, target = result.ratio, result.target
     sizes = [size for size in (result.limit_bytes, result.cap_bytes) if size]
     over_disk = [median(result.ours) / median(result.disk)] if result.ours and result.disk else []
+    over = "> " if result.our_timeouts else ""
+    met = not over and ratio and target and ratio <= target
     return {
         "Work": result.name,
         "Limit / cap, MiB": " / ".join(f"{size / MIB:.0f}" for size in sizes),
         "Against": result.baseline,
         "Unit": result.unit,
-        "Baseline": middle(result.theirs),
-        "pagecap": middle(result.ours),
-        "Ratio": f"{ratio:.2f}" if ratio else "",
-        "Target": f"{target} {'met' if ratio <= target else 'missed'}" if ratio and target else "",
+        "Baseline": middle(result.theirs) or "never" * bool(result.kernel_swap_kills + result.kernel_swap_timeouts),
+        "Baseline's kills": str(result.kernel_swap_kills or ""),
+        "pagecap": over + middle(result.ours),
+        "Ratio": f"{over}{ratio:.2f}" if ratio else "",
+        "Target": f"{target} {'met' if met else 'missed'}" if ratio and target else "",
         "Disk alone": middle(result.disk),
         "pagecap / disk": middle(over_disk),
         "Baseline CPU, s": middle(result.their_cpu),
@@ -49,10 +40,8 @@ def markdown(results: list[Result], setting: dict[str, str]) -> str:
     header = list(cells(Result("")))
     table = [header, ["---"] * len(header), *(list(cells(result).values()) for result in results)]
     lines = [f"| {' | '.join(row)} |" for row in table]
-    lines += ["", "Medians. A pattern's time leaves out its fill; CPU time includes it.", ""]
-    for result in results:
-        if kills := result.kernel_swap_kills:
-            lines += [f"- {result.name}: runs killed under kernel swap, and repeated: {kills}"]
+    lines += ["", "Medians. A pattern's time leaves out its fill; CPU time includes it."]
+    lines += ["A run that the kernel killed is repeated. One of ours that timed out counts as the limit.", ""]
     return "\n".join(lines + [f"- {name}: {value}" for name, value in setting.items()]) + "\n"
 
 
