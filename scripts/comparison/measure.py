@@ -148,7 +148,9 @@ class Bench:
             for name, side, seconds, cpu in sides:
                 if self.options.only in (None, name) and (sample := side()):
                     seconds.append(sample.seconds)
-                    cpu.extend([sample.cpu_seconds] if sample.cpu_seconds else [])
+                    # A run that timed out has none.
+                    if sample.cpu_seconds:
+                        cpu.append(sample.cpu_seconds)
                     print(f"{result.name}: {name} {sample.seconds:.2f} s", file=sys.stderr)
             sides.reverse()
         return result

@@ -17,6 +17,7 @@ def cells(result: Result) -> dict[str, str]:
     ratio, target = result.ratio, result.target
     sizes = [size for size in (result.limit_bytes, result.cap_bytes) if size]
     over_disk = [median(result.ours) / median(result.disk)] if result.ours and result.disk else []
+    never_finished = not result.theirs and (result.kernel_swap_kills or result.kernel_swap_timeouts)
     over = "> " if result.our_timeouts else ""
     met = not over and ratio and target and ratio <= target
     return {
@@ -24,7 +25,7 @@ def cells(result: Result) -> dict[str, str]:
         "Limit / cap, MiB": " / ".join(f"{size / MIB:.0f}" for size in sizes),
         "Against": result.baseline,
         "Unit": result.unit,
-        "Baseline": middle(result.theirs) or "never" * bool(result.kernel_swap_kills + result.kernel_swap_timeouts),
+        "Baseline": "never" if never_finished else middle(result.theirs),
         "Baseline's kills": str(result.kernel_swap_kills or ""),
         "pagecap": over + middle(result.ours),
         "Ratio": f"{over}{ratio:.2f}" if ratio else "",
