@@ -25,3 +25,16 @@ pub fn wake_all(word: &AtomicU32) {
         )
     };
 }
+
+/// Has the kernel add zero to a word, which makes its page this process's own. Unlike other writes,
+/// this one fails at a page that is absent, rather than wait for a pager.
+pub fn rewrite(word: usize) {
+    const ADD_ZERO: i32 = libc::FUTEX_OP_ADD << 28;
+    // The call wakes a sleeper if the word has this value, and sleepers allow for that.
+    const IF_UNLIKELY: i32 = libc::FUTEX_OP_CMP_EQ << 24 | 0x7a5;
+    let (unused, operation) = (0u32, libc::FUTEX_WAKE_OP | libc::FUTEX_PRIVATE_FLAG);
+    let change = (ADD_ZERO | IF_UNLIKELY) as usize;
+    let arguments = [&raw const unused as usize, operation as usize, 0, 0, word, change];
+    // SAFETY: the kernel checks the address, and the word keeps its value.
+    let _ = unsafe { vm::call(libc::SYS_futex, arguments) };
+}

@@ -19,7 +19,7 @@ use crate::sys::keepalive::hold_until_exit;
 use crate::sys::memory::{GrowingMapping, Mapping, Memory, not_resident};
 use crate::sys::stderr::{fatal, must, say};
 use crate::sys::uffd::{Stopped, Uffd};
-use crate::sys::{marks, vm};
+use crate::sys::{futex, marks, vm};
 
 /// Address space for parked pages, unless the cap asks for more.
 const PARKING_BYTES: usize = 1 << 38;
@@ -27,6 +27,9 @@ const PARKING_BYTES: usize = 1 << 38;
 const WORTH_A_HUGE_PAGE: usize = 16;
 /// Nor do they where huge pages are larger than this, as it would all be above the cap.
 const LARGEST_HUGE_PAGE: usize = 2 << 20;
+
+/// Whether a raw system call can drop a page while it is being parked, as the pager does not see it.
+const MISSES_RAW_CALLS: bool = cfg!(feature = "interpose");
 
 /// Pages under `mprotect`, in every pager of the process.
 static RESTRICTED: AtomicUsize = AtomicUsize::new(0);
@@ -348,8 +351,16 @@ impl Vm for UffdVm {
             if by == ParkBy::Copy {
                 // Protect first, or a write during the copy would be lost.
                 self.write_protect(pages, true);
-                self.memory
-                    .copy(self.bytes_at(Location::Parked(run[0].slot), run.len()), home.start);
+                let slots = self.bytes_at(Location::Parked(run[0].slot), run.len());
+                if !MISSES_RAW_CALLS {
+                    self.memory.copy(slots, home.start);
+                } else if !self.memory.copy_unless_dropped(slots.clone(), home.start) {
+                    self.memory.discard([slots]);
+                    self.write_protect(pages, false);
+                    run.iter_mut()
+                        .for_each(|request| request.outcome = ParkOutcome::RefusedWritable);
+                    continue;
+                }
                 copied.push(pages);
                 for (request, refilled) in run.iter_mut().zip(refilled) {
                     request.outcome =
@@ -357,7 +368,9 @@ impl Vm for UffdVm {
                 }
                 continue;
             }
-            if by == ParkBy::UnshareAndMove {
+            if by == ParkBy::UnshareAndMove && MISSES_RAW_CALLS {
+                home.step_by(page_size()).for_each(futex::rewrite);
+            } else if by == ParkBy::UnshareAndMove {
                 let _ = self.advise(pages, libc::MADV_POPULATE_WRITE);
             }
             while !run.is_empty() {
