@@ -122,7 +122,8 @@ pub(crate) struct Options {
     pub auto_cap: bool,
     /// The share of the time that an automatic cap lets the program stall.
     pub stall_target: f64,
-    pub policy: &'static str,
+    /// `None` for the default.
+    pub policy: Option<&'static str>,
     pub tracking: Tracking,
     pub serve: Serve,
     /// Whether regions ask for the gate.
@@ -155,7 +156,7 @@ impl Default for Options {
             cap: None,
             auto_cap: false,
             stall_target: 0.05,
-            policy: catalogue::DEFAULT,
+            policy: None,
             tracking: Tracking::Uffd,
             serve: Serve::Auto,
             gate: false,
@@ -224,7 +225,7 @@ pub(crate) const TABLE: &[Setting] = &[
         name: "policy",
         value: "NAME",
         help: "The replacement policy",
-        apply: |options, text| catalogue::live(text).map(|(name, _)| options.policy = name),
+        apply: |options, text| catalogue::live(text).map(|(name, _)| options.policy = Some(name)),
     },
     Setting {
         name: "tracking",
@@ -472,6 +473,11 @@ impl Options {
         let disks = self.swap_dirs.iter().filter_map(|dir| nix::sys::statvfs::statvfs(dir).ok());
         let disks: u64 = disks.map(|disk| disk.blocks() * disk.fragment_size()).sum();
         disks as usize + crate::sys::info::total_memory()
+    }
+
+    /// A recording holds only the hits that trap, and Clock traps far more of them than the default does.
+    pub fn policy(&self) -> &'static str {
+        self.policy.unwrap_or(if self.record.is_some() { "clock" } else { catalogue::DEFAULT })
     }
 
     /// The cap, checked.

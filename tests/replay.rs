@@ -19,7 +19,7 @@ fn every_policy_equals_sim(tracking: &str) {
     let trial = format!("--refs {} --frames 1,3,12 --policy all", seeded(1, 500));
     let real = rows(&format!("replay --tracking {tracking} {trial}"));
     let simulated = rows(&format!("sim {trial}"));
-    assert_eq!((real.len(), simulated.len()), (45, 45));
+    assert_eq!((real.len(), simulated.len()), (48, 48));
     for (real, simulated) in real.iter().zip(&simulated) {
         for key in ["policy", "frames", "references", "faults", "writebacks"] {
             assert_eq!(real[key], simulated[key], "{real} against {simulated}");
@@ -54,7 +54,7 @@ fn a_recording_predicts_major_faults_at_twice_its_cap_and_replays() {
         json(&std::fs::read_to_string(stats).unwrap())["major_faults"].as_f64().unwrap()
     };
     major_faults(&format!("--cap 4M --record {trace}"));
-    let real = major_faults("--cap 8M");
+    let real = major_faults("--cap 8M --policy clock");
     let found = json(&pagecap(&format!("analyze {trace} --policy clock --cap 8M --json")).1);
     let predicted = found["predictions"][0]["major_faults"].as_f64().unwrap();
     assert!(real > 500.0 && (predicted / real - 1.0).abs() < 0.15, "{predicted} for {real}");

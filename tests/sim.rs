@@ -27,7 +27,7 @@ fn nothing_beats_opt_and_stack_policies_show_no_anomaly() {
     for seed in 0..10 {
         let refs = seeded(seed, 600);
         let all = rows(&format!("sim --refs {refs} --frames 1-24 --policy all"));
-        assert_eq!(all.len(), 15 * 24);
+        assert_eq!(all.len(), 16 * 24);
         for row in all {
             assert!(
                 row["faults"].as_u64().unwrap() >= row["opt_faults"].as_u64().unwrap(),

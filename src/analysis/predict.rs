@@ -6,6 +6,7 @@ use serde::Serialize;
 use crate::error::Result;
 use crate::options::minimum_cap;
 use crate::paging::budget::Budget;
+use crate::paging::pace::Pipeline;
 use crate::policy::Page;
 use crate::sim::{MAX_FRAMES, Outcome, Simulator, Tuning};
 use crate::trace::{Event, Recording, Reference};
@@ -25,7 +26,7 @@ pub struct Prediction {
 /// The pages that a live pager keeps under a cap. The rest goes to I/O buffers, to each frame's
 /// records, and to frames that are kept free ahead of need.
 fn frames_under(cap: usize, page: usize) -> usize {
-    let budget = Budget::new(cap.max(minimum_cap(page)), page, 0);
+    let budget = Budget::with_pipeline(cap.max(minimum_cap(page)), page, 0, Pipeline::Narrow);
     budget.frames.saturating_sub(budget.batch * 5 / 2).clamp(1, MAX_FRAMES)
 }
 

@@ -96,12 +96,13 @@ impl Args {
         }
         let mut policies = sim::live_policies_named(&self.policy)?;
         if policies.is_empty() {
-            policies.push(base.policy);
+            policies.push(Options { record: self.record.clone(), ..base.clone() }.policy());
         }
         let mut variants = Vec::new();
         for capped in caps {
             for &policy in &policies {
-                let options = Options { policy, record: self.record.clone(), ..capped.clone() };
+                let options =
+                    Options { policy: Some(policy), record: self.record.clone(), ..capped.clone() };
                 options.cap_bytes()?;
                 variants.push(options);
             }
@@ -122,7 +123,7 @@ impl Run {
     fn measure(spec: Spec, options: Options) -> Result<Self> {
         let progress = ProgressBar::no_length()
             .with_style(ProgressStyle::with_template("{prefix} {msg:11} {wide_bar} {percent:>3}%")?)
-            .with_prefix(format!("{} in {}", options.policy, Bytes(options.cap_bytes()? as u64)))
+            .with_prefix(format!("{} in {}", options.policy(), Bytes(options.cap_bytes()? as u64)))
             .with_finish(ProgressFinish::AndClear);
         let costs =
             Costs::calibrate(&spec, &Options { record: None, ..options.clone() }, &progress)?;
@@ -141,7 +142,7 @@ impl Run {
         let mut record = json!({
             "format_version": STATS_VERSION,
             "pattern": self.pattern(),
-            "policy": options.policy,
+            "policy": options.policy(),
             "tracking": options.tracking.to_string(),
             "serve": options.serve.to_string(),
             "size_bytes": spec.size,
@@ -171,7 +172,7 @@ impl Run {
     fn row(&self) -> Value {
         let (outcome, stats) = (&self.outcome, &self.outcome.stats);
         json!({
-            "policy": self.options.policy,
+            "policy": self.options.policy(),
             "cap": Bytes(stats.cap_bytes).to_string(),
             "faults": stats.faults,
             "major": stats.major_faults,
@@ -200,7 +201,7 @@ impl Run {
 
     fn write_details(&self, out: &mut impl Write) -> io::Result<()> {
         let Self { options, costs, outcome, .. } = self;
-        writeln!(out, "policy      {}\n{}", options.policy, outcome.stats)?;
+        writeln!(out, "policy      {}\n{}", options.policy(), outcome.stats)?;
         writeln!(out, "elapsed     {}", Nanos(outcome.elapsed.as_nanos() as f64))?;
         writeln!(out, "fault rate  {:.6}", outcome.fault_rate())?;
         writeln!(
@@ -232,7 +233,7 @@ pub fn run(args: Args) -> Result<()> {
     let runs = runs.collect::<Result<Vec<Run>>>()?;
     if let Some(mut file) = html {
         let plot = |Run { options, outcome, .. }: &Run| {
-            let name = format!("{} in {}", options.policy, Bytes(outcome.stats.cap_bytes));
+            let name = format!("{} in {}", options.policy(), Bytes(outcome.stats.cap_bytes));
             (name, outcome.timeline.points().to_vec(), outcome.elapsed)
         };
         let title = format!("{} on {}", runs[0].pattern(), Bytes(spec.size as u64));

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish};
-use rustc_hash::FxHashMap;
+use rustc_hash::FxHashSet;
 
 use super::timing::nanos_each;
 use super::trial::{Case, Real, Row, Trial};
@@ -56,14 +56,16 @@ pub fn run(Args { trial, tracking, swap_dir }: Args) -> Result<()> {
     trial.report(&rows, Some((trace, tuning)), times)
 }
 
-/// Numbers pages from 0 in order of first use, so that any trace fits one small region.
+/// Numbers pages from 0, so that any trace fits one small region. Their order stays, as a policy may use it.
 fn renumber(trace: &[Reference]) -> (Vec<Reference>, usize) {
-    let mut numbers = FxHashMap::default();
-    let renumbered = |&Reference { page, write }: &Reference| {
-        let next = numbers.len() as u64;
-        Reference { page: *numbers.entry(page).or_insert(next), write }
+    let distinct: FxHashSet<u64> = trace.iter().map(|reference| reference.page).collect();
+    let mut pages: Vec<u64> = distinct.into_iter().collect();
+    pages.sort_unstable();
+    let renumbered = |&Reference { page, write }: &Reference| Reference {
+        page: pages.partition_point(|other| *other < page) as u64,
+        write,
     };
-    (trace.iter().map(renumbered).collect(), numbers.len().max(1))
+    (trace.iter().map(renumbered).collect(), pages.len().max(1))
 }
 
 fn replay(

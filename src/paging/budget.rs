@@ -1,5 +1,6 @@
 //! How a cap is divided among frames, buffers and bookkeeping, and the sizes that follow from it.
 
+use super::pace::Pipeline;
 use crate::store::storage::STRIPE_BYTES;
 
 /// Bytes of the cap set aside for each frame's records, here and in the policy.
@@ -9,8 +10,14 @@ const BUFFER_BYTES: usize = 4 << 20;
 const RUN_BYTES: usize = 1 << 20;
 /// Pages this far apart in the swap file are read in one transfer, with what lies between them.
 const NEAR_BYTES: usize = 24 << 10;
-/// The blocks of neighbours that are read together.
-const READ_BLOCK_BYTES: usize = 64 << 10;
+/// How much a scan may skip and still be followed.
+const SKIP_BYTES: usize = 64 << 10;
+
+/// What so many bytes of frames take of a cap.
+#[cfg(feature = "cli")]
+pub fn with_records(bytes: u64, page_size: u64) -> u64 {
+    bytes + bytes / page_size * FRAME_RECORDS as u64
+}
 
 /// Sizes in pages, unless they are named as bytes.
 #[derive(Clone, Copy, Debug)]
@@ -25,23 +32,52 @@ pub struct Budget {
     pub batch: usize,
     /// Textbook behaviour: evict only when full, one page at a time, and trap all that matters.
     pub exact: bool,
+    pub pipeline: Pipeline,
 }
 
 impl Budget {
     pub fn new(cap_bytes: usize, page_size: usize, readahead_bytes: usize) -> Self {
+        Self::with_pipeline(cap_bytes, page_size, readahead_bytes, Pipeline::Wide)
+    }
+
+    pub fn with_pipeline(
+        cap_bytes: usize,
+        page_size: usize,
+        readahead_bytes: usize,
+        pipeline: Pipeline,
+    ) -> Self {
         // A power of two, so that it seldom changes with the cap.
-        let buffers = (cap_bytes / page_size / 16).clamp(2, Self::most_buffers(page_size));
+        let buffers =
+            pipeline.scale(cap_bytes / page_size / 16).clamp(2, Self::most_buffers(page_size));
         let buffers = 1 << buffers.ilog2();
         let frames = (cap_bytes - buffers * page_size) / (page_size + FRAME_RECORDS);
         let frames = frames.min(u32::MAX as usize / 2);
-        let batch = (frames / 64).clamp(1, (RUN_BYTES / page_size).max(1));
-        Self { cap_bytes, page_size, readahead_bytes, frames, buffers, batch, exact: false }
+        let batch = pipeline.scale(frames / 64).clamp(1, (RUN_BYTES / page_size).max(1));
+        Self {
+            cap_bytes,
+            page_size,
+            readahead_bytes,
+            frames,
+            buffers,
+            batch,
+            exact: false,
+            pipeline,
+        }
     }
 
     #[cfg(feature = "cli")]
     pub fn exact(frames: usize, page_size: usize) -> Self {
         let cap_bytes = (frames + 1) * page_size;
-        Self { cap_bytes, page_size, readahead_bytes: 0, frames, buffers: 1, batch: 1, exact: true }
+        Self {
+            cap_bytes,
+            page_size,
+            readahead_bytes: 0,
+            frames,
+            buffers: 1,
+            batch: 1,
+            exact: true,
+            pipeline: Pipeline::Wide,
+        }
     }
 
     pub fn most_buffers(page_size: usize) -> usize {
@@ -65,18 +101,23 @@ impl Budget {
         self.pages_in(NEAR_BYTES)
     }
 
-    pub fn read_block(&self) -> usize {
-        self.pages_in(READ_BLOCK_BYTES)
+    pub fn scan_slack(&self) -> usize {
+        self.pages_in(SKIP_BYTES)
     }
 
     /// The high watermark: frames to keep free, or on their way to being free.
     pub fn headroom(&self) -> usize {
-        4 * self.batch
+        5 * self.batch
+    }
+
+    /// The most pages that the tracker closes together.
+    pub fn close_batch(&self) -> usize {
+        (self.frames / 128).clamp(1, self.longest_run())
     }
 
     /// The pages one stream asks for at a time. Two such windows can be in flight.
     pub fn stream_window(&self) -> usize {
-        (self.readahead_bytes / self.page_size / 2).min(self.frames / 32)
+        (self.readahead_bytes / self.page_size / 2).min(self.pipeline.scale(self.frames / 32))
     }
 
     /// How many of the pages that faults last asked for are safe from eviction.

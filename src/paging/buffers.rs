@@ -32,6 +32,10 @@ impl Buffers {
         !self.taken.is_empty() && self.taken.len() != self.count
     }
 
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
     pub fn available(&self) -> usize {
         if self.is_outdated() { 0 } else { self.count - self.in_use }
     }

@@ -2,11 +2,13 @@
 
 use std::io;
 
+use super::codec::{self, Packed};
 use super::fingerprints::Key;
 use super::memory::Memory;
 use super::protection;
 use super::table::{Entry, FrameId, SwapCopy, checksum};
 use crate::collections::List;
+use crate::policy::bits::Arrival;
 use crate::store::storage::{Place, Storage, Transfer};
 use crate::vm::interface::Vm;
 use crate::vm::page::{BufferId, Location, Page, PageRange, ParkingSlot};
@@ -21,13 +23,13 @@ pub struct Wanted {
     pub write: bool,
     /// Keep it unmapped, to learn when the program gets there.
     pub marker: bool,
-    /// A stream asks for it, so if it is untouched it is filled with zeros.
-    pub streamed: bool,
+    /// If a stream asks for an untouched page, it is filled with zeros.
+    pub arrival: Arrival,
 }
 
 impl Wanted {
     pub fn plain(page: Page) -> Self {
-        Self { page, write: false, marker: false, streamed: false }
+        Self { page, write: false, marker: false, arrival: Arrival::Demanded }
     }
 }
 
@@ -68,6 +70,8 @@ struct PageIo {
     /// `None` if it needs no read.
     place: Option<Place>,
     from: Location,
+    /// Set while the buffer holds the page in compressed form.
+    packed: Option<Packed>,
     check: Check,
     dirty: bool,
     write_protect: bool,
@@ -124,8 +128,8 @@ impl Load {
     }
 
     fn begin_page(wanted: Wanted, copy: Option<SwapCopy>, memory: &mut Memory) -> PageIo {
-        let Wanted { page, write, marker, streamed } = wanted;
-        let id = memory.pages.begin_load(page, memory.areas.tenant_of(page), copy, streamed);
+        let Wanted { page, write, marker, arrival } = wanted;
+        let id = memory.pages.begin_load(page, memory.areas.tenant_of(page), copy, arrival);
         // When slots are scarce, one is worth more than the write that a kept copy might save.
         let scarce = copy.is_some() && memory.pages.swap().available() < memory.budget.headroom();
         PageIo {
@@ -133,6 +137,7 @@ impl Load {
             page,
             place: None,
             from: Location::Zeros,
+            packed: None,
             check: Check::None,
             dirty: write || scarce,
             write_protect: false,
@@ -148,12 +153,18 @@ impl Load {
         Self::new(pages.iter().map(begin).collect(), None, memory, vm)
     }
 
-    /// Decompresses a page into a buffer. That is done here, as the tier may change at any time.
-    fn begin_in_memory(wanted: Wanted, entry: Entry, memory: &mut Memory, vm: &impl Vm) -> PageIo {
-        let from = Location::Buffer(memory.buffers.take(1, vm).expect("a buffer is free"));
+    /// Copies a page's item to a buffer. That is done here, as the tier may change at any time.
+    fn begin_in_memory(
+        wanted: Wanted,
+        buffer: BufferId,
+        memory: &mut Memory,
+        vm: &impl Vm,
+    ) -> PageIo {
+        let (from, entry, mut packed) =
+            (Location::Buffer(buffer), memory.pages.entry(wanted.page), None);
         let copy = match entry {
             Entry::Compressed(item) => {
-                memory.tier.decompress(item, from, vm);
+                packed = Some(memory.tier.copy_out(item, from, vm));
                 memory.tier.remove(item, &mut memory.pages, vm)
             }
             Entry::Filled(word) => {
@@ -163,7 +174,7 @@ impl Load {
             _ => unreachable!("{entry:?} is not in memory"),
         };
         let wanted = Wanted { write: wanted.write || copy.is_none(), ..wanted };
-        PageIo { from, ..Self::begin_page(wanted, copy, memory) }
+        PageIo { from, packed, ..Self::begin_page(wanted, copy, memory) }
     }
 
     fn begin_read(wanted: Wanted, copy: Option<SwapCopy>, memory: &mut Memory) -> PageIo {
@@ -189,14 +200,14 @@ impl Load {
         memory: &mut Memory,
         (vm, storage): (&impl Vm, &impl Storage),
     ) -> List<Self> {
-        let (mut in_memory, mut reads, mut loads) =
+        let (mut unread, mut reads, mut loads) =
             (List::default(), List::default(), List::default());
         for &wanted in wanted {
             let copy = match memory.pages.entry(wanted.page) {
                 Entry::Swapped(copy) => Some(copy),
                 Entry::Untouched => None,
-                entry => {
-                    in_memory.push(Self::begin_in_memory(wanted, entry, memory, vm));
+                _ => {
+                    unread.push(wanted);
                     continue;
                 }
             };
@@ -207,6 +218,14 @@ impl Load {
             });
             reads.push(io);
         }
+        // Neighbours in neighbouring buffers are installed in one call.
+        let run = (unread.len() > 1).then(|| memory.buffers.take(unread.len(), vm)).flatten();
+        let begin = |(wanted, nth): (Wanted, u32)| {
+            let buffer =
+                run.map(|first| BufferId(first.0 + nth)).or_else(|| memory.buffers.take(1, vm));
+            Self::begin_in_memory(wanted, buffer.expect("a buffer is free"), memory, vm)
+        };
+        let in_memory: List<PageIo> = unread.into_iter().zip(0..).map(begin).collect();
         let place = |io: &PageIo| io.place.expect("it is to be read");
         let position = |io: &PageIo| position(place(io), io.page);
         reads.sort_unstable_by_key(position);
@@ -260,7 +279,15 @@ impl Load {
     /// Checks what was read, and installs what is right.
     pub fn complete(&mut self, outcome: io::Result<()>, vm: &impl Vm) {
         self.error = outcome.err();
+        let mut item = List::default();
         for io in self.pages.iter_mut().filter(|_| self.error.is_none()) {
+            if let Some(packed) = io.packed.take() {
+                vm.write(io.from, |bytes| {
+                    item.clear();
+                    item.extend_from_slice(&bytes[..packed.len as usize]);
+                    codec::unpack(packed, &item, bytes);
+                });
+            }
             io.arrived = vm.read(io.from, |bytes| io.check.passes(bytes));
         }
         for run in self.pages.chunk_by(|a, b| b.follows(a)).filter(|run| run[0].arrived) {

@@ -39,8 +39,7 @@ use crate::vm::page::{Page, PageRange};
 
 /// How long a fault waits for read-ahead to find room, when no ticket will make any.
 const PATIENCE: Duration = Duration::from_millis(1);
-/// The most pages to close, and the most separate runs of them, in one step.
-const CLOSE_PAGES: usize = 256;
+/// The most separate runs of pages to close in one step, where each takes a system call.
 const CLOSE_RUNS: usize = 8;
 /// Events that may pile up, and pages that a request looks at in one go.
 const BATCH: usize = 4096;
@@ -212,10 +211,12 @@ impl Paging {
             since: env.now,
             serving_itself: origin == Origin::Handler,
             late: frame.is_some_and(|id| self.memory.pages[id].state.is_busy()),
+            held_up: false,
         };
         self.waiters.begin(waiter, self.memory.budget.recent(), &self.memory.tenants);
+        self.prefetcher.on_touch(page, &self.memory);
         if write {
-            self.prefetcher.on_write(page);
+            self.prefetcher.on_write(page, &self.memory);
         }
         let next = match if self.paused { Attempt::Blocked } else { self.attempt(waiter, env) } {
             Attempt::Mapped { installed } => {
@@ -228,6 +229,7 @@ impl Paging {
             }
             Attempt::NeedsFrame | Attempt::Blocked => {
                 self.waiters.set_serving_itself(fault, false);
+                self.waiters.hold_up_last();
                 Next::Wait
             }
         };
@@ -339,7 +341,11 @@ impl Paging {
             }
             Ticket::Park(park) => {
                 let victims = park.finish(memory, vm);
-                self.reclaimer.on_parked(victims, memory, vm);
+                self.reclaimer.on_parked(victims, memory, vm, &mut self.ready);
+            }
+            Ticket::Compress(compress) => {
+                let victims = compress.finish(memory, vm);
+                self.reclaimer.on_compressed(victims, memory, vm);
             }
             Ticket::Discard(discard) => discard.finish(memory, vm),
             Ticket::Write(write) => {
@@ -426,10 +432,11 @@ impl Paging {
 
     /// Hands the events on. Until then the policy's view is out of date.
     fn sync(&mut self) {
+        let mut evicted = Vec::new();
         for event in self.memory.pages.drain_events() {
             match event {
-                Event::Admitted { id, page, tenant, dirty } => {
-                    self.replacement.insert(id, page, tenant, dirty)
+                Event::Admitted { id, page, tenant, dirty, arrival } => {
+                    self.replacement.insert(id, page, tenant, (dirty, arrival))
                 }
                 Event::Touched { id, write, was_closed } => {
                     self.replacement.touch(id, write, was_closed)
@@ -441,12 +448,14 @@ impl Paging {
                     self.just_opened = self.memory.budget.exact.then_some(id);
                 }
                 Event::Departed { page, tenant, kept } => {
+                    evicted.push(page);
                     self.sampler.on_departed(page, tenant, kept)
                 }
                 Event::Returned { page, tenant } => self.sampler.on_returned(page, tenant),
                 Event::Forgotten { page } => self.sampler.on_forgotten(page),
             }
         }
+        evicted.into_iter().for_each(|page| self.prefetcher.on_evicted(page, &self.memory));
         self.tracker.on_cleared(self.replacement.drain_cleared());
         self.tracker.on_evicted(self.reclaimer.take_evicted(), self.memory.budget.frames);
     }
@@ -488,6 +497,7 @@ impl Paging {
         if self.paused {
             return false;
         }
+        self.memory.fit_buffers(env.vm);
         let starved = self.retry_waiters(env);
         let may_read_ahead = !self.is_crowded()
             || self.waiters.iter().any(|waiter| waiter.fault.origin == Origin::Pager);
@@ -499,6 +509,8 @@ impl Paging {
                 (env.vm, env.storage),
                 &mut self.ready,
             ))
+            || (self.tracker.has_paid_for(self.memory.budget.close_batch())
+                && self.close_some(env.vm))
             || self.reclaim(env.vm, Reclaimer::step)
             || self.close_some(env.vm);
         self.note_refusal(env.storage);
@@ -534,8 +546,8 @@ impl Paging {
         }
         let (pages, open) = (&self.memory.pages, self.memory.budget.open_window());
         let (mut due, mut runs) = (Vec::<FrameId>::new(), 0);
-        while due.len() < CLOSE_PAGES
-            && runs < CLOSE_RUNS
+        while due.len() < self.memory.budget.close_batch()
+            && (runs < CLOSE_RUNS || vm.may_copy_out())
             && let Some(id) =
                 self.tracker.next_paid_for(open, |id| self.replacement.is_unreferenced(id))
         {
@@ -577,7 +589,12 @@ impl Paging {
         env: &Env<'_, impl Vm, impl Storage>,
     ) -> bool {
         self.sync();
-        self.reclaimer.tick(&self.memory);
+        self.reclaimer.tick(self.prefetcher.pages_saved(), &self.memory);
+        let Budget { cap_bytes, pipeline, .. } = self.memory.budget;
+        self.memory.budget.pipeline = self.waiters.pace().choose(pipeline);
+        if self.memory.budget.pipeline != pipeline {
+            self.resize(cap_bytes, env.vm);
+        }
         if tidy {
             self.reclaim(env.vm, Reclaimer::retry_full_store);
         }
@@ -604,15 +621,16 @@ impl Paging {
     /// Takes a new cap, and leaves getting under it to reclaim. What is pinned has to fit.
     pub fn resize(&mut self, cap_bytes: usize, vm: &impl Vm) {
         let memory = &mut self.memory;
-        let Budget { page_size, readahead_bytes, exact, .. } = memory.budget;
+        let Budget { page_size, readahead_bytes, exact, pipeline, .. } = memory.budget;
         if !exact {
-            memory.budget = Budget::new(
+            memory.budget = Budget::with_pipeline(
                 cap_bytes.max(2 * memory.areas.pinned() * page_size),
                 page_size,
                 readahead_bytes,
+                pipeline,
             );
         }
-        memory.buffers.resize(memory.budget.buffers, vm);
+        memory.fit_buffers(vm);
         self.waiters.keep_at_most(memory.budget.recent());
         if !self.replacement.is_per_tenant() {
             self.replacement.resize(TenantId(0), memory.budget.frames);

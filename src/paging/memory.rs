@@ -6,6 +6,7 @@ use super::buffers::Buffers;
 use super::pages::Pages;
 use super::tenants::Tenants;
 use super::tier::Tier;
+use crate::vm::interface::Vm;
 
 pub struct Memory {
     pub budget: Budget,
@@ -23,7 +24,16 @@ impl Memory {
     }
 
     pub fn free_frames(&self) -> usize {
-        self.budget.frames.saturating_sub(self.used_frames())
+        // Buffers that are to be given up stay until the last is out of use.
+        let extra_buffers = self.buffers.resident().saturating_sub(self.budget.buffers);
+        self.budget.frames.saturating_sub(self.used_frames() + extra_buffers)
+    }
+
+    /// Has as many buffers as the budget says, but adds none until frames have made room for them.
+    pub fn fit_buffers(&mut self, vm: &impl Vm) {
+        if self.budget.buffers <= self.buffers.count() || self.used_frames() <= self.budget.frames {
+            self.buffers.resize(self.budget.buffers, vm);
+        }
     }
 
     /// How many pages can be brought in on a guess, leaving a frame and a buffer for a fault.
@@ -47,5 +57,31 @@ impl Memory {
         counters.touched_bytes.set(bytes(self.pages.total().touched));
         counters.stored_bytes.set(bytes(self.pages.swap().used()));
         counters.compressed_bytes.set(bytes(self.tier.frames()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::paging::fixture::{map_zeros, memory};
+    use crate::paging::pace::Pipeline;
+    use crate::vm::fake::FakeVm;
+
+    #[test]
+    fn frames_and_buffers_each_wait_for_the_other_to_make_room() {
+        let vm = FakeVm::default();
+        let mut memory = memory(2048, &vm);
+        let wide = memory.budget;
+        let buffer = memory.buffers.take(1, &vm).unwrap();
+        memory.budget = Budget::with_pipeline(wide.cap_bytes, 4096, 0, Pipeline::Narrow);
+        memory.fit_buffers(&vm);
+        assert!(memory.free_frames() <= wide.frames);
+        memory.buffers.free(buffer, &vm);
+        assert_eq!(memory.free_frames(), memory.budget.frames);
+
+        map_zeros(0..memory.budget.frames as u64, &mut memory, &vm);
+        let narrow = std::mem::replace(&mut memory.budget, wide);
+        memory.fit_buffers(&vm);
+        assert!(memory.buffers.available() == narrow.buffers && narrow.buffers < wide.buffers);
     }
 }

@@ -10,14 +10,18 @@
 pub mod areas;
 pub mod budget;
 mod buffers;
+mod codec;
+mod compress;
 mod discard;
 mod fingerprints;
 #[cfg(test)]
 mod fixture;
+mod freeze;
 mod growth_limit;
 mod load;
 pub mod machine;
 pub mod memory;
+pub mod pace;
 pub mod pages;
 mod park;
 mod prefetch;

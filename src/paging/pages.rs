@@ -17,6 +17,8 @@
 //!                                                        finish_write  '------------'
 //! ```
 //!
+//! A victim that is offered to the compressed tier goes from `Parked` to `Compressing*` and back first.
+//!
 //! A starred state is *busy*: a ticket has the frame, and nothing else may change it.
 //!
 //! Invariants, which [`Pages::check`] tests:
@@ -35,6 +37,7 @@ use super::swap_space::SwapSpace;
 use super::table::{Entry, FrameId, ItemId, PageTable, SwapCopy};
 use super::tenants::TenantId;
 use crate::collections::List;
+use crate::policy::bits::Arrival;
 use crate::vm::interface::Access;
 use crate::vm::page::{Page, PageRange, ParkingSlot};
 
@@ -49,6 +52,8 @@ pub enum State {
     /// Unmapped, so that the next touch is seen.
     Parked(ParkingSlot),
     Unparking(ParkingSlot),
+    /// A victim that is being compressed.
+    Compressing(ParkingSlot),
     /// A clean victim, being discarded where it is.
     Dropping,
     /// A dirty victim: waiting for a batch to fill, or for the store to take it.
@@ -61,7 +66,7 @@ pub enum State {
 impl State {
     pub fn is_busy(self) -> bool {
         use State::*;
-        matches!(self, Loading | Parking(_) | Unparking(_) | Dropping | Writing(_))
+        matches!(self, Loading | Parking(_) | Unparking(_) | Compressing(_) | Dropping | Writing(_))
     }
 
     /// Where it is parked, if it is at rest there.
@@ -85,8 +90,8 @@ pub struct FrameEntry {
     pub in_policy: bool,
     /// Read ahead and kept unmapped, so that its first touch starts the next read.
     pub marker: bool,
-    /// Brought in by a stream.
-    pub streamed: bool,
+    /// A page that is seen to be touched again counts as demanded.
+    pub arrival: Arrival,
     /// Closed only to see whether it is in the working set.
     pub sampled: bool,
     /// Whether it was there at a fork, so that another process may share its memory.
@@ -104,6 +109,7 @@ pub enum Event {
         page: Page,
         tenant: TenantId,
         dirty: bool,
+        arrival: Arrival,
     },
     /// A trapped touch. `was_closed` is false if only M was being watched.
     Touched {
@@ -146,7 +152,7 @@ pub struct Usage {
 /// How many frames are in the states that reclaim looks at.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Levels {
-    /// Victims that are being parked or dropped.
+    /// Victims that are being parked, compressed or dropped.
     pub evicting: usize,
     pub unwritten: usize,
     pub writing: usize,
@@ -157,7 +163,9 @@ pub struct Levels {
 impl Levels {
     fn count(&mut self, frame: &FrameEntry, step: isize) {
         let level = match frame.state {
-            State::Parking(_) | State::Dropping if !frame.in_policy => Some(&mut self.evicting),
+            State::Parking(_) | State::Compressing(_) | State::Dropping if !frame.in_policy => {
+                Some(&mut self.evicting)
+            }
             State::Unwritten(_) => Some(&mut self.unwritten),
             State::Writing(_) => Some(&mut self.writing),
             State::Buffered(_) => Some(&mut self.buffered),
@@ -405,8 +413,8 @@ impl Pages {
     fn admit(&mut self, id: FrameId, state: State) {
         debug_assert!(!self[id].in_policy);
         self.set_state(id, state, true);
-        let FrameEntry { page, tenant, dirty, .. } = self[id];
-        self.events.push(Event::Admitted { id, page, tenant, dirty });
+        let FrameEntry { page, tenant, dirty, arrival, .. } = self[id];
+        self.events.push(Event::Admitted { id, page, tenant, dirty, arrival });
     }
 
     fn open(&mut self, id: FrameId) {
@@ -451,7 +459,7 @@ impl Pages {
             write_protected: false,
             in_policy: false,
             marker: false,
-            streamed: false,
+            arrival: Arrival::Demanded,
             sampled: false,
             shared: false,
             version: self.frames.get(id.index()).map_or(0, |old| old.version),
@@ -471,13 +479,13 @@ impl Pages {
         page: Page,
         tenant: TenantId,
         copy: Option<SwapCopy>,
-        streamed: bool,
+        arrival: Arrival,
     ) -> FrameId {
         if self.entry(page) != Entry::Untouched {
             self.events.push(Event::Returned { page, tenant });
         }
         let id = self.give_frame(page, tenant, copy);
-        self.frame(id).streamed = streamed;
+        self.frame(id).arrival = arrival;
         self.set_state(id, State::Loading, false);
         id
     }
@@ -498,7 +506,7 @@ impl Pages {
     /// Gives a frame to an untouched page that the kernel has filled. It may be shared, as the page of
     /// zeros is.
     pub fn adopt(&mut self, page: Page, tenant: TenantId) {
-        let id = self.begin_load(page, tenant, None, false);
+        let id = self.begin_load(page, tenant, None, Arrival::Demanded);
         self.finish_load(id, true, None);
         self.frame(id).shared = true;
     }
@@ -537,6 +545,9 @@ impl Pages {
         }
         self.frame(id).sampled = false;
         let was_closed = self[id].access == Access::None;
+        if was_closed {
+            self.frame(id).arrival = Arrival::Demanded;
+        }
         self.events.push(Event::Touched { id, write, was_closed });
         self.open(id);
     }
@@ -574,12 +585,15 @@ impl Pages {
     }
 
     pub fn readmit(&mut self, id: FrameId) {
+        self.frame(id).arrival = Arrival::Demanded;
         self.admit(id, self[id].state);
     }
 
-    pub fn begin_park(&mut self, id: FrameId) -> Option<ParkingSlot> {
+    /// A page that is `copied` takes a stale slot if there is one, as that has its memory already.
+    pub fn begin_park(&mut self, id: FrameId, copied: bool) -> Option<ParkingSlot> {
         debug_assert!(self[id].state == State::Mapped && self[id].access == Access::Full);
-        let slot = self.take_parking_slot()?;
+        let stale = copied.then(|| self.stale.pop()).flatten().inspect(|_| self.surplus -= 1);
+        let slot = stale.or_else(|| self.take_parking_slot())?;
         self.set_state(id, State::Parking(slot), self[id].in_policy);
         Some(slot)
     }
@@ -605,6 +619,9 @@ impl Pages {
         let frame = self.frame(id);
         let was_closed = !std::mem::take(&mut frame.marker);
         (frame.sampled, frame.write_protected) = (false, false);
+        if was_closed {
+            frame.arrival = Arrival::Demanded;
+        }
         if frame.in_policy {
             self.set_state(id, State::Unparking(slot), true);
             self.events.push(Event::Touched { id, write, was_closed });
@@ -639,6 +656,18 @@ impl Pages {
         self.frame(id).marker = false;
         let state = if self[id].dirty { State::Unwritten(slot) } else { State::Buffered(slot) };
         self.set_state(id, state, false);
+    }
+
+    pub fn begin_compress(&mut self, id: FrameId) -> ParkingSlot {
+        let State::Parked(slot) = self[id].state else { unreachable!("it is parked") };
+        self.set_state(id, State::Compressing(slot), false);
+        slot
+    }
+
+    /// The victim is parked again, and must go on from there.
+    pub fn finish_compress(&mut self, id: FrameId) {
+        let State::Compressing(slot) = self[id].state else { unreachable!("it is compressed") };
+        self.set_state(id, State::Parked(slot), false);
     }
 
     /// Frees a parked victim whose bytes, and any copy, have passed to `entry`. Its slot is the
@@ -737,10 +766,10 @@ mod tests {
     /// A page that has been written, evicted and dropped.
     fn swapped() -> (Pages, SwapCopy) {
         let mut pages = Pages::new(4, 4);
-        let id = pages.begin_load(PAGE, TENANT, None, false);
+        let id = pages.begin_load(PAGE, TENANT, None, Arrival::Demanded);
         pages.finish_load(id, true, None);
         pages.mark_victim(id);
-        pages.begin_park(id).unwrap();
+        pages.begin_park(id, false).unwrap();
         pages.finish_park(id);
         pages.queue_victim(id);
         assert_eq!(pages.levels(), Levels { unwritten: 1, ..Levels::default() });
@@ -768,7 +797,7 @@ mod tests {
     #[test]
     fn a_slot_is_kept_while_it_is_read_and_freed_by_the_first_write() {
         let (mut pages, copy) = swapped();
-        let id = pages.begin_load(PAGE, TENANT, Some(copy), false);
+        let id = pages.begin_load(PAGE, TENANT, Some(copy), Arrival::Demanded);
         assert!(pages.is_busy(PageRange::ALL) && !pages.is_busy(PageRange::single(Page(6))));
         pages.set_write_protected(id, true);
         pages.finish_load(id, false, None);
@@ -781,7 +810,7 @@ mod tests {
     #[test]
     fn a_failed_load_changes_nothing() {
         let (mut pages, copy) = swapped();
-        let id = pages.begin_load(PAGE, TENANT, Some(copy), false);
+        let id = pages.begin_load(PAGE, TENANT, Some(copy), Arrival::Demanded);
         pages.abort_load(id);
         assert_eq!(
             (pages.entry(PAGE), pages.total().frames, pages.swap().used()),
@@ -792,11 +821,17 @@ mod tests {
     #[test]
     fn a_page_that_moves_is_shown_to_the_policy_under_its_new_number() {
         let mut pages = Pages::new(4, 4);
-        let id = pages.begin_load(PAGE, TENANT, None, false);
+        let id = pages.begin_load(PAGE, TENANT, None, Arrival::Demanded);
         pages.finish_load(id, true, None);
         pages.drain_events().for_each(drop);
         pages.relocate(PAGE, Page(9));
-        let admitted = Event::Admitted { id, page: Page(9), tenant: TENANT, dirty: true };
+        let admitted = Event::Admitted {
+            id,
+            page: Page(9),
+            tenant: TENANT,
+            dirty: true,
+            arrival: Arrival::Demanded,
+        };
         assert!(pages.drain_events().skip(1).take(2).eq([Event::Removed { id }, admitted]));
         assert_eq!(
             (pages.entry(PAGE), pages.entry(Page(9))),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::table::FrameId;
 use super::tenants::TenantId;
-use crate::policy::bits::Bits;
+use crate::policy::bits::{Arrival, Bits};
 use crate::policy::frame::{self, Frame};
 use crate::policy::interface::{Policy, Watch};
 use crate::vm::page::Page;
@@ -90,7 +90,13 @@ impl Replacement {
         }
     }
 
-    pub fn insert(&mut self, id: FrameId, page: Page, tenant: TenantId, dirty: bool) {
+    pub fn insert(
+        &mut self,
+        id: FrameId,
+        page: Page,
+        tenant: TenantId,
+        (dirty, arrival): (bool, Arrival),
+    ) {
         let index = self.instance_of(tenant);
         let instance = &mut self.instances[index];
         let frame = instance.vacant.pop_front().unwrap_or_else(|| {
@@ -99,6 +105,7 @@ impl Replacement {
         });
         instance.ids[frame.index()] = id;
         instance.bits.load(frame, dirty);
+        instance.bits.set_arrival(frame, arrival);
         instance.policy.insert(frame, frame::Page(page.0), &mut instance.bits);
         self.places.resize(self.places.len().max(id.index() + 1), None);
         self.places[id.index()] = Some((index as u16, frame));
@@ -170,9 +177,9 @@ mod tests {
     #[test]
     fn the_clock_clears_what_it_passes_and_spares_what_is_touched_again() {
         let mut clock = replacement("clock");
-        [7, 3, 9]
-            .into_iter()
-            .for_each(|id| clock.insert(FrameId(id), Page(id.into()), TenantId(0), false));
+        [7, 3, 9].into_iter().for_each(|id| {
+            clock.insert(FrameId(id), Page(id.into()), TenantId(0), (false, Arrival::Demanded))
+        });
         assert_eq!(clock.pick_victim(TenantId(0), None), FrameId(7));
         assert!(clock.drain_cleared().eq([7, 3, 9].map(FrameId)));
         clock.touch(FrameId(3), false, true);
@@ -185,7 +192,12 @@ mod tests {
         let mut fifo = replacement("fifo");
         fifo.split(TenantId(1), 10);
         (0..4).for_each(|id| {
-            fifo.insert(FrameId(id), Page(id.into()), TenantId(id as u16 % 2), false)
+            fifo.insert(
+                FrameId(id),
+                Page(id.into()),
+                TenantId(id as u16 % 2),
+                (false, Arrival::Demanded),
+            )
         });
         assert_eq!(fifo.pick_victim(TenantId(1), None), FrameId(1));
         assert_eq!((fifo.len_for(TenantId(0)), fifo.len_for(TenantId(1)), fifo.len()), (2, 1, 3));

@@ -5,6 +5,9 @@ use std::ops::Range;
 use crate::collections::List;
 
 const GROUP: usize = u64::BITS as usize;
+/// The space grows to four times what is in use, as filling gaps sooner would scatter transfers. But it
+/// never passes twice that by more than this.
+const MOST_SLACK: usize = 1 << 18;
 
 /// A set of groups.
 #[derive(Default)]
@@ -34,7 +37,7 @@ impl GroupSet {
 }
 
 /// Fills one group of slots at a time. It prefers an empty group, then a new one, and settles for a
-/// half-empty one once the space is twice what is in use.
+/// mostly empty one once the space is sparse.
 #[derive(Default)]
 pub struct SlotAllocator {
     groups: List<u64>,
@@ -84,7 +87,8 @@ impl SlotAllocator {
             return next.expect("the set is not empty");
         }
         let count = self.groups.len();
-        let roomy = count * GROUP > 2 * (self.used + self.withheld);
+        let taken = self.used + self.withheld;
+        let roomy = count * GROUP > 2 * taken + (2 * taken).min(MOST_SLACK);
         if !roomy && count * GROUP < self.limit {
             self.groups.push(0);
             return count;
@@ -93,7 +97,8 @@ impl SlotAllocator {
             let mut lap = (self.cursor..count).chain(0..self.cursor);
             lap.find(|group| self.vacant(*group).count_ones() as usize >= least)
         };
-        roomy.then(|| with(GROUP / 2)).flatten().or_else(|| with(1)).expect("a slot is free")
+        let as_empty_as_most = || with(GROUP - taken.div_ceil(count));
+        roomy.then(as_empty_as_most).flatten().or_else(|| with(1)).expect("a slot is free")
     }
 
     pub fn take(&mut self) -> Option<u32> {
@@ -189,7 +194,7 @@ mod tests {
     }
 
     #[test]
-    fn churn_keeps_the_space_near_twice_what_is_used() {
+    fn churn_keeps_the_space_near_four_times_what_is_used() {
         let mut slots = SlotAllocator::new(usize::MAX);
         let mut held: Vec<u32> = (0..1000).filter_map(|_| slots.take()).collect();
         let mut random = fastrand::Rng::with_seed(1);
@@ -197,6 +202,6 @@ mod tests {
             slots.free(held.swap_remove(random.usize(..1000)));
             held.extend(slots.take());
         }
-        assert!(held.iter().all(|slot| *slot < 2100));
+        assert!(held.iter().all(|slot| *slot < 4100));
     }
 }

@@ -6,6 +6,7 @@
 
 use std::io;
 
+use super::compress::Compress;
 use super::discard::Discard;
 use super::load::Load;
 use super::park::Park;
@@ -19,6 +20,7 @@ pub enum Ticket {
     Load(Load),
     Unpark(Unpark),
     Park(Park),
+    Compress(Compress),
     Discard(Discard),
     Write(Write),
 }
@@ -45,6 +47,7 @@ impl Ticket {
             Self::Load(load) => load.complete(outcome, vm),
             Self::Unpark(unpark) => unpark.complete(vm),
             Self::Park(park) => park.complete(vm),
+            Self::Compress(compress) => compress.complete(vm),
             Self::Discard(discard) => discard.complete(vm),
             Self::Write(write) => write.complete(outcome),
         }

@@ -1,12 +1,11 @@
-//! The compressed tier: pages that LZ4 has shrunk, oldest first.
+//! The compressed tier: pages that have shrunk, oldest first.
 //!
 //! Items of one size class lie end to end in a row of parking slots, and the last fills any gap. So
 //! there is no fragmentation, and what the tier takes of the cap is known exactly.
 
-use lz4_flex::block::{compress_into, decompress_into, get_maximum_output_size};
-
+use super::codec::{self, Packed};
 use super::pages::Pages;
-use super::table::{Entry, FrameId, ItemId, SwapCopy, checksum};
+use super::table::{Entry, FrameId, ItemId, SwapCopy};
 use crate::collections::List;
 use crate::store::storage::SwapSlot;
 use crate::vm::interface::Vm;
@@ -15,8 +14,6 @@ use crate::vm::page::{Location, Page, ParkingSlot};
 /// Size classes to a page. Each wastes part of a slot, so a small cap gets few.
 const CLASSES: std::ops::RangeInclusive<usize> = 4..=64;
 const FRAMES_TO_A_CLASS: usize = 16;
-/// A page is kept only if it shrinks to this many quarters.
-const WORTHWHILE: usize = 3;
 /// The most victims that pass untried after one that did not shrink.
 const MOST_SKIPPED: u32 = 63;
 const NONE: u32 = u32::MAX;
@@ -62,11 +59,9 @@ impl Class {
 #[derive(Clone, Copy)]
 struct Item {
     page: Page,
-    /// Of the whole page.
-    checksum: u32,
+    packed: Packed,
     /// The store may have it too.
     slot: Option<SwapSlot>,
-    len: u32,
     /// Its place in its class.
     index: u32,
     /// The insertions before this one.
@@ -90,11 +85,6 @@ pub struct Tier {
     /// Failures in a row, and victims still to be skipped for them.
     failures: u32,
     skip: u32,
-}
-
-/// The word that a page repeats, if it does.
-pub fn repeated_word(bytes: &[u8]) -> Option<u32> {
-    (bytes[4..] == bytes[..bytes.len() - 4]).then(|| bytemuck::pod_read_unaligned(&bytes[..4]))
 }
 
 impl Tier {
@@ -132,8 +122,12 @@ impl Tier {
         Some((
             ItemId(self.oldest),
             item.page,
-            item.slot.map(|slot| SwapCopy { slot, checksum: item.checksum }),
+            item.slot.map(|slot| SwapCopy { slot, checksum: item.packed.checksum }),
         ))
+    }
+
+    pub fn has_copy(&self, id: ItemId) -> bool {
+        self.items[id.0 as usize].slot.is_some()
     }
 
     /// Whether an item is among the newest `frames` frames' worth, and whether among the oldest.
@@ -150,20 +144,24 @@ impl Tier {
         skip == 0
     }
 
-    /// Takes a parked victim, if it shrinks, and frees its frame. `frames` is how many the cap has.
-    pub fn insert(&mut self, id: FrameId, frames: usize, pages: &mut Pages, vm: &impl Vm) -> bool {
-        let (frame, slot_bytes) = (pages[id], vm.page_bytes());
+    /// A victim did not shrink.
+    pub fn count_failure(&mut self) {
+        self.failures += 1;
+        self.skip = (self.failures / 4).min(MOST_SKIPPED);
+    }
+
+    /// Takes a parked victim's compressed bytes, and frees its frame. `frames` is how many the cap has.
+    pub fn insert(
+        &mut self,
+        id: FrameId,
+        (packed, bytes): (Packed, &[u8]),
+        frames: usize,
+        pages: &mut Pages,
+        vm: &impl Vm,
+    ) {
+        let (frame, slot_bytes, len) = (pages[id], vm.page_bytes(), bytes.len());
         let slot = frame.state.parked_at().expect("a victim is parked first");
-        self.scratch.resize(get_maximum_output_size(slot_bytes), 0);
-        let shrunk = vm.read(Location::Parked(slot), |bytes| {
-            let len = compress_into(bytes, &mut self.scratch).ok()?;
-            (len <= slot_bytes / 4 * WORTHWHILE).then(|| (len, checksum(bytes)))
-        });
-        let Some((len, checksum)) = shrunk else {
-            self.failures += 1;
-            self.skip = (self.failures / 4).min(MOST_SKIPPED);
-            return false;
-        };
+        self.scratch.resize(slot_bytes, 0);
         self.failures = 0;
         if self.len() == 0 {
             let classes = (frames / FRAMES_TO_A_CLASS).clamp(*CLASSES.start(), *CLASSES.end());
@@ -183,13 +181,12 @@ impl Tier {
         } else {
             pages.mark_stale(slot);
         }
-        class.write(index * size, &self.scratch[..len], vm);
+        class.write(index * size, bytes, vm);
         class.items.push(number);
         let item = Item {
             page: frame.page,
-            checksum,
+            packed,
             slot: frame.copy.map(|copy| copy.slot),
-            len: len as u32,
             index: index as u32,
             born: self.insertions,
             older: self.newest,
@@ -202,32 +199,38 @@ impl Tier {
         *self.link_to_newer(self.newest) = number;
         (self.newest, self.insertions) = (number, self.insertions.wrapping_add(1));
         pages.compress(id, Entry::Compressed(ItemId(number)));
-        true
     }
 
     fn link_to_newer(&mut self, number: u32) -> &mut u32 {
         self.items.get_mut(number as usize).map_or(&mut self.oldest, |item| &mut item.newer)
     }
 
+    /// Reads an item into the scratch buffer.
+    fn read(&mut self, id: ItemId, vm: &impl Vm) -> (Packed, &[u8]) {
+        let Item { packed, index, .. } = self.items[id.0 as usize];
+        let bytes = &mut self.scratch[..packed.len as usize];
+        let size = bytes.len().next_multiple_of(self.step);
+        self.classes[size / self.step].read(index as usize * size, bytes, vm);
+        (packed, bytes)
+    }
+
+    /// Copies an item, still compressed, to the start of a buffer.
+    pub fn copy_out(&mut self, id: ItemId, to: Location, vm: &impl Vm) -> Packed {
+        let (packed, item) = self.read(id, vm);
+        vm.write(to, |bytes| bytes[..item.len()].copy_from_slice(item));
+        packed
+    }
+
     /// Writes out an item's page.
     pub fn decompress(&mut self, id: ItemId, to: Location, vm: &impl Vm) {
-        let item = self.items[id.0 as usize];
-        let (len, size) = (item.len as usize, (item.len as usize).next_multiple_of(self.step));
-        self.classes[size / self.step].read(
-            item.index as usize * size,
-            &mut self.scratch[..len],
-            vm,
-        );
-        let intact = vm.write(to, |bytes| {
-            decompress_into(&self.scratch[..len], bytes).ok() == Some(bytes.len())
-                && checksum(bytes) == item.checksum
-        });
-        assert!(intact, "the compressed copy of {:x?} was overwritten", item.page);
+        let (packed, item) = self.read(id, vm);
+        vm.write(to, |page| codec::unpack(packed, item, page));
     }
 
     /// Returns the page's copy in the store, which is now the caller's.
     pub fn remove(&mut self, id: ItemId, pages: &mut Pages, vm: &impl Vm) -> Option<SwapCopy> {
-        let Item { checksum, slot, len, index, older, newer, .. } = self.items[id.0 as usize];
+        let Item { packed: Packed { len, checksum }, slot, index, older, newer, .. } =
+            self.items[id.0 as usize];
         *self.link_to_newer(older) = newer;
         *self.items.get_mut(newer as usize).map_or(&mut self.newest, |item| &mut item.older) =
             older;
@@ -260,16 +263,25 @@ impl Tier {
 mod tests {
     use super::*;
     use crate::paging::tenants::TenantId;
+    use crate::policy::bits::Arrival;
     use crate::vm::fake::{Bytes, FakeVm, contents};
     use crate::vm::page::BufferId;
 
     fn offer(tier: &mut Tier, pages: &mut Pages, vm: &FakeVm, page: Page, bytes: Bytes) -> bool {
-        let (id, slot) =
-            (pages.begin_load(page, TenantId(0), None, false), pages.take_parking_slot().unwrap());
+        let (id, slot) = (
+            pages.begin_load(page, TenantId(0), None, Arrival::Demanded),
+            pages.take_parking_slot().unwrap(),
+        );
         vm.write(Location::Parked(slot), |to| to.copy_from_slice(&bytes));
         pages.finish_load(id, true, Some(slot));
         pages.mark_victim(id);
-        tier.insert(id, 1000, pages, vm)
+        let mut item = Vec::new();
+        let packed = codec::pack(&bytes, &mut item);
+        match packed {
+            Some(packed) => tier.insert(id, (packed, &item), 1000, pages, vm),
+            None => tier.count_failure(),
+        }
+        packed.is_some()
     }
 
     #[test]

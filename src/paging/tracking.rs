@@ -80,6 +80,11 @@ impl Tracker {
         })
     }
 
+    /// Whether so many pages whose R was cleared may be closed now.
+    pub fn has_paid_for(&self, pages: usize) -> bool {
+        self.cleared.len().min(self.credit) >= pages
+    }
+
     /// The same, if evictions have paid for it.
     pub fn next_paid_for(
         &mut self,

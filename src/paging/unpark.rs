@@ -1,6 +1,7 @@
 //! The ticket that brings parked pages home.
 
 use super::memory::Memory;
+use super::park::WORTH_MOVING;
 use super::protection;
 use super::table::FrameId;
 use crate::collections::List;
@@ -31,7 +32,7 @@ impl Unpark {
             let (ids, (page, first, dirty)) =
                 (run.iter().map(|(id, _)| *id).collect::<List<_>>(), run[0].1);
             let write_protect = !dirty && protection::watch_for_writes(&ids, memory, vm);
-            let leaves_slots = !dirty
+            let leaves_slots = (!dirty || ids.len() < WORTH_MOVING)
                 && !memory.budget.exact
                 && memory.free_frames() > ids.len() + memory.budget.batch / 2;
             memory.pages.expect_stale(if leaves_slots { ids.len() as isize } else { 0 });
@@ -56,8 +57,10 @@ impl Unpark {
     }
 
     pub fn complete(&self, vm: &impl Vm) {
-        // A move drops write protection, so a clean page is copied: it is never writable unseen.
-        let moved = if self.dirty { vm.unpark(self.pages, self.first) } else { 0 };
+        // A move drops write protection, so a clean page is copied: it is never writable unseen. A move
+        // also interrupts other processors, so a short run is copied if there is room.
+        let moved =
+            if self.dirty && !self.leaves_slots { vm.unpark(self.pages, self.first) } else { 0 };
         let Some(first) = self.slots().nth(moved) else { return };
         let rest = PageRange { start: self.pages.start + moved, ..self.pages };
         vm.install(rest, Location::Parked(first), self.write_protect);

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::pace::Pace;
 use super::progress::Progress;
 use super::tenants::{TenantId, Tenants};
 use crate::collections::List;
@@ -46,6 +47,8 @@ pub struct Waiter {
     pub serving_itself: bool,
     /// A ticket had its page already, so it may have come too late for the install to wake it.
     pub late: bool,
+    /// Its page could not be started on at once.
+    pub held_up: bool,
 }
 
 /// The threads that wait on a page are to try again.
@@ -63,6 +66,7 @@ pub struct Waiters {
     list: List<Waiter>,
     wakeups: List<Wakeup>,
     progress: Progress,
+    pace: Pace,
 }
 
 impl Waiters {
@@ -80,6 +84,15 @@ impl Waiters {
 
     pub fn progress(&self) -> &Progress {
         &self.progress
+    }
+
+    pub fn pace(&mut self) -> &mut Pace {
+        &mut self.pace
+    }
+
+    /// The last waiter's page could not be started on.
+    pub fn hold_up_last(&mut self) {
+        self.list.last_mut().into_iter().for_each(|waiter| waiter.held_up = true);
     }
 
     /// For a cap that has shrunk: `keep` is as for [`begin`](Self::begin).
@@ -123,7 +136,8 @@ impl Waiters {
     }
 
     pub fn end(&mut self, index: usize, installed: bool, now: Duration, tenants: &Tenants) {
-        let Waiter { fault, tenant, kind, since, serving_itself, late } = self.list.remove(index);
+        let Waiter { fault, tenant, kind, since, serving_itself, late, held_up } =
+            self.list.remove(index);
         if fault.origin == Origin::Pager {
             return;
         }
@@ -131,6 +145,7 @@ impl Waiters {
             self.wake(fault, installed && !late);
         }
         self.progress.on_served(fault.thread, now);
+        self.pace.on_fault_ended(now.saturating_sub(since), held_up);
         let nanos = now.saturating_sub(since).as_nanos() as u64;
         tenants.count(tenant, |counters| {
             counters.stall_ns.add(nanos);
@@ -189,6 +204,7 @@ mod tests {
             since: Duration::ZERO,
             serving_itself: false,
             late: false,
+            held_up: false,
         }
     }
 

@@ -6,6 +6,19 @@ const R: u8 = 1;
 const M: u8 = 2;
 /// Set with M, but a policy may clear it: M must stay, or the page would not be written back.
 const WRITTEN: u8 = 4;
+const NEIGHBOUR: u8 = 8;
+const STREAMED: u8 = 16;
+
+/// Why a page was brought in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Arrival {
+    /// The program touched it, or it is new.
+    Demanded,
+    /// It lies near a page that the program touched.
+    Neighbour,
+    /// A stream read it ahead.
+    Streamed,
+}
 
 /// The referenced (R) and modified (M) bits of the frames a policy holds.
 #[derive(Debug, Default)]
@@ -54,6 +67,23 @@ impl Bits {
             self.flags.resize(frame.index() + 1, 0);
         }
         self.flags[frame.index()] = if dirty { R | M | WRITTEN } else { R };
+    }
+
+    /// For a page that was just loaded. Without this call it was demanded.
+    pub(crate) fn set_arrival(&mut self, frame: Frame, arrival: Arrival) {
+        self.flags[frame.index()] |= match arrival {
+            Arrival::Demanded => 0,
+            Arrival::Neighbour => NEIGHBOUR,
+            Arrival::Streamed => STREAMED,
+        };
+    }
+
+    pub(super) fn arrival(&self, frame: Frame) -> Arrival {
+        match self.flags[frame.index()] & (NEIGHBOUR | STREAMED) {
+            NEIGHBOUR => Arrival::Neighbour,
+            STREAMED => Arrival::Streamed,
+            _ => Arrival::Demanded,
+        }
     }
 
     /// Records a reference, and returns whether it changed a bit.

@@ -4,7 +4,8 @@ use super::interface::Policy;
 use super::lfu::Lfu;
 use super::random::Random;
 use super::{
-    aging, arc, clock, enhanced_clock, fifo, lirs, lru, mfu, s3_fifo, third_chance, two_q, wsclock,
+    aging, arc, backoff, clock, enhanced_clock, fifo, lirs, lru, mfu, s3_fifo, third_chance, two_q,
+    wsclock,
 };
 use crate::error::{Error, Result};
 
@@ -12,12 +13,12 @@ use crate::error::{Error, Result};
 pub type Maker = fn() -> Box<dyn Policy>;
 
 /// The policy a pager uses unless told otherwise.
-pub const DEFAULT: &str = "clock";
+pub const DEFAULT: &str = "backoff";
 
 /// The one policy that needs the future.
 pub const OPT: &str = "opt";
 
-pub(super) const LIVE: [(&str, Maker); 14] = [
+pub(super) const LIVE: [(&str, Maker); 15] = [
     ("fifo", make::<fifo::Fifo>),
     ("lru", make::<lru::Lru>),
     ("clock", make::<clock::Clock>),
@@ -32,6 +33,7 @@ pub(super) const LIVE: [(&str, Maker); 14] = [
     ("arc", make::<arc::Arc>),
     ("s3-fifo", make::<s3_fifo::S3Fifo>),
     ("lirs", make::<lirs::Lirs>),
+    ("backoff", make::<backoff::Backoff>),
 ];
 
 fn make<P: Policy + Default + 'static>() -> Box<dyn Policy> {

@@ -2,6 +2,7 @@
 
 mod aging;
 mod arc;
+mod backoff;
 pub(crate) mod bits;
 pub(crate) mod catalogue;
 mod clock;

@@ -278,7 +278,7 @@ impl Engine {
             if active || busy {
                 // A thread that polls makes every unmapping dearer, and those who serve themselves do
                 // not wait for it.
-                if !shared.is_inline() || self.driver.has_transfers() {
+                if !shared.is_inline() {
                     poll_until = Instant::now() + spin;
                 }
                 stirred = true;

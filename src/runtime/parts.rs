@@ -48,7 +48,7 @@ impl Parts {
     pub fn from_options(options: Options, policy: Option<PolicyMaker>) -> Result<Self> {
         let budget = Budget::new(options.cap_bytes()?, options.page_bytes()?, options.readahead);
         let named =
-            || catalogue::live(options.policy).map(|(_, make)| Arc::new(make) as PolicyMaker);
+            || catalogue::live(options.policy()).map(|(_, make)| Arc::new(make) as PolicyMaker);
         let maker = policy.map_or_else(named, Ok)?;
         Ok(Self::new(options, budget, Replacement::new(maker(), Some(maker))))
     }

@@ -1,108 +1,163 @@
-//! Guesses made from faults that are in no stream: whether their neighbours will be wanted too, and
-//! whether a page that is being read is about to be written.
+//! Guesses how many of a faulting page's neighbours will be wanted soon.
+//!
+//! The aligned blocks round a page form rings. Now and then one page of a ring is put on trial: it stays
+//! unmapped, and succeeds if the program faults on it soon. Pages that were just evicted are tried in the
+//! same way, since each neighbour displaces one. A ring is brought in while it beats them by enough to pay.
 
-use crate::collections::List;
+use crate::collections::{List, Queue};
 use crate::vm::page::Page;
 
-/// The most major faults that two in one block may be apart, to count as close.
-pub const MEMORY: usize = 256;
-/// One guess in this many is held back, to see whether it would have been right.
-const CONTROL: u64 = 8;
-/// The faults that reading a block must save to pay, and how often a guess of a write must be right.
-const NEIGHBOURS_PAY: f32 = 1.5;
-const WRITES_PAY: f32 = 0.4;
-/// The fault that reads a block that is held back: late enough for a short stride to show itself.
-const HELD_BACK: u32 = 5;
+/// The blocks whose differences are the rings.
+pub const BLOCK_BYTES: [usize; RINGS] = [16 << 10, 64 << 10, 256 << 10];
+pub const RINGS: usize = 3;
+/// The most trials at once.
+const TRIALS: u64 = 128;
+/// Two faults in one largest block are close, if they are no more than this many faults apart.
+const CLOSE: u32 = 64;
+const BLOCKS_REMEMBERED: usize = 256;
 
-/// How many times something has lately followed a trial, on average.
-#[derive(Default)]
+/// Where a faulting page comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Store,
+    Tier,
+}
+
+impl Source {
+    /// The share of each ring that must be wanted. It is the cost of one more page over that of a fault,
+    /// and more for an outer ring, where one fault would have brought in several.
+    fn break_even(self) -> [f32; RINGS] {
+        match self {
+            Self::Store => [0.1, 0.18, 0.4],
+            Self::Tier => [0.45, 0.6, 0.8],
+        }
+    }
+}
+
+/// The kind of a fault. Each has odds of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Situation {
+    source: Source,
+    /// Whether another fault was close by.
+    crowded: bool,
+}
+
+/// The share of the latest trials that have succeeded.
+#[derive(Clone, Copy, Default)]
 struct Odds(f32);
 
 impl Odds {
-    const WEIGHT: f32 = 1.0 / 32.0;
+    const WEIGHT: f32 = 1.0 / 24.0;
 
-    fn trial(&mut self) {
+    fn begin_trial(&mut self) {
         self.0 *= 1.0 - Self::WEIGHT;
     }
 
-    fn success(&mut self) {
+    fn succeed(&mut self) {
         self.0 += Self::WEIGHT;
     }
 }
 
-#[derive(Default)]
-pub struct WriteGuess {
-    /// Pages that were lately read in clean.
-    clean: [Option<Page>; 16],
-    reads: u64,
-    odds: Odds,
+#[derive(Clone, Copy)]
+struct Trial {
+    page: Page,
+    /// `None` for a page that was evicted.
+    about: Option<(Situation, usize)>,
+    began: u64,
 }
 
-impl WriteGuess {
-    pub fn on_write(&mut self, page: Page) {
-        if let Some(place) = self.clean.iter_mut().find(|other| **other == Some(page)) {
-            *place = None;
-            self.odds.success();
-        }
-    }
-
-    /// A wrong yes costs a write in the background, and a wrong no costs a trap.
-    pub fn is_likely(&self) -> bool {
-        self.odds.0 > WRITES_PAY
-    }
-
-    /// Whether a page that is being read should be mapped writable.
-    pub fn on_read(&mut self, page: Page) -> bool {
-        self.reads += 1;
-        let expected = self.is_likely() && !self.reads.is_multiple_of(CONTROL);
-        if !expected {
-            self.clean.rotate_right(1);
-            self.clean[0] = Some(page);
-            self.odds.trial();
-        }
-        expected
-    }
+/// Time, counted in pages brought in.
+#[derive(Clone, Copy)]
+pub struct Clock {
+    pub now: u64,
+    /// How long a trial lasts.
+    pub horizon: u64,
 }
 
 #[derive(Default)]
-pub struct ClusterGuess {
-    /// Blocks, by a hash, with the number of the major fault that was last in each, and how many were.
-    blocks: List<(u64, u64, u32)>,
-    faults: u64,
-    /// The faults that follow the first in a block, and the second.
-    followers: [Odds; 2],
+pub struct NeighbourGuess {
+    /// By source, by whether the fault was crowded, and by ring.
+    rings: [[[Odds; RINGS]; 2]; 2],
+    evicted: Odds,
+    trials: Queue<Trial>,
+    /// When the next neighbour may be tried, and how many evictions are still to pass untried.
+    next_trial: u64,
+    untried: u64,
+    /// Largest blocks, by a hash, each with the number of its last fault.
+    blocks: List<(u64, u32)>,
+    faults: u32,
 }
 
-impl ClusterGuess {
-    pub fn doubt(&mut self) {
-        self.followers = Default::default();
-    }
-
-    /// Whether a major fault should read its whole block. Faults that are `memory` apart do not count.
-    pub fn on_fault(&mut self, block: u64, memory: usize) -> bool {
-        self.faults += 1;
-        self.blocks.resize(4 * MEMORY, (0, 0, 0));
-        let hash = block.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-        let (last, when, count) = &mut self.blocks[hash as usize % (4 * MEMORY)];
-        *count =
-            if *last == block && self.faults - *when <= memory as u64 { *count + 1 } else { 1 };
-        (*last, *when) = (block, self.faults);
-        if !(hash >> 16).is_multiple_of(CONTROL) {
-            return self
-                .followers
-                .get(*count as usize - 1)
-                .is_none_or(|odds| odds.0 > NEIGHBOURS_PAY);
-        }
-        for (odds, nth) in self.followers.iter_mut().zip(1..) {
-            match *count {
-                count if count == nth => odds.trial(),
-                // The faults that the last one's read goes on to save are never seen.
-                HELD_BACK => (0..3).for_each(|_| odds.success()),
-                count if count > nth => odds.success(),
-                _ => {}
+impl NeighbourGuess {
+    fn odds(&mut self, about: Option<(Situation, usize)>) -> &mut Odds {
+        match about {
+            Some((Situation { source, crowded }, ring)) => {
+                &mut self.rings[source as usize][usize::from(crowded)][ring]
             }
+            None => &mut self.evicted,
         }
-        *count >= HELD_BACK
+    }
+
+    fn begin_trial(&mut self, page: Page, about: Option<(Situation, usize)>, clock: Clock) {
+        self.odds(about).begin_trial();
+        self.trials.push(Trial { page, about, began: clock.now });
+        self.trials.keep_newest(TRIALS as usize);
+    }
+
+    /// Every fault may end trials.
+    pub fn on_fault(&mut self, page: Page, clock: Clock) {
+        while self.trials.iter().next().is_some_and(|it| it.began + clock.horizon < clock.now) {
+            self.trials.pop();
+        }
+        let ended: List<Trial> = self.trials.iter().filter(|it| it.page == page).copied().collect();
+        if !ended.is_empty() {
+            self.trials.retain(|trial| trial.page != page);
+            ended.into_iter().for_each(|trial| self.odds(trial.about).succeed());
+        }
+    }
+
+    pub fn on_evicted(&mut self, page: Page, clock: Clock) {
+        self.untried = self.untried.checked_sub(1).unwrap_or_else(|| {
+            self.begin_trial(page, None, clock);
+            4 * clock.horizon / TRIALS
+        });
+    }
+
+    /// Notes a fault that brings a page in, in the largest block of this number.
+    pub fn situation(&mut self, source: Source, block: u64) -> Situation {
+        self.faults = self.faults.wrapping_add(1);
+        self.blocks.resize(BLOCKS_REMEMBERED, (u64::MAX, 0));
+        let hash = block.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        let place = &mut self.blocks[hash as usize % BLOCKS_REMEMBERED];
+        let (last, when) = std::mem::replace(place, (block, self.faults));
+        Situation { source, crowded: last == block && self.faults.wrapping_sub(when) <= CLOSE }
+    }
+
+    /// By how much a ring's pages are likelier to be wanted than those that they would displace.
+    pub fn advantage(&mut self, situation: Situation, ring: usize) -> f32 {
+        self.odds(Some((situation, ring))).0 - self.evicted.0
+    }
+
+    /// How many rings to bring in.
+    pub fn rings(&mut self, situation: Situation) -> usize {
+        let needed = situation.source.break_even();
+        (0..RINGS).take_while(|ring| self.advantage(situation, *ring) > needed[*ring]).count()
+    }
+
+    /// Puts a page on trial, if that is due. `choose` is given a ring and a random number.
+    pub fn try_one(
+        &mut self,
+        situation: Situation,
+        clock: Clock,
+        choose: impl FnOnce(usize, u64) -> Option<Page>,
+    ) -> Option<Page> {
+        (clock.now >= self.next_trial).then_some(())?;
+        let random = u64::from(self.faults).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        let ring = (random % (self.rings(situation) + 1).min(RINGS) as u64) as usize;
+        let page = choose(ring, random >> 8)?;
+        self.next_trial = clock.now + 3 * clock.horizon / (2 * TRIALS);
+        self.begin_trial(page, Some((situation, ring)), clock);
+        Some(page)
     }
 }
 
@@ -110,33 +165,52 @@ impl ClusterGuess {
 mod tests {
     use super::*;
 
-    #[test]
-    fn reads_that_are_followed_by_writes_come_to_be_mapped_writable_and_then_no_longer() {
-        let mut guess = WriteGuess::default();
-        let mut writable = |written: bool| {
-            let mut read = |page: Page| {
-                let writable = guess.on_read(page);
-                if written && !writable {
-                    guess.on_write(page);
+    /// The rings that come in, once so many in ten of each ring's pages have been wanted, and of the evicted.
+    fn rings(source: Source, wanted: [u64; RINGS], evicted: u64) -> usize {
+        let mut guess = NeighbourGuess::default();
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut rings: Vec<usize> = (0..3000)
+            .map(|fault| {
+                let (clock, mut odds) = (Clock { now: fault, horizon: 30 }, 0);
+                let situation = guess.situation(source, fault);
+                let choose = |ring: usize, _| {
+                    odds = wanted[ring];
+                    Some(Page(2 * fault))
+                };
+                guess.try_one(situation, clock, choose);
+                guess.on_evicted(Page(2 * fault + 1), clock);
+                for (page, odds) in [(2 * fault, odds), (2 * fault + 1, evicted)] {
+                    (random.u64(..10) < odds).then(|| guess.on_fault(Page(page), clock));
                 }
-                writable
-            };
-            (0..1000).for_each(|page| _ = read(Page(page)));
-            (0..80).filter(|page| read(Page(*page))).count()
-        };
-        assert_eq!([false, true, false].map(&mut writable), [0, 70, 0]);
+                guess.rings(situation)
+            })
+            .collect();
+        *rings.select_nth_unstable(1500).1
     }
 
     #[test]
-    fn a_first_fault_reads_its_block_only_if_faults_have_come_in_clusters() {
-        let first_faults_that_read = |faults_in_a_block: usize| {
-            let mut guess = ClusterGuess::default();
-            let first_reads = |block: &u64| {
-                (0..faults_in_a_block).position(|_| guess.on_fault(*block, MEMORY)) == Some(0)
-            };
-            (1..=2000).filter(first_reads).count()
-        };
-        assert_eq!(first_faults_that_read(1), 0);
-        assert!(first_faults_that_read(8) > 1500);
+    fn a_ring_comes_in_if_enough_of_it_is_wanted() {
+        let wanted = [[0, 0, 0], [3, 0, 0], [5, 4, 2], [9, 9, 9]];
+        assert_eq!(wanted.map(|wanted| rings(Source::Store, wanted, 0)), [0, 1, 2, 3]);
+    }
+
+    #[test]
+    fn it_takes_more_where_a_fault_is_cheap() {
+        assert_eq!([[3, 3, 3], [7, 3, 3]].map(|wanted| rings(Source::Tier, wanted, 0)), [0, 1]);
+    }
+
+    #[test]
+    fn neighbours_that_are_no_likelier_than_what_they_displace_stay_out() {
+        assert_eq!(rings(Source::Store, [5, 5, 5], 5), 0);
+    }
+
+    #[test]
+    fn a_trial_that_is_too_old_cannot_succeed() {
+        for (now, succeeds) in [(10, true), (11, false)] {
+            let mut guess = NeighbourGuess::default();
+            guess.on_evicted(Page(1), Clock { now: 0, horizon: 10 });
+            guess.on_fault(Page(1), Clock { now, horizon: 10 });
+            assert_eq!(guess.evicted.0 > 0.0, succeeds);
+        }
     }
 }

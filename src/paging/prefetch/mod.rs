@@ -3,3 +3,4 @@
 mod around;
 pub mod prefetcher;
 mod streams;
+mod writes;

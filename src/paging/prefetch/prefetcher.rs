@@ -1,7 +1,8 @@
 //! The queue of pages to bring in ahead of need, and the guesses that fill it.
 
-use super::around::{ClusterGuess, MEMORY, WriteGuess};
+use super::around::{BLOCK_BYTES, Clock, NeighbourGuess, RINGS, Source};
 use super::streams::{Cost, Sighting, Streams};
+use super::writes::WriteGuess;
 use crate::collections::{List, Queue};
 use crate::paging::load::{Load, Wanted};
 use crate::paging::memory::Memory;
@@ -9,12 +10,17 @@ use crate::paging::pages::{FrameEntry, State};
 use crate::paging::table::Entry;
 use crate::paging::ticket::Ticket;
 use crate::paging::unpark::Unpark;
+use crate::policy::bits::Arrival;
 use crate::store::storage::Storage;
 use crate::vm::interface::{Access, Vm};
 use crate::vm::page::{Page, PageRange};
 
 /// Bytes in the blocks that are filled with zeros together, largest first.
 const FILL_BLOCKS: [usize; 3] = [2 << 20, 256 << 10, 64 << 10];
+/// A neighbour is on trial while a third of the frames are filled anew, but no more than this many.
+const LONGEST_TRIAL: usize = 4096;
+/// The share of a ring that must be wanted, for those of its pages that need a transfer of their own.
+const OWN_TRANSFER_PAYS: f32 = 0.35;
 
 /// Whether a touch would come to the pager, though the page is in memory and not busy.
 fn would_trap(frame: &FrameEntry, write: bool) -> bool {
@@ -30,25 +36,46 @@ fn block_of(page: Page, len: usize, memory: &Memory) -> PageRange {
     PageRange::block(page, len).intersect(area)
 }
 
+fn clock(memory: &Memory) -> Clock {
+    let horizon = (memory.budget.frames / 3).min(LONGEST_TRIAL);
+    Clock { now: memory.pages.loads(), horizon: horizon as u64 }
+}
+
+/// Where a page would come from. `None` if it has a frame, needs only zeros, or is lost.
+fn source_of(page: Page, entry: Entry, sourced: bool, memory: &Memory) -> Option<Source> {
+    match entry {
+        Entry::Resident(_) => None,
+        Entry::Untouched if !sourced => None,
+        Entry::Compressed(_) | Entry::Filled(_) => Some(Source::Tier),
+        _ => (!memory.pages.is_lost(page)).then_some(Source::Store),
+    }
+}
+
 pub struct Prefetcher {
     queue: Queue<Wanted>,
     streams: Streams,
     writes: WriteGuess,
-    clusters: ClusterGuess,
-    /// The page whose fault last read its neighbours.
-    clustered: Option<Page>,
+    neighbours: NeighbourGuess,
+    /// The page whose fault last brought in a block of its neighbours, and that block's size.
+    clustered: Option<(Page, usize)>,
     /// The pages that every fault brings in together, whatever the guesses.
     cluster: usize,
+    /// The faults that reading ahead has probably saved, of those that the tier could have served.
+    pages_saved: f64,
 }
 
 impl Prefetcher {
     pub fn new(cluster: usize) -> Self {
-        let (queue, streams, writes, clusters, clustered) = Default::default();
-        Self { queue, streams, writes, clusters, clustered, cluster }
+        let (queue, streams, writes, neighbours, clustered) = Default::default();
+        Self { queue, streams, writes, neighbours, clustered, cluster, pages_saved: 0.0 }
     }
 
     pub fn len(&self) -> usize {
         self.queue.len()
+    }
+
+    pub fn pages_saved(&self) -> f64 {
+        self.pages_saved
     }
 
     pub fn extend(&mut self, wanted: impl Iterator<Item = Wanted>) {
@@ -67,52 +94,108 @@ impl Prefetcher {
             && soon.any(|wanted| wanted.page == page)
     }
 
-    pub fn on_write(&mut self, page: Page) {
+    pub fn on_write(&mut self, page: Page, memory: &Memory) {
         self.streams.on_write(page);
-        self.writes.on_write(page);
+        if memory.pages.frame_of(page).is_some_and(|frame| !frame.dirty && frame.copy.is_some()) {
+            self.writes.on_write();
+        }
     }
 
-    /// The page that a fault needs, and the neighbours that are likely to be wanted, in order.
-    pub fn around(&mut self, page: Page, write: bool, memory: &Memory) -> List<Wanted> {
-        let (budget, pages) = (&memory.budget, &memory.pages);
-        let (guessing, sourced) =
-            (budget.stream_window() > 0, memory.tenants.has_source(memory.areas.tenant_of(page)));
-        let write = write || (guessing && !sourced && self.writes.on_read(page));
-        let needs_read = matches!(pages.entry(page), Entry::Swapped(_) | Entry::Untouched);
-        let size = budget.read_block();
-        // Among few blocks, two faults in one are no sign of anything.
-        let memory_of_faults = (budget.frames / size / 8).min(MEMORY);
-        let likely = guessing
-            && needs_read
-            && self.clusters.on_fault(page.0 / size as u64, memory_of_faults);
-        self.clustered = likely.then_some(page).or(self.clustered);
-        let is_absent = |other: &Page| match pages.entry(*other) {
-            Entry::Resident(_) => false,
-            Entry::Untouched if !sourced => false,
-            _ => !pages.is_lost(*other),
+    /// Whether a page that is about to be brought in for reading should be mapped writable.
+    fn expects_write(&mut self, page: Page, memory: &Memory) -> bool {
+        let sourced = memory.tenants.has_source(memory.areas.tenant_of(page));
+        let has_copy = match memory.pages.entry(page) {
+            Entry::Compressed(item) => memory.tier.has_copy(item),
+            entry => matches!(entry, Entry::Swapped(_)),
         };
-        let block = block_of(page, self.cluster.max(if likely { size } else { 1 }), memory);
-        let others = block
-            .iter()
-            .filter(|other| *other != page)
-            .filter(is_absent)
-            .take(memory.room_for_guesses());
-        let write_too = write && !sourced && self.writes.is_likely();
-        let mut all: List<Wanted> =
-            others.map(|other| Wanted { write: write_too, ..Wanted::plain(other) }).collect();
-        let index = all.partition_point(|other| other.page < page);
-        all.insert(index, Wanted { write, ..Wanted::plain(page) });
+        memory.budget.stream_window() > 0 && !sourced && has_copy && self.writes.on_read(page)
+    }
+
+    /// Every fault tells of earlier guesses.
+    pub fn on_touch(&mut self, page: Page, memory: &Memory) {
+        self.neighbours.on_fault(page, clock(memory));
+    }
+
+    pub fn on_evicted(&mut self, page: Page, memory: &Memory) {
+        self.neighbours.on_evicted(page, clock(memory));
+    }
+
+    /// The neighbours of a faulting page that are likely to be wanted, in order, each with whether it
+    /// is on trial.
+    fn likely_neighbours(&mut self, page: Page, memory: &Memory) -> List<(Page, bool)> {
+        let (budget, pages) = (&memory.budget, &memory.pages);
+        let sourced = memory.tenants.has_source(memory.areas.tenant_of(page));
+        let entry = pages.entry(page);
+        let source = source_of(page, entry, sourced, memory).expect("it is absent");
+        let goes_with = |other: &Page| {
+            let theirs = source_of(*other, pages.entry(*other), sourced, memory);
+            *other != page
+                && theirs.is_some_and(|theirs| theirs == source || source == Source::Store)
+        };
+        let always = block_of(page, self.cluster, memory);
+        if budget.stream_window() == 0 {
+            return always.iter().filter(goes_with).map(|other| (other, false)).collect();
+        }
+        let sizes = BLOCK_BYTES.map(|bytes| budget.pages_in(bytes));
+        let blocks = sizes.map(|size| block_of(page, size, memory));
+        let ring_of = |other: Page| blocks.iter().position(|block| block.contains(other));
+        let situation = self.neighbours.situation(source, page.0 / sizes[RINGS - 1] as u64);
+        let tried = self.neighbours.try_one(situation, clock(memory), |ring, random| {
+            let in_ring = blocks[ring].iter().filter(|other| ring_of(*other) == Some(ring));
+            let candidates: List<Page> = in_ring.filter(goes_with).collect();
+            candidates.get(random as usize % candidates.len().max(1)).copied()
+        });
+        let rings = self.neighbours.rings(situation);
+        if rings > 1 {
+            self.clustered = Some((page, sizes[rings - 1]));
+        }
+        let size = rings.checked_sub(1).map_or(1, |ring| sizes[ring]);
+        let mut pays = |other: &Page| {
+            let same_transfer = match (entry, pages.entry(*other)) {
+                (Entry::Swapped(own), Entry::Swapped(theirs)) => {
+                    own.slot.0.abs_diff(theirs.slot.0) as usize <= size
+                }
+                (_, Entry::Compressed(_) | Entry::Filled(_)) => source == Source::Tier,
+                _ => true,
+            };
+            let advantage = ring_of(*other).map(|ring| self.neighbours.advantage(situation, ring));
+            let pays =
+                always.contains(*other) || same_transfer || advantage > Some(OWN_TRANSFER_PAYS);
+            if pays && source == Source::Store {
+                self.pages_saved += f64::from(advantage.unwrap_or(0.0).clamp(0.0, 1.0));
+            }
+            pays
+        };
+        let others = block_of(page, size.max(self.cluster), memory).iter().filter(goes_with);
+        let is_tried = |other: Page| Some(other) == tried && !always.contains(other);
+        others.filter(|other| pays(other)).map(|other| (other, is_tried(other))).collect()
+    }
+
+    /// The page that a fault needs, and the neighbours that are to come with it, in order.
+    pub fn around(&mut self, page: Page, write: bool, memory: &Memory) -> List<Wanted> {
+        let mut all = List::default();
+        let mut others = self.likely_neighbours(page, memory);
+        others.sort_unstable_by_key(|(other, _)| other.0.abs_diff(page.0));
+        for (page, marker) in others.into_iter().take(memory.room_for_guesses()) {
+            let write = self.expects_write(page, memory);
+            all.push(Wanted { page, write, marker, arrival: Arrival::Neighbour });
+        }
+        all.push(Wanted {
+            write: write || self.expects_write(page, memory),
+            ..Wanted::plain(page)
+        });
+        all.sort_unstable_by_key(|wanted| wanted.page);
         all
     }
 
     /// Follows streams. `resident` says whether the page had a frame when it faulted.
     pub fn on_fault(&mut self, page: Page, write: bool, resident: bool, memory: &Memory) {
-        let (block, largest_window) = (memory.budget.read_block(), memory.budget.stream_window());
+        let (slack, largest_window) = (memory.budget.scan_slack(), memory.budget.stream_window());
         let Some((area, about)) = memory.areas.at(page).filter(|_| largest_window > 0) else {
             return;
         };
-        let clustered = self.clustered == Some(page);
-        let fault = Sighting { page, write, resident, clustered, area, block, largest_window };
+        let clustered = self.clustered.filter(|(last, _)| *last == page).map(|(_, size)| size);
+        let fault = Sighting { page, write, resident, clustered, area, slack, largest_window };
         let verdict = self.streams.on_fault(fault, &mut self.queue, |page, write| {
             match memory.pages.entry(page) {
                 Entry::Swapped(_) => Cost::Read,
@@ -121,11 +204,10 @@ impl Prefetcher {
                 _ => Cost::NoRead,
             }
         });
+        // Most of a stream would bypass the compressed tier.
+        self.pages_saved += verdict.used as f64 / 8.0;
         memory.tenants.totals().readahead_used.add(verdict.used);
         memory.tenants.totals().readahead_wasted.add(verdict.wasted);
-        if verdict.sparse {
-            self.clusters.doubt();
-        }
     }
 
     /// After a first touch, asks for zeros all round it if the program is filling that part in.
@@ -152,7 +234,9 @@ impl Prefetcher {
             .iter()
             .chain(PageRange { end: page, ..block }.iter());
         let untouched = others.filter(|other| memory.pages.entry(*other) == Entry::Untouched);
-        self.queue.extend(untouched.map(|other| Wanted { streamed: true, ..Wanted::plain(other) }));
+        self.queue.extend(
+            untouched.map(|other| Wanted { arrival: Arrival::Streamed, ..Wanted::plain(other) }),
+        );
     }
 
     /// How many of the queued pages to start on: none, unless there is room for a good run.
@@ -196,15 +280,23 @@ impl Prefetcher {
                 Entry::Resident(id)
                     if wanted.marker || !would_trap(&memory.pages[id], wanted.write) => {}
                 Entry::Resident(id) if memory.pages[id].state == State::Mapped => {
+                    self.writes.on_write();
                     memory.pages.touch(id, true);
                     memory.pages.set_write_protected(id, false);
                     protected.push(wanted.page);
                 }
                 Entry::Resident(id) => parked.push((id, wanted.write)),
                 Entry::Untouched if !memory.tenants.has_source(area.tenant) => {
-                    zeros.extend((wanted.streamed && !wanted.marker).then_some(wanted.page));
+                    zeros.extend(
+                        (wanted.arrival == Arrival::Streamed && !wanted.marker)
+                            .then_some(wanted.page),
+                    );
                 }
-                _ => absent.push(wanted),
+                _ => {
+                    let write =
+                        wanted.write || (!wanted.marker && self.expects_write(wanted.page, memory));
+                    absent.push(Wanted { write, ..wanted });
+                }
             }
         }
         tickets.extend(

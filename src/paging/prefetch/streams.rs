@@ -6,6 +6,7 @@
 
 use crate::collections::{List, Queue};
 use crate::paging::load::Wanted;
+use crate::policy::bits::Arrival;
 use crate::vm::page::{Page, PageRange};
 
 const STREAMS: usize = 16;
@@ -59,11 +60,12 @@ pub struct Sighting {
     pub write: bool,
     /// Whether the page had a frame.
     pub resident: bool,
-    /// Whether the fault read its whole block.
-    pub clustered: bool,
+    /// The size of the block that the fault brought in, if it did.
+    pub clustered: Option<usize>,
     /// No stream leaves the page's area.
     pub area: PageRange,
-    pub block: usize,
+    /// The pages that a scan may skip.
+    pub slack: usize,
     pub largest_window: usize,
 }
 
@@ -81,8 +83,6 @@ pub enum Cost {
 pub struct Verdict {
     pub used: u64,
     pub wasted: u64,
-    /// A supposed scan skips most of the pages.
-    pub sparse: bool,
 }
 
 #[derive(Default)]
@@ -143,24 +143,25 @@ impl Streams {
     fn find(&mut self, fault: Sighting, queued: bool, verdict: &mut Verdict) -> Option<Stream> {
         let page = fault.page;
         if let Some(index) =
-            self.live.iter().position(|stream| stream.is_reached_by(page, fault.block as i64))
+            self.live.iter().position(|stream| stream.is_reached_by(page, fault.slack as i64))
         {
             let stream = self.live.remove(index);
             let ran_out = distance(stream.next, page) / stream.stride <= 0;
             // A program that touches few of the pages may catch up with the disk all the same.
             let skipped = distance(page, stream.marker) / stream.stride > MOST_SKIPPED;
             let missed = (ran_out || skipped) && stream.marker != stream.next;
-            (verdict.used, verdict.sparse) =
-                (stream.unproven, missed && stream.window <= 2 * FIRST_WINDOW);
+            // A supposed scan that skips most of the pages is given up.
+            let sparse = missed && stream.window <= 2 * FIRST_WINDOW;
+            verdict.used = stream.unproven;
             let next = if ran_out { step(page, stream.stride) } else { stream.next };
             let window = if missed { stream.window / 2 } else { 2 * stream.window };
-            return (!verdict.sparse).then_some(Stream { window, next, ..stream });
+            return (!sparse).then_some(Stream { window, next, ..stream });
         }
         // A fault inside what a stream has asked for has only caught up with the disk.
         if (fault.resident || queued) && self.has_asked_for(page) {
             return None;
         }
-        let block = fault.clustered.then_some(fault.block);
+        let block = fault.clustered;
         let (resumed, detected) =
             (self.resume(page), self.detect(page, block.map(|block| block as u64)));
         let found = resumed.as_ref().map(|old| (old.stride, old.window / 2));
@@ -205,7 +206,7 @@ impl Streams {
                     page,
                     write: writing && !first,
                     marker: first,
-                    streamed: true,
+                    arrival: Arrival::Streamed,
                 });
             }
         }
@@ -228,9 +229,9 @@ mod tests {
                 page: Page(page),
                 write,
                 resident: false,
-                clustered: false,
+                clustered: None,
                 area,
-                block: 16,
+                slack: 16,
                 largest_window: 32,
             };
             queue = Queue::default();
@@ -271,8 +272,8 @@ mod tests {
     #[test]
     fn a_stream_whose_marker_is_passed_over_ends_though_the_fault_is_in_its_window() {
         for (page, sparse) in [(14, false), (19, true)] {
-            let (wanted, verdict) = ask(&mut Streams::default(), &[10, 11, 12, page], false);
-            assert_eq!((wanted.is_empty(), verdict.sparse), (sparse, sparse));
+            let (wanted, _) = ask(&mut Streams::default(), &[10, 11, 12, page], false);
+            assert_eq!(wanted.is_empty(), sparse);
         }
     }
 

@@ -5,6 +5,8 @@ use std::time::Duration;
 use super::victims::VictimQueues;
 use crate::collections::Queue;
 use crate::options::Compress;
+use crate::paging::codec::repeated_word;
+use crate::paging::compress;
 use crate::paging::discard::{Discard, free_page_tables};
 use crate::paging::memory::Memory;
 use crate::paging::pages::{Levels, State};
@@ -14,15 +16,15 @@ use crate::paging::replacement::Replacement;
 use crate::paging::table::{Entry, FrameId, ItemId};
 use crate::paging::tenants::{Backing, Share, TenantId};
 use crate::paging::ticket::Ticket;
-use crate::paging::tier::repeated_word;
-use crate::paging::tier_limit::{STEPS, TierLimit};
+use crate::paging::tier_limit::{Faults, STEPS, TierLimit};
 use crate::paging::write::{Write, Written};
+use crate::policy::bits::Arrival;
 use crate::store::storage::{Place, SwapSlot};
 use crate::vm::interface::Vm;
 use crate::vm::page::{Location, Page};
 
-/// The most separate runs of victims, and victims to compress, in one step. A fault may be waiting for
-/// the thread that takes it.
+/// The most separate runs of victims to move in one step, and victims to compress in one ticket. A fault
+/// may be waiting for the thread that takes it.
 const STEP_RUNS: usize = 8;
 const STEP_COMPRESSIONS: usize = 16;
 
@@ -134,17 +136,22 @@ impl Reclaimer {
         self.tier_limit.count_hit(newest, oldest);
     }
 
-    /// The periodic work.
-    pub fn tick(&mut self, memory: &Memory) {
+    /// The periodic work. `neighbours` is as in [`Faults`].
+    pub fn tick(&mut self, neighbours: f64, memory: &Memory) {
         let counters = memory.tenants.totals();
-        let lone_reads = counters.pages_read.get().saturating_sub(counters.readahead_pages.get());
+        let [all, major, traps] =
+            [&counters.stall_ns, &counters.major_stall_ns, &counters.trap_stall_ns]
+                .map(|nanos| Duration::from_nanos(nanos.get()));
+        let faults = Faults {
+            reads: counters.pages_read.get().saturating_sub(counters.readahead_pages.get()),
+            major_stall: major,
+            neighbours,
+            minor: counters.minor_faults.get() + counters.zero_faults.get(),
+            minor_stall: all.saturating_sub(major + traps),
+        };
         let full =
             memory.tier.frames() + memory.budget.frames / STEPS / 2 >= self.tier_frames(memory);
-        self.tier_limit.adjust(
-            lone_reads,
-            Duration::from_nanos(counters.major_stall_ns.get()),
-            full,
-        );
+        self.tier_limit.adjust(faults, full);
         // Pins may have gone, so the background tries again. But a fault's search can take longer than a
         // tick, and must come to an end.
         if !std::mem::take(&mut self.searching) {
@@ -248,8 +255,12 @@ impl Reclaimer {
         let Levels { evicting, unwritten, writing, .. } = memory.pages.levels();
         let should_drop = memory.free_frames() < 2 * budget.batch;
         let has_stale = memory.pages.stale() >= budget.batch;
-        let short =
-            memory.used_frames() + budget.headroom() > budget.frames + Self::leaving(memory);
+        // Victims that the tier takes are never buffered, and a free frame holds nothing.
+        let has_enough_free =
+            2 * (memory.free_frames() + evicting + memory.pages.surplus()) >= 7 * budget.batch;
+        let short = memory.used_frames() + budget.headroom()
+            > budget.frames + Self::leaving(memory)
+            && !has_enough_free;
         if std::mem::take(&mut self.probing) && self.write_back(context) {
             return true;
         }
@@ -294,7 +305,7 @@ impl Reclaimer {
     fn should_compress(&self, id: FrameId, limit: usize, memory: &mut Memory) -> bool {
         let frame = &memory.pages[id];
         // A stream is served as fast by the disk.
-        let bypass = frame.streamed && self.tier_limit.mode() == Compress::Auto;
+        let bypass = frame.arrival == Arrival::Streamed && self.tier_limit.mode() == Compress::Auto;
         let sourced = memory.tenants.backing(frame.tenant) == Backing::SharedSource
             || (!frame.dirty && frame.copy.is_none());
         let has_room = limit > 0 && memory.tier.frames() <= limit + memory.budget.batch;
@@ -312,10 +323,9 @@ impl Reclaimer {
     ) -> usize {
         let Context { memory, replacement, progress, vm, tickets } = context;
         let (mut victims, mut kept) = (Vec::<(FrameId, Purpose)>::new(), Vec::new());
-        let (limit, mut runs, mut compressions) = (self.tier_frames(memory), 0, 0);
+        let (limit, mut runs) = (self.tier_frames(memory), 0);
         while victims.len() < count
-            && runs < most_runs
-            && compressions < STEP_COMPRESSIONS
+            && (runs < most_runs || vm.may_copy_out())
             && replacement.len_for(payer) > 0
         {
             let id = replacement.pick_victim(payer, incoming);
@@ -334,7 +344,6 @@ impl Reclaimer {
             let apart = last.is_none_or(|last| last.0.abs_diff(frame.page.0) != 1);
             runs += usize::from(apart && frame.state == State::Mapped);
             let compress = self.should_compress(id, limit, memory);
-            compressions += usize::from(compress);
             victims.push((id, if compress { Purpose::Compress } else { Purpose::Evict }));
         }
         kept.into_iter().for_each(|id| memory.pages.readmit(id));
@@ -358,7 +367,7 @@ impl Reclaimer {
             tickets.push(Ticket::Discard(Discard::begin_mapped(to_drop, memory)));
         }
         tickets.extend(Park::begin(to_park, memory, *vm).map(Ticket::Park));
-        self.on_parked(parked, memory, *vm);
+        self.on_parked(parked, memory, *vm, tickets);
         victims.len()
     }
 
@@ -367,14 +376,15 @@ impl Reclaimer {
         (self.evicted, self.futile) = (self.evicted + 1, Futile::default());
     }
 
-    /// Frees the parked victims that need no write, and lines up the rest.
+    /// Frees the parked victims that need no write, and sends the rest on.
     pub fn on_parked(
         &mut self,
         victims: Vec<(FrameId, Purpose)>,
         memory: &mut Memory,
         vm: &impl Vm,
+        tickets: &mut Queue<Ticket>,
     ) {
-        let mut vacated = Vec::new();
+        let (mut settled, mut to_compress) = (Vec::new(), Vec::new());
         for (id, purpose) in victims {
             self.count_eviction(id, memory);
             let frame = memory.pages[id];
@@ -383,26 +393,37 @@ impl Reclaimer {
                 memory.tenants.backing(frame.tenant),
             );
             let goes_to_swap = frame.dirty && backing != Backing::SharedSource;
-            let compressed = match goes_to_swap
-                .then(|| vm.read(Location::Parked(slot), repeated_word))
-                .flatten()
-            {
+            match goes_to_swap.then(|| vm.read(Location::Parked(slot), repeated_word)).flatten() {
                 Some(0) if backing == Backing::Zeros => {
                     memory.tenants.count(frame.tenant, |counters| counters.zero_evictions.add(1));
                     memory.pages.mark_clean(id);
-                    false
+                    settled.push((id, false));
                 }
                 Some(word) if self.tier_limit.mode() != Compress::Off => {
                     memory.pages.compress(id, Entry::Filled(word));
                     memory.pages.mark_stale(slot);
-                    true
+                    settled.push((id, true));
                 }
-                _ => {
-                    purpose == Purpose::Compress
-                        && memory.tier.insert(id, memory.budget.frames, &mut memory.pages, vm)
-                }
-            };
-            if compressed {
+                _ if purpose == Purpose::Compress => to_compress.push(id),
+                _ => settled.push((id, false)),
+            }
+        }
+        self.on_compressed(settled, memory, vm);
+        let begin = |ids| Ticket::Compress(compress::Compress::begin(ids, memory));
+        tickets.extend(to_compress.chunks(STEP_COMPRESSIONS).map(begin));
+    }
+
+    /// Counts the victims whose frames compression has just freed, and lines up the others.
+    pub fn on_compressed(
+        &mut self,
+        victims: Vec<(FrameId, bool)>,
+        memory: &mut Memory,
+        vm: &impl Vm,
+    ) {
+        let mut vacated = Vec::new();
+        for (id, freed) in victims {
+            let frame = memory.pages[id];
+            if freed {
                 memory.tenants.count(frame.tenant, |counters| counters.compressions.add(1));
                 vacated.push(frame.page);
             } else {
@@ -538,8 +559,8 @@ mod tests {
             let mut tickets = Queue::default();
             loop {
                 for event in memory.pages.drain_events() {
-                    if let Event::Admitted { id, page, tenant, dirty } = event {
-                        replacement.insert(id, page, tenant, dirty);
+                    if let Event::Admitted { id, page, tenant, dirty, arrival } = event {
+                        replacement.insert(id, page, tenant, (dirty, arrival));
                     }
                 }
                 if !step(
@@ -556,7 +577,10 @@ mod tests {
                     );
                     match ticket {
                         Ticket::Park(park) => {
-                            reclaimer.on_parked(park.finish(memory, vm), memory, vm)
+                            reclaimer.on_parked(park.finish(memory, vm), memory, vm, &mut tickets)
+                        }
+                        Ticket::Compress(compress) => {
+                            reclaimer.on_compressed(compress.finish(memory, vm), memory, vm)
                         }
                         Ticket::Write(write) => {
                             reclaimer.on_written(write.finish(memory, vm), memory)
@@ -616,7 +640,7 @@ mod tests {
         bench.run(|reclaimer, context| {
             steps += 1;
             assert!(steps < 10_000, "it never gives up");
-            reclaimer.tick(context.memory);
+            reclaimer.tick(0.0, context.memory);
             !reclaimer.grants_frame(context.memory) && reclaimer.make_room(Page(999), context)
         });
     }

@@ -298,7 +298,7 @@ impl Program {
             left, [0; 6],
             "frames, pages, swap slots, parking slots, memory or restrictions leak"
         );
-        assert_eq!(memory.buffers.available(), memory.budget.buffers, "buffers leak");
+        assert_eq!(memory.buffers.available(), memory.buffers.count(), "buffers leak");
         memory.tenants.totals().faults.get()
     }
 }

@@ -15,7 +15,7 @@ use crate::paging::replacement::Replacement;
 use crate::paging::tenants::{Backing, TenantId};
 use crate::paging::ticket::Ticket;
 use crate::paging::waiting::Origin;
-use crate::policy::catalogue::{live, live_names};
+use crate::policy::catalogue::{DEFAULT, live, live_names};
 use crate::vm::fake::{Bytes, FakeVm, ZEROS, contents};
 use crate::vm::page::{Page, PageRange};
 
@@ -75,10 +75,12 @@ pub struct World {
 
 impl World {
     pub fn new(mut random: Rng) -> Self {
-        let caps = pick(&mut random, &[(40, 40), (40, 128), (128, 256), (256, 400)]);
+        let caps = pick(&mut random, &[(40, 40), (40, 128), (128, 256), (256, 400), (700, 1200)]);
         let mprotect = random.u8(..3) == 0;
         let vm = FakeVm::with_mprotect(if mprotect { pick(&mut random, &[10, 1000]) } else { 0 });
-        let make = live(pick(&mut random, &live_names().collect::<Vec<_>>())).unwrap().1;
+        random.bool().then(|| vm.forbid_pins());
+        let any = pick(&mut random, &live_names().collect::<Vec<_>>());
+        let make = live(pick(&mut random, &[DEFAULT, any, any])).unwrap().1;
         let config = Config {
             budget: Budget::new(
                 caps.1 * PAGE_SIZE,
