@@ -391,3 +391,25 @@ fn programs_start_under_tight_limits() {
         }
     }
 }
+
+#[test]
+fn a_run_that_is_mostly_stalled_for_ten_seconds_is_told_once_which_cap_to_try() {
+    if !common::installed("perl") {
+        return;
+    }
+    let (shop, mode) = (Workshop::new(), modes()[0]);
+    let notices = |seconds: u32| {
+        let program = format!("$s='xyz';$s x=8e6;vec($s,rand(24e6),8)++ while time<$^T+{seconds}");
+        let mut command =
+            shop.pagecap(mode, 4 * MIB, &["--compress", "off"], &["perl", "-e", &program]);
+        let ended = Running::start(&mut command).wait();
+        assert!(ended.status.success(), "{ended:?}");
+        let lines = ended.stderr.lines().filter(|line| line.contains("thrashing"));
+        lines.map(String::from).collect::<Vec<String>>()
+    };
+    assert_eq!(notices(4), [""; 0]);
+    let [notice] = &notices(13)[..] else { panic!("it is not told exactly once") };
+    let cap =
+        notice.split("a cap of ").nth(1).and_then(|rest| rest.split('M').next()?.parse().ok());
+    assert!(notice.contains("working set") && (16..=48).contains(&cap.unwrap_or(0)), "{notice}");
+}

@@ -11,6 +11,7 @@ use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 
 use super::library::Library;
 use super::roll::{Member, Roll};
+use super::room::{self, Room};
 use super::standby::{has_stragglers, was_invited};
 use crate::error::Error;
 use crate::options::{Options, check_cap};
@@ -19,7 +20,7 @@ use crate::sys::guarded::Fd;
 use crate::sys::tasks::{Field, Stat};
 use crate::sys::{self, fds};
 use crate::tenancy::control::{self, Control, Request};
-use crate::tenancy::governor::{PERIOD, Thrashing};
+use crate::tenancy::governor::PERIOD;
 use crate::tenancy::link::{Greeting, Invitation, Link};
 
 /// Any other token is a process's socket.
@@ -52,6 +53,7 @@ pub struct Coordinator {
     pub program: Option<i32>,
     /// How many programs have started behind the gate in that process.
     program_starts: u64,
+    room: Room,
     options: Options,
     events: Epoll,
     listener: OwnedFd,
@@ -91,6 +93,7 @@ impl Coordinator {
             uncapped: BTreeMap::new(),
             program: None,
             program_starts: 0,
+            room: Room::new(),
             options: options.clone(),
             events: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             listener: open(invitation.address())?,
@@ -223,18 +226,25 @@ impl Coordinator {
         }
     }
 
-    /// Divides the cap anew. Returns any report of thrashing, and how soon to do it again.
-    pub fn rebalance(&mut self) -> (Option<Thrashing>, Duration) {
-        let (thrashing, settled) = self.roll.divide();
-        let total = self.roll.total();
+    /// Divides the cap anew. Returns how soon to do it again.
+    pub fn rebalance(&mut self) -> Duration {
+        let is_near_limit =
+            |roll: &Roll| roll.governor.room.is_some_and(|room| room / 2 < roll.governor.cap);
+        if is_near_limit(&self.roll) {
+            self.roll.measure_dormant();
+        }
+        self.roll.governor.room = self.room.measure(|| self.roll.total());
+        let (settled, total) = (self.roll.divide(), self.roll.total());
         if total != self.unchanged.1 {
             self.unchanged = (Instant::now(), total);
         }
+        let (busy, idle) =
+            if is_near_limit(&self.roll) { (room::PERIOD, PERIOD) } else { (PERIOD, IDLE) };
         if self.unchanged.0.elapsed() > 10 * PERIOD && !self.roll.has_suspended() {
             self.roll.doze();
-            return (thrashing, IDLE);
+            return idle;
         }
-        (thrashing, if settled { PERIOD } else { UNSETTLED })
+        if settled { busy } else { UNSETTLED }
     }
 
     /// What needs doing only now and then.
@@ -279,7 +289,7 @@ impl Coordinator {
         // The time of the last upkeep, and the last at which the run had a member.
         let (mut kept, mut occupied) = (start, start);
         loop {
-            let (_, pause) = self.rebalance();
+            let pause = self.rebalance();
             let waited = occupied.elapsed() >= LINGER;
             // What was forked before the handover was never counted here.
             if self.roll.members.is_empty()

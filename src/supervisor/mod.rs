@@ -2,11 +2,14 @@
 //! cap among the program's processes. Each of them pages itself, so they outlive this one unharmed.
 
 mod census;
+mod cgroup;
 pub mod child;
 mod coordinator;
 mod library;
 pub mod program;
 mod roll;
+mod room;
+mod stall;
 mod standby;
 mod witness;
 
@@ -24,6 +27,7 @@ use self::child::Child;
 use self::coordinator::{Coordinator, IDLE};
 use self::library::Library;
 use self::program::Refusal;
+use self::stall::StallWatch;
 use self::standby::Standby;
 use crate::options::{Options, uncapped_without_gate};
 use crate::stats::Stats;
@@ -32,6 +36,7 @@ use crate::sys::{self, uffd::Uffd};
 use crate::tenancy::governor::PERIOD;
 use crate::tenancy::link::Invitation;
 use crate::timeline::Timeline;
+use crate::units::Bytes;
 
 /// The time to the first count of the memory outside the cap.
 const FIRST_CENSUS: Duration = Duration::from_millis(20);
@@ -128,18 +133,29 @@ pub fn run(plan: Plan) -> Result<Outcome> {
 fn supervise(plan: &Plan, mut run: Coordinator, standby: Standby, child: &mut Child) -> Outcome {
     let (start, mut census, mut timeline) = (Instant::now(), Census::default(), Timeline::new());
     let (mut counted, mut gap) = (start, FIRST_CENSUS);
-    let (mut timeout, mut warned) = (FIRST_CENSUS, plan.quiet);
+    let (mut timeout, mut stalls) = (FIRST_CENSUS, StallWatch::default());
+    let (mut told_of_stall, mut told_of_limit) = (plan.quiet, plan.quiet);
     let (status, peak_rss_bytes) = loop {
         run.wait(timeout).inspect(|cap| standby.set_cap(*cap));
         if let Some(ending) = child.attend() {
             break ending;
         }
-        let (thrashing, pause) = run.rebalance();
-        if let Some(report) = thrashing.filter(|_| !warned) {
-            sys::stderr::say(&report.to_string());
-            warned = true;
+        let (pause, total) = (run.rebalance(), run.roll.total());
+        let stall_share = stalls.note(start.elapsed(), Duration::from_nanos(total.stall_ns));
+        if let Some(share) = stall_share.filter(|_| !told_of_stall) {
+            sys::stderr::say(&run.roll.thrashing(share).to_string());
+            told_of_stall = true;
         }
-        timeline.note(|| run.roll.total());
+        let usable = run.roll.governor.usable() as u64;
+        if usable < total.cap_bytes && total.evictions > 0 && !told_of_limit {
+            sys::stderr::say(&format!(
+                "the cgroup's memory limit leaves room for a cap of only {} just now; the cap \
+                 follows that room",
+                Bytes(usable)
+            ));
+            told_of_limit = true;
+        }
+        timeline.note(|| total);
         if counted.elapsed() >= gap {
             let began = Instant::now();
             run.roll.measure_dormant();

@@ -159,7 +159,7 @@ impl Roll {
             sizes.fold([0u64; 2], |sum, sizes| [0, 1].map(|i| sum[i].saturating_add(sizes[i])));
         self.most = [0, 1].map(|i| self.most[i].max(sum[i]));
         if self.members.values().map(Member::held).fold(0, u64::saturating_add)
-            <= self.governor.cap as u64
+            <= self.governor.usable() as u64
         {
             self.members.values_mut().for_each(|member| member.shares = false);
         }
@@ -171,8 +171,8 @@ impl Roll {
     }
 
     /// Divides the cap anew. One tenant gets more only as fast as others give it up.
-    /// Returns any report of thrashing, and whether all is settled.
-    pub fn divide(&mut self) -> (Option<Thrashing>, bool) {
+    /// Returns whether all is settled.
+    pub fn divide(&mut self) -> bool {
         self.note_peak();
         let (mut counted, new): (Vec<&mut Member>, Vec<&mut Member>) =
             self.members.values_mut().partition(|member| member.counts());
@@ -180,11 +180,11 @@ impl Roll {
         let asking: Vec<bool> =
             counted.iter().map(|member| member.ledger.asking.get() != 0).collect();
         let tenants = counted.iter_mut().map(|member| (&mut member.claim, &member.ledger.counters));
-        let thrashing = self.governor.step(tenants.collect());
+        self.governor.step(tenants.collect());
         let after_cuts = |member: &&mut Member| {
             member.commitment().min(member.claim.share.max(member.held() as usize))
         };
-        let mut free = self.governor.cap.saturating_sub(counted.iter().map(after_cuts).sum());
+        let mut free = self.governor.usable().saturating_sub(counted.iter().map(after_cuts).sum());
         let over = |member: &&mut Member| member.held().saturating_sub(member.claim.share as u64);
         let excess: u64 = counted.iter().map(over).sum();
         let sharing = counted.iter().any(|member| member.shares);
@@ -222,7 +222,12 @@ impl Roll {
                 member.poke();
             }
         }
-        (thrashing, settled)
+        settled
+    }
+
+    /// What to tell a user whose run is stalled for this share of the time.
+    pub fn thrashing(&self, stall_share: f64) -> Thrashing {
+        self.governor.report(stall_share, self.members.values().map(|member| &member.claim))
     }
 
     /// Has those without a thread find the standby, once their links have closed.

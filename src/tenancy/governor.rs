@@ -44,6 +44,8 @@ pub struct Governor {
     pub cap: usize,
     /// The same, unless the cap is automatic.
     pub ceiling: usize,
+    /// What a memory limit leaves for the cap, where one is watched.
+    pub room: Option<usize>,
     auto: Option<AutoCap>,
     allocation: Allocation,
     band: (f64, f64),
@@ -62,6 +64,7 @@ impl Governor {
         Self {
             cap: auto.as_ref().map_or(cap, AutoCap::first),
             ceiling: cap,
+            room: None,
             auto,
             allocation,
             band: options.fault_band,
@@ -75,6 +78,11 @@ impl Governor {
     /// Sets a cap that stays.
     pub fn fix_cap(&mut self, cap: usize) {
         (self.cap, self.ceiling, self.auto) = (cap, cap, None);
+    }
+
+    /// The cap, as far as there is room for it. It gives up no more than seven eighths.
+    pub fn usable(&self) -> usize {
+        self.room.map_or(self.cap, |room| room.max(self.cap / 8).max(self.least).min(self.cap))
     }
 
     /// Brings the cap, and each tenant's share and suspension, up to date.
@@ -92,14 +100,27 @@ impl Governor {
                 self.cap = auto.next(self.cap, claims, now);
             }
             if self.load_control {
-                load_control::take_turns(self.cap, claims, now);
+                load_control::take_turns(self.usable(), claims, now);
             }
             if self.allocation == Allocation::FaultFrequency {
-                allocation::follow_faults(self.cap, self.band, claims);
+                allocation::follow_faults(self.usable(), self.band, claims);
             }
         }
-        allocation::divide(self.cap, self.allocation, self.least, claims);
+        allocation::divide(self.usable(), self.allocation, self.least, claims);
         period.and_then(|_| self.watch_for_thrashing(claims, now))
+    }
+
+    pub fn report<'a>(
+        &self,
+        stall_share: f64,
+        claims: impl Iterator<Item = &'a Claim>,
+    ) -> Thrashing {
+        let need: usize = claims.map(|claim| claim.need).sum();
+        Thrashing {
+            stall_share,
+            working_set_bytes: need as u64,
+            fitting_cap_bytes: room_for(need).max(room_for(self.usable())) as u64,
+        }
     }
 
     fn watch_for_thrashing(&mut self, claims: &[&mut Claim], now: Instant) -> Option<Thrashing> {
@@ -110,12 +131,7 @@ impl Governor {
             *since = None;
         } else if now - *since.get_or_insert(now) >= EPISODE {
             self.episode = (worst.is_some(), None);
-            let need: usize = claims.iter().map(|claim| claim.need).sum();
-            return Some(Thrashing {
-                stall_share: worst?,
-                working_set_bytes: need as u64,
-                fitting_cap_bytes: room_for(need).max(room_for(self.cap)) as u64,
-            });
+            return Some(self.report(worst?, claims.iter().map(|claim| &**claim)));
         }
         None
     }
