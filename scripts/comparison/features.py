@@ -10,7 +10,9 @@ from .machine import MIB, Failure
 from .measure import AS_NOBODY, Bench, Result, Sample
 
 CAP = 128 * MIB
-POLICIES = ["clock", "fifo", "enhanced-clock", "lru", "arc", "s3-fifo"]
+POLICIES = ["backoff", "clock", "fifo", "lru"]
+# In half of their peak, these take minutes under any policy.
+TOO_SLOW = ["perl", "xz"]
 
 
 def under(bench: Bench, flags: list[str], script: str) -> list[str]:
@@ -94,12 +96,14 @@ def compress(bench: Bench, name: str) -> list[Result]:
 
 
 def policies(bench: Bench, name: str) -> list[Result]:
-    """The real programs at a quarter of their peak, under each policy against the first."""
+    """The real programs at half of their peak, under each policy against the first."""
     seconds: dict[str, list[float]] = {policy: [] for policy in POLICIES}
     results = []
     for program in everyday.PROGRAMS:
+        if program in TOO_SLOW:
+            continue
         peak, run = everyday.prepare(bench, program)
-        _, cap = bench.limit_and_cap(peak)
+        _, cap = bench.limit_and_cap(peak, 1 / 2)
         times: dict[str, list[float]] = {policy: [] for policy in POLICIES}
         for policy in POLICIES * bench.options.runs:
             times[policy].append(run(bench.pagecap(cap, ["--policy", policy])).seconds)

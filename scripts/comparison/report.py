@@ -52,30 +52,26 @@ def as_json(results: list[Result], setting: dict[str, str], failures: dict[str, 
 
 
 def svg(results: list[Result]) -> str:
-    """A bar for each ratio to kernel swap, with a tick at its target."""
-    bars = [(r.name, r.ratio, r.target) for r in results if r.ratio and r.baseline == "kernel swap"]
+    """A bar for each ratio to kernel swap."""
+    bars = [(r.name, r.ratio) for r in results if r.ratio and r.baseline == "kernel swap"]
     left, top, pitch, span = 190, 56, 24, 460
-    unit = span / max([1.3, *(ratio for _, ratio, _ in bars)])
+    unit = span / max([1.3, *(ratio for _, ratio in bars)])
     width, bottom = left + span + 70, top + pitch * len(bars)
 
     def text(x: float, y: float, anchor: str, words: str) -> str:
         return f'<text x="{x:.1f}" y="{y}" text-anchor="{anchor}">{escape(words)}</text>'
 
-    def mark(ratio: float, start: int, end: int, style: str) -> str:
-        return f'<path d="M{left + ratio * unit:.1f} {start}V{end}" stroke="#222" {style}/>'
-
     parts = [
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {bottom + 16}"'
         ' font-family="sans-serif" font-size="13">',
         '<rect width="100%" height="100%" fill="#fff"/>',
-        text(width / 2, 20, "middle", "pagecap's time over kernel swap's (ticks are targets)"),
+        text(width / 2, 20, "middle", "pagecap's time over kernel swap's"),
         text(left + unit, top - 10, "middle", "kernel swap"),
     ]
-    for index, (name, ratio, target) in enumerate(bars):
+    for index, (name, ratio) in enumerate(bars):
         y, colour = top + index * pitch, "#3572b0" if ratio <= 1 else "#d9822b"
         size = f'width="{ratio * unit:.1f}" height="16"'
         parts += [f'<rect x="{left}" y="{y + 4}" {size} fill="{colour}"/>']
         parts += [text(left - 8, y + 17, "end", name), text(width - 16, y + 17, "end", f"{ratio:.2f}")]
-        if target:
-            parts += [mark(target, y + 2, y + 22, 'stroke-width="2"')]
-    return "\n".join([*parts, mark(1, top - 4, bottom, 'stroke-dasharray="3"'), "</svg>\n"])
+    parts += [f'<path d="M{left + unit:.1f} {top - 4}V{bottom}" stroke="#222" stroke-dasharray="3"/>']
+    return "\n".join([*parts, "</svg>\n"])
