@@ -28,6 +28,8 @@ const PROBATION: (f32, f32) = (1.0 / 48.0, 1.0 / 5.0);
 const TRAPS_PER_VICTIM: f32 = 0.5;
 /// However short it is, no more pages than this go on it for each victim.
 const CLOSES_PER_VICTIM: usize = 3;
+/// There are half as many ghosts as frames. But each takes as much as a frame's records, outside the cap.
+const MOST_GHOSTS: usize = 1 << 15;
 /// Streamed pages' share of the frames moves between these, from the first.
 const STREAM_SHARE: (f32, f32) = (1.0 / 32.0, 0.5);
 const FIRST_STREAM_SHARE: f32 = 1.0 / 14.0;
@@ -139,7 +141,7 @@ impl Backoff {
     /// ghosts there are.
     fn on_ghost_fault(&mut self, was_streamed: bool) {
         let ghosts = if was_streamed { self.streamed_ghosts } else { 1.0 - self.streamed_ghosts };
-        let step = 2.0 / ghosts.max(1.0 / 16.0) / self.held as f32;
+        let step = 1.0 / ghosts.max(1.0 / 16.0) / (self.ghosts.len() + 1) as f32;
         let share = self.stream_share() + if was_streamed { step } else { -step };
         self.stream_share = Some(share.clamp(STREAM_SHARE.0, STREAM_SHARE.1));
         if !was_streamed {
@@ -212,7 +214,7 @@ impl Policy for Backoff {
         let victim = self.streamed_victim().or_else(|| self.unreferenced_victim(bits));
         let victim = victim.or_else(|| self.streamed.front()).expect(HOLDS_A_FRAME);
         let Resident { page, level, place, .. } = self.residents[victim.index()];
-        let (streamed, ghosts) = (place == Place::Streamed, self.held.div_ceil(2));
+        let (streamed, ghosts) = (place == Place::Streamed, self.held.div_ceil(2).min(MOST_GHOSTS));
         self.streamed_ghosts += (f32::from(streamed) - self.streamed_ghosts) / ghosts as f32;
         self.ghosts.push(page, (!streamed).then_some(level));
         self.ghosts.trim(ghosts);
