@@ -17,7 +17,7 @@ const EPOCH: Duration = Duration::from_millis(100);
 const MARGIN: u64 = 1 << 20;
 /// What a pager takes for itself when it starts to evict, with a 64th of the limit.
 const START: u64 = 3 << 20;
-/// The page cache grows by this part of the limit in an epoch, up to five eighths. It shrinks more slowly.
+/// The page cache grows by this part of the limit in an epoch, and shrinks more slowly.
 const CACHE_STEP: u64 = 8;
 const CACHE_DECAY: u64 = 128;
 /// Fewer bytes read again in an epoch are no sign of anything.
@@ -40,7 +40,7 @@ impl Estimate {
         if new_epoch && let Some(before) = self.before.replace(now) {
             let (theirs, ours) = (now.0.saturating_sub(before.0), now.1.saturating_sub(before.1));
             self.cache = if theirs > ours.max(FEW_REFAULTS) {
-                (self.cache + limit / CACHE_STEP).min(limit / 8 * 5)
+                self.cache + limit / CACHE_STEP
             } else {
                 self.cache.saturating_sub(limit / CACHE_DECAY)
             };
@@ -50,8 +50,11 @@ impl Estimate {
             unreclaimable.saturating_sub(with_records(run.resident_bytes, run.page_bytes));
         self.outside[1] = self.outside[1].max(outside);
         let start = if run.evictions == 0 { START + limit / 64 } else { 0 };
-        let taken = self.outside[0].max(self.outside[1]) + self.cache + start;
-        limit.saturating_sub(taken + MARGIN + limit / 64)
+        let taken = self.outside[0].max(self.outside[1]) + start + MARGIN + limit / 64;
+        let room = limit.saturating_sub(taken);
+        // The kernel's read-ahead swells its count of misses, so by that alone it could take everything.
+        self.cache = self.cache.min(room / 8 * 5);
+        room - self.cache
     }
 }
 
@@ -120,11 +123,11 @@ mod tests {
     }
 
     #[test]
-    fn the_page_cache_gains_only_while_it_misses_more_than_the_run() {
-        for (faults_an_epoch, room) in [(0, 45), (10_000, 125)] {
+    fn the_page_cache_takes_up_to_five_eighths_of_the_room_while_it_misses_more_than_the_run() {
+        for (faults_an_epoch, outside, room) in [(0, 5, 45), (0, 93, 12), (10_000, 5, 120)] {
             let mut estimate = Estimate::default();
             let look = |epoch: u64| {
-                estimate.room(usage(0, epoch * 8 * MIB), &run(epoch * faults_an_epoch), true)
+                estimate.room(usage(outside, epoch * 8 * MIB), &run(epoch * faults_an_epoch), true)
             };
             assert_eq!((0..20).map(look).min(), Some(room * MIB));
         }
