@@ -20,6 +20,11 @@ const MOST_BYSTANDERS: usize = 24;
 #[derive(Default)]
 pub struct Frozen(Vec<(FrameId, u32)>);
 
+/// From the first of some pages to the last.
+fn span_of(pages: &[Page]) -> PageRange {
+    PageRange { start: pages[0], end: pages[pages.len() - 1] + 1 }
+}
+
 /// Whether the pages from the end of one run to the start of another can change protection in one call.
 fn can_join(
     (last, next): (Page, Page),
@@ -43,9 +48,9 @@ fn can_bridge((last, next): (Page, Page), memory: &Memory) -> bool {
     can_join((last, next), memory, may_pass) && memory.areas.pins_within(gap).is_empty()
 }
 
-/// How many calls it would take to thaw a span: clean pages must stay protected.
-fn thaws(span: PageRange, leaving: &[Page], memory: &Memory) -> usize {
-    let frames = memory.pages.frames_in(span).map(|id| &memory.pages[id]);
+/// How many calls it would take to thaw the span of these pages: clean pages must stay protected.
+fn thaws(leaving: &[Page], memory: &Memory) -> usize {
+    let frames = memory.pages.frames_in(span_of(leaving)).map(|id| &memory.pages[id]);
     let staying = frames.filter(|frame| {
         frame.state == State::Mapped && leaving.binary_search(&frame.page).is_err()
     });
@@ -60,14 +65,13 @@ impl Frozen {
     /// Returns their spans too.
     pub fn freeze(leaving: &[Page], memory: &mut Memory, vm: &impl Vm) -> (Self, Vec<PageRange>) {
         let pays = |group: &&[Page]| {
-            let span = PageRange { start: group[0], end: group[group.len() - 1] + 1 };
             let runs = PageRange::runs(group.iter().copied()).count();
-            runs >= FEWEST_RUNS && runs >= 2 + thaws(span, group, memory)
+            runs >= FEWEST_RUNS && runs >= 2 + thaws(group, memory)
         };
         let spans: Vec<PageRange> = leaving
             .chunk_by(|a, b| *a + 1 == *b || can_bridge((*a, *b), memory))
             .filter(pays)
-            .map(|group| PageRange { start: group[0], end: group[group.len() - 1] + 1 })
+            .map(span_of)
             .collect();
         let mut bystanders = Vec::new();
         for span in &spans {
@@ -99,7 +103,7 @@ impl Frozen {
         pages.sort_unstable();
         let may_pass = |frame: &FrameEntry| frame.state != State::Mapped || !frame.write_protected;
         for group in pages.chunk_by(|a, b| can_join((*a, *b), memory, may_pass)) {
-            vm.write_protect(PageRange { start: group[0], end: group[group.len() - 1] + 1 }, false);
+            vm.write_protect(span_of(group), false);
         }
         for page in pages {
             if let Entry::Resident(id) = memory.pages.entry(page) {
