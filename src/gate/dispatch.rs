@@ -117,7 +117,8 @@ fn may_pin_pages(call: &Call) -> bool {
     /// The requests of terminals, sockets and file systems.
     const HARMLESS_IOCTLS: [u8; 4] = [b'T', 0x89, b'f', 0x94];
     match call.number {
-        SYS_io_setup | SYS_io_uring_setup => true,
+        // A ring may also have been inherited, or received over a socket.
+        SYS_io_setup | SYS_io_uring_setup | SYS_io_uring_register | SYS_io_uring_enter => true,
         SYS_ioctl => !HARMLESS_IOCTLS.contains(&((call.arguments[1] >> 8) as u8)),
         SYS_socket => [AF_XDP, AF_RDS].contains(&(call.arguments[0] as i32)),
         _ => false,

@@ -467,7 +467,7 @@ rows! {
     424 pidfd_send_signal reads(2, SIGINFO);
     425 io_uring_setup Own, writes(1, Bytes(120));
     426 io_uring_enter Opaque(4), Mask(4);
-    427 io_uring_register Opaque(2);
+    427 io_uring_register Own, Opaque(2);
     428 open_tree Text(1);
     429 move_mount Text(1), Text(3);
     430 fsopen Text(0);

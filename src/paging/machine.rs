@@ -214,7 +214,7 @@ impl Paging {
             held_up: false,
         };
         self.waiters.begin(waiter, self.memory.budget.recent(), &self.memory.tenants);
-        self.prefetcher.on_touch(page, &self.memory);
+        self.prefetcher.end_trials(page, &self.memory);
         if write {
             self.prefetcher.on_write(page, &self.memory);
         }
@@ -234,7 +234,7 @@ impl Paging {
             }
         };
         if origin != Origin::Pager && kind != Kind::Sample && !self.is_held_back(&waiter) {
-            self.prefetcher.on_fault(page, write, frame.is_some(), &self.memory);
+            self.prefetcher.follow_streams(page, write, frame.is_some(), &self.memory);
             if kind == Kind::Zero && matches!(next, Next::Run(_)) {
                 self.prefetcher.on_first_touch(page, &self.memory);
             }

@@ -118,7 +118,9 @@ impl Steering {
         let claims = (0..)
             .zip(&mut self.claims)
             .filter_map(|(id, claim)| Some((claim.as_mut()?, tenants.counters(TenantId(id)))));
-        match (self.governor.step(claims.collect()), self.on_thrashing.clone()) {
+        self.governor.step(claims.collect());
+        let claims: Vec<&Claim> = self.claims.iter().flatten().collect();
+        match (self.governor.watch_for_thrashing(&claims), self.on_thrashing.clone()) {
             // Starting a thread takes a lock that `dlopen` holds while it reads the heap.
             (Some(report), _) if marks::serves_heap() => say(&report.to_string()),
             // On a thread of its own it may touch regions, and call the pager.

@@ -247,6 +247,11 @@ impl Coordinator {
         if settled { busy } else { UNSETTLED }
     }
 
+    /// The whole run's statistics, as of the last [`rebalance`](Self::rebalance).
+    pub fn total(&self) -> &Stats {
+        &self.unchanged.1
+    }
+
     /// What needs doing only now and then.
     pub fn upkeep(&self) {
         self.library.restore();

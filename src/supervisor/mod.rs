@@ -140,7 +140,7 @@ fn supervise(plan: &Plan, mut run: Coordinator, standby: Standby, child: &mut Ch
         if let Some(ending) = child.attend() {
             break ending;
         }
-        let (pause, total) = (run.rebalance(), run.roll.total());
+        let (pause, total) = (run.rebalance(), run.total().clone());
         let stall_share = stalls.note(start.elapsed(), Duration::from_nanos(total.stall_ns));
         if let Some(share) = stall_share.filter(|_| !told_of_stall) {
             sys::stderr::say(&run.roll.thrashing(share).to_string());

@@ -86,7 +86,7 @@ impl Governor {
     }
 
     /// Brings the cap, and each tenant's share and suspension, up to date.
-    pub fn step(&mut self, tenants: Vec<(&mut Claim, &Counters)>) -> Option<Thrashing> {
+    pub fn step(&mut self, tenants: Vec<(&mut Claim, &Counters)>) {
         let now = Instant::now();
         let period = Some(now - self.measured).filter(|time| *time >= PERIOD);
         let observed = tenants.into_iter().map(|(claim, counters)| {
@@ -107,7 +107,6 @@ impl Governor {
             }
         }
         allocation::divide(self.usable(), self.allocation, self.least, claims);
-        period.and_then(|_| self.watch_for_thrashing(claims, now))
     }
 
     pub fn report<'a>(
@@ -123,7 +122,9 @@ impl Governor {
         }
     }
 
-    fn watch_for_thrashing(&mut self, claims: &[&mut Claim], now: Instant) -> Option<Thrashing> {
+    /// Reports an episode of thrashing once. Call it after each step.
+    pub fn watch_for_thrashing(&mut self, claims: &[&Claim]) -> Option<Thrashing> {
+        let now = Instant::now();
         let worst = claims.iter().filter(|claim| claim.is_thrashing()).map(|claim| claim.stall);
         let worst = worst.reduce(f64::max);
         let (reported, since) = &mut self.episode;
@@ -131,7 +132,7 @@ impl Governor {
             *since = None;
         } else if now - *since.get_or_insert(now) >= EPISODE {
             self.episode = (worst.is_some(), None);
-            return Some(self.report(worst?, claims.iter().map(|claim| &**claim)));
+            return Some(self.report(worst?, claims.iter().copied()));
         }
         None
     }

@@ -51,6 +51,17 @@ fn source_of(page: Page, entry: Entry, sourced: bool, memory: &Memory) -> Option
     }
 }
 
+/// Whether a neighbour comes at no more cost than a copy, when `size` pages are brought in together.
+fn shares_transfer(faulting: Entry, source: Source, neighbour: Entry, size: usize) -> bool {
+    match (faulting, neighbour) {
+        (Entry::Swapped(own), Entry::Swapped(theirs)) => {
+            own.slot.0.abs_diff(theirs.slot.0) as usize <= size
+        }
+        (_, Entry::Compressed(_) | Entry::Filled(_)) => source == Source::Tier,
+        _ => true,
+    }
+}
+
 pub struct Prefetcher {
     queue: Queue<Wanted>,
     streams: Streams,
@@ -111,8 +122,8 @@ impl Prefetcher {
         memory.budget.stream_window() > 0 && !sourced && has_copy && self.writes.on_read(page)
     }
 
-    /// Every fault tells of earlier guesses.
-    pub fn on_touch(&mut self, page: Page, memory: &Memory) {
+    /// Every fault, even on a resident page, may show that a page on trial was wanted.
+    pub fn end_trials(&mut self, page: Page, memory: &Memory) {
         self.neighbours.on_fault(page, clock(memory));
     }
 
@@ -151,13 +162,7 @@ impl Prefetcher {
         }
         let size = rings.checked_sub(1).map_or(1, |ring| sizes[ring]);
         let mut pays = |other: &Page| {
-            let same_transfer = match (entry, pages.entry(*other)) {
-                (Entry::Swapped(own), Entry::Swapped(theirs)) => {
-                    own.slot.0.abs_diff(theirs.slot.0) as usize <= size
-                }
-                (_, Entry::Compressed(_) | Entry::Filled(_)) => source == Source::Tier,
-                _ => true,
-            };
+            let same_transfer = shares_transfer(entry, source, pages.entry(*other), size);
             let advantage = ring_of(*other).map(|ring| self.neighbours.advantage(situation, ring));
             let pays =
                 always.contains(*other) || same_transfer || advantage > Some(OWN_TRANSFER_PAYS);
@@ -188,8 +193,8 @@ impl Prefetcher {
         all
     }
 
-    /// Follows streams. `resident` says whether the page had a frame when it faulted.
-    pub fn on_fault(&mut self, page: Page, write: bool, resident: bool, memory: &Memory) {
+    /// `resident` says whether the page had a frame when it faulted.
+    pub fn follow_streams(&mut self, page: Page, write: bool, resident: bool, memory: &Memory) {
         let (slack, largest_window) = (memory.budget.scan_slack(), memory.budget.stream_window());
         let Some((area, about)) = memory.areas.at(page).filter(|_| largest_window > 0) else {
             return;
