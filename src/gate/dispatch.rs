@@ -12,7 +12,6 @@ use super::table::{Use, Way, row};
 use super::task::{Registers, Task};
 use super::{clone, confine, descriptors, exec, futex, hold, memory, ptrace, signals, transfer};
 use crate::sys::guarded;
-use crate::vm::uffd::expect_kernel_pins;
 
 const NANOS: i128 = 1_000_000_000;
 const UFFDIO_REGISTER: u32 = 0xc020_aa00;
@@ -110,21 +109,6 @@ fn attempt(call: Call, done: &mut usize) -> isize {
     result
 }
 
-/// Whether the kernel or a device may write to the program's pages after a call, or a later one of its
-/// kind, has returned.
-#[allow(non_upper_case_globals)]
-fn may_pin_pages(call: &Call) -> bool {
-    /// The requests of terminals, sockets and file systems.
-    const HARMLESS_IOCTLS: [u8; 4] = [b'T', 0x89, b'f', 0x94];
-    match call.number {
-        // A ring may also have been inherited, or received over a socket.
-        SYS_io_setup | SYS_io_uring_setup | SYS_io_uring_register | SYS_io_uring_enter => true,
-        SYS_ioctl => !HARMLESS_IOCTLS.contains(&((call.arguments[1] >> 8) as u8)),
-        SYS_socket => [AF_XDP, AF_RDS].contains(&(call.arguments[0] as i32)),
-        _ => false,
-    }
-}
-
 #[allow(non_upper_case_globals)]
 fn handle(mut call: Call, done: &mut usize) -> isize {
     // A call that is newer than the table could touch anything. Programs expect older kernels.
@@ -135,9 +119,6 @@ fn handle(mut call: Call, done: &mut usize) -> isize {
     }
     if let Some(shape) = transfer::shape(&call) {
         return transfer::run(call, shape, done);
-    }
-    if may_pin_pages(&call) {
-        expect_kernel_pins();
     }
     match call.number {
         SYS_mmap => memory::mmap(call),

@@ -34,7 +34,7 @@ const NEEDED: [(c_long, u64); 15] = [
 /// Those that put a new thread or process behind the gate.
 const ATTACHING: [c_long; 3] = [SYS_gettid, SYS_sigaltstack, SYS_prctl];
 /// Those that may fail, as long as they do not kill.
-const TRIED: [c_long; 25] = [
+const TRIED: [c_long; 24] = [
     SYS_userfaultfd,
     SYS_clone,
     SYS_getpid,
@@ -55,7 +55,6 @@ const TRIED: [c_long; 25] = [
     SYS_openat,
     SYS_fcntl,
     SYS_fallocate,
-    SYS_ftruncate,
     SYS_prlimit64,
     SYS_sysinfo,
     SYS_sched_yield,

@@ -547,7 +547,7 @@ impl Paging {
         let (pages, open) = (&self.memory.pages, self.memory.budget.open_window());
         let (mut due, mut runs) = (Vec::<FrameId>::new(), 0);
         while due.len() < self.memory.budget.close_batch()
-            && (runs < CLOSE_RUNS || vm.may_copy_out())
+            && runs < CLOSE_RUNS
             && let Some(id) =
                 self.tracker.next_paid_for(open, |id| self.replacement.is_unreferenced(id))
         {

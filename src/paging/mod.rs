@@ -16,7 +16,6 @@ mod discard;
 mod fingerprints;
 #[cfg(test)]
 mod fixture;
-mod freeze;
 mod growth_limit;
 mod load;
 pub mod machine;

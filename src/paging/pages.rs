@@ -589,11 +589,9 @@ impl Pages {
         self.admit(id, self[id].state);
     }
 
-    /// A page that is `copied` takes a stale slot if there is one, as that has its memory already.
-    pub fn begin_park(&mut self, id: FrameId, copied: bool) -> Option<ParkingSlot> {
+    pub fn begin_park(&mut self, id: FrameId) -> Option<ParkingSlot> {
         debug_assert!(self[id].state == State::Mapped && self[id].access == Access::Full);
-        let stale = copied.then(|| self.stale.pop()).flatten().inspect(|_| self.surplus -= 1);
-        let slot = stale.or_else(|| self.take_parking_slot())?;
+        let slot = self.take_parking_slot()?;
         self.set_state(id, State::Parking(slot), self[id].in_policy);
         Some(slot)
     }
@@ -769,7 +767,7 @@ mod tests {
         let id = pages.begin_load(PAGE, TENANT, None, Arrival::Demanded);
         pages.finish_load(id, true, None);
         pages.mark_victim(id);
-        pages.begin_park(id, false).unwrap();
+        pages.begin_park(id).unwrap();
         pages.finish_park(id);
         pages.queue_victim(id);
         assert_eq!(pages.levels(), Levels { unwritten: 1, ..Levels::default() });

@@ -1,12 +1,14 @@
 //! The ticket that brings parked pages home.
 
 use super::memory::Memory;
-use super::park::WORTH_MOVING;
 use super::protection;
 use super::table::FrameId;
 use crate::collections::List;
 use crate::vm::interface::Vm;
 use crate::vm::page::{Location, Page, PageRange, ParkingSlot};
+
+/// Shorter runs of neighbours are cheaper to copy than to move.
+const WORTH_MOVING: usize = 8;
 
 /// Neighbours in neighbouring slots, all dirty or all clean.
 pub struct Unpark {

@@ -15,17 +15,15 @@ use crate::paging::waiting::{Fault, Kind, Origin, Wakeup};
 use crate::record::Recorder;
 use crate::store::stores::Stores;
 use crate::sys::doorbell::Doorbell;
+use crate::sys::futex;
 use crate::sys::memory::MmapBox;
 use crate::sys::stderr::{fatal, say};
-use crate::sys::{futex, info};
 use crate::tenancy::link::Ledger;
 use crate::vm::page::{Page, PageRange};
 use crate::vm::uffd::UffdVm;
 
 /// Threads in signal handlers sleep on one of this many words, by their page.
 const WAIT_WORDS: usize = 61;
-/// How long to spin for the lock. Most steps end within it, and a sleep and a wake-up cost as much.
-const LOCK_SPIN: Duration = Duration::from_micros(60);
 
 pub struct State {
     pub paging: Paging,
@@ -128,8 +126,6 @@ pub struct Shared {
     pinned: AtomicUsize,
     /// `None` once the pager has stopped.
     state: Mutex<Option<State>>,
-    /// Whether the lock's holder can be running on another processor.
-    spins: bool,
     wait_words: [AtomicU32; WAIT_WORDS],
 }
 
@@ -147,8 +143,8 @@ impl Shared {
         let (state, wait_words) =
             (Mutex::new(Some(state)), [const { AtomicU32::new(0) }; WAIT_WORDS]);
         let (stirred, remaps, pinned) = Default::default();
-        let (inline, spins) = (inline.into(), info::has_spare_processor());
-        Self { ledger, doorbell, inline, stirred, remaps, pinned, state, spins, wait_words }
+        let inline = inline.into();
+        Self { ledger, doorbell, inline, stirred, remaps, pinned, state, wait_words }
     }
 
     pub fn is_inline(&self) -> bool {
@@ -209,14 +205,6 @@ impl Shared {
     }
 
     fn guard(&self) -> MutexGuard<'_, Option<State>> {
-        let mut began = None;
-        while self.spins && began.is_none_or(|began: Instant| began.elapsed() < LOCK_SPIN) {
-            if let Ok(guard) = self.state.try_lock() {
-                return guard;
-            }
-            began.get_or_insert_with(Instant::now);
-            (0..16).for_each(|_| std::hint::spin_loop());
-        }
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

@@ -95,9 +95,6 @@ impl<T> Queue<T> {
     ///
     /// The buffer must stay mapped and otherwise unused until [`reap`](Self::reap) returns `tag`.
     pub unsafe fn start(&mut self, transfer: Request, tag: T) {
-        if let Request { write: true, store: Backend::Swap(swap), offset, buffer } = &transfer {
-            swap.lengthen(offset + buffer.len() as u64);
-        }
         self.next_id += 1;
         let ringed =
             self.ring.is_some() && matches!(&transfer.store, Backend::Swap(s) if s.is_direct());

@@ -6,15 +6,12 @@ use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock};
 
 use nix::fcntl::{
     FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise,
 };
-use nix::sys::stat::fstat;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
-use nix::unistd::ftruncate;
 
 use super::Store;
 use super::storage::STRIPE_BYTES;
@@ -23,14 +20,11 @@ use crate::sys::guarded::Fd;
 use crate::sys::{fds, marks, process};
 
 const STRIPE: u64 = STRIPE_BYTES as u64;
-const LENGTH_STEP: u64 = 64 << 20;
 
 struct Files {
     files: Vec<Fd>,
     /// Whether I/O bypasses the page cache, which would otherwise hold what the cap forbids.
     direct: bool,
-    /// The length that each has been given.
-    len: AtomicU64,
 }
 
 pub struct Swap {
@@ -79,7 +73,7 @@ impl Files {
             }
             files.push(Fd::new(file));
         }
-        Ok(Self { files, direct, len: 0.into() })
+        Ok(Self { files, direct })
     }
 }
 
@@ -116,18 +110,6 @@ impl Swap {
         let files = &self.files.get().expect("it is opened before its first write").files;
         let (stripe, count) = (offset / STRIPE, files.len() as u64);
         (&files[(stripe % count) as usize], stripe / count * STRIPE + offset % STRIPE)
-    }
-
-    /// Lengthens the files well ahead of a write that ends at `end`. That takes no space. On ext4 a write
-    /// that lengthens its file keeps every read waiting until it has ended.
-    pub fn lengthen(&self, end: u64) {
-        let Some(Files { files, len, .. }) = self.files.get() else { return };
-        let wanted = (end.div_ceil(files.len() as u64) + STRIPE).next_multiple_of(LENGTH_STEP);
-        if len.fetch_max(wanted, Relaxed) < wanted && process::check_file_limit(wanted).is_ok() {
-            // A write that lies beyond the end works all the same.
-            let shorter = |file: &&Fd| fstat(file).is_ok_and(|stat| (stat.st_size as u64) < wanted);
-            files.iter().filter(shorter).for_each(|file| _ = ftruncate(file, wanted as i64));
-        }
     }
 
     /// Without direct I/O, takes what was just read or written out of the page cache.

@@ -59,8 +59,6 @@ struct Kernel {
     restrictable: usize,
     restricted: usize,
     out_of_mappings: bool,
-    /// Whether the world has promised to pin nothing.
-    never_pins: bool,
     /// Pages whose sleepers the kernel has woken.
     woken: Vec<Page>,
 }
@@ -158,12 +156,7 @@ impl FakeVm {
         (kernel.home(page).bytes, kernel.home(page).shared) = (Some(bytes), false);
     }
 
-    pub fn forbid_pins(&self) {
-        self.0.borrow_mut().never_pins = true;
-    }
-
     pub fn set_pinned(&self, page: Page, pinned: bool) {
-        let pinned = pinned && !self.may_copy_out();
         self.0.borrow_mut().home(page).pinned = pinned;
     }
 
@@ -262,22 +255,13 @@ impl Vm for FakeVm {
         }
     }
 
-    fn may_copy_out(&self) -> bool {
-        self.0.borrow().never_pins
-    }
-
     fn park(&self, requests: &mut [ParkRequest]) {
         let mut kernel = self.0.borrow_mut();
         assert!(requests.is_sorted_by_key(|request| request.page));
         for ParkRequest { page, slot, by, outcome } in requests {
             let home = *kernel.home(*page);
             assert!(
-                home.access == Access::Full
-                    && if *by == ParkBy::CopyProtected {
-                        home.write_protected
-                    } else {
-                        kernel.slot(*slot).is_none()
-                    },
+                home.access == Access::Full && kernel.slot(*slot).is_none(),
                 "{page:?} cannot be parked"
             );
             assert!(

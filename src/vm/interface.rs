@@ -17,8 +17,6 @@ pub enum ParkBy {
     /// A fork may have left it shared, and only a private page can be moved.
     UnshareAndMove,
     Copy,
-    /// The same, of a page that is write-protected already. Its slot need not be empty.
-    CopyProtected,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,10 +63,6 @@ pub trait Vm {
     fn refill(&self, page: Page) -> bool;
 
     fn write_protect(&self, pages: PageRange, on: bool);
-
-    /// Whether a page that could be moved may be copied instead. Only a move finds out that the kernel has
-    /// the page pinned for a device, whose writes a copy would lose.
-    fn may_copy_out(&self) -> bool;
 
     /// Takes mapped pages, in address order, to empty slots, and sets each outcome.
     fn park(&self, requests: &mut [ParkRequest]);

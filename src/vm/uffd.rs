@@ -5,7 +5,7 @@
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use nix::errno::Errno;
 
@@ -33,15 +33,6 @@ const MISSES_RAW_CALLS: bool = cfg!(feature = "interpose");
 
 /// Pages under `mprotect`, in every pager of the process.
 static RESTRICTED: AtomicUsize = AtomicUsize::new(0);
-
-/// Whether the program has made a call that lets the kernel keep its pages.
-static MAY_BE_PINNED: AtomicBool = AtomicBool::new(false);
-
-/// Call it before any system call after which the kernel may go on writing to the program's pages.
-#[cfg(gate)]
-pub fn expect_kernel_pins() {
-    MAY_BE_PINNED.store(true, SeqCst);
-}
 
 /// What the parking area starts with behind the gate, and the least that it grows by.
 const PARKING_STEP: usize = 4 << 20;
@@ -115,8 +106,6 @@ pub struct UffdVm {
     /// Whether the userfaultfd is sure to stay open until the last thread has ended.
     outlives_threads: AtomicBool,
     io_uring: bool,
-    /// Whether it is behind the gate, so that no page is dropped or pinned unseen.
-    sees_all_calls: bool,
 }
 
 /// For the pager's other calls.
@@ -145,7 +134,6 @@ impl UffdVm {
             // The program's own table of descriptors lasts as long as any of its threads.
             outlives_threads: (!marks::has_own_fds()).into(),
             io_uring: options.allows(Feature::IoUring),
-            sees_all_calls: marks::is_behind_gate(),
         })
     }
 
@@ -346,10 +334,6 @@ impl Vm for UffdVm {
         self.uffd.write_protect(self.bytes_of(pages), on);
     }
 
-    fn may_copy_out(&self) -> bool {
-        self.sees_all_calls && !MAY_BE_PINNED.load(SeqCst)
-    }
-
     fn park(&self, requests: &mut [ParkRequest]) {
         self.keep_open();
         let by = |request: &ParkRequest| match request.by {
@@ -363,13 +347,6 @@ impl Vm for UffdVm {
         for mut run in requests.chunk_by_mut(follows) {
             let pages = PageRange::new(run[0].page, run.len());
             let (home, by) = (self.bytes_of(pages), by(&run[0]));
-            if by == ParkBy::CopyProtected {
-                self.memory
-                    .copy(self.bytes_at(Location::Parked(run[0].slot), run.len()), home.start);
-                run.iter_mut().for_each(|request| request.outcome = ParkOutcome::Parked);
-                copied.push(pages);
-                continue;
-            }
             // This thread would wait for itself at a page that is not there.
             let has_holes = by != ParkBy::Move && not_resident(home.clone()).next().is_some();
             let refilled: List<bool> =

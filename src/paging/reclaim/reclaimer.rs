@@ -324,10 +324,7 @@ impl Reclaimer {
         let Context { memory, replacement, progress, vm, tickets } = context;
         let (mut victims, mut kept) = (Vec::<(FrameId, Purpose)>::new(), Vec::new());
         let (limit, mut runs) = (self.tier_frames(memory), 0);
-        while victims.len() < count
-            && (runs < most_runs || vm.may_copy_out())
-            && replacement.len_for(payer) > 0
-        {
+        while victims.len() < count && runs < most_runs && replacement.len_for(payer) > 0 {
             let id = replacement.pick_victim(payer, incoming);
             memory.pages.mark_victim(id);
             let frame = memory.pages[id];

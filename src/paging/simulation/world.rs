@@ -78,7 +78,6 @@ impl World {
         let caps = pick(&mut random, &[(40, 40), (40, 128), (128, 256), (256, 400), (700, 1200)]);
         let mprotect = random.u8(..3) == 0;
         let vm = FakeVm::with_mprotect(if mprotect { pick(&mut random, &[10, 1000]) } else { 0 });
-        random.bool().then(|| vm.forbid_pins());
         let any = pick(&mut random, &live_names().collect::<Vec<_>>());
         let make = live(pick(&mut random, &[DEFAULT, any, any])).unwrap().1;
         let config = Config {
