@@ -13,7 +13,7 @@ pub enum Error {
     /// An option or argument has a value that cannot be used.
     #[error("{0}")]
     Invalid(String),
-    /// The kernel, or the container, does not allow userfaultfd.
+    /// The kernel, or the container, does not allow what paging needs.
     #[error("{0}")]
     Unsupported(String),
     /// No swap file could be made in a folder.

@@ -1,7 +1,7 @@
 //! User-space demand paging for Linux: memory far larger than the RAM it may keep.
 //!
-//! A [`Pager`] serves the page faults of its [`Region`]s through userfaultfd, keeps at most its cap
-//! resident, and writes the rest to an unnamed swap file.
+//! A [`Pager`] serves the page faults of its [`Region`]s, through userfaultfd or else `mprotect`. It keeps at
+//! most its cap resident, and writes the rest to an unnamed swap file.
 //!
 //! ```
 //! let pager = pagecap::Pager::builder().cap(4 << 20).build()?;

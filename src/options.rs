@@ -111,6 +111,8 @@ named! {
         DirectIo = "direct-io",
         KernelFaults = "kernel-faults",
         Dispatch = "dispatch",
+        Userfaultfd = "userfaultfd",
+        Aio = "aio",
     }
 }
 
@@ -129,6 +131,8 @@ pub(crate) struct Options {
     /// Whether regions ask for the gate.
     pub gate: bool,
     pub swap_dirs: Vec<PathBuf>,
+    /// Whether the user has left the folder to the pager.
+    pub may_choose_folder: bool,
     pub swap_limit: Option<usize>,
     pub on_swap_full: OnSwapFull,
     pub page_size: Option<usize>,
@@ -161,6 +165,7 @@ impl Default for Options {
             serve: Serve::Auto,
             gate: false,
             swap_dirs: vec![PathBuf::from("/var/tmp")],
+            may_choose_folder: true,
             swap_limit: None,
             on_swap_full: OnSwapFull::Continue,
             page_size: None,
@@ -199,13 +204,16 @@ impl Setting {
 pub(crate) const TABLE: &[Setting] = &[
     Setting {
         name: "cap",
-        value: "SIZE|auto[:CEILING]",
-        help: "The most memory to keep resident; auto finds the least that meets --stall-target",
+        value: "SIZE|PERCENT|auto[:CEILING]",
+        help: "The most memory to keep resident; 75% is of the cgroup's limit, or else of RAM; auto \
+               finds the least that meets --stall-target",
         apply: |options, text| {
             let lower = text.trim().to_ascii_lowercase();
             let cap = match lower.strip_prefix("auto") {
                 Some("") => crate::sys::info::total_memory() / 2,
-                rest => size(rest.and_then(|rest| rest.strip_prefix(':')).unwrap_or(text))?,
+                rest => {
+                    size_or_share(rest.and_then(|rest| rest.strip_prefix(':')).unwrap_or(text))?
+                }
             };
             (options.cap, options.auto_cap) = (Some(cap), lower.starts_with("auto"));
             Ok(())
@@ -243,16 +251,18 @@ pub(crate) const TABLE: &[Setting] = &[
     Setting {
         name: "swap-dir",
         value: "DIR[:DIR...]",
-        help: "Where the unnamed swap file goes; several folders are striped [default: /var/tmp]",
+        help: "Where the unnamed swap file goes; several folders are striped [default: /var/tmp, \
+               or the next best on a disk]",
         apply: |options, text| {
             options.swap_dirs = text.split(':').map(PathBuf::from).collect();
+            options.may_choose_folder = false;
             Ok(())
         },
     },
     Setting {
         name: "swap-limit",
         value: "SIZE",
-        help: "The most space to use for swap",
+        help: "The most space to use for swap; with 0, evicted pages are only compressed",
         apply: |options, text| size(text).map(|value| options.swap_limit = Some(value)),
     },
     Setting {
@@ -346,7 +356,7 @@ pub(crate) const TABLE: &[Setting] = &[
         name: "disable",
         value: "FEATURE,...",
         help: "Act as on a kernel without: move, poison, io-uring, process-madvise, direct-io, kernel-faults, \
-               dispatch",
+               dispatch, userfaultfd, aio",
         apply: |options, text| {
             let names = text.split(',').filter(|name| !name.is_empty());
             names.map(str::parse).collect::<Result<_>>().map(|value| options.disabled = value)
@@ -356,6 +366,16 @@ pub(crate) const TABLE: &[Setting] = &[
 
 fn size(text: &str) -> Result<usize> {
     parse_size(text).map_err(Error::Invalid)
+}
+
+/// A share is of the cgroup's limit, or else of RAM.
+fn size_or_share(text: &str) -> Result<usize> {
+    if !text.trim_end().ends_with('%') {
+        return size(text);
+    }
+    let share = parse_share(text).map_err(|_| not(text, "a share from 0% to 100%"))?;
+    let whole = crate::sys::cgroup::tightest_limit().unwrap_or_else(crate::sys::info::total_memory);
+    Ok((whole as f64 * share) as usize)
 }
 
 fn switch(text: &str) -> Result<bool> {
@@ -415,6 +435,11 @@ impl Options {
             )));
         };
         (setting.apply)(self, text).map_err(|error| Error::Invalid(format!("{name}: {error}")))
+    }
+
+    /// Whether evicted pages have nowhere to go but the compressed tier.
+    pub fn has_no_swap(&self) -> bool {
+        self.swap_limit == Some(0)
     }
 
     pub fn allows(&self, feature: Feature) -> bool {

@@ -4,7 +4,7 @@
 mod common;
 
 use common::{deadline, noise};
-use pagecap::{Pager, Tracking};
+use pagecap::{Builder, Pager, Tracking};
 
 #[test]
 fn accesses_that_straddle_pages_finish_with_more_threads_than_frames() {
@@ -34,17 +34,27 @@ fn accesses_that_straddle_pages_finish_with_more_threads_than_frames() {
     }
 }
 
+fn loses_no_write_when_the_program_takes_every_mapping(builder: Builder) {
+    let (status, stderr) = common::child::in_child(|| churn_beside_a_hog(builder));
+    assert!(status.success(), "{status}\n{stderr}");
+}
+
 #[test]
 fn the_mprotect_tracker_loses_no_write_when_the_program_takes_every_mapping() {
-    const NAME: &str = "the_mprotect_tracker_loses_no_write_when_the_program_takes_every_mapping";
-    let _deadline = deadline();
-    // Other tests need mappings, so this one gets a process of its own.
-    if std::env::var_os("HOG_MAPPINGS").is_none() {
-        let mut child = std::process::Command::new(std::env::current_exe().unwrap());
-        assert!(child.args([NAME, "--exact"]).env("HOG_MAPPINGS", "1").status().unwrap().success());
-        return;
-    }
-    let pager = Pager::builder().cap(4 << 20).tracking(Tracking::Mprotect).build().unwrap();
+    loses_no_write_when_the_program_takes_every_mapping(
+        Pager::builder().tracking(Tracking::Mprotect),
+    );
+}
+
+#[test]
+fn nor_does_paging_without_userfaultfd() {
+    loses_no_write_when_the_program_takes_every_mapping(
+        Pager::builder().option("disable", "userfaultfd"),
+    );
+}
+
+fn churn_beside_a_hog(builder: Builder) {
+    let pager = builder.cap(4 << 20).build().unwrap();
     let mut model = noise(1, 8 << 20);
     let mut region = pager.region(model.len()).unwrap();
     region.copy_from_slice(&model);
@@ -105,17 +115,6 @@ fn forbidding(call: libc::c_long, arguments: &[&str]) -> std::process::Output {
 
 #[test]
 #[cfg(feature = "cli")]
-fn a_container_that_forbids_userfaultfd_gets_one_line_with_the_fix() {
-    // Root could still get one from /dev/userfaultfd, which a container would not have.
-    let arguments = ["bench", "seq", "--size", "4M", "--disable", "kernel-faults"];
-    let output = forbidding(libc::SYS_userfaultfd, &arguments);
-    let message = String::from_utf8(output.stderr).unwrap();
-    assert_eq!((output.status.code(), message.lines().count()), (Some(1), 1), "{message}");
-    assert!(message.contains("seccomp"), "{message}");
-}
-
-#[test]
-#[cfg(feature = "cli")]
 fn doctor_pages_without_io_uring_and_says_that_it_is_missing() {
     let _deadline = deadline();
     let output = forbidding(libc::SYS_io_uring_setup, &["doctor", "--json"]);
@@ -163,7 +162,7 @@ fn a_write_that_races_with_its_pages_eviction_is_kept() {
     use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
     let _deadline = deadline();
-    for disable in ["", "move"] {
+    for disable in ["", "move", "userfaultfd"] {
         let builder = Pager::builder().cap(1 << 20).policy("fifo").option("disable", disable);
         let pager = builder.build().unwrap();
         let (mut hot, mut churned) = (pager.region(4096).unwrap(), pager.region(2 << 20).unwrap());

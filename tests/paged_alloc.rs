@@ -28,7 +28,7 @@ fn paged(body: impl FnOnce()) {
 }
 
 fn has_gate() -> bool {
-    cfg!(gate) && std::env::var_os("PAGECAP_DISABLE").is_none()
+    cfg!(gate) && std::env::var("PAGECAP_DISABLE").as_deref() != Ok("dispatch")
 }
 
 fn assert_peak_rss_is_near_the_cap() {
@@ -127,14 +127,24 @@ fn a_map_of_small_nodes_outgrows_the_cap() {
 fn without_the_gate_all_of_that_works_and_a_line_says_what_is_not_capped() {
     if has_gate() {
         let mut tests = Command::new(std::env::current_exe().unwrap());
-        let output = tests
-            .args(["--skip", "without_the_gate"])
-            .env("PAGECAP_DISABLE", "dispatch")
-            .output()
-            .unwrap();
+        let output =
+            tests.args(["--skip", "without_"]).env("PAGECAP_DISABLE", "dispatch").output().unwrap();
         let [stdout, stderr] =
             [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
         assert!(output.status.success() && stdout.contains("5 passed"), "{stdout}\n{stderr}");
         assert_eq!(stderr.matches("not capped").count(), 1, "{stderr}");
+    }
+}
+
+#[test]
+fn without_userfaultfd_the_heap_is_capped_too() {
+    if has_gate() {
+        let mut tests = Command::new(std::env::current_exe().unwrap());
+        let output = tests
+            .args(["a_file_of", "children_are"])
+            .env("PAGECAP_DISABLE", "userfaultfd")
+            .output();
+        let stdout = String::from_utf8(output.unwrap().stdout).unwrap();
+        assert!(stdout.contains("ok. 2 passed"), "{stdout}");
     }
 }

@@ -15,9 +15,9 @@ fn beladys_anomaly_shows_on_real_pages() {
     }
 }
 
-fn every_policy_equals_sim(tracking: &str) {
+fn every_policy_equals_sim(flags: &str) {
     let trial = format!("--refs {} --frames 1,3,12 --policy all", seeded(1, 500));
-    let real = rows(&format!("replay --tracking {tracking} {trial}"));
+    let real = rows(&format!("replay {flags} {trial}"));
     let simulated = rows(&format!("sim {trial}"));
     assert_eq!((real.len(), simulated.len()), (48, 48));
     for (real, simulated) in real.iter().zip(&simulated) {
@@ -29,12 +29,17 @@ fn every_policy_equals_sim(tracking: &str) {
 
 #[test]
 fn every_policy_equals_sim_under_mprotect() {
-    every_policy_equals_sim("mprotect");
+    every_policy_equals_sim("--tracking mprotect");
 }
 
 #[test]
 fn every_policy_equals_sim_under_uffd() {
-    every_policy_equals_sim("uffd");
+    every_policy_equals_sim("--tracking uffd");
+}
+
+#[test]
+fn every_policy_equals_sim_without_userfaultfd() {
+    every_policy_equals_sim("--disable userfaultfd");
 }
 
 #[test]

@@ -291,3 +291,8 @@ fn an_unreadable_page_raises_sigbus_after_a_message() {
 fn a_corrupt_page_raises_sigbus_even_without_uffdio_poison() {
     ends_in_sigbus("poison", || Fault::FlippedBit);
 }
+
+#[test]
+fn a_lost_page_raises_sigbus_without_userfaultfd_too() {
+    ends_in_sigbus("userfaultfd", || Fault::Error(libc::EIO));
+}

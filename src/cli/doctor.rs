@@ -5,11 +5,12 @@ use std::io::Write;
 use serde::Serialize;
 
 use super::settings::Settings;
-use crate::options::{Feature, Options, minimum_cap, uncapped_without_gate};
+use crate::options::{Feature, Options, Serve, minimum_cap, uncapped_without_gate};
 use crate::pager::api::Pager;
-use crate::store::swap::Swap;
-use crate::sys::{ring::Ring, uffd::Uffd};
+use crate::store::{folder, swap::Swap};
+use crate::sys::{aio::Aio, cgroup::tightest_limit, ring::Uring, uffd::Uffd};
 use crate::units::Bytes;
+use crate::vm::kernel::Mechanism;
 
 /// Check what this kernel, user and disk allow
 #[derive(clap::Args)]
@@ -50,22 +51,9 @@ fn optional(check: &'static str, present: bool, otherwise: &str) -> Finding {
     }
 }
 
-fn kernel(options: &Options) -> Vec<Finding> {
-    let uffd = match Uffd::open(options.delivery(), None) {
-        Ok(uffd) => uffd,
-        Err(error) => return vec![finding("userfaultfd", Status::Failed, error)],
-    };
-    let gated = crate::gate::is_available(options);
+fn userfaultfd(uffd: &Uffd, options: &Options) -> Vec<Finding> {
     vec![
         finding("userfaultfd", Status::Ok, "available, with write protection"),
-        optional(
-            "the gate",
-            gated,
-            &format!(
-                "{}; it needs x86-64, and a swap file for a store",
-                uncapped_without_gate(uffd.kernel_faults, true)
-            ),
-        ),
         optional(
             "faults in system calls",
             uffd.kernel_faults,
@@ -82,25 +70,78 @@ fn kernel(options: &Options) -> Vec<Finding> {
             uffd.can_poison && options.allows(Feature::Poison),
             "a lost page raises SIGBUS through a file mapping instead; Linux 6.6 has it",
         ),
-        optional(
-            "io_uring",
-            options.allows(Feature::IoUring) && Ring::new().is_some(),
-            "worker threads do the I/O; allow io_uring in the seccomp profile, or: \
-             sudo sysctl kernel.io_uring_disabled=0",
-        ),
     ]
 }
 
-fn swap(options: &Options) -> Finding {
+fn io_uring(options: &Options) -> Finding {
+    let has_aio = || options.allows(Feature::Aio) && Aio::new().is_some();
+    if options.allows(Feature::IoUring) && Uring::new().is_some() {
+        return finding("io_uring", Status::Ok, "available");
+    }
+    let instead = if has_aio() { "Linux AIO does the I/O" } else { "worker threads do the I/O" };
+    let fix = "allow io_uring in the seccomp profile, or: sudo sysctl kernel.io_uring_disabled=0";
+    finding("io_uring", Status::Limited, format!("{instead}; {fix}"))
+}
+
+fn kernel(options: &Options) -> Vec<Finding> {
+    let (mechanism, gated) = (Mechanism::open(options, false), crate::gate::is_available(options));
+    let (mut findings, without_gate) = match &mechanism {
+        Err(error) => return vec![finding("userfaultfd", Status::Failed, error)],
+        Ok(Mechanism::Uffd(uffd)) => {
+            (userfaultfd(uffd, options), uncapped_without_gate(uffd.kernel_faults, true))
+        }
+        Ok(Mechanism::Mprotect(_, refusal)) => (
+            vec![finding(
+                "userfaultfd",
+                Status::Limited,
+                format!("{refusal}; mprotect stands in, and is slower"),
+            )],
+            "without the gate or userfaultfd, only regions can be paged",
+        ),
+    };
+    // A run serves its faults inline, and so cannot use `/dev/userfaultfd`.
+    let serve = if gated && options.serve == Serve::Auto { Serve::Inline } else { options.serve };
+    let for_run = Mechanism::userfaultfd(&Options { serve, ..options.clone() }, None);
+    let mode = if for_run.is_ok() { "userfaultfd" } else { "mprotect" };
+    findings.insert(0, finding("mode", Status::Ok, mode));
+    let lack = format!("{without_gate}; it needs x86-64, and a swap file for a store");
+    findings.extend([optional("the gate", gated, &lack), io_uring(options)]);
+    findings
+}
+
+fn memory_limit(options: &Options) -> Finding {
+    let [limit, cap] =
+        [tightest_limit(), options.cap].map(|size| size.map(|size| Bytes(size as u64)));
+    let detail = match (limit, cap) {
+        (Some(limit), Some(cap)) => {
+            format!("{limit}; the cap is {cap}, or less if that leaves less")
+        }
+        (Some(limit), None) => format!("{limit}; with no --cap, a run keeps the cgroup under it"),
+        (None, Some(cap)) => format!("none; the cap is {cap}"),
+        (None, None) => "none, so a run needs --cap".into(),
+    };
+    finding("memory limit", Status::Ok, detail)
+}
+
+/// It leaves the folder that it has chosen in `options`.
+fn swap(options: &mut Options) -> Finding {
     let mut notices = Vec::new();
+    folder::choose(options, &mut notices);
+    if options.has_no_swap() {
+        let why =
+            notices.pop().unwrap_or_else(|| "none, so evicted pages are only compressed".into());
+        return finding("swap folder", Status::Limited, why);
+    }
     match Swap::new(&options.swap_dirs, options.allows(Feature::DirectIo)).open(&mut notices) {
         Err(error) => finding("swap folder", Status::Failed, error),
         Ok(_) if !notices.is_empty() => finding("swap folder", Status::Limited, notices.join("; ")),
         Ok(_) => {
             let dirs = options.swap_dirs.iter().map(|dir| {
-                let stat = nix::sys::statvfs::statvfs(dir);
-                let free = stat.map_or(0, |stat| stat.blocks_available() * stat.fragment_size());
-                format!("{} has direct I/O and {} free", dir.display(), Bytes(free))
+                format!(
+                    "{} has direct I/O and {} free",
+                    dir.display(),
+                    Bytes(folder::free_bytes(dir))
+                )
             });
             finding("swap folder", Status::Ok, dirs.collect::<Vec<_>>().join("; "))
         }
@@ -113,21 +154,23 @@ fn round_trip(options: &Options) -> anyhow::Result<String> {
     let pager = Pager::from_options(&Options { cap: Some(cap), ..options.clone() })?;
     let mut region = pager.region(4 * cap)?;
     let words = region.as_mut_slice_of::<usize>();
-    words.iter_mut().enumerate().for_each(|(index, word)| *word = index);
+    // Without swap, the pages must shrink.
+    let spread = if options.has_no_swap() { 64 } else { 1 };
+    words.iter_mut().enumerate().for_each(|(index, word)| *word = index / spread);
     anyhow::ensure!(
-        words.iter().enumerate().all(|(index, word)| *word == index),
+        words.iter().enumerate().all(|(index, word)| *word == index / spread),
         "a page came back wrong"
     );
     pager.health()?;
-    Ok(format!("{} pages went to swap and came back right", pager.stats().pages_read))
+    Ok(format!("{} pages were evicted and came back right", pager.stats().evictions))
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let options = args.settings.options()?;
+    let mut options = args.settings.options()?;
     let failed =
         |findings: &[Finding]| findings.iter().any(|finding| finding.status == Status::Failed);
     let mut findings = kernel(&options);
-    findings.push(swap(&options));
+    findings.extend([memory_limit(&options), swap(&mut options)]);
     if !failed(&findings) {
         findings.push(match round_trip(&options) {
             Ok(detail) => finding("paging", Status::Ok, detail),

@@ -14,11 +14,15 @@ use super::settings::Settings;
 use crate::error::Error;
 use crate::options::TABLE;
 use crate::report::output::{STATS_VERSION, write_json};
+use crate::store::folder;
 use crate::supervisor::program::{self, Refusal};
 use crate::supervisor::{self, Outcome, Plan, child};
 use crate::tenancy::link::uncapped_notice;
 use crate::units::{Bytes, Nanos};
 use crate::{gate, report, sys};
+
+const NO_CAP: &str = "no cap is set, and no cgroup limits this process's memory; give one, like --cap 512M \
+                      or --cap 75% (of RAM), or set PAGECAP_CAP";
 
 /// Run a program, and all that it starts, under a memory cap
 #[derive(clap::Args)]
@@ -26,6 +30,7 @@ use crate::{gate, report, sys};
   pagecap run --cap 256M -- sort -S 2G big.txt
   pagecap run --cap 1G --stats stats.json --html report.html -- python3 job.py
   pagecap run --cap auto:4G -- make -j4
+  pagecap run -- node build.js    # in a container: the cap follows its memory limit
 
 The exit status is the program's; or 125 if pagecap fails, 126 if the program cannot be run or
 capped, and 127 if it is not found.")]
@@ -54,7 +59,11 @@ pub struct Args {
 
 impl Args {
     fn plan(&self) -> Result<Plan> {
-        let options = self.settings.options()?;
+        let (mut options, mut notices) = (self.settings.options()?, Vec::new());
+        let follows_limit = options.cap.is_none();
+        let cap = options.cap.or_else(sys::cgroup::tightest_limit).ok_or_else(|| usage(NO_CAP))?;
+        options.cap = Some(cap);
+        folder::choose(&mut options, &mut notices);
         let gated = gate::is_available(&options);
         options.clone().for_heap(gated)?;
         let from_variables = TABLE.iter().filter_map(|setting| {
@@ -73,7 +82,10 @@ impl Args {
                 .into_string()
                 .map_err(|name| usage(format!("{name:?} is not UTF-8; rename it")))
         };
-        settings.retain(|(name, _)| *name != "swap-dir");
+        // What depends on the place is settled here, once for all processes.
+        settings.retain(|(name, _)| !["cap", "swap-dir", "swap-limit"].contains(name));
+        settings.push(("cap", format!("{}{cap}", if options.auto_cap { "auto:" } else { "" })));
+        settings.extend(options.swap_limit.map(|limit| ("swap-limit", limit.to_string())));
         settings.push((
             "swap-dir",
             options.swap_dirs.iter().map(absolute).collect::<Result<Vec<_>>>()?.join(":"),
@@ -89,6 +101,8 @@ impl Args {
             command: self.command.clone(),
             quiet: self.quiet,
             gated,
+            follows_limit,
+            notices,
         })
     }
 
@@ -100,6 +114,7 @@ impl Args {
             "exit_code": status.code(),
             "signal": status.signal(),
             "mode": if outcome.limited { "limited" } else { "full" },
+            "userfaultfd": outcome.has_userfaultfd,
             "processes": outcome.processes,
             "uncapped": outcome.uncapped.keys().collect::<Vec<_>>(),
             "elapsed_ns": elapsed.as_nanos() as u64,

@@ -11,6 +11,7 @@ use super::dormant::{Dormant, HAS_RING};
 use super::filter::{self, Effect};
 use super::heap::{self, Heap};
 use super::settings::{FILTERED, settings};
+use super::support::has_userfaultfd;
 use super::{entry, hold, world};
 use crate::options::{Feature, Serve, Tracking};
 use crate::sys::context::ARCH_SET_GS;
@@ -26,7 +27,7 @@ const SETTLING: [Duration; 5] = {
     [millis(1), millis(2), millis(5), millis(20), millis(100)]
 };
 
-/// Whether the swap folders or the kernel's faults may be out of reach after the call.
+/// Whether the swap folders, the kernel's faults or the process's own files in `/proc` may be out of reach after the call.
 #[allow(non_upper_case_globals)]
 fn loses_access(call: &Call) -> bool {
     let is_open_to_all = |folder: &std::path::PathBuf| {
@@ -36,8 +37,9 @@ fn loses_access(call: &Call) -> bool {
     match call.number {
         SYS_chroot | SYS_pivot_root | SYS_landlock_restrict_self => true,
         SYS_setuid | SYS_setreuid | SYS_setresuid | SYS_capset => {
-            let needs_root =
-                HAS_RING.load(SeqCst) || !settings().options.swap_dirs.iter().all(is_open_to_all);
+            let needs_root = HAS_RING.load(SeqCst)
+                || !has_userfaultfd()
+                || !settings().options.swap_dirs.iter().all(is_open_to_all);
             needs_root && nix::unistd::geteuid().is_root()
         }
         _ => false,
@@ -111,6 +113,10 @@ pub fn prctl(call: Call) -> isize {
         // A run inside this one asks so, before it starts a program with a gate of its own.
         DISPATCH if call.arguments[1] == 0 => 0,
         DISPATCH => failure(Errno::EBUSY),
+        // Its files in `/proc` will then be root's.
+        PR_SET_DUMPABLE if call.arguments[1] == 0 => {
+            heap::waking(call.task, |_| !has_userfaultfd(), |_| call.force())
+        }
         _ => hold::make(call),
     }
 }
@@ -132,6 +138,7 @@ pub fn io_uring_setup(call: Call) -> isize {
     let may_have_faults = || {
         options.tracking == Tracking::Uffd
             && options.allows(Feature::KernelFaults)
+            && options.allows(Feature::Userfaultfd)
             && Uffd::open(Delivery::AllMessages, None).is_ok_and(|uffd| uffd.kernel_faults)
     };
     let is_due = |heap: &mut Heap| {

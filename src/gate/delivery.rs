@@ -14,10 +14,10 @@ use super::actions::{Action, Actions, swap_real};
 use super::entry::{self, Position, at};
 use super::signals::{Context, Frame, SS_AUTODISARM, die_of_bad_frame, send_again, take_waiting};
 use super::task::{AltStack, INSIDE, Info, OUTSIDE, RESERVED, RESERVED_MASK, Registers, Task, bit};
-use super::{heap, patch, settings::settings, world};
-use crate::options::Tracking;
+use super::{heap, patch, world};
 use crate::runtime::driver::Verdict;
 use crate::runtime::inline;
+use crate::runtime::on_demand::OnDemand;
 use crate::sys::paged_map::may_be_paged;
 use crate::sys::{context, signal::PAGING_CODE};
 
@@ -88,18 +88,25 @@ fn on_call(info: &Info, context: &mut Context) {
 fn serve_fault(task: &Task, info: &Info, context: &Context) -> bool {
     let (signal, address, error) = (info.signal(), info.0[2] as usize, context.get(REG_ERR));
     let write = error & FAULT_WRITE != 0;
-    if info.code() != PAGING_CODE || (signal == SIGSEGV && error & FAULT_FETCH != 0) {
+    let fetches = signal == SIGSEGV && error & FAULT_FETCH != 0;
+    if info.code() != PAGING_CODE {
         return false;
     }
     if inline::pager_of(address).is_some() {
-        return context::run(|| inline::on_signal(address, write));
+        return !fetches && context::run(|| inline::on_signal(signal, address, write));
     }
-    let possible = signal == SIGBUS || settings().options.tracking == Tracking::Mprotect;
-    let Some(pager) = heap::pager().filter(|_| possible && may_be_paged(address, 1)) else {
+    let possible = |pager: &&OnDemand| signal == SIGBUS || pager.shared.takes_sigsegv;
+    let Some(pager) = heap::pager().filter(possible).filter(|_| may_be_paged(address, 1)) else {
         return false;
     };
     let remaps = pager.shared.remaps.load(SeqCst) as usize;
-    match context::run(|| pager.serve(address, write, task.id.load(SeqCst) as u32)) {
+    let serve = || {
+        if fetches && !pager.shared.allows_execution(address) {
+            return Verdict::Foreign;
+        }
+        pager.serve(address, write, task.id.load(SeqCst) as u32)
+    };
+    match context::run(serve) {
         Verdict::Retry => {}
         Verdict::Sleep(token) => {
             pager.shared.sleep(token);

@@ -10,11 +10,14 @@ use super::heap::{self, Heap};
 use super::settings::settings;
 use super::table::{Use, Way, row};
 use super::task::{Registers, Task};
-use super::{clone, confine, descriptors, exec, futex, hold, memory, ptrace, signals, transfer};
+use super::{
+    clone, confine, descriptors, exec, futex, hold, memory, pins, ptrace, signals, transfer,
+};
 use crate::sys::guarded;
 
 const NANOS: i128 = 1_000_000_000;
 const UFFDIO_REGISTER: u32 = 0xc020_aa00;
+const SYS_IO_PGETEVENTS: c_long = 333;
 const SYS_MSEAL: c_long = 462;
 
 pub extern "C" fn slow_path(task: &'static Task) {
@@ -120,6 +123,7 @@ fn handle(mut call: Call, done: &mut usize) -> isize {
     if let Some(shape) = transfer::shape(&call) {
         return transfer::run(call, shape, done);
     }
+    pins::before_call(call);
     match call.number {
         SYS_mmap => memory::mmap(call),
         SYS_munmap => memory::munmap(call),
@@ -173,7 +177,10 @@ fn handle(mut call: Call, done: &mut usize) -> isize {
         | SYS_setresuid
         | SYS_setresgid
         | SYS_setgroups => confine::alone(call),
-        SYS_io_submit => submit_all(call),
+        SYS_io_setup => pins::io_setup(call),
+        SYS_io_submit => pins::io_submit(call),
+        SYS_io_getevents | SYS_IO_PGETEVENTS => pins::on_events(call, with_own_mask(call, uses)),
+        SYS_io_destroy => pins::io_destroy(call),
         // The kernel keeps these addresses, and touches them when it pleases.
         SYS_set_tid_address | SYS_set_robust_list | SYS_rseq => {
             heap::unpage(
@@ -209,23 +216,6 @@ fn handle(mut call: Call, done: &mut usize) -> isize {
             hold::make(call)
         }
         _ => with_own_mask(call, uses),
-    }
-}
-
-/// `io_submit`, in as many calls as it takes to hold little at a time.
-fn submit_all(call: Call) -> isize {
-    let ([_, count, list, ..], mut done) = (call.arguments, 0);
-    loop {
-        let part = hold::arguments(
-            call.with(1, count - done).with(2, list.wrapping_add(done * size_of::<usize>())),
-            0,
-        );
-        let result = if done == 0 { part.make() } else { part.force() };
-        hold::release(call.task);
-        done += result.max(0) as usize;
-        if result as usize != part.arguments[1] || done == count {
-            return if done > 0 { done as isize } else { result };
-        }
     }
 }
 

@@ -14,7 +14,7 @@ const AUDIT_ARCH_X86_64: u32 = 0xc000_003e;
 const MOST_INSTRUCTIONS: usize = 4096;
 
 /// The calls that paging cannot do without, each with the second argument that it is made with.
-const NEEDED: [(c_long, u64); 15] = [
+const NEEDED: [(c_long, u64); 16] = [
     (SYS_ioctl, UFFDIO_COPY),
     (SYS_pread64, 0),
     (SYS_pwrite64, 0),
@@ -22,6 +22,7 @@ const NEEDED: [(c_long, u64); 15] = [
     (SYS_mincore, 0),
     (SYS_mmap, 0),
     (SYS_munmap, 0),
+    (SYS_mprotect, 0),
     (SYS_futex, (FUTEX_WAIT | FUTEX_PRIVATE_FLAG) as u64),
     (SYS_clock_nanosleep, 0),
     (SYS_poll, 0),
@@ -34,13 +35,18 @@ const NEEDED: [(c_long, u64); 15] = [
 /// Those that put a new thread or process behind the gate.
 const ATTACHING: [c_long; 3] = [SYS_gettid, SYS_sigaltstack, SYS_prctl];
 /// Those that may fail, as long as they do not kill.
-const TRIED: [c_long; 24] = [
+const TRIED: [c_long; 29] = [
     SYS_userfaultfd,
     SYS_clone,
     SYS_getpid,
     SYS_rt_tgsigqueueinfo,
     SYS_io_uring_setup,
     SYS_io_uring_enter,
+    SYS_io_setup,
+    SYS_io_submit,
+    SYS_io_getevents,
+    SYS_io_destroy,
+    SYS_eventfd2,
     SYS_process_madvise,
     SYS_pidfd_open,
     SYS_timerfd_create,

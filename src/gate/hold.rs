@@ -74,7 +74,7 @@ fn text(task: &Task, at: usize) {
 }
 
 /// Each element of an array, as far as it can be read.
-fn elements<T: Copy>(at: usize, count: usize) -> impl Iterator<Item = T> {
+pub fn elements<T: Copy>(at: usize, count: usize) -> impl Iterator<Item = T> {
     (0..count).map_while(move |index| access::read(at.wrapping_add(index * size_of::<T>())).ok())
 }
 
@@ -116,8 +116,7 @@ fn cap_for(at: usize) -> usize {
     shared.map_or(LONGEST, |shared| shared.pinned_share().0)
 }
 
-/// The same for the requests of `io_submit`. A direct transfer pins its pages itself, and any other ends
-/// within the call.
+/// The same for the requests of `io_submit`. Only a direct transfer outlasts the call (see `pins`).
 fn requests(task: &Task, at: usize, count: usize) -> usize {
     const READS: [u16; 2] = [0, 7];
     const VECTORED: [u16; 2] = [7, 8];

@@ -333,8 +333,8 @@ rows! {
     203 sched_setaffinity reads(2, UpTo(1, 4));
     204 sched_getaffinity writes(2, UpTo(1, 4));
     205 set_thread_area writes(0, PAIR);
-    206 io_setup writes(1, LONG);
-    207 io_destroy;
+    206 io_setup Own, writes(1, LONG);
+    207 io_destroy Own;
     208 io_getevents writes(3, Times(2, 32)), reads(4, PAIR), Span(4);
     209 io_submit Requests;
     210 io_cancel reads(1, Bytes(64)), writes(2, PAIRS);
@@ -467,7 +467,7 @@ rows! {
     424 pidfd_send_signal reads(2, SIGINFO);
     425 io_uring_setup Own, writes(1, Bytes(120));
     426 io_uring_enter Opaque(4), Mask(4);
-    427 io_uring_register Opaque(2);
+    427 io_uring_register Own, Opaque(2);
     428 open_tree Text(1);
     429 move_mount Text(1), Text(3);
     430 fsopen Text(0);

@@ -11,7 +11,7 @@ use crate::gate;
 use crate::options::{Options, uncapped_without_gate};
 use crate::runtime::engine::Engine;
 use crate::stats::Stats;
-use crate::store::layers::Backend;
+use crate::store::{folder, layers::Backend};
 use crate::sys::link_map::{self, Object};
 use crate::sys::{self, alloc::Unpaged, marks};
 
@@ -79,11 +79,12 @@ impl PagedAlloc {
         if link_map::next(c"pagecap_preloaded") != 0 {
             return Ok(());
         }
-        let options = Options::from_env()?;
-        let options = Options { cap: options.cap.or(Some(self.cap)), ..options };
+        let mut options = Options::from_env()?;
+        options.cap.get_or_insert(self.cap);
         #[cfg(gate)]
         if gate::is_available(&options) {
             let mut notices = Vec::new();
+            folder::choose(&mut options, &mut notices);
             // The pager would find this out only at its first write.
             Backend::open(&options, 0, &mut notices)?;
             if let Ok(started) =

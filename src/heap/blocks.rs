@@ -60,8 +60,9 @@ impl Heap {
         groups::SETGROUPS.address();
         let capacity = options.capacity();
         let pager = Pager::for_heap(options, invitation)?;
-        let (full, can_move) =
-            pager.call(|engine| (engine.uffd().kernel_faults, engine.uffd().can_move))?;
+        let (full, can_move) = pager
+            .call(|engine| engine.uffd().map(|uffd| (uffd.kernel_faults, uffd.can_move)))?
+            .unwrap_or_default();
         let wrapping =
             if full { (!can_move).then_some(Wrapping::DirectReads) } else { Some(Wrapping::All) };
         let small = full.then(|| Small::new(&pager)).transpose()?;

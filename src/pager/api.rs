@@ -238,12 +238,14 @@ impl Builder {
         self.with(|options| options.gate = on)
     }
 
-    /// The folder for the unnamed swap file. The default is `/var/tmp`.
+    /// The folder for the unnamed swap file. The default is `/var/tmp`, or the next best on a disk.
     pub fn swap_dir(self, dir: impl Into<PathBuf>) -> Self {
-        self.with(|options| options.swap_dirs = vec![dir.into()])
+        self.with(|options| {
+            (options.swap_dirs, options.may_choose_folder) = (vec![dir.into()], false)
+        })
     }
 
-    /// The most bytes to keep in the store.
+    /// The most bytes to keep in the store. With 0, evicted pages are only compressed.
     pub fn swap_limit(self, bytes: usize) -> Self {
         self.with(|options| options.swap_limit = Some(bytes))
     }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use nix::sys::signal::Signal;
 
 use crate::error::{Error, Result};
-use crate::options::Tracking;
 use crate::runtime::engine::Engine;
 use crate::runtime::fork;
 use crate::runtime::inline::{self, Runtime};
@@ -25,7 +24,7 @@ pub struct Handle {
 impl Handle {
     pub fn start(parts: Parts) -> Result<Arc<Self>> {
         with_unpaged_alloc(|| {
-            let (server, traps) = (Server::new()?, parts.options.tracking == Tracking::Mprotect);
+            let server = Server::new()?;
             let doorbell = server.mailbox.doorbell().clone();
             let (shared, notices) = server.launch(move || {
                 let mut notices = Vec::new();
@@ -34,7 +33,7 @@ impl Handle {
                 Ok((engine, (shared, notices)))
             })?;
             fork::enrol(&server);
-            if traps {
+            if shared.takes_sigsegv {
                 inline::catch(Signal::SIGSEGV);
             }
             if shared.is_inline() {
@@ -42,7 +41,7 @@ impl Handle {
                 inline::catch(Signal::SIGBUS);
             }
             Ok(Arc::new(Self {
-                listed: traps || shared.is_inline() || crate::gate::is_on(),
+                listed: shared.takes_sigsegv || shared.is_inline() || crate::gate::is_on(),
                 runtime: Runtime { shared, server },
                 notices,
             }))

@@ -1,10 +1,9 @@
 //! The ranges of pages that are paged, what is alike within each, and which are pinned.
 
-use std::collections::BTreeMap;
-
 use super::tenants::TenantId;
 use crate::collections::List;
 use crate::vm::page::{Page, PageRange};
+use crate::vm::range_map::RangeMap;
 
 const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
 
@@ -42,18 +41,18 @@ pub struct Holder(pub usize);
 
 #[derive(Default)]
 pub struct Areas {
-    /// Each area with its end, by its first page. Like neighbours are joined.
-    map: BTreeMap<Page, (Page, Area)>,
+    map: RangeMap<Area>,
     /// Pages in locked areas.
     locked: usize,
     /// These may overlap. Each is with the thread that holds it for a system call, if one does.
     pins: List<(PageRange, Option<Holder>)>,
+    /// Changes whenever the pinned or the locked pages do.
+    pins_version: u64,
 }
 
 impl Areas {
     pub fn at(&self, page: Page) -> Option<(PageRange, Area)> {
-        let (&start, &(end, area)) = self.map.range(..=page).next_back()?;
-        (page < end).then_some((PageRange { start, end }, area))
+        self.map.at(page)
     }
 
     pub fn get(&self, page: Page) -> Option<Area> {
@@ -66,11 +65,7 @@ impl Areas {
 
     /// The parts of areas that lie in a range, in order.
     pub fn iter_within(&self, pages: PageRange) -> impl Iterator<Item = (PageRange, Area)> {
-        let first = self.at(pages.start).map_or(pages.start, |(range, _)| range.start);
-        let found = self.map.range(first..pages.end.max(first));
-        found
-            .map(move |(&start, &(end, area))| (PageRange { start, end }.intersect(pages), area))
-            .filter(|(range, _)| !range.is_empty())
+        self.map.within(pages)
     }
 
     pub fn within(&self, pages: PageRange) -> Vec<(PageRange, Area)> {
@@ -91,43 +86,37 @@ impl Areas {
     }
 
     pub fn cover(&self, pages: PageRange) -> bool {
-        self.iter_within(pages).map(|(range, _)| range.len()).sum::<usize>() == pages.len()
+        self.map.covers(pages)
+    }
+
+    fn locked_within(&self, pages: PageRange) -> impl Iterator<Item = PageRange> {
+        let areas = (self.locked > 0).then(|| self.iter_within(pages)).into_iter().flatten();
+        areas.filter(|(_, area)| area.locked).map(|(range, _)| range)
     }
 
     pub fn remove(&mut self, pages: PageRange) {
-        for (range, area) in self.within(pages) {
-            let (whole, _) = self.at(range.start).expect("it was just found");
-            self.map.remove(&whole.start);
-            self.locked -= if area.locked { range.len() } else { 0 };
-            let rest = [(whole.start, range.start), (range.end, whole.end)].into_iter();
-            self.map.extend(
-                rest.filter(|(start, end)| start < end).map(|(start, end)| (start, (end, area))),
-            );
-        }
+        let unlocked: usize = self.locked_within(pages).map(PageRange::len).sum();
+        self.locked -= unlocked;
+        self.pins_version += u64::from(unlocked > 0);
+        self.map.remove(pages);
     }
 
     /// Replaces whatever was there.
-    pub fn set(&mut self, mut pages: PageRange, area: Area) {
+    pub fn set(&mut self, pages: PageRange, area: Area) {
         self.remove(pages);
         self.locked += if area.locked { pages.len() } else { 0 };
-        for next in [Page(pages.start.0.wrapping_sub(1)), pages.end] {
-            if let Some((range, _)) = self.at(next).filter(|(_, other)| *other == area) {
-                self.map.remove(&range.start);
-                pages = PageRange {
-                    start: pages.start.min(range.start),
-                    end: pages.end.max(range.end),
-                };
-            }
-        }
-        self.map.insert(pages.start, (pages.end, area));
+        self.pins_version += u64::from(area.locked);
+        self.map.set(pages, area);
     }
 
     /// Keeps pages from being closed or evicted.
     pub fn pin(&mut self, pages: PageRange) {
+        self.pins_version += 1;
         self.pins.push((pages, None));
     }
 
     pub fn unpin(&mut self, pages: PageRange) {
+        self.pins_version += 1;
         if let Some(index) = self.pins.iter().position(|pin| *pin == (pages, None)) {
             self.pins.swap_remove(index);
         }
@@ -135,6 +124,7 @@ impl Areas {
 
     /// Pins pages until all that their holder has is released.
     pub fn hold(&mut self, pages: PageRange, holder: Holder) {
+        self.pins_version += 1;
         match self.pins.last_mut() {
             Some((last, by))
                 if *by == Some(holder) && (last.start..=last.end).contains(&pages.start) =>
@@ -146,6 +136,7 @@ impl Areas {
     }
 
     pub fn release(&mut self, is_done: impl Fn(Holder) -> bool) {
+        self.pins_version += 1;
         self.pins.retain(|(_, holder)| !holder.is_some_and(&is_done));
     }
 
@@ -156,6 +147,15 @@ impl Areas {
             .map(|(pin, _)| pin.intersect(pages))
             .filter(|pin| !pin.is_empty())
             .collect()
+    }
+
+    /// All that is pinned or locked.
+    pub fn all_pinned(&self) -> impl Iterator<Item = PageRange> {
+        self.pins.iter().map(|(pin, _)| *pin).chain(self.locked_within(PageRange::ALL))
+    }
+
+    pub fn pins_version(&self) -> u64 {
+        self.pins_version
     }
 
     pub fn is_pinned(&self, page: Page) -> bool {

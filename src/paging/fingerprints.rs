@@ -3,8 +3,8 @@
 //! Such a page is dropped when it is clean, and read again. If the source had changed meanwhile, bytes
 //! would change under a `&[u8]`. The hash is keyed, so a source cannot aim at a collision.
 
-use super::sparse::SparseMap;
 use crate::vm::page::Page;
+use crate::vm::sparse::SparseMap;
 
 #[derive(Clone, Copy)]
 pub struct Key(pub u64);

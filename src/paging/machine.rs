@@ -133,7 +133,7 @@ impl Paging {
             },
             waiters: Waiters::default(),
             prefetcher: Prefetcher::new(cluster),
-            reclaimer: Reclaimer::new(compress),
+            reclaimer: Reclaimer::new(compress, swap_slots > 0),
             tracker: Tracker::new(replacement.watch()),
             replacement,
             sampler: Sampler::new(),
@@ -194,6 +194,9 @@ impl Paging {
         }
         let frame = self.memory.pages.entry(page).frame();
         let Some(kind) = self.classify(fault, tenant) else {
+            if env.vm.open(PageRange::single(page)) {
+                self.memory.tenants.count(tenant, |counters| counters.tracking_traps.add(1));
+            }
             // Most likely another thread's fault brought it in.
             if let Some(id) = frame.filter(|_| env.vm.refill(page)) {
                 self.memory.pages.mark_dirty(id);

@@ -32,7 +32,6 @@ mod sampler;
 #[cfg(test)]
 mod simulation;
 mod slots;
-mod sparse;
 pub mod swap_space;
 pub mod table;
 pub mod tenants;

@@ -18,6 +18,7 @@
 //! ```
 //!
 //! A victim that is offered to the compressed tier goes from `Parked` to `Compressing*` and back first.
+//! Where there is no store, a dirty one that the tier does not take is `Stranded` until it is touched.
 //!
 //! A starred state is *busy*: a ticket has the frame, and nothing else may change it.
 //!
@@ -61,6 +62,8 @@ pub enum State {
     Writing(ParkingSlot),
     /// A clean victim. A touch takes it back without I/O.
     Buffered(ParkingSlot),
+    /// A dirty victim that has nowhere to go.
+    Stranded(ParkingSlot),
 }
 
 impl State {
@@ -72,7 +75,10 @@ impl State {
     /// Where it is parked, if it is at rest there.
     pub fn parked_at(self) -> Option<ParkingSlot> {
         match self {
-            Self::Parked(slot) | Self::Unwritten(slot) | Self::Buffered(slot) => Some(slot),
+            Self::Parked(slot)
+            | Self::Unwritten(slot)
+            | Self::Buffered(slot)
+            | Self::Stranded(slot) => Some(slot),
             _ => None,
         }
     }
@@ -654,6 +660,12 @@ impl Pages {
         self.frame(id).marker = false;
         let state = if self[id].dirty { State::Unwritten(slot) } else { State::Buffered(slot) };
         self.set_state(id, state, false);
+    }
+
+    pub fn strand(&mut self, id: FrameId) {
+        let State::Parked(slot) = self[id].state else { unreachable!("it is parked") };
+        self.frame(id).marker = false;
+        self.set_state(id, State::Stranded(slot), false);
     }
 
     pub fn begin_compress(&mut self, id: FrameId) -> ParkingSlot {

@@ -99,6 +99,13 @@ pub fn went_unwatched(id: FrameId, memory: &Memory) -> bool {
 
 /// Gives a mapped page all the access that its M bit allows. Returns whether that lifted write protection.
 pub fn reopen(id: FrameId, memory: &mut Memory, vm: &impl Vm) -> bool {
+    let lifts = grant(id, memory, vm);
+    vm.open(range_of(&[id], memory));
+    lifts
+}
+
+/// The same, but the caller must call [`Vm::open`], which it can do for many at once.
+pub fn grant(id: FrameId, memory: &mut Memory, vm: &impl Vm) -> bool {
     let frame = memory.pages[id];
     if frame.dirty || frame.write_protected || !restrict(&[id], Access::Read, memory, vm) {
         lift(id, memory, vm);

@@ -1,8 +1,8 @@
 //! The page table: for each page that has been touched, where its bytes are, in eight bytes.
 
-use super::sparse::SparseMap;
 use crate::store::storage::SwapSlot;
 use crate::vm::page::{Page, PageRange};
+use crate::vm::sparse::SparseMap;
 
 /// Slot numbers stay below this. The numbers above it mark the other kinds of entry.
 pub const MOST_SLOTS: usize = 1 << 31;

@@ -19,8 +19,8 @@ use crate::paging::tenants::TenantId;
 use crate::sys::stderr::must;
 use crate::sys::{marks, memory, paged_map, vm};
 use crate::vm::interface::Vm;
+use crate::vm::kernel::KernelVm;
 use crate::vm::page::PageRange;
-use crate::vm::uffd::UffdVm;
 
 /// A heap is its pager's only tenant.
 pub const HEAP: TenantId = TenantId(0);
@@ -36,7 +36,7 @@ pub fn is_refused_advice(advice: i32) -> bool {
 pub struct AddressSpace<'a> {
     engine: &'a mut Engine,
     shared: Arc<Shared>,
-    vm: Arc<UffdVm>,
+    vm: Arc<KernelVm>,
 }
 
 impl Drop for AddressSpace<'_> {
@@ -55,12 +55,14 @@ impl<'a> AddressSpace<'a> {
         self.shared.lock()
     }
 
-    /// It also leaves the range with no protection but the program's.
+    /// Under userfaultfd, it also leaves the range with no protection but the program's.
     fn settle(&mut self, pages: PageRange) {
         let restricts = self.engine.options().tracking == Tracking::Mprotect;
         let mut state = self.engine.driver().settle(&self.shared, pages);
-        if restricts {
-            state.paging.unrestrict(pages, &*self.vm);
+        match self.vm.mprotect() {
+            Some(vm) => vm.set_changing(Some(pages)),
+            None if restricts => state.paging.unrestrict(pages, &*self.vm),
+            None => {}
         }
     }
 
@@ -69,7 +71,7 @@ impl<'a> AddressSpace<'a> {
         let mut state = self.state();
         let frames = state.paging.memory().pages.frames_in(pages).count();
         state.make_parking_room(frames);
-        state.paging.park_now(pages, &*self.vm);
+        state.paging.park_now(pages, (|_| true, usize::MAX), &*self.vm);
     }
 
     /// Takes every page from its home, so that the kernel can touch none that is not brought in first.
@@ -86,7 +88,7 @@ impl<'a> AddressSpace<'a> {
     }
 
     fn set_area(&self, pages: PageRange, area: Option<Area>) {
-        self.state().paging.set_area(pages, area);
+        self.state().set_area(pages, area);
     }
 
     /// The pages of a range that a system call would accept, if any of them is paged.
@@ -102,7 +104,7 @@ impl<'a> AddressSpace<'a> {
         let mut state = self.state();
         state.record_discard(pages);
         state.paging.forget(pages, &*self.vm);
-        state.paging.set_area(pages, None);
+        state.set_area(pages, None);
     }
 
     /// A call that fails may already have unmapped what it was to replace. The rest stays as it was.
@@ -128,16 +130,17 @@ impl<'a> AddressSpace<'a> {
 
     /// Starts paging a mapping that the kernel has served so far. Only the parts in `used` can have pages.
     pub fn adopt(&mut self, pages: PageRange, area: Area, used: &[PageRange]) -> nix::Result<()> {
-        self.vm.register(pages)?;
+        self.vm.register_foreign(pages)?;
         paged_map::mark(self.vm.bytes_of(pages).start, self.vm.bytes_of(pages).len());
         self.set_area(pages, Some(area));
         let vm = self.vm.clone();
         for bytes in used.iter().flat_map(|part| memory::with_contents(vm.bytes_of(*part))) {
             let run = self.vm.pages_over(&bytes);
+            self.vm.mprotect().inspect(|vm| vm.adopt(run));
             self.state().paging.adopt(run);
             // SAFETY: it is readable only for as long as it takes to park its pages.
             unsafe {
-                if !area.is_readable() && vm::protect(bytes, libc::PROT_READ).is_ok() {
+                if !area.is_readable() && self.vm.protect(run, libc::PROT_READ).is_ok() {
                     self.set_area(run, Some(Area { prot: libc::PROT_READ, ..area }));
                     self.mprotect(run, area.prot)?;
                 }
@@ -249,7 +252,7 @@ impl<'a> AddressSpace<'a> {
                 touched.then(|| self.engine.driver().pin(part));
                 self.settle(part);
                 touched.then(|| self.state().paging.unpin(part));
-                let handed = self.vm.uffd().unregister(self.vm.bytes_of(part));
+                let handed = self.vm.unregister(part, area.prot);
                 let inheritance =
                     if area.dont_fork { libc::MADV_DONTFORK } else { libc::MADV_DOFORK };
                 must(
@@ -275,7 +278,65 @@ impl<'a> AddressSpace<'a> {
         unsafe { vm::unmap(bytes.start, bytes.len()) }.map(|()| self.forget(pages))
     }
 
+    /// Without userfaultfd, paged memory is many mappings, and the kernel moves only one.
+    fn remap_closed(
+        &mut self,
+        source: PageRange,
+        remap: impl Fn() -> nix::Result<usize>,
+    ) -> nix::Result<usize> {
+        let (vm, areas) = (self.vm.clone(), self.areas_within(source));
+        let vm = vm.mprotect().expect("there is no userfaultfd");
+        areas.iter().try_for_each(|(range, _)| vm.close(*range))?;
+        let is_uniform = matches!(areas[..], [(range, _)] if range == source);
+        let is_pinned = |pin: PageRange| !pin.intersect(source).is_empty();
+        let is_free = is_uniform && !self.state().paging.memory().areas.all_pinned().any(is_pinned);
+        match remap() {
+            // Some pieces never join again, as after a fork. An empty mapping takes their place.
+            Err(Errno::EFAULT) if is_free => {
+                self.park(source);
+                let is_mapped = |state: Locked<'_>| {
+                    let pages = &state.paging.memory().pages;
+                    pages.frames_in(source).any(|id| pages[id].state == State::Mapped)
+                };
+                if is_mapped(self.state()) {
+                    return Err(Errno::ENOMEM);
+                }
+                self.vm.memory().map_zeros(self.vm.bytes_of(source), libc::PROT_NONE)?;
+                let _ = self.vm.advise(source, libc::MADV_NOHUGEPAGE);
+                remap()
+            }
+            outcome => outcome,
+        }
+    }
+
     pub unsafe fn mremap(
+        &mut self,
+        old: (usize, usize),
+        new: (usize, usize),
+        flags: i32,
+    ) -> nix::Result<usize> {
+        if self.vm.mprotect().is_none() {
+            // SAFETY: see the module.
+            return unsafe { self.remap(old, new, flags) };
+        }
+        // Another thread may be in a system call on the part that stays, so that must not be closed.
+        let shrinks = flags & !libc::MREMAP_MAYMOVE == 0 && (1..=old.1).contains(&new.1);
+        if let Some(pages) = self.paged_range(old.0, old.1).filter(|_| shrinks) {
+            let tail =
+                PageRange { start: self.vm.pages_over(&(old.0..old.0 + new.1)).end, ..pages };
+            if self.state().paging.memory().areas.cover(pages) {
+                // SAFETY: see the module.
+                let cut = (!tail.is_empty()).then(|| unsafe { self.munmap(tail) });
+                return cut.transpose().map(|_| old.0);
+            }
+        }
+        // SAFETY: see the module.
+        let outcome = unsafe { self.remap(old, new, flags) };
+        self.state().paging.memory().areas.all_pinned().for_each(|pin| _ = self.vm.open(pin));
+        outcome
+    }
+
+    unsafe fn remap(
         &mut self,
         old: (usize, usize),
         new: (usize, usize),
@@ -289,8 +350,12 @@ impl<'a> AddressSpace<'a> {
         let mut moving = source.into_iter().flat_map(|pages| self.areas_within(pages));
         let unlike = moving.try_for_each(|(range, _)| self.vm.advise(range, libc::MADV_DOFORK));
         // SAFETY: see the module.
-        let moved =
-            unlike.map_err(|_| Errno::ENOMEM).and_then(|()| unsafe { vm::remap(old, new, flags) });
+        let moved = unlike.map_err(|_| Errno::ENOMEM).and_then(|()| unsafe {
+            match source.filter(|_| self.vm.mprotect().is_some()) {
+                Some(source) => self.remap_closed(source, || vm::remap(old, new, flags)),
+                None => vm::remap(old, new, flags),
+            }
+        });
         let start = moved.inspect_err(|_| {
             let tail = self.paged_range(old.0.wrapping_add(new.1), old.1.saturating_sub(new.1));
             [target, tail, source]
@@ -319,6 +384,7 @@ impl<'a> AddressSpace<'a> {
         }
         if start != old.0 {
             self.state().paging.relocate(kept, now.start);
+            self.vm.mprotect().inspect(|vm| vm.relocate(kept, now.start));
             self.state().paging.reprotect(now, &*self.vm);
             if flags & libc::MREMAP_FIXED != 0 {
                 self.drop_strays(now);
@@ -352,7 +418,7 @@ impl<'a> AddressSpace<'a> {
                 self.state().paging.reprotect(range, &*self.vm);
             }
             // SAFETY: see the module.
-            unsafe { vm::protect(self.vm.bytes_of(range), prot) }?;
+            unsafe { self.vm.protect(range, prot) }?;
             change.inspect(|(_, new)| self.set_area(range, Some(*new)));
         }
         Ok(())

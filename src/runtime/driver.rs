@@ -8,13 +8,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::shared::{Locked, Shared, State, WaitToken};
+use crate::options::Options;
 use crate::paging::machine::Next;
 use crate::paging::ticket::Ticket;
 use crate::paging::waiting::Fault;
 use crate::store::layers::Backend;
 use crate::store::queue::{Queue, Request};
+use crate::vm::kernel::KernelVm;
 use crate::vm::page::{Location, PageRange};
-use crate::vm::uffd::UffdVm;
 
 /// How long to sleep between looks, while a request waits for tickets.
 const NAP: Duration = Duration::from_micros(20);
@@ -29,7 +30,7 @@ pub enum Verdict {
 
 pub struct Driver {
     shared: Arc<Shared>,
-    vm: Arc<UffdVm>,
+    vm: Arc<KernelVm>,
     io: Queue<Ticket>,
     /// Tickets that were taken under the lock, each with its store and offset if it has a transfer.
     taken: Vec<(Ticket, Option<(Backend, u64)>)>,
@@ -43,9 +44,9 @@ impl Driver {
     }
 
     /// Until this is called, it waits for each transfer as it starts it.
-    pub fn start_background(&mut self, io_uring: bool) {
+    pub fn start_background(&mut self, options: &Options) {
         let own = self.shared.lock().stores.layers.own().clone();
-        self.io.start_background(&own, io_uring);
+        self.io.start_background(&own, options);
     }
 
     pub fn stop_background(&mut self) {
@@ -63,11 +64,11 @@ impl Driver {
         &self.shared
     }
 
-    pub fn vm(&self) -> &Arc<UffdVm> {
+    pub fn vm(&self) -> &Arc<KernelVm> {
         &self.vm
     }
 
-    /// Readable when io_uring has finished something.
+    /// Readable when the kernel has finished a transfer.
     pub fn ring_fd(&self) -> Option<BorrowedFd<'_>> {
         self.io.ring_fd()
     }

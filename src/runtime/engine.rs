@@ -28,6 +28,7 @@ use crate::paging::machine::{Config, Paging};
 use crate::paging::tenants::{Backing, Tenants};
 use crate::paging::waiting::{Fault, Origin};
 use crate::record::Recorder;
+use crate::store::folder;
 use crate::store::layers::{Backend, Layers};
 use crate::store::stores::Stores;
 use crate::sys::doorbell::{Bell, Doorbell};
@@ -39,8 +40,9 @@ use crate::sys::{fds, info, marks, process};
 use crate::tenancy::governor::PERIOD;
 use crate::tenancy::link::Ledger;
 use crate::vm::interface::Vm;
+use crate::vm::kernel::{KernelVm, Mechanism};
 use crate::vm::page::PageRange;
-use crate::vm::uffd::{OwnMemory, UffdVm};
+use crate::vm::space::{OwnMemory, Space};
 
 /// How long to poll before sleeping. Waking a sleeping thread costs as much as a fifth of a read.
 const SPIN: Duration = Duration::from_micros(200);
@@ -66,11 +68,10 @@ pub struct Engine {
     stopping: bool,
 }
 
-fn open_uffd(options: &Options, exact: bool, device: Option<&OwnedFd>) -> Result<Uffd> {
-    let mut uffd = Uffd::open(options.delivery(), device)?;
-    // A thread must not go on before the tracker has closed what it should.
+/// In exact mode a thread must not go on before the tracker has closed what it should.
+fn for_mode(mut uffd: Uffd, exact: bool) -> Uffd {
     uffd.wakes_on_install &= !exact;
-    Ok(uffd)
+    uffd
 }
 
 fn open_recorder(options: &Options) -> Result<Option<Recorder>> {
@@ -85,7 +86,7 @@ fn open_recorder(options: &Options) -> Result<Option<Recorder>> {
 impl Engine {
     pub fn new(parts: Parts, doorbell: Arc<Doorbell>, notices: &mut Vec<String>) -> Result<Self> {
         let Parts {
-            options,
+            mut options,
             budget,
             replacement,
             store,
@@ -103,7 +104,22 @@ impl Engine {
         }
         let device =
             (own_table && options.allows(Feature::KernelFaults)).then(Uffd::device).flatten();
-        let uffd = uffd.map_or_else(|| open_uffd(&options, budget.exact, None), Ok)?;
+        let mechanism = match uffd
+            .map(Mechanism::Uffd)
+            .map_or_else(|| Mechanism::open(&options, own_table), Ok)?
+        {
+            Mechanism::Uffd(uffd) => Mechanism::Uffd(for_mode(uffd, budget.exact)),
+            // Every fault is a signal anyway.
+            other => {
+                if heap || options.serve == Serve::Auto {
+                    options.serve = Serve::Inline;
+                }
+                other
+            }
+        };
+        if store.is_none() && !marks::is_behind_gate() {
+            folder::choose(&mut options, notices);
+        }
         let run = invitation.map_or_else(process::random, |invitation| invitation.run);
         let backend = store.map_or_else(
             || Backend::open(&options, run, notices),
@@ -133,11 +149,12 @@ impl Engine {
         };
         // SAFETY: the paging passes only pages of its areas, and what its tickets have to themselves. It
         // frees a page only when its bytes are safe elsewhere (see `paging::pages`).
-        let vm = Arc::new(unsafe { UffdVm::new(uffd, Arc::new(own), &options) }?);
+        let space = unsafe { Space::new(Arc::new(own), &options) };
+        let vm = Arc::new(KernelVm::new(space, mechanism, &options)?);
         let (paging, stores) = (Paging::new(config, &*vm), Stores::new(Layers::new(backend), size));
         let state = State::new(paging, vm, stores, open_recorder(&options)?, options.on_swap_full);
         let outside = Outside::new(invitation, membership)?;
-        let shared = Arc::new(Shared::new(ledger, doorbell, options.serve == Serve::Inline, state));
+        let shared = Arc::new(Shared::new(ledger, doorbell, &options, state));
         let mut state = shared.lock();
         let mut engine = Self {
             driver: Driver::new(shared.clone(), &state),
@@ -171,7 +188,7 @@ impl Engine {
         let shared = self.shared().clone();
         let bell = shared.doorbell.open(shared.is_inline() || marks::is_behind_gate());
         self.bell = Some(bell.map_err(Error::os("make a descriptor to wake the pager's thread"))?);
-        self.driver.start_background(self.options.allows(Feature::IoUring));
+        self.driver.start_background(&self.options);
         self.stopping = false;
         shared.ledger.threadless.set(0);
         Ok(())
@@ -190,7 +207,8 @@ impl Engine {
         shared.doorbell.set_asleep(sleeping);
         let called = shared.doorbell.take_rung() || mailbox.has_mail() || driver.has_outcome();
         let timeout = if called { Some(Duration::ZERO) } else { timeout };
-        let (uffd, bell) = (driver.vm().uffd().as_fd(), own_bell.as_fd());
+        let bell = own_bell.as_fd();
+        let uffd = driver.vm().uffd().map_or(bell, AsFd::as_fd);
         let mut fds = [bell, self.outside.as_fd(), uffd, driver.ring_fd().unwrap_or(bell)]
             .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         let millis = timeout.map(|time| time.as_micros().div_ceil(1000) as u16);
@@ -222,7 +240,7 @@ impl Engine {
 
     /// Serves the faults that the kernel has queued. Returns whether there were any.
     fn serve_messages(&mut self, messages: &mut Vec<Message>) -> bool {
-        if let Err(cause) = self.driver.vm().uffd().read(messages) {
+        if let Some(Err(cause)) = self.driver.vm().uffd().map(|uffd| uffd.read(messages)) {
             self.lose_descriptors(cause);
         }
         let any = !messages.is_empty();
@@ -321,7 +339,7 @@ impl Engine {
         }
         let mut state = self.driver.shared().lock();
         let (paging, env) = state.split();
-        let more = paging.tick(tidy, env.vm.uffd().kernel_faults || marks::is_behind_gate(), &env);
+        let more = paging.tick(tidy, env.vm.has_kernel_faults() || marks::is_behind_gate(), &env);
         self.steering.govern(&mut state);
         more
     }

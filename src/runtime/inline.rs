@@ -1,4 +1,5 @@
-//! Faults that arrive as signals: every one under `--serve inline`, and the `mprotect` tracker's traps.
+//! Faults that arrive as signals: every one under `--serve inline` or without userfaultfd, and the `mprotect`
+//! tracker's traps.
 //!
 //! All of this runs in the faulting thread's handler, with every signal blocked. It never uses the
 //! program's allocator, and calls no policy and no store of the user's.
@@ -39,7 +40,7 @@ pub fn pager_of(address: usize) -> Option<&'static Runtime> {
 }
 
 /// Returns whether the signal was the pager's.
-pub fn on_signal(address: usize, write: bool) -> bool {
+pub fn on_signal(signal: i32, address: usize, write: bool) -> bool {
     let Some(Runtime { shared, server }) = pager_of(address) else { return false };
     let thread = thread::number();
     let verdict = if shared.is_inline() {
@@ -53,7 +54,12 @@ pub fn on_signal(address: usize, write: bool) -> bool {
         shared.sleep(token);
         shared.doorbell.insist();
     }
-    !matches!(verdict, Verdict::Foreign)
+    // A lost page that was closed has just been made to raise SIGBUS instead.
+    let is_lost = || {
+        let state = shared.lock();
+        state.is_lost(state.vm.page_at(address))
+    };
+    !matches!(verdict, Verdict::Foreign) || (signal == libc::SIGSEGV && is_lost())
 }
 
 /// `begin`, the ticket with no lock held, and `finish`.

@@ -133,7 +133,7 @@ impl Outside {
             return state.paging.memory().publish();
         };
         let publish = |ledger: &Ledger| {
-            ledger.limited.set((!state.vm.uffd().kernel_faults && !marks::is_behind_gate()).into());
+            ledger.limited.set((!state.vm.has_kernel_faults() && !marks::is_behind_gate()).into());
             state.paging.memory().publish();
         };
         let join = || Membership::join(invitation, shared.ledger.clone(), self.forked, publish);

@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use crate::options::OnSwapFull;
-use crate::paging::areas::Holder;
+use crate::options::{OnSwapFull, Options, Serve, Tracking};
+use crate::paging::areas::{Area, Holder};
 use crate::paging::machine::{Env, Next, Notice, Paging};
 use crate::paging::waiting::{Fault, Kind, Origin, Wakeup};
 use crate::record::Recorder;
@@ -19,28 +19,30 @@ use crate::sys::futex;
 use crate::sys::memory::MmapBox;
 use crate::sys::stderr::{fatal, say};
 use crate::tenancy::link::Ledger;
+use crate::vm::kernel::KernelVm;
 use crate::vm::page::{Page, PageRange};
-use crate::vm::uffd::UffdVm;
 
 /// Threads in signal handlers sleep on one of this many words, by their page.
 const WAIT_WORDS: usize = 61;
 
 pub struct State {
     pub paging: Paging,
-    pub vm: Arc<UffdVm>,
+    pub vm: Arc<KernelVm>,
     pub stores: Stores,
     pub recorder: Option<Recorder>,
     /// While the address space is being changed: whether a fault has been turned away.
     remapping: Option<bool>,
     on_swap_full: OnSwapFull,
     warned: bool,
+    /// That of the pins which the `vm` was last told of.
+    pins_version: u64,
     born: Instant,
 }
 
 impl State {
     pub fn new(
         paging: Paging,
-        vm: Arc<UffdVm>,
+        vm: Arc<KernelVm>,
         stores: Stores,
         recorder: Option<Recorder>,
         on_swap_full: OnSwapFull,
@@ -53,6 +55,7 @@ impl State {
             remapping: None,
             on_swap_full,
             warned: false,
+            pins_version: 0,
             born: Instant::now(),
         }
     }
@@ -62,7 +65,7 @@ impl State {
     }
 
     /// The paging, and the world for it to act on.
-    pub fn split(&mut self) -> (&mut Paging, Env<'_, UffdVm, Stores>) {
+    pub fn split(&mut self) -> (&mut Paging, Env<'_, KernelVm, Stores>) {
         let now = self.now();
         (&mut self.paging, Env { vm: &self.vm, storage: &self.stores, now })
     }
@@ -74,6 +77,27 @@ impl State {
             recorder.touch(fault.page.0, fault.write, kind == Kind::Zero);
         }
         next
+    }
+
+    /// Starts or stops paging a range, or changes how. Its pages stay as they are.
+    pub fn set_area(&mut self, pages: PageRange, area: Option<Area>) {
+        self.paging.set_area(pages, area);
+        self.vm.mprotect().inspect(|vm| vm.set_allowed(pages, area.map(|area| area.prot)));
+    }
+
+    /// Whether a page is lost, where the program could otherwise have read it.
+    pub fn is_lost(&self, page: Page) -> bool {
+        let memory = self.paging.memory();
+        memory.pages.is_lost(page) && memory.areas.get(page).is_some_and(Area::is_readable)
+    }
+
+    /// Without userfaultfd, the `vm` closes pages by itself, and must know which to spare.
+    fn share_pins(&mut self) {
+        let areas = &self.paging.memory().areas;
+        if let Some(vm) = self.vm.mprotect().filter(|_| self.pins_version != areas.pins_version()) {
+            vm.set_pins(areas.all_pinned());
+            self.pins_version = areas.pins_version();
+        }
     }
 
     /// Whether a fault must wait for a change of the address space. If so, it will be woken.
@@ -120,6 +144,8 @@ pub struct Shared {
     inline: AtomicBool,
     /// Whether one has done so since the last tick.
     pub stirred: AtomicBool,
+    /// Whether a SIGSEGV may be the pager's.
+    pub takes_sigsegv: bool,
     /// How often the address space has been changed.
     pub remaps: AtomicU32,
     /// The pages that were pinned when a system call last took or released some.
@@ -137,14 +163,15 @@ impl Shared {
     pub fn new(
         ledger: Arc<MmapBox<Ledger>>,
         doorbell: Arc<Doorbell>,
-        inline: bool,
+        options: &Options,
         state: State,
     ) -> Self {
+        let takes_sigsegv = options.tracking == Tracking::Mprotect || state.vm.uffd().is_none();
         let (state, wait_words) =
             (Mutex::new(Some(state)), [const { AtomicU32::new(0) }; WAIT_WORDS]);
         let (stirred, remaps, pinned) = Default::default();
-        let inline = inline.into();
-        Self { ledger, doorbell, inline, stirred, remaps, pinned, state, wait_words }
+        let inline = (options.serve == Serve::Inline).into();
+        Self { ledger, doorbell, inline, stirred, takes_sigsegv, remaps, pinned, state, wait_words }
     }
 
     pub fn is_inline(&self) -> bool {
@@ -162,7 +189,11 @@ impl Shared {
 
     pub fn end_remap(&self) {
         self.remaps.fetch_add(1, SeqCst);
-        if self.lock().remapping.take() == Some(true) {
+        let mut state = self.lock();
+        state.vm.mprotect().inspect(|vm| vm.set_changing(None));
+        let turned_away = state.remapping.take() == Some(true);
+        drop(state);
+        if turned_away {
             (0..WAIT_WORDS).for_each(|index| self.wake(index));
         }
     }
@@ -193,6 +224,13 @@ impl Shared {
         let mut state = self.lock();
         state.paging.release(holder);
         self.pinned.store(state.paging.memory().areas.pinned(), SeqCst);
+    }
+
+    /// Whether the program may run the code at a paged address.
+    pub fn allows_execution(&self, address: usize) -> bool {
+        let state = self.lock();
+        let area = state.paging.memory().areas.get(state.vm.page_at(address));
+        area.is_some_and(|area| area.prot & libc::PROT_EXEC != 0)
     }
 
     /// The cap, and how much of it is pinned, in bytes. It takes no lock.
@@ -253,14 +291,15 @@ impl DerefMut for Locked<'_> {
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
         self.paging.take_notices().into_iter().for_each(|notice| self.announce(notice));
+        self.share_pins();
         let mut wakeups = self.paging.take_wakeups();
-        let told = self.vm.uffd().wakes_on_install;
+        let told = self.vm.uffd().is_some_and(|uffd| uffd.wakes_on_install);
         wakeups.retain(|wakeup| !(wakeup.origin == Origin::Kernel && wakeup.installed && told));
         let vm = (!wakeups.is_empty()).then(|| self.vm.clone());
         self.guard = None;
         for (Wakeup { page, origin, .. }, vm) in wakeups.into_iter().zip(vm.iter().cycle()) {
-            if origin == Origin::Kernel {
-                vm.uffd().wake(vm.bytes_of(PageRange::single(page)));
+            if let Some(uffd) = vm.uffd().filter(|_| origin == Origin::Kernel) {
+                uffd.wake(vm.bytes_of(PageRange::single(page)));
             } else {
                 self.shared.wake(page.0 as usize % WAIT_WORDS);
             }

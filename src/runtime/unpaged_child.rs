@@ -39,15 +39,14 @@ fn read_home(page: Page, copy: SwapCopy, state: &State, fds: &[(RawFd, RawFd)]) 
 pub fn bring_everything_in(state: &mut State, fds: &[(RawFd, RawFd)]) {
     let (vm, mut lost, mut first_cause) = (state.vm.clone(), Vec::new(), None);
     for (pages, area) in state.paging.memory().areas.within(PageRange::ALL) {
-        if area.dont_fork
-            || area.wipe_on_fork
-            || state.paging.memory().pages.count_touched(pages) == 0
-        {
+        if area.dont_fork {
             continue;
         }
-        must(vm.memory().protect(vm.bytes_of(pages), READ_WRITE), "fill the heap");
+        let has_pages = !area.wipe_on_fork && state.paging.memory().pages.count_touched(pages) > 0;
+        has_pages
+            .then(|| must(vm.memory().protect(vm.bytes_of(pages), READ_WRITE), "fill the heap"));
         let mut rest = pages;
-        while !rest.is_empty() {
+        while has_pages && !rest.is_empty() {
             let batch: Vec<(Page, Entry)> =
                 state.paging.memory().pages.touched_in(rest).take(BATCH).collect();
             rest.start = batch.last().map_or(rest.end, |(page, _)| *page + 1);

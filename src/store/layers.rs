@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::options::{Feature, Options};
 use crate::sys::marks;
 
-/// One store. The swap file is told apart, as io_uring can reach it and a child inherits it as it is.
+/// One store. The swap file is told apart, as the kernel can transfer to it by itself, and a child inherits it as it is.
 #[derive(Clone)]
 pub enum Backend {
     Swap(Arc<Swap>),
@@ -25,7 +25,8 @@ impl Backend {
             return Ok(Self::Other(Arc::new(super::redis::Redis::open(url, run)?)));
         }
         let _ = run;
-        let swap = Swap::new(&options.swap_dirs, options.allows(Feature::DirectIo));
+        let folders = if options.has_no_swap() { &[] } else { &options.swap_dirs[..] };
+        let swap = Swap::new(folders, options.allows(Feature::DirectIo));
         // Behind the gate, most processes never need one.
         if !marks::is_behind_gate() {
             swap.open(notices)?;

@@ -1,5 +1,6 @@
 //! Where evicted pages live.
 
+pub(crate) mod folder;
 pub(crate) mod layers;
 pub(crate) mod queue;
 #[cfg(feature = "redis")]

@@ -1,4 +1,4 @@
-//! Keeps many transfers in flight: through io_uring for the swap file, else on worker threads.
+//! Keeps many transfers in flight: through io_uring or AIO for the swap file, else on worker threads.
 #![allow(unsafe_code)]
 
 use std::collections::VecDeque;
@@ -14,7 +14,10 @@ use rustc_hash::FxHashMap;
 use super::Store;
 use super::layers::Backend;
 use super::workers::{MOST_WORKERS, Workers};
-use crate::sys::{marks, ring::Ring};
+use crate::options::{Feature, Options};
+use crate::sys::aio::Aio;
+use crate::sys::marks;
+use crate::sys::ring::{Ring, Uring};
 
 /// One run of bytes in a store, inside one stripe, and the memory that it maps to.
 #[derive(Clone)]
@@ -41,7 +44,7 @@ impl Request {
 
 /// Transfers in flight, each with a tag that comes back when it ends.
 pub struct Queue<T> {
-    ring: Option<Ring>,
+    ring: Option<Box<dyn Ring>>,
     flying: FxHashMap<u64, (Request, T)>,
     /// Transfers that wait for room in the ring.
     backlog: VecDeque<u64>,
@@ -62,10 +65,16 @@ impl<T> Queue<T> {
     }
 
     /// Lets transfers go on in the background.
-    pub fn start_background(&mut self, own: &Backend, io_uring: bool) {
+    pub fn start_background(&mut self, own: &Backend, options: &Options) {
         own.prepare();
         let direct = matches!(own, Backend::Swap(swap) if swap.is_direct());
-        self.ring = (direct && io_uring).then(Ring::new).flatten();
+        let may_use = |feature| direct && options.allows(feature);
+        let uring = may_use(Feature::IoUring).then(Uring::new).flatten();
+        let aio = || may_use(Feature::Aio).then(Aio::new).flatten();
+        self.ring = match uring {
+            Some(ring) => Some(Box::new(ring)),
+            None => aio().map(|ring| Box::new(ring) as _),
+        };
         // Starting a thread takes a lock that `dlopen` holds while it reads the program's heap.
         if self.ring.is_none() && marks::serves_heap() {
             self.workers.hire(MOST_WORKERS);
@@ -86,9 +95,9 @@ impl<T> Queue<T> {
         !self.outcomes.is_empty() || self.released.load(SeqCst)
     }
 
-    /// Readable when io_uring has finished something.
+    /// Readable when the kernel has finished a transfer.
     pub fn ring_fd(&self) -> Option<BorrowedFd<'_>> {
-        self.ring.as_ref().map(AsFd::as_fd)
+        self.ring.as_ref().map(|ring| ring.as_fd())
     }
 
     /// # Safety
@@ -154,7 +163,7 @@ impl<T> Queue<T> {
 
     /// A transfer that has ended, if any has.
     pub fn reap(&mut self) -> Option<(T, io::Result<()>)> {
-        while let Some((id, moved)) = self.ring.as_mut().and_then(Ring::reap) {
+        while let Some((id, moved)) = self.ring.as_mut().and_then(|ring| ring.reap()) {
             if moved == Some(self.flying[&id].0.buffer.len()) {
                 return self.flying.remove(&id).map(|(_, tag)| (tag, Ok(())));
             }

@@ -50,6 +50,12 @@ pub fn create_unnamed(dir: &Path) -> io::Result<File> {
     }
 }
 
+pub fn is_in_ram(file: &File) -> bool {
+    const RAMFS_MAGIC: u32 = 0x8584_58f6;
+    let kind = fstatfs(file).map(|stat| stat.filesystem_type());
+    kind.is_ok_and(|kind| kind == TMPFS_MAGIC || kind.0 as u32 == RAMFS_MAGIC)
+}
+
 impl Files {
     /// Makes a file in each folder, and adds a notice for each fallback that it takes.
     fn create(dirs: &[PathBuf], mut direct: bool, notices: &mut Vec<String>) -> Result<Self> {
@@ -57,7 +63,7 @@ impl Files {
         for dir in dirs {
             let file =
                 create_unnamed(dir).map_err(|cause| Error::SwapDir { dir: dir.clone(), cause })?;
-            if fstatfs(&file).is_ok_and(|stat| stat.filesystem_type() == TMPFS_MAGIC) {
+            if is_in_ram(&file) {
                 notices.push(format!(
                     "{dir:?} is in RAM (tmpfs), so swapping there frees no memory; name a folder on \
                      a disk with --swap-dir"
@@ -128,6 +134,9 @@ impl Swap {
 /// No batch crosses a stripe, so each lies in one file. `read` is safe in a signal handler.
 impl Store for Swap {
     fn name(&self) -> String {
+        if self.dirs.is_empty() {
+            return "swap".into();
+        }
         let dirs: Vec<String> = self.dirs.iter().map(|dir| format!("{dir:?}")).collect();
         format!("the swap file in {}", dirs.join(" and "))
     }

@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::{SigHandler, SigSet, SigmaskHow, Signal, signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd, siginfo};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::{Pid, getpgid, getpgrp, getpid, getsid};
 
 use super::witness::Witness;
@@ -37,6 +38,16 @@ static AT_START: extern "C" fn() = {
     }
     note_sigpipe
 };
+
+/// A child that has ended. It is left to be reaped.
+fn first_ended_child() -> Option<i32> {
+    // SAFETY: the call only fills in plain data. nix's would fail on a real-time signal.
+    unsafe {
+        let mut info: libc::siginfo_t = std::mem::zeroed();
+        libc::waitid(libc::P_ALL, 0, &mut info, libc::WEXITED | libc::WNOHANG | libc::WNOWAIT);
+        Some(info.si_pid()).filter(|id| *id != 0)
+    }
+}
 
 pub struct Child {
     pub id: i32,
@@ -113,6 +124,16 @@ impl Child {
             .collect()
     }
 
+    /// As a container's first process, this one is given every orphan, and must reap it.
+    fn reap_others(&mut self) {
+        let ended = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG;
+        while let Some(other) = first_ended_child().filter(|other| *other != self.id) {
+            if self.witness.take_if(|witness| witness.id() == other).is_none() {
+                let _ = waitid(Id::Pid(Pid::from_raw(other)), ended);
+            }
+        }
+    }
+
     /// Passes signals on. Once the program has ended, returns how, and its peak RSS in bytes.
     pub fn attend(&mut self) -> Option<(ExitStatus, u64)> {
         for (info, to_group) in self.sort_signals() {
@@ -124,6 +145,7 @@ impl Child {
                 unsafe { libc::kill(self.id, info.ssi_signo as i32) };
             }
         }
+        self.reap_others();
         // SAFETY: the call only fills in plain data.
         unsafe {
             let (mut status, mut usage) = (0, std::mem::zeroed::<libc::rusage>());

@@ -84,6 +84,7 @@ impl Coordinator {
         cap: usize,
         invitation: Invitation,
         library: Library,
+        room: Room,
     ) -> Result<Self> {
         let open = |address| control::listener(&address).context("cannot open a local socket");
         Ok(Self {
@@ -93,7 +94,7 @@ impl Coordinator {
             uncapped: BTreeMap::new(),
             program: None,
             program_starts: 0,
-            room: Room::new(),
+            room,
             options: options.clone(),
             events: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             listener: open(invitation.address())?,

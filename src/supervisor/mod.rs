@@ -2,7 +2,6 @@
 //! cap among the program's processes. Each of them pages itself, so they outlive this one unharmed.
 
 mod census;
-mod cgroup;
 pub mod child;
 mod coordinator;
 mod library;
@@ -27,16 +26,18 @@ use self::child::Child;
 use self::coordinator::{Coordinator, IDLE};
 use self::library::Library;
 use self::program::Refusal;
+use self::room::Room;
 use self::stall::StallWatch;
 use self::standby::Standby;
 use crate::options::{Options, uncapped_without_gate};
 use crate::stats::Stats;
 use crate::store::layers::Backend;
-use crate::sys::{self, uffd::Uffd};
+use crate::sys;
 use crate::tenancy::governor::PERIOD;
 use crate::tenancy::link::Invitation;
 use crate::timeline::Timeline;
 use crate::units::Bytes;
+use crate::vm::kernel::Mechanism;
 
 /// The time to the first count of the memory outside the cap.
 const FIRST_CENSUS: Duration = Duration::from_millis(20);
@@ -51,6 +52,10 @@ pub struct Plan {
     pub quiet: bool,
     /// Whether its processes can have the gate.
     pub gated: bool,
+    /// Whether the user gave no cap, so that it is whatever the cgroup's limit leaves.
+    pub follows_limit: bool,
+    /// What is still to be said of the options.
+    pub notices: Vec<String>,
 }
 
 pub struct Outcome {
@@ -64,6 +69,7 @@ pub struct Outcome {
     /// Programs started and processes forked.
     pub processes: u64,
     pub limited: bool,
+    pub has_userfaultfd: bool,
     /// The programs that ran outside the cap, each with a reason that reads on from "it".
     pub uncapped: BTreeMap<String, String>,
 }
@@ -98,17 +104,24 @@ fn raise_descriptor_limit() {
 }
 
 pub fn run(plan: Plan) -> Result<Outcome> {
-    let cap = plan.options.clone().for_heap(plan.gated)?.cap_bytes()?;
+    let heap_options = plan.options.clone().for_heap(plan.gated)?;
+    let cap = heap_options.cap_bytes()?;
     // What each process would fail at is better reported once, and before the program starts.
-    let (invitation, mut notices) = (Invitation::new(), Vec::new());
+    let (invitation, mut notices) = (Invitation::new(), plan.notices.clone());
     Backend::open(&plan.options, invitation.run, &mut notices)?;
-    let kernel_faults = Uffd::open(plan.options.delivery(), None)?.kernel_faults;
-    notices.extend((!plan.gated).then(|| uncapped_without_gate(kernel_faults, true).into()));
+    let kernel_faults =
+        Mechanism::open(&heap_options, !plan.gated)?.uffd().map(|uffd| uffd.kernel_faults);
+    let has_userfaultfd = kernel_faults.is_some();
+    notices.extend(
+        (!plan.gated).then(|| uncapped_without_gate(kernel_faults == Some(true), true).into()),
+    );
     notices.iter().filter(|_| !plan.quiet).for_each(|notice| sys::stderr::say(notice));
 
     let embedded = if plan.gated { library::GATE } else { library::INTERPOSE };
     let library = Library::unpack(embedded, &plan.options.swap_dirs)?;
-    let mut coordinator = Coordinator::new(&plan.options, cap, invitation, library)?;
+    let mut coordinator =
+        Coordinator::new(&plan.options, cap, invitation, library, Room::new(has_userfaultfd))?;
+    coordinator.roll.governor.follows_room = plan.follows_limit;
     let standby = Standby::start(coordinator.fds(), |cap| {
         raise_descriptor_limit();
         let _ = coordinator.take_over(cap);
@@ -127,14 +140,20 @@ pub fn run(plan: Plan) -> Result<Outcome> {
     raise_descriptor_limit();
     coordinator.program = Some(child.id);
     coordinator.listen(Some(&child))?;
-    Ok(supervise(&plan, coordinator, standby, &mut child))
+    Ok(supervise(&plan, coordinator, standby, &mut child, has_userfaultfd))
 }
 
-fn supervise(plan: &Plan, mut run: Coordinator, standby: Standby, child: &mut Child) -> Outcome {
+fn supervise(
+    plan: &Plan,
+    mut run: Coordinator,
+    standby: Standby,
+    child: &mut Child,
+    has_userfaultfd: bool,
+) -> Outcome {
     let (start, mut census, mut timeline) = (Instant::now(), Census::default(), Timeline::new());
     let (mut counted, mut gap) = (start, FIRST_CENSUS);
     let (mut timeout, mut stalls) = (FIRST_CENSUS, StallWatch::default());
-    let (mut told_of_stall, mut told_of_limit) = (plan.quiet, plan.quiet);
+    let (mut told_of_stall, mut told_of_limit) = (plan.quiet, plan.quiet || plan.follows_limit);
     let (status, peak_rss_bytes) = loop {
         run.wait(timeout).inspect(|cap| standby.set_cap(*cap));
         if let Some(ending) = child.attend() {
@@ -186,6 +205,7 @@ fn supervise(plan: &Plan, mut run: Coordinator, standby: Standby, child: &mut Ch
         peak_rss_bytes,
         processes: run.roll.joined,
         limited: run.roll.limited,
+        has_userfaultfd,
         uncapped: census.with_reported(run.uncapped),
         stats,
     }

@@ -5,9 +5,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::cgroup::{Cgroup, Usage};
 use crate::paging::budget::with_records;
 use crate::stats::Stats;
+use crate::sys::cgroup::{Cgroup, Usage};
 
 /// How often to look while a limit is near.
 pub const PERIOD: Duration = Duration::from_millis(20);
@@ -22,6 +22,9 @@ const CACHE_STEP: u64 = 8;
 const CACHE_DECAY: u64 = 128;
 /// Fewer bytes read again in an epoch are no sign of anything.
 const FEW_REFAULTS: u64 = 512 << 10;
+
+/// What the kernel's records of the mappings of a few processes can take, without userfaultfd.
+const MAPPINGS: u64 = 32 << 20;
 
 /// What has been learnt of one cgroup.
 #[derive(Default)]
@@ -60,15 +63,16 @@ impl Estimate {
 
 pub struct Room {
     groups: Vec<(Cgroup, Estimate)>,
+    has_userfaultfd: bool,
     epoch: Instant,
     /// The last answer, and when it was found.
     last: Option<(Option<usize>, Instant)>,
 }
 
 impl Room {
-    pub fn new() -> Self {
+    pub fn new(has_userfaultfd: bool) -> Self {
         let groups = Cgroup::limited().into_iter().map(|group| (group, Estimate::default()));
-        Self { groups: groups.collect(), epoch: Instant::now(), last: None }
+        Self { groups: groups.collect(), has_userfaultfd, epoch: Instant::now(), last: None }
     }
 
     /// The largest cap that every limit allows, if there is any limit.
@@ -80,9 +84,10 @@ impl Room {
         if new_epoch {
             self.epoch = Instant::now();
         }
+        let mappings = if self.has_userfaultfd { 0 } else { MAPPINGS };
         let rooms = self.groups.iter_mut().filter_map(|(group, estimate)| {
             // What the run gains or gives up during the reading must not seem to lie outside it.
-            let (before, usage, mut run) = (run().resident_bytes, group.usage()?, run());
+            let (before, usage, mut run) = (run().resident_bytes, group.usage(mappings)?, run());
             run.resident_bytes = before.max(run.resident_bytes);
             Some(estimate.room(usage, &run, new_epoch) as usize)
         });

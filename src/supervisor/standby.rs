@@ -10,7 +10,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::net::UnixStream;
 
 use nix::sys::signal::{SigSet, Signal, kill};
-use nix::sys::wait::waitpid;
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult, Pid};
 
 use crate::sys::fds;
@@ -60,7 +60,10 @@ impl Standby {
 
     /// Ends it, when the run is over.
     pub fn dismiss(self) {
-        let _ = (kill(self.id, Signal::SIGKILL), waitpid(self.id, None));
+        // If it was killed and has been reaped, its number may be another's.
+        if waitpid(self.id, Some(WaitPidFlag::WNOHANG)) == Ok(WaitStatus::StillAlive) {
+            let _ = (kill(self.id, Signal::SIGKILL), waitpid(self.id, None));
+        }
     }
 }
 

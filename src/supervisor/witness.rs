@@ -31,6 +31,10 @@ impl Witness {
         command.spawn().ok().map(Self)
     }
 
+    pub fn id(&self) -> i32 {
+        self.0.id() as i32
+    }
+
     /// Whether a process is the witness of some run.
     pub fn is_one(process: i32) -> bool {
         std::fs::read(format!("/proc/{process}/cmdline"))

@@ -26,6 +26,12 @@ pub fn total_memory() -> usize {
     sysconf(SysconfVar::_PHYS_PAGES).ok().flatten().unwrap_or(0) as usize * page_size()
 }
 
+/// `vm.max_map_count`.
+pub fn most_mappings() -> usize {
+    let limit = std::fs::read_to_string("/proc/sys/vm/max_map_count").ok();
+    limit.and_then(|text| text.trim().parse().ok()).unwrap_or(65_530)
+}
+
 /// Whether this thread may run on more than one processor.
 pub fn has_spare_processor() -> bool {
     let allowed = nix::sched::sched_getaffinity(nix::unistd::Pid::from_raw(0));

@@ -1,8 +1,10 @@
 //! System calls and ioctls, each behind a safe type.
 #![allow(unsafe_code)]
 
+pub mod aio;
 pub mod alloc;
 pub mod atfork;
+pub mod cgroup;
 pub mod channel;
 #[cfg(gate)]
 pub mod context;
@@ -19,6 +21,7 @@ pub mod marks;
 pub mod memory;
 pub mod paged_map;
 pub mod process;
+pub mod process_memory;
 pub mod ring;
 pub mod signal;
 pub mod stack;

@@ -10,13 +10,35 @@ use super::marks;
 
 const DEPTH: u32 = 256;
 
-pub struct Ring {
+/// Transfers that the kernel makes in the background. It is readable when one has ended.
+pub trait Ring: AsFd + Send {
+    /// Queues a transfer for [`submit`](Self::submit), or returns false if too many are in flight.
+    ///
+    /// # Safety
+    ///
+    /// The buffer must stay mapped and otherwise unused until `id` is reaped.
+    unsafe fn push(
+        &mut self,
+        id: u64,
+        place: (BorrowedFd<'_>, u64),
+        buffer: Range<usize>,
+        write: bool,
+    ) -> bool;
+
+    /// Starts what is queued. Returns false if it must be called again soon.
+    fn submit(&mut self) -> bool;
+
+    /// A finished request's id, and the bytes it moved, if it did not fail.
+    fn reap(&mut self) -> Option<(u64, Option<usize>)>;
+}
+
+pub struct Uring {
     ring: IoUring,
     flying: u32,
     _listing: Option<Listing>,
 }
 
-impl Ring {
+impl Uring {
     /// `None` where io_uring is missing or forbidden.
     pub fn new() -> Option<Self> {
         let ring = IoUring::builder().dontfork().build(DEPTH).ok()?;
@@ -28,13 +50,10 @@ impl Ring {
         let ring = unsafe { IoUring::from_fd(fd, ring.params().clone()) }.ok()?;
         Some(Self { ring, flying: 0, _listing: Listing::new(fd) })
     }
+}
 
-    /// Queues a transfer for [`submit`](Self::submit), or returns false if too many are in flight.
-    ///
-    /// # Safety
-    ///
-    /// The buffer must stay mapped and otherwise unused until `id` is reaped.
-    pub unsafe fn push(
+impl Ring for Uring {
+    unsafe fn push(
         &mut self,
         id: u64,
         (file, offset): (BorrowedFd<'_>, u64),
@@ -58,8 +77,7 @@ impl Ring {
         true
     }
 
-    /// Starts what is queued. Returns false if the kernel put some off: call again soon.
-    pub fn submit(&mut self) -> bool {
+    fn submit(&mut self) -> bool {
         if !self.ring.submission().is_empty()
             && let Err(cause) = self.ring.submit()
             && !matches!(cause.raw_os_error(), Some(libc::EAGAIN | libc::EBUSY | libc::EINTR))
@@ -71,8 +89,7 @@ impl Ring {
         self.ring.submission().is_empty()
     }
 
-    /// A finished request's id, and the bytes it moved, if it did not fail.
-    pub fn reap(&mut self) -> Option<(u64, Option<usize>)> {
+    fn reap(&mut self) -> Option<(u64, Option<usize>)> {
         let entry = self.ring.completion().next()?;
         self.flying -= 1;
         Some((entry.user_data(), usize::try_from(entry.result()).ok()))
@@ -84,7 +101,7 @@ fn ring_fd(ring: &IoUring) -> BorrowedFd<'_> {
     unsafe { BorrowedFd::borrow_raw(ring.as_raw_fd()) }
 }
 
-impl AsFd for Ring {
+impl AsFd for Uring {
     fn as_fd(&self) -> BorrowedFd<'_> {
         ring_fd(&self.ring)
     }

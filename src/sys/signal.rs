@@ -10,8 +10,8 @@ use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction
 /// `SEGV_ACCERR`, which `mprotect` causes, and `BUS_ADRERR`, which userfaultfd does.
 pub const PAGING_CODE: i32 = 2;
 
-/// Is given the address of a fault, and whether it was a write. Returns whether that was the pager's.
-pub type Claim = fn(usize, bool) -> bool;
+/// Is given the signal, the address of a fault, and whether it was a write. Returns whether that was the pager's.
+pub type Claim = fn(i32, usize, bool) -> bool;
 
 struct Chain {
     previous: OnceLock<SigAction>,
@@ -92,7 +92,8 @@ extern "C" fn on_signal(signal: i32, info: *mut libc::siginfo_t, context: *mut c
         unsafe { ((*info).si_code, (*info).si_addr() as usize, &*context.cast()) };
     let (touch, mask) = (decode(state), state.uc_sigmask);
     let possible = code == PAGING_CODE && touch != Touch::Fetch;
-    let ours = possible && CLAIM.get().is_some_and(|claim| claim(address, touch == Touch::Write));
+    let ours =
+        possible && CLAIM.get().is_some_and(|claim| claim(signal, address, touch == Touch::Write));
     Errno::set_raw(errno);
     if ours {
         return;

@@ -110,15 +110,8 @@ fn refusal(cause: Errno) -> Error {
         Errno::EMFILE | Errno::ENFILE | Errno::ENOMEM => {
             return Error::os("open userfaultfd")(cause);
         }
-        Errno::ENOSYS => {
-            "userfaultfd is missing or filtered out (ENOSYS); use a kernel built with \
-                          CONFIG_USERFAULTFD, and in a container allow it in the seccomp profile"
-                .into()
-        }
-        _ => format!(
-            "userfaultfd is forbidden here ({cause}); in a container allow it in the seccomp profile \
-             (docker run --security-opt seccomp=unconfined), and before Linux 5.11 run as root"
-        ),
+        Errno::ENOSYS => "userfaultfd is missing or filtered out (ENOSYS)".into(),
+        _ => format!("userfaultfd is forbidden here ({cause})"),
     })
 }
 
@@ -163,9 +156,7 @@ impl Uffd {
     fn new(fd: OwnedFd, kernel_faults: bool, features: u64) -> Result<Self> {
         if features & FEATURE_WRITE_PROTECT == 0 {
             return Err(Error::Unsupported(
-                "this kernel's userfaultfd cannot write-protect; use Linux 5.11 or later on x86-64, \
-                 or 6.10 or later on arm64"
-                    .into(),
+                "this kernel's userfaultfd cannot write-protect (on arm64 that came with Linux 6.10)".into(),
             ));
         }
         fcntl(&fd, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))

@@ -46,6 +46,8 @@ pub struct Governor {
     pub ceiling: usize,
     /// What a memory limit leaves for the cap, where one is watched.
     pub room: Option<usize>,
+    /// Whether the cap is only that limit, and no one has asked for as much.
+    pub follows_room: bool,
     auto: Option<AutoCap>,
     allocation: Allocation,
     band: (f64, f64),
@@ -65,6 +67,7 @@ impl Governor {
             cap: auto.as_ref().map_or(cap, AutoCap::first),
             ceiling: cap,
             room: None,
+            follows_room: false,
             auto,
             allocation,
             band: options.fault_band,
@@ -80,9 +83,10 @@ impl Governor {
         (self.cap, self.ceiling, self.auto) = (cap, cap, None);
     }
 
-    /// The cap, as far as there is room for it. It gives up no more than seven eighths.
+    /// The cap, as far as there is room for it. One that was asked for gives up no more than seven eighths.
     pub fn usable(&self) -> usize {
-        self.room.map_or(self.cap, |room| room.max(self.cap / 8).max(self.least).min(self.cap))
+        let floor = if self.follows_room { 0 } else { self.cap / 8 };
+        self.room.map_or(self.cap, |room| room.max(floor).max(self.least).min(self.cap))
     }
 
     /// Brings the cap, and each tenant's share and suspension, up to date.

@@ -39,7 +39,7 @@ pub struct ParkRequest {
 }
 
 /// Any thread may make these calls, with no lock, on pages and slots that it has to itself. None of them
-/// uses the program's allocator or takes a lock, so they can be made in a signal handler.
+/// uses the program's allocator, so they can be made in a signal handler.
 pub trait Vm {
     /// The bytes at a [`Location`].
     fn page_bytes(&self) -> usize;
@@ -59,6 +59,12 @@ pub trait Vm {
     /// filled, or writable if it is to be protected.
     fn install(&self, pages: PageRange, from: Location, write_protect: bool);
 
+    /// Gives mapped pages all the access that they have been granted, and returns whether they lacked any.
+    /// A `Vm` may put that off until now, and take it back at any time from pages that are not pinned.
+    fn open(&self, _: PageRange) -> bool {
+        false
+    }
+
     /// Puts zeros wherever a raw system call has dropped part of a mapped page. Returns whether it had.
     fn refill(&self, page: Page) -> bool;
 
@@ -73,6 +79,9 @@ pub trait Vm {
     /// Frees the pages in these ranges, and any page table that one covers whole.
     fn discard(&self, ranges: &[PageRange]);
 
+    /// The memory of a range is gone, or is no longer the pager's.
+    fn forget(&self, _: PageRange) {}
+
     /// Empties slots, which are in order.
     fn discard_parked(&self, slots: &[ParkingSlot]);
 
@@ -85,7 +94,7 @@ pub trait Vm {
     /// Undoes [`map_sigbus`](Self::map_sigbus), for a page that is being discarded.
     fn unmap_sigbus(&self, page: Page, prot: i32);
 
-    /// Takes pages from the budget of those that may be restricted. Under the `uffd` tracker it has none.
+    /// Takes pages from the budget of those that may be restricted. The `uffd` tracker has none.
     fn reserve_restricted(&self, pages: usize) -> bool;
 
     fn release_restricted(&self, pages: usize);

@@ -1,7 +1,15 @@
 //! The kernel's virtual memory, behind one trait.
 
 #[cfg(test)]
+mod contract;
+#[cfg(test)]
 pub mod fake;
 pub mod interface;
+pub mod kernel;
+mod mprotect;
 pub mod page;
-pub mod uffd;
+pub mod range_map;
+mod shadow;
+pub mod space;
+pub mod sparse;
+mod uffd;

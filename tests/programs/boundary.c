@@ -1,6 +1,7 @@
 // What works only if every system call is seen: raw calls, sleeping threads, namespaces and limits.
 #include "check.h"
 #include <dirent.h>
+#include <linux/aio_abi.h>
 #include <linux/filter.h>
 #include <linux/io_uring.h>
 #include <linux/sched.h>
@@ -260,6 +261,29 @@ static void io_uring_works_on_evicted_pages_or_is_missing(void) {
     CHECK(holds(to, BIG, 1) && (!child || succeeds(child)));
 }
 
+// The buffers are evicted as soon as they may be, while the disk may still be writing to them.
+static void direct_reads_in_flight_keep_their_buffers(void) {
+    enum { READS = 8, LEN = 128 << 10 };
+    char *data = big_mapping(1), *other = big_mapping(2), *to = big_mapping(3);
+    int file = scratch_file();
+    aio_context_t context = 0;
+    CHECK(write(file, data, READS * LEN) == READS * LEN && fsync(file) == 0);
+    if (fcntl(file, F_SETFL, O_DIRECT) || syscall(SYS_io_setup, READS, &context))
+        return (void)dprintf(2, "NOT TESTED: there is no direct AIO here\n");
+    for (size_t round = 0; round < 12; round++, to += READS * LEN) {
+        // One request serves for all, as the kernel copies it.
+        struct iocb request = {.aio_fildes = file, .aio_nbytes = LEN}, *list = &request;
+        for (size_t i = 0; i < READS; i++) {
+            request.aio_buf = (size_t)to + i * LEN, request.aio_offset = i * LEN;
+            CHECK(syscall(SYS_io_submit, context, 1, &list) == 1);
+        }
+        for (size_t at = 0; at < BIG; at += PAGE) other[at]++;
+        struct io_event events[READS];
+        CHECK(syscall(SYS_io_getevents, context, READS, READS, events, NULL) == READS && holds(to, READS * LEN, 1));
+    }
+    IS_CAPPED(0);
+}
+
 static void a_small_read_changes_only_what_arrives_and_loses_nothing(void) {
     char *block = fill(aligned_alloc(PAGE, BIG), BIG, 1), *at = block + PAGE - 2, after = at[5];
     int ends[2];
@@ -282,6 +306,7 @@ CASES(PAGED_ALWAYS(there_is_no_thread_and_no_swap_file_until_memory_is_short),
       PAGED_ALWAYS(calls_that_are_under_way_do_not_notice_paging_begin),
       PAGED_ALWAYS(sleeping_threads_do_not_hold_the_cap),
       PAGED_ALWAYS(a_small_read_changes_only_what_arrives_and_loses_nothing),
+      PAGED_ALWAYS(direct_reads_in_flight_keep_their_buffers),
       PAGED_ALWAYS(large_appends_do_not_mingle),
       PAGED_ALWAYS(every_descriptor_can_be_taken),
       PAGED_ALWAYS(children_of_raw_clones_have_their_heap),

@@ -6,6 +6,7 @@
     ("boundary.c", include_str!("../programs/boundary.c")),
     ("calls.c", include_str!("../programs/calls.c")),
     ("check.h", include_str!("../programs/check.h")),
+    ("confine.c", include_str!("../programs/confine.c")),
     ("dying.c", include_str!("../programs/dying.c")),
     ("entangled.c", include_str!("../programs/entangled.c")),
     ("footprint.c", include_str!("../programs/footprint.c")),

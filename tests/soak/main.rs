@@ -25,13 +25,22 @@ const POLICIES: &str = "clock fifo lru enhanced-clock third-chance aging lfu mfu
 /// Of every five seeds, one goes to a program under `pagecap run` and one to a pager that lasts.
 const KINDS: u64 = 5;
 
+const CONTAINER: &str = "userfaultfd,io-uring,process-madvise";
+
+fn is_in_container() -> bool {
+    std::env::var("SOAK_SERVE").is_ok_and(|way| way == "container")
+}
+
 fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())]
 }
 
 fn way_to_serve(random: &mut Rng) -> &'static str {
     let either = pick(random, &["thread", "inline"]);
-    std::env::var("SOAK_SERVE").ok().filter(|way| !way.is_empty()).map_or(either, |way| way.leak())
+    std::env::var("SOAK_SERVE")
+        .ok()
+        .filter(|way| !way.is_empty() && !is_in_container())
+        .map_or(either, |way| way.leak())
 }
 
 /// The conditions of one round.
@@ -48,9 +57,15 @@ impl Mix {
         let page = pick(random, &["", "", "", "", "16K", "64K"]);
         let least = if page == "64K" { 2 * MIB } else { MIB };
         let caps = [(least, least), (least, 4 * MIB), (4 * MIB, 12 * MIB), (16 * MIB, 48 * MIB)];
-        let missing =
-            ["move", "io-uring,process-madvise", "kernel-faults", "move,poison,direct-io"];
+        let missing = [
+            "move",
+            "io-uring,process-madvise",
+            "io-uring,aio",
+            "kernel-faults",
+            "move,poison,direct-io",
+        ];
         let missing = pick(random, &missing);
+        let missing = pick(random, &["", missing, CONTAINER]);
         let mut options = vec![
             ("policy", POLICIES.split(' ').cycle().nth(seed as usize / 2 % 14).unwrap()),
             ("tracking", ["uffd", "mprotect"][seed as usize % 2]),
@@ -59,7 +74,7 @@ impl Mix {
             ("compress", pick(random, &["on", "off", "auto"])),
             ("readahead", pick(random, &["", "", "", "off"])),
             ("allocation", pick(random, &["", "", "equal", "proportional", "working-set", "pff"])),
-            ("disable", pick(random, &["", missing])),
+            ("disable", if is_in_container() { CONTAINER } else { missing }),
         ];
         options.retain(|(_, value)| !value.is_empty());
         Self { caps: pick(random, &caps), threads: random.usize(1..=6), options }
@@ -74,9 +89,11 @@ impl Mix {
 /// A round of `programs/soak.c`: the heap, `mmap` and its kin, signals and forks.
 fn program_round(shop: &Workshop, seed: u64, mix: &Mix) {
     // One round in four is without the gate, where these two cannot be chosen.
-    let mode = if seed % 4 == 3 { running::fallback() } else { modes()[0] };
-    let applies =
-        |name: &&str| mode == running::Mode::Gate || !["tracking", "serve"].contains(name);
+    let needs_gate = mix.options.contains(&("disable", CONTAINER));
+    let mode = if seed % 4 == 3 && !needs_gate { running::fallback() } else { modes()[0] };
+    let applies = |name: &&str| {
+        mode == running::Mode::Gate || !(["tracking", "serve"].contains(name) || needs_gate)
+    };
     let options = mix.options.iter().filter(|(name, _)| applies(name));
     let flags: Vec<String> =
         options.flat_map(|(name, value)| [format!("--{name}"), value.to_string()]).collect();
@@ -113,7 +130,8 @@ fn no_wrong_byte_no_hang_and_no_growth() {
     let (first, time) = (number("SOAK_SEED").unwrap_or(0), number("SOAK_SECONDS").unwrap_or(0));
     let (shop, swap_dir) = (Workshop::new(), tempfile::tempdir_in("/var/tmp").unwrap());
     shop.prepare("cc -O2 -fno-builtin -pthread soak.c -o soak");
-    let options = vec![("serve", way_to_serve(&mut Rng::with_seed(first)))];
+    let mut options = vec![("serve", way_to_serve(&mut Rng::with_seed(first)))];
+    options.extend(is_in_container().then_some(("disable", CONTAINER)));
     let steady = Mix { caps: (MIB, 4 * MIB), threads: 3, options };
     let lasting = steady.builder().swap_dir(swap_dir.path()).build().unwrap();
     let (start, before) = (Instant::now(), footprint(swap_dir.path()));

@@ -59,6 +59,7 @@ impl Paging {
 
     /// Drops all record of the pages in a settled range, whose memory is gone.
     pub fn forget(&mut self, pages: PageRange, vm: &impl Vm) {
+        vm.forget(pages);
         for (range, area) in self.memory.areas.within(pages) {
             self.for_touched(range, |memory, page, entry| {
                 match entry {
@@ -109,13 +110,18 @@ impl Paging {
         PageRange::runs(clean.map(|frame| frame.page)).for_each(|run| vm.write_protect(run, true));
     }
 
-    /// Parks the pages of a settled range, which the pager is about to lose the right to read.
-    pub fn park_now(&mut self, pages: PageRange, vm: &impl Vm) {
+    /// Parks those pages of a settled range that are `chosen`, up to `most`.
+    pub fn park_now(
+        &mut self,
+        pages: PageRange,
+        (chosen, most): (impl Fn(&FrameEntry) -> bool, usize),
+        vm: &impl Vm,
+    ) {
         let Memory { pages: known, areas, .. } = &self.memory;
         let is_open =
             |id: &FrameId| known[*id].state == State::Mapped && !areas.is_pinned(known[*id].page);
-        let frames =
-            known.frames_in(pages).filter(is_open).map(|id| (id, Purpose::Track)).collect();
+        let frames = known.frames_in(pages).filter(|id| chosen(&known[*id])).take(most);
+        let frames = frames.filter(is_open).map(|id| (id, Purpose::Track)).collect();
         if let Some(mut park) = Park::begin(frames, &mut self.memory, vm) {
             park.complete(vm);
             park.finish(&mut self.memory, vm);
@@ -205,6 +211,7 @@ impl Paging {
             if self.memory.pages.frame_of(page).is_some_and(is_open)
                 || self.memory.pages.is_lost(page)
             {
+                env.vm.open(PageRange::single(page));
                 rest.start = page + 1;
                 continue;
             }

@@ -7,6 +7,7 @@ use crate::collections::{List, Queue};
 use crate::paging::load::{Load, Wanted};
 use crate::paging::memory::Memory;
 use crate::paging::pages::{FrameEntry, State};
+use crate::paging::protection;
 use crate::paging::table::Entry;
 use crate::paging::ticket::Ticket;
 use crate::paging::unpark::Unpark;
@@ -25,7 +26,11 @@ const OWN_TRANSFER_PAYS: f32 = 0.35;
 /// Whether a touch would come to the pager, though the page is in memory and not busy.
 fn would_trap(frame: &FrameEntry, write: bool) -> bool {
     match frame.state {
-        State::Mapped => write && frame.write_protected && frame.access == Access::Full,
+        State::Mapped => match frame.access {
+            Access::Full => write && frame.write_protected,
+            Access::Read => write,
+            Access::None => true,
+        },
         state => state.parked_at().is_some(),
     }
 }
@@ -275,6 +280,7 @@ impl Prefetcher {
         batch.dedup_by_key(|wanted| wanted.page);
         let (mut absent, mut zeros, mut parked, mut protected) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let mut restricted = Vec::new();
         for wanted in batch {
             let area = memory.areas.get(wanted.page).filter(|area| area.is_readable());
             let area = area.filter(|area| {
@@ -284,6 +290,15 @@ impl Prefetcher {
             match memory.pages.entry(wanted.page) {
                 Entry::Resident(id)
                     if wanted.marker || !would_trap(&memory.pages[id], wanted.write) => {}
+                Entry::Resident(id)
+                    if memory.pages[id].state == State::Mapped
+                        && memory.pages[id].access != Access::Full =>
+                {
+                    (wanted.write && !memory.pages[id].dirty).then(|| self.writes.on_write());
+                    memory.pages.touch(id, wanted.write);
+                    protection::grant(id, memory, vm);
+                    restricted.push(wanted.page);
+                }
                 Entry::Resident(id) if memory.pages[id].state == State::Mapped => {
                     self.writes.on_write();
                     memory.pages.touch(id, true);
@@ -312,7 +327,11 @@ impl Prefetcher {
                 .map(|run| Ticket::Load(Load::begin_zeros(run, true, memory, vm))),
         );
         tickets.extend(Unpark::begin_all(&parked, memory, vm).into_iter().map(Ticket::Unpark));
-        PageRange::runs(protected).for_each(|run| vm.write_protect(run, false));
+        for run in PageRange::runs(protected) {
+            vm.write_protect(run, false);
+            vm.open(run);
+        }
+        PageRange::runs(restricted).for_each(|run| _ = vm.open(run));
         count > 0
     }
 }

@@ -59,6 +59,10 @@ pub struct Reclaimer {
     /// Why the store takes no more pages, while that lasts, and whether that is news.
     full: Option<Refusal>,
     newly_full: bool,
+    /// Whether the compressed tier stands in for a store. It then has no limit, and while even so nothing
+    /// more can be evicted, `exhausted` says so.
+    tier_only: bool,
+    exhausted: Option<Refusal>,
     /// Whether to write now, though the store was full.
     probing: bool,
     futile: Futile,
@@ -71,12 +75,15 @@ pub struct Reclaimer {
 }
 
 impl Reclaimer {
-    pub fn new(compress: Compress) -> Self {
+    pub fn new(compress: Compress, has_store: bool) -> Self {
+        let tier_only = !has_store && compress != Compress::Off;
         Self {
             victims: VictimQueues::default(),
-            tier_limit: TierLimit::new(compress),
+            tier_limit: TierLimit::new(if tier_only { Compress::On } else { compress }),
             full: None,
             newly_full: false,
+            tier_only,
+            exhausted: None,
             probing: false,
             futile: Futile::default(),
             searching: false,
@@ -86,12 +93,12 @@ impl Reclaimer {
     }
 
     pub fn full(&self) -> Option<&Refusal> {
-        self.full.as_ref()
+        self.full.as_ref().or(self.exhausted.as_ref())
     }
 
     /// The latest refusal, if there has been one since the last call.
     pub fn take_refusal(&mut self) -> Option<Refusal> {
-        std::mem::take(&mut self.newly_full).then(|| self.full.clone()).flatten()
+        std::mem::take(&mut self.newly_full).then(|| self.full().cloned()).flatten()
     }
 
     pub fn take_evicted(&mut self) -> usize {
@@ -120,8 +127,17 @@ impl Reclaimer {
         evicting + unwritten + writing + buffered + memory.pages.surplus()
     }
 
+    /// Whether the tier has left so few pages open that the program could hardly run on fewer.
+    fn is_squeezed(&self, context: &Context<'_, impl Vm>) -> bool {
+        let budget = &context.memory.budget;
+        self.tier_only && context.replacement.len() <= (budget.frames / 16).max(budget.recent())
+    }
+
     /// The most frames that the compressed tier should take.
     fn tier_frames(&self, memory: &Memory) -> usize {
+        if self.tier_only {
+            return usize::MAX / 2;
+        }
         let budget = &memory.budget;
         // Pins and the pages that instructions need come first.
         let spoken_for = memory.areas.pinned() + 2 * budget.recent() + 2 * budget.headroom();
@@ -162,6 +178,7 @@ impl Reclaimer {
     /// Tries the refused pages again. Meanwhile clean pages can still go.
     pub fn retry_full_store(&mut self, context: &mut Context<'_, impl Vm>) {
         let levels = context.memory.pages.levels();
+        self.exhausted.take_if(|_| context.memory.free_frames() > 0 && !self.overdraft);
         if self.full.is_none() || levels.writing > 0 {
             return;
         }
@@ -211,6 +228,10 @@ impl Reclaimer {
         if levels.unwritten > 0 {
             return self.write_back(context);
         }
+        if self.is_squeezed(context) {
+            self.give_up_on_tier();
+            return true;
+        }
         self.searching = true;
         // Charge the tenant whose turn it is for a few tries, before the others are asked.
         if self.futile.choices <= 2 * context.replacement.len() / batch {
@@ -227,8 +248,20 @@ impl Reclaimer {
             self.futile = Futile::default();
             return false;
         }
-        self.overdraft = !self.spill(0, context);
+        if self.tier_only {
+            self.give_up_on_tier();
+        } else {
+            self.overdraft = !self.spill(0, context);
+        }
         true
+    }
+
+    /// Lets one fault go over the cap, for want of a store.
+    fn give_up_on_tier(&mut self) {
+        let cause = "there is none, and the compressed pages fill the cap".into();
+        let refusal = Refusal { place: Place::Swap(SwapSlot(u32::MAX)), cause };
+        self.newly_full |= self.exhausted.replace(refusal).is_none();
+        self.overdraft = true;
     }
 
     /// Takes victims from every tenant, twice as many each time, and returns whether any had one. It is
@@ -285,7 +318,7 @@ impl Reclaimer {
             return true;
         }
         match Self::over_its_maximum(context) {
-            _ if self.futile.choices > 0 => false,
+            _ if self.futile.choices > 0 || self.is_squeezed(context) => false,
             Some((tenant, excess)) => {
                 // What it gives up must leave memory too, though there may be frames to spare.
                 self.write_back(context);
@@ -309,7 +342,7 @@ impl Reclaimer {
         let sourced = memory.tenants.backing(frame.tenant) == Backing::SharedSource
             || (!frame.dirty && frame.copy.is_none());
         let has_room = limit > 0 && memory.tier.frames() <= limit + memory.budget.batch;
-        has_room && !bypass && !sourced && memory.tier.is_worth_trying()
+        has_room && !bypass && !sourced && (self.tier_only || memory.tier.is_worth_trying())
     }
 
     /// Asks a tenant's policy for up to `count` victims, in up to `most_runs` runs of neighbours, and
@@ -423,6 +456,11 @@ impl Reclaimer {
             if freed {
                 memory.tenants.count(frame.tenant, |counters| counters.compressions.add(1));
                 vacated.push(frame.page);
+            } else if self.tier_only
+                && frame.dirty
+                && memory.tenants.backing(frame.tenant) != Backing::SharedSource
+            {
+                memory.pages.strand(id);
             } else {
                 memory.pages.queue_victim(id);
                 self.victims.push(id, &memory.pages);
@@ -546,7 +584,13 @@ mod tests {
             map_zeros(0..frames, &mut memory, &vm);
             (0..frames).for_each(|page| vm.store(Page(page), contents(page, distinct_bytes)));
             let replacement = Replacement::new(live("fifo").unwrap().1(), None);
-            Self { vm, memory, replacement, reclaimer: Reclaimer::new(compress), store_works: true }
+            Self {
+                vm,
+                memory,
+                replacement,
+                reclaimer: Reclaimer::new(compress, true),
+                store_works: true,
+            }
         }
 
         /// Takes steps until there is nothing to do.
@@ -628,6 +672,21 @@ mod tests {
         );
         assert!(bench.memory.free_frames() == 0 && bench.reclaimer.grants_frame(&bench.memory));
         assert_eq!(bench.memory.pages.swap().used(), 0);
+    }
+
+    #[test]
+    fn with_no_store_the_tier_makes_room_and_what_does_not_shrink_goes_over_the_cap() {
+        for (distinct_bytes, fits) in [(4, true), (usize::MAX, false)] {
+            let mut bench = Bench::new(Compress::Auto, distinct_bytes);
+            bench.reclaimer = Reclaimer::new(Compress::Auto, false);
+            bench.run(|reclaimer, context| {
+                !reclaimer.grants_frame(context.memory) && reclaimer.make_room(Page(999), context)
+            });
+            assert_eq!(bench.memory.free_frames() > 0, fits);
+            assert_eq!(bench.reclaimer.take_refusal().is_none(), fits);
+            assert_eq!(bench.memory.pages.swap().used(), 0);
+            bench.memory.pages.check();
+        }
     }
 
     #[test]

@@ -90,7 +90,10 @@ impl World {
             tenants: tenants(),
             compress: pick(&mut random, &[Compress::Off, Compress::On, Compress::Auto]),
             cluster: pick(&mut random, &[1, 1, 1, 4]),
-            swap_slots: pick(&mut random, &[usize::MAX, usize::MAX, usize::MAX, usize::MAX, 300]),
+            swap_slots: pick(
+                &mut random,
+                &[usize::MAX, usize::MAX, usize::MAX, usize::MAX, usize::MAX, 300, 0],
+            ),
             parking_slots: 1 << 20,
         };
         let mut disk = Disk::default();

@@ -1,6 +1,6 @@
 //! The engine's part in a fork: it stands still in the parent, and takes the copy over in the child.
 
-use super::{Engine, NO_SHARED_FILE, open_recorder, open_uffd};
+use super::{Engine, NO_SHARED_FILE, for_mode, open_recorder};
 use crate::error::{Error, Result};
 use crate::paging::tenants::Backing;
 use crate::runtime::driver::Driver;
@@ -9,8 +9,8 @@ use crate::store::layers::Broken;
 use crate::sys::guarded::Fd;
 use crate::sys::stderr::{must, say};
 use crate::sys::{fds, guarded, marks};
+use crate::vm::kernel::Mechanism;
 use crate::vm::page::PageRange;
-use crate::vm::uffd::UffdVm;
 use std::mem::{forget, replace};
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
@@ -59,6 +59,7 @@ impl Engine {
         self.driver.pin(stack);
         self.let_ancestors_go();
         let mut state = self.driver.settle(shared, PageRange::ALL);
+        state.vm.mprotect().inspect(|vm| vm.before_fork());
         state.paging.unpin(stack);
         state.paging.before_fork();
         shared.ledger.forks.add(1);
@@ -128,24 +129,22 @@ impl Engine {
         // Without a lease, the parent would write over what the child is to read.
         let has_store = passed && paused.lease.is_some() && state.paging.swap_space().used() > 0;
         let budget = state.paging.memory().budget;
-        let uffd = open_uffd(&self.options, budget.exact, self.device.as_ref())?;
-        // SAFETY: as in `new`.
-        let vm =
-            Arc::new(unsafe { UffdVm::new(uffd, state.vm.own_memory().clone(), &self.options) }?);
+        let open_uffd = || {
+            let uffd = Mechanism::userfaultfd(&self.options, self.device.as_ref())?;
+            Ok(for_mode(uffd, budget.exact))
+        };
+        let vm = Arc::new(state.vm.for_child(open_uffd, &self.options)?);
         let recorder = open_recorder(&self.options)?;
         let outside = self.outside.for_child(&mut paused.lease, passed)?;
         if marks::serves_heap()
             && !marks::is_behind_gate()
-            && state.vm.uffd().kernel_faults
-            && !vm.uffd().kernel_faults
+            && state.vm.has_kernel_faults()
+            && !vm.has_kernel_faults()
         {
             say(
                 "this process has lost the right to kernel faults, so system calls on its heap may fail \
                  with EFAULT; start it as the user that it is to run as",
             );
-        }
-        if state.vm.is_kept_open() {
-            vm.keep_open();
         }
         let start = state.paging.swap_space().inherit(budget.stripe()) * budget.page_size;
         let layers = state.stores.layers.for_child(start as u64, has_store, &self.options);
@@ -176,8 +175,17 @@ impl Engine {
 
     /// For a new userfaultfd. Without `all`, it leaves out what a forked child does not have.
     pub(super) fn register_again(State { paging, vm, .. }: &State, all: bool) -> nix::Result<()> {
-        let register = |pages: PageRange| vm.uffd().register(vm.bytes_of(pages), true);
         let memory = paging.memory();
+        let Some(uffd) = vm.uffd() else {
+            // Protections are inherited.
+            for (pages, _) in
+                memory.areas.iter_within(PageRange::ALL).filter(|(_, area)| area.dont_fork)
+            {
+                vm.mprotect().inspect(|vm| vm.set_allowed(pages, None));
+            }
+            return Ok(());
+        };
+        let register = |pages: PageRange| uffd.register(vm.bytes_of(pages), true);
         for (pages, _) in
             memory.areas.iter_within(PageRange::ALL).filter(|(_, area)| all || !area.dont_fork)
         {

@@ -32,7 +32,7 @@ impl Engine {
         &self.options
     }
 
-    pub fn uffd(&self) -> &Uffd {
+    pub fn uffd(&self) -> Option<&Uffd> {
         self.driver.vm().uffd()
     }
 
@@ -49,7 +49,7 @@ impl Engine {
         self.stopping = true;
     }
 
-    /// A SIGSEGV of the `mprotect` tracker.
+    /// A SIGSEGV that the faulting thread does not serve itself.
     pub fn on_trap(&mut self, address: usize, write: bool, thread: u32) -> Verdict {
         let page = self.driver.vm().page_at(address);
         let verdict = self.driver.on_fault(Fault { page, write, origin: Origin::Handler, thread });
@@ -90,7 +90,7 @@ impl Engine {
         let mut state = shared.lock();
         let tenant = self.add_tenant(pages, backing, &mut state)?;
         state.stores.set_source(tenant.index(), source);
-        state.paging.set_area(pages, Some(Area::new(tenant)));
+        state.set_area(pages, Some(Area::new(tenant)));
         Ok(tenant)
     }
 
@@ -111,7 +111,7 @@ impl Engine {
                 .into_iter()
                 .for_each(|pin| state.paging.unpin(pin));
             state.paging.discard(pages, &*state.vm);
-            state.paging.set_area(pages, None);
+            state.set_area(pages, None);
             state.paging.remove_tenant(tenant);
             state.stores.set_source(tenant.index(), None)
         });
@@ -170,8 +170,12 @@ impl Engine {
             if paging.memory().tenants.backing(tenant) != Backing::SharedSource {
                 return Err(io::Error::new(io::ErrorKind::Unsupported, NO_SHARED_FILE));
             }
-            let dirty =
-                paging.begin_flush(rest, paging.memory().budget.pages_in(FLUSH_BYTES), &**vm);
+            let most = paging.memory().budget.pages_in(FLUSH_BYTES);
+            // Without userfaultfd, a page at home may be closed at any time.
+            if vm.mprotect().is_some() {
+                paging.park_now(rest, (|frame| frame.dirty, most), &**vm);
+            }
+            let dirty = paging.begin_flush(rest, most, &**vm);
             let follows = |a: &(Page, Location), b: &(Page, Location)| {
                 a.0 + 1 == b.0 && vm.bytes_at(a.1, 1).end == vm.bytes_at(b.1, 1).start
             };

@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use super::{Engine, open_uffd};
+use super::Engine;
 use crate::error::{Error, Result};
 use crate::options::{Options, Serve};
 use crate::runtime::driver::Driver;
 use crate::runtime::shared::State;
 use crate::sys::stderr::must;
+use crate::vm::kernel::{KernelVm, Mechanism};
 use crate::vm::page::PageRange;
-use crate::vm::uffd::UffdVm;
+use crate::vm::space::Space;
 
 impl Engine {
     /// Undoes `start_background`, once the transfers in flight have ended.
@@ -50,19 +51,20 @@ impl Engine {
     /// takes over only if it can serve the kernel's own faults too.
     pub fn serve_by(&mut self, serve: Serve) -> Result<()> {
         let (options, shared) = (Options { serve, ..self.options.clone() }, self.shared().clone());
-        let uffd = open_uffd(&options, false, None)?;
-        if serve == Serve::Thread && !uffd.kernel_faults {
+        let (uffd, old) = (Mechanism::userfaultfd(&options, None)?, self.driver.vm().clone());
+        let Some(old_uffd) = old.uffd().filter(|_| serve != Serve::Thread || uffd.kernel_faults)
+        else {
             return Err(Error::Unsupported("this user may not serve the kernel's faults".into()));
-        }
+        };
         let mut state = self.driver.settle(&shared, PageRange::ALL);
-        let old = state.vm.clone();
         for (pages, _) in state.paging.memory().areas.iter_within(PageRange::ALL) {
             // This fails only where a file stands in for a lost page.
-            let _ = old.uffd().unregister(old.bytes_of(pages));
+            let _ = old_uffd.unregister(old.bytes_of(pages));
         }
-        must(old.release_parking(), "change to another userfaultfd");
+        must(old_uffd.unregister(old.parking()), "change to another userfaultfd");
         // SAFETY: as in `new`.
-        let new = unsafe { UffdVm::new(uffd, old.own_memory().clone(), &options) };
+        let space = unsafe { Space::new(old.own_memory().clone(), &options) };
+        let new = KernelVm::new(space, Mechanism::Uffd(uffd), &options);
         state.vm =
             Arc::new(new.unwrap_or_else(|error| crate::sys::stderr::fatal(&error.to_string())));
         must(Self::register_again(&state, true), "register the paged memory again");

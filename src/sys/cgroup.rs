@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::sys::info::{page_size, total_memory};
+use super::info::{page_size, total_memory};
 
 /// What a limited cgroup holds. Sizes are bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,7 +27,16 @@ fn unescape(field: &str) -> String {
     escapes.iter().fold(field.into(), |text, (code, plain)| text.replace(code, plain))
 }
 
+/// The lowest limit of this process's cgroup and its ancestors, if any is below the machine's memory.
+pub fn tightest_limit() -> Option<usize> {
+    Cgroup::tightest(&Cgroup::limited())
+}
+
 impl Cgroup {
+    fn tightest(groups: &[Self]) -> Option<usize> {
+        groups.iter().filter_map(Self::limit).min().map(|limit| limit as usize)
+    }
+
     /// Those that have a limit below the machine's memory.
     pub fn limited() -> Vec<Self> {
         let [groups, mounts] = ["/proc/self/cgroup", "/proc/self/mountinfo"]
@@ -73,7 +82,8 @@ impl Cgroup {
         files.iter().filter_map(|file| self.number(file)).min()
     }
 
-    pub fn usage(&self) -> Option<Usage> {
+    /// `mappings` is the most that the kernel may need for the run's own records of mappings.
+    pub fn usage(&self, mappings: u64) -> Option<Usage> {
         let (limit, stat) =
             (self.limit()?, fs::read_to_string(self.folder.join("memory.stat")).ok()?);
         let field = |name: &str| {
@@ -87,7 +97,7 @@ impl Cgroup {
             // Version 1 does not say how much is only caches. Page tables and stacks are seldom more.
             self.number("memory.kmem.usage_in_bytes")
                 .unwrap_or(0)
-                .saturating_sub((4 << 20) + limit / 64)
+                .saturating_sub((4 << 20) + limit / 64 + mappings.min(limit / 12))
         };
         let all =
             self.number(if self.unified { "memory.current" } else { "memory.usage_in_bytes" })?;
@@ -144,10 +154,28 @@ mod tests {
             ];
             let refaulted = 2 * page_size() as u64;
             assert_eq!(
-                group(&files, true).1.usage(),
+                group(&files, true).1.usage(0),
                 limit.map(|limit| Usage { limit, unreclaimable: 577, refaulted })
             );
         }
+    }
+
+    #[test]
+    fn the_tightest_ancestor_sets_the_limit() {
+        let root = tempfile::tempdir().unwrap();
+        fs::create_dir_all(root.path().join("pods/pod/job")).unwrap();
+        let limits =
+            [("pods", "9000", "max"), ("pods/pod", "max", "700"), ("pods/pod/job", "800", "max")];
+        for (folder, max, high) in limits {
+            fs::write(root.path().join(folder).join("memory.max"), format!("{max}\n")).unwrap();
+            fs::write(root.path().join(folder).join("memory.high"), format!("{high}\n")).unwrap();
+        }
+        let mounts = format!("30 1 0:26 / {} rw - cgroup2 cgroup2 rw\n", root.path().display());
+        let limit = |groups: &str| Cgroup::tightest(&Cgroup::lineage(groups, &mounts));
+        assert_eq!(
+            ["0::/pods/pod/job\n", "0::/pods\n", "0::/\n"].map(limit),
+            [Some(700), Some(9000), None]
+        );
     }
 
     #[test]
@@ -160,6 +188,6 @@ mod tests {
             ("memory.kmem.usage_in_bytes", &mib(36)),
             ("memory.stat", &stat),
         ];
-        assert_eq!(group(&files, false).1.usage().unwrap().unreclaimable, 60 << 20);
+        assert_eq!(group(&files, false).1.usage(0).unwrap().unreclaimable, 60 << 20);
     }
 }

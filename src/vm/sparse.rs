@@ -1,8 +1,8 @@
 //! A map from pages to small values: a radix tree of packed nodes, so it grows with the pages that it
 //! holds and no more.
 
+use super::page::{Page, PageRange};
 use crate::collections::List;
-use crate::vm::page::{Page, PageRange};
 
 /// Bits of a page's number that each level of a tree takes.
 const BITS: u32 = 6;

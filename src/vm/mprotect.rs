@@ -1,0 +1,275 @@
+//! Paging with `mprotect` and SIGSEGV alone, where userfaultfd is refused.
+//!
+//! An absent page is `PROT_NONE`. Its bytes are written and read through `/proc` while it is so, and no
+//! thread ever sees one half filled. Every run of open pages is a mapping of its own, and a process may
+//! have only `vm.max_map_count`. So when they run short, open pages are closed again where they are, unknown
+//! to paging (see [`shadow`](super::shadow)).
+#![allow(unsafe_code)]
+
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use nix::errno::Errno;
+
+use super::interface::{Access, ParkOutcome, ParkRequest};
+use super::page::{Location, Page, PageRange};
+use super::shadow::{Entry, Follow, NONE, Protection, Shadow};
+use super::space::Space;
+use crate::collections::List;
+use crate::sys::info::{most_mappings, page_size, table_span};
+use crate::sys::memory::Mapping;
+use crate::sys::process_memory::ProcessMemory;
+use crate::sys::stderr::{fatal, must};
+use crate::sys::vm;
+
+/// The runs that are closed together, at most.
+const CLOSED_AT_ONCE: usize = 256;
+/// A pager may keep this many mappings, however many the process's other pagers have.
+const FEW_MAPPINGS: usize = 256;
+
+/// The mappings of all the process's pagers.
+static MAPPINGS: AtomicUsize = AtomicUsize::new(0);
+
+/// What outlasts a fork.
+struct Table {
+    shadow: Shadow,
+    /// The most that [`MAPPINGS`] should be. It falls when the program has taken more than its half, and
+    /// then creeps back.
+    budget: usize,
+    full_budget: usize,
+}
+
+/// The table under its lock. Letting go of it brings [`MAPPINGS`] up to date.
+struct Locked<'a> {
+    table: MutexGuard<'a, Table>,
+    space: &'a Space,
+    counted: usize,
+}
+
+impl Drop for Locked<'_> {
+    fn drop(&mut self) {
+        MAPPINGS.fetch_add(self.table.shadow.mappings().wrapping_sub(self.counted), Relaxed);
+    }
+}
+
+impl Locked<'_> {
+    fn all_mappings(&self) -> usize {
+        MAPPINGS.load(Relaxed) + self.table.shadow.mappings() - self.counted
+    }
+
+    fn try_protect(&mut self, pages: PageRange, prot: Protection) -> nix::Result<()> {
+        self.space.memory().protect(self.space.bytes_of(pages), prot.into())?;
+        self.table.shadow.record(pages, prot);
+        Ok(())
+    }
+
+    /// Closes some runs of open pages. Returns whether there were any.
+    fn give_up_mappings(&mut self, runs: usize) -> bool {
+        let spans = self.table.shadow.next_to_close(runs);
+        spans.iter().for_each(|span| must(self.try_protect(*span, NONE), "close pages"));
+        !spans.is_empty()
+    }
+
+    fn protect(&mut self, pages: PageRange, prot: Protection) {
+        let own = self.table.shadow.mappings();
+        let runs = (own / 16).clamp(1, CLOSED_AT_ONCE);
+        if own > FEW_MAPPINGS && self.all_mappings() > self.table.budget {
+            self.table.budget = self.table.full_budget.min(self.table.budget + runs / 8);
+            self.give_up_mappings(runs);
+        }
+        while let Err(cause) = self.try_protect(pages, prot) {
+            self.table.budget = self.table.budget.min(self.all_mappings() / 2);
+            if cause != Errno::ENOMEM || !self.give_up_mappings(runs) {
+                fatal(&format!(
+                    "cannot protect {:#x?}: {cause}; paging without userfaultfd needs mappings to spare \
+                     (vm.max_map_count), and room under ulimit -d",
+                    self.space.bytes_of(pages)
+                ));
+            }
+        }
+    }
+
+    /// Returns whether the kernel had to be told anything.
+    fn follow(&mut self, pages: PageRange, how: Follow) -> bool {
+        let due = self.table.shadow.due(pages, how);
+        due.iter().for_each(|(run, prot)| self.protect(*run, *prot));
+        !due.is_empty()
+    }
+
+    fn open(&mut self, pages: PageRange) -> bool {
+        let pages = self.table.shadow.with_neighbours(pages);
+        self.follow(pages, Follow::Fully)
+    }
+
+    fn make_absent(&mut self, pages: PageRange) {
+        let leave = |entry: &mut Entry| (entry.present, entry.write_protected) = (false, false);
+        self.table.shadow.change_known(pages, leave);
+        self.follow(pages, Follow::Narrowing);
+    }
+}
+
+pub struct MprotectVm {
+    pub(super) space: Space,
+    file: ProcessMemory,
+    /// `mprotect` takes the kernel's one lock on the address space, so this one costs little more.
+    table: Arc<Mutex<Table>>,
+}
+
+/// For the pager's other calls.
+impl MprotectVm {
+    pub(super) fn new(space: Space, file: ProcessMemory) -> Self {
+        let budget = most_mappings() / 2;
+        let table = Table { shadow: Shadow::default(), budget, full_budget: budget };
+        Self { space, file, table: Arc::new(Mutex::new(table)) }
+    }
+
+    pub(super) fn for_child(&self, space: Space, file: ProcessMemory) -> Self {
+        Self { space, file, table: self.table.clone() }
+    }
+
+    fn lock(&self) -> Locked<'_> {
+        let table = self.table.lock().unwrap_or_else(PoisonError::into_inner);
+        Locked { counted: table.shadow.mappings(), table, space: &self.space }
+    }
+
+    pub(super) fn fd(&self) -> RawFd {
+        self.file.as_raw_fd()
+    }
+
+    /// Closes a range, whatever is in it.
+    pub fn close(&self, pages: PageRange) -> nix::Result<()> {
+        let mut locked = self.lock();
+        while let Err(cause) = locked.try_protect(pages, NONE) {
+            if cause != Errno::ENOMEM || !locked.give_up_mappings(CLOSED_AT_ONCE) {
+                return Err(cause);
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives a range whose pages are all at home back to the kernel.
+    pub(super) fn unregister(&self, pages: PageRange, prot: i32) {
+        let mut locked = self.lock();
+        locked.protect(pages, prot as Protection);
+        locked.table.shadow.forget(pages);
+        locked.table.shadow.allow(pages, None);
+    }
+
+    /// Takes over pages that the kernel has filled. They stay closed until they are touched.
+    pub fn adopt(&self, pages: PageRange) {
+        // Part of a huge page would not be freed when it is discarded. This advice splits it.
+        let bytes = self.space.bytes_of(pages);
+        for start in (bytes.start.next_multiple_of(table_span())..bytes.end).step_by(table_span()) {
+            let _ = self.space.memory().advise(start..start + page_size(), libc::MADV_COLD);
+        }
+        self.lock().table.shadow.change(pages, |entry| entry.present = true);
+    }
+
+    /// Says what the program allows itself in a range, or with `None`, that the range is not paged.
+    pub fn set_allowed(&self, pages: PageRange, prot: Option<i32>) {
+        let mut locked = self.lock();
+        if locked.table.shadow.allow(pages, prot) {
+            locked.follow(pages, Follow::IfOpen);
+        }
+    }
+
+    /// Whether the kernel would let the program have a protection. Its pages get that only later.
+    pub(super) fn check_protection(prot: i32) -> nix::Result<()> {
+        if prot & !vm::READ_WRITE == 0 {
+            return Ok(());
+        }
+        let probe = Mapping::new(1).map_err(|_| Errno::ENOMEM)?;
+        // SAFETY: the mapping is new.
+        unsafe { vm::protect(probe.range(), prot) }
+    }
+
+    /// Follows closed pages, which the kernel has moved to where there were none.
+    pub fn relocate(&self, pages: PageRange, to: Page) {
+        self.lock().table.shadow.relocate(pages, to);
+    }
+
+    /// These are never closed for want of mappings.
+    pub fn set_pins(&self, pins: impl Iterator<Item = PageRange>) {
+        let shadow = &mut self.lock().table.shadow;
+        shadow.pins.clear();
+        shadow.pins.extend(pins);
+    }
+
+    /// Call it before a range is unmapped, moved or replaced, and with `None` once all such are forgotten.
+    pub fn set_changing(&self, pages: Option<PageRange>) {
+        let shadow = &mut self.lock().table.shadow;
+        match pages {
+            Some(pages) => shadow.changing.push(pages),
+            None => shadow.changing = List::default(),
+        }
+    }
+
+    /// Joins as many mappings as it can. In a child, those that were apart at the fork never join again.
+    pub fn before_fork(&self) {
+        let mut locked = self.lock();
+        while locked.give_up_mappings(16 * CLOSED_AT_ONCE) {}
+    }
+}
+
+/// What [`Vm`](super::interface::Vm) asks.
+impl MprotectVm {
+    pub(super) fn install(&self, pages: PageRange, from: Location, write_protect: bool) {
+        let mut to = self.space.bytes_of(pages);
+        // The kernel fills in zeros itself. But pieces that were cut from a mapping before its first page
+        // was touched may never join again.
+        if from == Location::Zeros {
+            to.end = to.start + 1;
+        }
+        // SAFETY: the pages are absent and the caller's, and so are as many at `from`.
+        let filled = unsafe { self.file.write(to, self.space.bytes_at(from, 1).start) };
+        must(filled, "fill a page");
+        let mut locked = self.lock();
+        let arrive =
+            |entry: &mut Entry| (entry.present, entry.write_protected) = (true, write_protect);
+        locked.table.shadow.change(pages, arrive);
+        locked.open(pages);
+    }
+
+    pub(super) fn open(&self, pages: PageRange) -> bool {
+        self.lock().open(pages)
+    }
+
+    pub(super) fn write_protect(&self, pages: PageRange, on: bool) {
+        let mut locked = self.lock();
+        locked
+            .table
+            .shadow
+            .change_known(pages, |entry| entry.write_protected = on && entry.present);
+        on.then(|| locked.follow(pages, Follow::Narrowing));
+    }
+
+    pub(super) fn set_access(&self, pages: PageRange, access: Access) {
+        let mut locked = self.lock();
+        locked.table.shadow.change(pages, |entry| entry.access = access);
+        locked.follow(pages, Follow::Narrowing);
+    }
+
+    pub(super) fn park(&self, requests: &mut [ParkRequest]) {
+        for run in requests.chunk_by_mut(|a, b| (a.page + 1, a.slot.0 + 1) == (b.page, b.slot.0)) {
+            let pages = PageRange::new(run[0].page, run.len());
+            // Close first, or a write during the copy would be lost.
+            self.lock().make_absent(pages);
+            let slots = self.space.bytes_at(Location::Parked(run[0].slot), run.len());
+            // SAFETY: the slots are the caller's.
+            must(unsafe { self.file.read(self.space.bytes_of(pages), slots.start) }, "copy a page");
+            run.iter_mut().for_each(|request| request.outcome = ParkOutcome::Parked);
+        }
+        let runs = PageRange::runs(requests.iter().map(|request| request.page));
+        self.space.memory().discard(runs.map(|run| self.space.bytes_of(run)));
+    }
+
+    pub(super) fn discard(&self, ranges: &[PageRange]) {
+        ranges.iter().for_each(|pages| self.lock().make_absent(*pages));
+        self.space.discard(ranges);
+    }
+
+    pub(super) fn forget(&self, pages: PageRange) {
+        self.lock().table.shadow.forget(pages);
+    }
+}
