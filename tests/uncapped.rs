@@ -67,14 +67,11 @@ fn a_child_whose_pager_cannot_start_runs() {
     let words = ["sh", "-c", "./uncappable exec-without-userfaultfd ./words"];
     runs_alike_in(fallback(), &shop, &words, &["uncappable", "words"]);
     if cfg!(gate) {
-        // Behind the gate, only one that outgrows its share needs a pager.
+        // Behind the gate it can do without userfaultfd.
         runs_alike(&shop, &words, &[]);
         shop.prepare("cc -O2 own_malloc.c -o large");
-        runs_alike(
-            &shop,
-            &["sh", "-c", "./uncappable exec-without-userfaultfd ./large"],
-            &["large"],
-        );
+        runs_alike(&shop, &["sh", "-c", "./uncappable exec-without-userfaultfd ./large"], &[]);
+        assert!(shop.stat("evictions") > 0);
     }
     shop.prepare("mkdir swap");
     let words = ["sh", "-c", "rmdir swap; ./words a; ./words b"];

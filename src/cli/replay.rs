@@ -33,14 +33,17 @@ pub struct Args {
     /// Where the unnamed swap file goes [default: PAGECAP_SWAP_DIR, or /var/tmp]
     #[arg(long, value_name = "DIR")]
     swap_dir: Option<String>,
+    /// Act as on a kernel without these, such as userfaultfd
+    #[arg(long, value_name = "FEATURE,...")]
+    disable: Option<String>,
 }
 
-pub fn run(Args { trial, tracking, swap_dir }: Args) -> Result<()> {
+pub fn run(Args { trial, tracking, swap_dir, disable }: Args) -> Result<()> {
     let cases = trial.cases()?;
     let mut options = Options::from_env()?;
     options.tracking = tracking;
-    if let Some(dir) = &swap_dir {
-        options.set("swap-dir", dir)?;
+    for (name, text) in [("swap-dir", swap_dir), ("disable", disable)] {
+        text.map(|text| options.set(name, &text)).transpose()?;
     }
     let (trace, tuning) = trial.load(&cases)?;
     let times = trial.timing.times(|| Ok(options.clone()))?;

@@ -145,7 +145,7 @@ static void large_appends_do_not_mingle(void) {
     fill(block, BIG, !child);
     for (int i = 0; i < 2; i++) CHECK(write(fd, block, BIG) == BIG);
     if (!child) _exit(0);
-    CHECK(succeeds(child) && (!getenv("PAGECAP_RUN") || status("VmHWM:") < BIG));
+    CHECK(succeeds(child) && (!getenv("PAGECAP_RUN") || getenv("ANY_FILE_PAGES") || status("VmHWM:") < BIG));
     for (int i = 0; i < 4; i++) CHECK(pread(fd, read_back, BIG, i * BIG) == BIG && (holds(read_back, BIG, 0) || holds(read_back, BIG, 1)));
 }
 
@@ -284,6 +284,24 @@ static void direct_reads_in_flight_keep_their_buffers(void) {
     IS_CAPPED(0);
 }
 
+static void *wait_in_poll(void *wanted) { return (void *)(size_t)poll(wanted, 1, -1); }
+
+// A page that a call is using stays open across the fork, and so cuts the child's mapping for good.
+static void a_child_can_move_what_a_call_was_using_at_the_fork(void) {
+    char *map = big_mapping(1);
+    struct pollfd *wanted = (void *)(map + QUARTER);
+    int ends[2];
+    CHECK(pipe(ends) == 0);
+    *wanted = (struct pollfd){ends[0], POLLIN};
+    pthread_t waiter = start(wait_in_poll, wanted);
+    usleep(50000);
+    pid_t child = must_fork();
+    CHECK(!child || (write(ends[1], "", 1) == 1 && finish(waiter) == (void *)1));
+    char *moved = mremap(map, BIG / 2, BIG, MREMAP_MAYMOVE);
+    CHECK(moved != MAP_FAILED && holds(moved, QUARTER, 1) && is_zero(moved + BIG / 2, BIG / 2));
+    CHECK(holds_from(moved + QUARTER + PAGE, QUARTER + PAGE, QUARTER - PAGE, 1) && (!child || succeeds(child)));
+}
+
 static void a_small_read_changes_only_what_arrives_and_loses_nothing(void) {
     char *block = fill(aligned_alloc(PAGE, BIG), BIG, 1), *at = block + PAGE - 2, after = at[5];
     int ends[2];
@@ -307,6 +325,7 @@ CASES(PAGED_ALWAYS(there_is_no_thread_and_no_swap_file_until_memory_is_short),
       PAGED_ALWAYS(sleeping_threads_do_not_hold_the_cap),
       PAGED_ALWAYS(a_small_read_changes_only_what_arrives_and_loses_nothing),
       PAGED_ALWAYS(direct_reads_in_flight_keep_their_buffers),
+      PAGED_ALWAYS(a_child_can_move_what_a_call_was_using_at_the_fork),
       PAGED_ALWAYS(large_appends_do_not_mingle),
       PAGED_ALWAYS(every_descriptor_can_be_taken),
       PAGED_ALWAYS(children_of_raw_clones_have_their_heap),

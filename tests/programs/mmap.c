@@ -52,16 +52,6 @@ static void mremap_moves_stored_pages(void) {
     CHECK(quarter_holds(map, 2, 1) && holds(fill(moved, BIG, 2), BIG, 2));
 }
 
-static void a_child_can_move_what_was_in_use_at_the_fork(void) {
-    char *map = big_mapping(1);
-    CHECK(mlock(map + QUARTER, PAGE) == 0);
-    pid_t child = must_fork();
-    CHECK(munlock(map + QUARTER, PAGE) == 0 && holds(map, BIG, 1));
-    char *moved = mremap(map, BIG / 2, BIG, MREMAP_MAYMOVE);
-    CHECK(moved != MAP_FAILED && holds(moved, BIG / 2, 1) && is_zero(moved + BIG / 2, BIG / 2));
-    CHECK(!child || succeeds(child));
-}
-
 static void mremap_fixed_replaces_its_target(void) {
     char *from = big_mapping(1), *to = big_mapping(2);
     CHECK(mremap(from, QUARTER, QUARTER, MREMAP_MAYMOVE | MREMAP_FIXED, to + QUARTER) == to + QUARTER);
@@ -291,7 +281,6 @@ static void shared_mappings_stay_shared(void) {
 CASES(PAGED_IN_FULL_MODE(munmap_cuts_a_hole),
       PAGED_IN_FULL_MODE(mremap_shrinks_and_grows_in_place),
       PAGED_IN_FULL_MODE(mremap_moves_stored_pages),
-      PAGED_IN_FULL_MODE(a_child_can_move_what_was_in_use_at_the_fork),
       PAGED_IN_FULL_MODE(mremap_fixed_replaces_its_target),
       PAGED_IN_FULL_MODE(mremap_leaves_its_new_neighbours_paged),
       PAGED_IN_FULL_MODE(mremap_dontunmap_leaves_zeros),
