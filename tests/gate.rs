@@ -51,7 +51,7 @@ fn raw_calls_sleeping_threads_namespaces_and_limits() {
 
 #[test]
 fn the_mprotect_tracker_works_on_any_program() {
-    for program in ["handlers", "mmap", "io"] {
+    for program in ["handlers", "mmap", "io", "boundary"] {
         passes_every_case(
             &compiled(program),
             &format!("./{program}"),

@@ -6,6 +6,8 @@
 //! Each has the contract of its system call: it changes what the program asked to have changed.
 #![allow(unsafe_code)]
 
+mod remap;
+
 use std::sync::Arc;
 
 use nix::errno::Errno;
@@ -276,128 +278,6 @@ impl<'a> AddressSpace<'a> {
         let bytes = self.vm.bytes_of(pages);
         // SAFETY: see the module.
         unsafe { vm::unmap(bytes.start, bytes.len()) }.map(|()| self.forget(pages))
-    }
-
-    /// Without userfaultfd, paged memory is many mappings, and the kernel moves only one.
-    fn remap_closed(
-        &mut self,
-        source: PageRange,
-        remap: impl Fn() -> nix::Result<usize>,
-    ) -> nix::Result<usize> {
-        let (vm, areas) = (self.vm.clone(), self.areas_within(source));
-        let vm = vm.mprotect().expect("there is no userfaultfd");
-        areas.iter().try_for_each(|(range, _)| vm.close(*range))?;
-        let is_uniform = matches!(areas[..], [(range, _)] if range == source);
-        let is_pinned = |pin: PageRange| !pin.intersect(source).is_empty();
-        let is_free = is_uniform && !self.state().paging.memory().areas.all_pinned().any(is_pinned);
-        match remap() {
-            // Some pieces never join again, as after a fork. An empty mapping takes their place.
-            Err(Errno::EFAULT) if is_free => {
-                self.park(source);
-                let is_mapped = |state: Locked<'_>| {
-                    let pages = &state.paging.memory().pages;
-                    pages.frames_in(source).any(|id| pages[id].state == State::Mapped)
-                };
-                if is_mapped(self.state()) {
-                    return Err(Errno::ENOMEM);
-                }
-                self.vm.memory().map_zeros(self.vm.bytes_of(source), libc::PROT_NONE)?;
-                let _ = self.vm.advise(source, libc::MADV_NOHUGEPAGE);
-                remap()
-            }
-            outcome => outcome,
-        }
-    }
-
-    pub unsafe fn mremap(
-        &mut self,
-        old: (usize, usize),
-        new: (usize, usize),
-        flags: i32,
-    ) -> nix::Result<usize> {
-        if self.vm.mprotect().is_none() {
-            // SAFETY: see the module.
-            return unsafe { self.remap(old, new, flags) };
-        }
-        // Another thread may be in a system call on the part that stays, so that must not be closed.
-        let shrinks = flags & !libc::MREMAP_MAYMOVE == 0 && (1..=old.1).contains(&new.1);
-        if let Some(pages) = self.paged_range(old.0, old.1).filter(|_| shrinks) {
-            let tail =
-                PageRange { start: self.vm.pages_over(&(old.0..old.0 + new.1)).end, ..pages };
-            if self.state().paging.memory().areas.cover(pages) {
-                // SAFETY: see the module.
-                let cut = (!tail.is_empty()).then(|| unsafe { self.munmap(tail) });
-                return cut.transpose().map(|_| old.0);
-            }
-        }
-        // SAFETY: see the module.
-        let outcome = unsafe { self.remap(old, new, flags) };
-        self.state().paging.memory().areas.all_pinned().for_each(|pin| _ = self.vm.open(pin));
-        outcome
-    }
-
-    unsafe fn remap(
-        &mut self,
-        old: (usize, usize),
-        new: (usize, usize),
-        flags: i32,
-    ) -> nix::Result<usize> {
-        let source = self.paged_range(old.0, old.1);
-        let target = self.paged_range(new.0, new.1).filter(|_| flags & libc::MREMAP_FIXED != 0);
-        source.into_iter().chain(target).for_each(|pages| self.settle(pages));
-        // A mapping that moves loses its registration, and so would any that the kernel joined it
-        // to. For the move, make it unlike every other.
-        let mut moving = source.into_iter().flat_map(|pages| self.areas_within(pages));
-        let unlike = moving.try_for_each(|(range, _)| self.vm.advise(range, libc::MADV_DOFORK));
-        // SAFETY: see the module.
-        let moved = unlike.map_err(|_| Errno::ENOMEM).and_then(|()| unsafe {
-            match source.filter(|_| self.vm.mprotect().is_some()) {
-                Some(source) => self.remap_closed(source, || vm::remap(old, new, flags)),
-                None => vm::remap(old, new, flags),
-            }
-        });
-        let start = moved.inspect_err(|_| {
-            let tail = self.paged_range(old.0.wrapping_add(new.1), old.1.saturating_sub(new.1));
-            [target, tail, source]
-                .into_iter()
-                .flatten()
-                .for_each(|pages| self.after_failure(pages));
-        })?;
-        let now = self.vm.pages_over(&(start..start + new.1));
-        let Some(before) = source else {
-            self.forget(now);
-            return Ok(start);
-        };
-        paged_map::mark(start, new.1);
-        let kept = PageRange::new(before.start, before.len().min(now.len()));
-        let mut areas = self.areas_within(kept);
-        // What it grew by is like its last page.
-        if let Some((last, _)) = areas.last_mut().filter(|(last, _)| last.end == kept.end) {
-            last.end = before.start + now.len();
-        }
-        self.forget(PageRange { start: kept.end, ..before });
-        self.forget(if start == old.0 { PageRange { start: kept.end, ..now } } else { now });
-        for (range, area) in areas {
-            let range = PageRange::new(now.start + (range.start - before.start), range.len());
-            must(self.vm.register(range), "page a moved mapping");
-            self.set_area(range, Some(area));
-        }
-        if start != old.0 {
-            self.state().paging.relocate(kept, now.start);
-            self.vm.mprotect().inspect(|vm| vm.relocate(kept, now.start));
-            self.state().paging.reprotect(now, &*self.vm);
-            if flags & libc::MREMAP_FIXED != 0 {
-                self.drop_strays(now);
-            }
-            if flags & libc::MREMAP_DONTUNMAP == 0 {
-                self.set_area(kept, None);
-            }
-            for (range, _) in self.areas_within(kept) {
-                must(self.vm.register(range), "page an emptied mapping");
-                self.drop_strays(range);
-            }
-        }
-        Ok(start)
     }
 
     pub unsafe fn mprotect(&mut self, pages: PageRange, prot: i32) -> nix::Result<()> {

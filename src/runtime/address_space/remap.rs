@@ -1,0 +1,146 @@
+//! `mremap`, with the contract of that call.
+
+use nix::errno::Errno;
+
+use super::AddressSpace;
+use crate::paging::pages::State;
+use crate::sys::stderr::must;
+use crate::sys::{paged_map, vm};
+use crate::vm::interface::Vm;
+use crate::vm::page::PageRange;
+
+impl AddressSpace<'_> {
+    /// Puts one empty mapping in the place of a range, whose pages are parked. Returns whether it could.
+    fn renew(&mut self, pages: PageRange, prot: i32) -> bool {
+        let is_inside = |pin: PageRange| !pin.intersect(pages).is_empty();
+        if self.state().paging.memory().areas.all_pinned().any(is_inside) {
+            return false;
+        }
+        self.park(pages);
+        let (state, bytes) = (self.state(), self.vm.bytes_of(pages));
+        let known = &state.paging.memory().pages;
+        if known.frames_in(pages).any(|id| known[id].state == State::Mapped)
+            || self.vm.memory().map_zeros(bytes.clone(), libc::PROT_NONE).is_err()
+        {
+            return false;
+        }
+        // It is closed until it is registered, so that no thread finds zeros there.
+        must(self.vm.register(pages), "page a renewed mapping");
+        self.vm
+            .uffd()
+            .inspect(|_| must(self.vm.memory().protect(bytes, prot), "open a renewed mapping"));
+        self.vm.advise(pages, libc::MADV_DOFORK).is_ok()
+    }
+
+    /// The pager's own `mprotect` cuts a mapping into pieces, and the kernel remaps only a whole one.
+    fn remap_whole(
+        &mut self,
+        source: PageRange,
+        remap: impl Fn() -> nix::Result<usize>,
+    ) -> nix::Result<usize> {
+        let areas = self.areas_within(source);
+        if let Some(vm) = self.vm.mprotect() {
+            areas.iter().try_for_each(|(range, _)| vm.close(*range))?;
+        }
+        match (remap(), &areas[..]) {
+            // Some pieces never join again, as after a fork.
+            (Err(Errno::EFAULT), &[(range, area)])
+                if range == source && self.renew(source, area.prot) =>
+            {
+                remap()
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    pub unsafe fn mremap(
+        &mut self,
+        old: (usize, usize),
+        new: (usize, usize),
+        flags: i32,
+    ) -> nix::Result<usize> {
+        if self.vm.mprotect().is_none() {
+            // SAFETY: see the module.
+            return unsafe { self.remap(old, new, flags) };
+        }
+        // Another thread may be in a system call on the part that stays, so that must not be closed.
+        let shrinks = flags & !libc::MREMAP_MAYMOVE == 0 && (1..=old.1).contains(&new.1);
+        if let Some(pages) = self.paged_range(old.0, old.1).filter(|_| shrinks) {
+            let tail =
+                PageRange { start: self.vm.pages_over(&(old.0..old.0 + new.1)).end, ..pages };
+            if self.state().paging.memory().areas.cover(pages) {
+                // SAFETY: see the module.
+                let cut = (!tail.is_empty()).then(|| unsafe { self.munmap(tail) });
+                return cut.transpose().map(|_| old.0);
+            }
+        }
+        // SAFETY: see the module.
+        let outcome = unsafe { self.remap(old, new, flags) };
+        self.state().paging.memory().areas.all_pinned().for_each(|pin| _ = self.vm.open(pin));
+        outcome
+    }
+
+    unsafe fn remap(
+        &mut self,
+        old: (usize, usize),
+        new: (usize, usize),
+        flags: i32,
+    ) -> nix::Result<usize> {
+        let source = self.paged_range(old.0, old.1);
+        let target = self.paged_range(new.0, new.1).filter(|_| flags & libc::MREMAP_FIXED != 0);
+        source.into_iter().chain(target).for_each(|pages| self.settle(pages));
+        // A mapping that moves loses its registration, and so would any that the kernel joined it
+        // to. For the move, make it unlike every other.
+        let mut moving = source.into_iter().flat_map(|pages| self.areas_within(pages));
+        let unlike = moving.try_for_each(|(range, _)| self.vm.advise(range, libc::MADV_DOFORK));
+        // SAFETY: see the module.
+        let moved = unlike.map_err(|_| Errno::ENOMEM).and_then(|()| unsafe {
+            match source.filter(|_| self.shared.takes_sigsegv) {
+                Some(source) => self.remap_whole(source, || vm::remap(old, new, flags)),
+                None => vm::remap(old, new, flags),
+            }
+        });
+        let start = moved.inspect_err(|_| {
+            let tail = self.paged_range(old.0.wrapping_add(new.1), old.1.saturating_sub(new.1));
+            [target, tail, source]
+                .into_iter()
+                .flatten()
+                .for_each(|pages| self.after_failure(pages));
+        })?;
+        let now = self.vm.pages_over(&(start..start + new.1));
+        let Some(before) = source else {
+            self.forget(now);
+            return Ok(start);
+        };
+        paged_map::mark(start, new.1);
+        let kept = PageRange::new(before.start, before.len().min(now.len()));
+        let mut areas = self.areas_within(kept);
+        // What it grew by is like its last page.
+        if let Some((last, _)) = areas.last_mut().filter(|(last, _)| last.end == kept.end) {
+            last.end = before.start + now.len();
+        }
+        self.forget(PageRange { start: kept.end, ..before });
+        self.forget(if start == old.0 { PageRange { start: kept.end, ..now } } else { now });
+        for (range, area) in areas {
+            let range = PageRange::new(now.start + (range.start - before.start), range.len());
+            must(self.vm.register(range), "page a moved mapping");
+            self.set_area(range, Some(area));
+        }
+        if start != old.0 {
+            self.state().paging.relocate(kept, now.start);
+            self.vm.mprotect().inspect(|vm| vm.relocate(kept, now.start));
+            self.state().paging.reprotect(now, &*self.vm);
+            if flags & libc::MREMAP_FIXED != 0 {
+                self.drop_strays(now);
+            }
+            if flags & libc::MREMAP_DONTUNMAP == 0 {
+                self.set_area(kept, None);
+            }
+            for (range, _) in self.areas_within(kept) {
+                must(self.vm.register(range), "page an emptied mapping");
+                self.drop_strays(range);
+            }
+        }
+        Ok(start)
+    }
+}
