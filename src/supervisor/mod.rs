@@ -27,7 +27,7 @@ use self::coordinator::{Coordinator, IDLE};
 use self::library::Library;
 use self::program::Refusal;
 use self::room::Room;
-use self::stall::StallWatch;
+use self::stall::{Sample, StallWatch};
 use self::standby::Standby;
 use crate::options::{Options, uncapped_without_gate};
 use crate::stats::Stats;
@@ -160,9 +160,13 @@ fn supervise(
             break ending;
         }
         let (pause, total) = (run.rebalance(), run.total().clone());
-        let stall_share = stalls.note(start.elapsed(), Duration::from_nanos(total.stall_ns));
-        if let Some(share) = stall_share.filter(|_| !told_of_stall) {
-            sys::stderr::say(&run.roll.thrashing(share).to_string());
+        let stall = stalls.note(Sample {
+            elapsed: start.elapsed(),
+            stalled: Duration::from_nanos(total.stall_ns),
+            working_set: run.roll.working_set(),
+        });
+        if let Some((share, working_set)) = stall.filter(|_| !told_of_stall) {
+            sys::stderr::say(&run.roll.governor.report(share, working_set).to_string());
             told_of_stall = true;
         }
         let usable = run.roll.governor.usable() as u64;

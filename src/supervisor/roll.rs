@@ -12,7 +12,7 @@ use crate::sys::memory::MmapBox;
 use crate::sys::tasks::{Field, Stat, program_threads};
 use crate::tenancy::claim::Claim;
 use crate::tenancy::control::Row;
-use crate::tenancy::governor::{Governor, Thrashing};
+use crate::tenancy::governor::Governor;
 use crate::tenancy::link::{Ledger, Link};
 
 /// How long a forked child is left alone. Until it writes, it only shares its parent's pages, and
@@ -225,9 +225,9 @@ impl Roll {
         settled
     }
 
-    /// What to tell a user whose run is stalled for this share of the time.
-    pub fn thrashing(&self, stall_share: f64) -> Thrashing {
-        self.governor.report(stall_share, self.members.values().map(|member| &member.claim))
+    /// The working sets of all members together.
+    pub fn working_set(&self) -> usize {
+        self.members.values().map(|member| member.claim.need).sum()
     }
 
     /// Has those without a thread find the standby, once their links have closed.

@@ -7,22 +7,35 @@ const WINDOW: Duration = Duration::from_secs(10);
 const SPACING: Duration = Duration::from_millis(250);
 const MOST: f64 = 0.5;
 
-/// Times since the run began, each with the time stalled until then.
+/// A look at the run.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    /// The time since the run began, and how much of that was spent stalled.
+    pub elapsed: Duration,
+    pub stalled: Duration,
+    pub working_set: usize,
+}
+
 #[derive(Default)]
-pub struct StallWatch(VecDeque<(Duration, Duration)>);
+pub struct StallWatch(VecDeque<Sample>);
 
 impl StallWatch {
-    /// Returns the share of the last ten seconds that was spent stalled, if that is most of them.
-    pub fn note(&mut self, now: Duration, stalled: Duration) -> Option<f64> {
-        if self.0.back().is_none_or(|(then, _)| now >= *then + SPACING) {
-            self.0.push_back((now, stalled));
+    /// If most of the last ten seconds was spent stalled, returns that share and the largest working set in
+    /// that time. The latest would not do, as the process that stalled may have ended.
+    pub fn note(&mut self, now: Sample) -> Option<(f64, usize)> {
+        if self.0.back().is_none_or(|then| now.elapsed >= then.elapsed + SPACING) {
+            self.0.push_back(now);
         }
-        while self.0.get(1).is_some_and(|(then, _)| now >= *then + WINDOW) {
+        let is_old = |then: &&Sample| now.elapsed >= then.elapsed + WINDOW;
+        while self.0.get(1).filter(is_old).is_some() {
             self.0.pop_front();
         }
-        let (then, before) = self.0.front().filter(|(then, _)| now >= *then + WINDOW)?;
-        let share = stalled.saturating_sub(*before).div_duration_f64(now - *then);
-        (share > MOST).then_some(share.min(1.0))
+        let then = self.0.front().filter(is_old)?;
+        let share =
+            now.stalled.saturating_sub(then.stalled).div_duration_f64(now.elapsed - then.elapsed);
+        let working_set =
+            self.0.iter().map(|then| then.working_set).fold(now.working_set, usize::max);
+        (share > MOST).then_some((share.min(1.0), working_set))
     }
 }
 
@@ -30,11 +43,16 @@ impl StallWatch {
 mod tests {
     use super::*;
 
+    fn sample(second: u64, stalled: u64, working_set: usize) -> Sample {
+        let [elapsed, stalled] = [second, stalled].map(Duration::from_secs);
+        Sample { elapsed, stalled, working_set }
+    }
+
     /// The first second at which it speaks, given which seconds are stalled.
     fn first_report(is_stalled: impl Fn(u64) -> bool) -> Option<u64> {
         let (mut watch, mut stalled) = (StallWatch::default(), 0);
         (0..100).find(|second| {
-            let report = watch.note(Duration::from_secs(*second), Duration::from_secs(stalled));
+            let report = watch.note(sample(*second, stalled, 0));
             stalled += u64::from(is_stalled(*second));
             report.is_some()
         })
@@ -46,5 +64,13 @@ mod tests {
         assert_eq!(first_report(|second| second % 3 != 0), Some(10));
         assert_eq!(first_report(|second| second >= 50), Some(56));
         assert_eq!(first_report(|second| second % 20 < 5), None);
+    }
+
+    #[test]
+    fn the_working_set_is_that_of_the_process_that_stalled_though_it_has_ended() {
+        let mut watch = StallWatch::default();
+        let mut look =
+            |second| watch.note(sample(second, second, if second < 9 { 700 } else { 0 }));
+        assert_eq!((0..=10).find_map(&mut look), Some((1.0, 700)));
     }
 }

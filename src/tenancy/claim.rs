@@ -25,7 +25,7 @@ pub struct Claim {
     pub(super) growth: usize,
     pub(super) working_set: usize,
     /// The working set, allowing for what is too slow to come in to have been seen yet.
-    pub(super) need: usize,
+    pub need: usize,
     pub(super) shortfall: usize,
     /// Reads a second, and the share of the time stalled.
     pub(super) rate: f64,

@@ -113,12 +113,7 @@ impl Governor {
         allocation::divide(self.usable(), self.allocation, self.least, claims);
     }
 
-    pub fn report<'a>(
-        &self,
-        stall_share: f64,
-        claims: impl Iterator<Item = &'a Claim>,
-    ) -> Thrashing {
-        let need: usize = claims.map(|claim| claim.need).sum();
+    pub fn report(&self, stall_share: f64, need: usize) -> Thrashing {
         Thrashing {
             stall_share,
             working_set_bytes: need as u64,
@@ -136,7 +131,7 @@ impl Governor {
             *since = None;
         } else if now - *since.get_or_insert(now) >= EPISODE {
             self.episode = (worst.is_some(), None);
-            return Some(self.report(worst?, claims.iter().copied()));
+            return Some(self.report(worst?, claims.iter().map(|claim| claim.need).sum()));
         }
         None
     }
