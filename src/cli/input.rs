@@ -17,7 +17,7 @@ const BATCHES_AHEAD: usize = 2;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Input {
-    /// A trace file: text or from --record, plain, gzip or zstd; - is standard input
+    /// A trace file: text, oracleGeneral or from --record, plain, gzip, zstd, xz or bzip2; - is standard input
     #[arg(value_name = "TRACE", required_unless_present = "refs", conflicts_with = "refs")]
     trace: Option<PathBuf>,
     /// The references themselves, like 7,0,1w
@@ -29,7 +29,7 @@ pub struct Input {
     /// The CSV column that holds the pages [default: told from the header]
     #[arg(long, value_name = "NAME")]
     column: Option<String>,
-    /// The size of the pages that addresses fall in
+    /// The size of the pages that addresses and disk requests fall in
     #[arg(long, value_name = "SIZE", default_value = "4096", value_parser = parse_size)]
     pub page_size: usize,
 }

@@ -2,10 +2,11 @@
 
 use anyhow::Result;
 
+use super::block::BlockTable;
 use super::format::{Format, Hints};
 use super::layout::Layout;
 use super::lines::{Line, bad_line};
-use super::parse::{four_numbers, lackey};
+use super::parse::{four_numbers, lackey, load_or_store};
 use super::table::Table;
 use super::word::{decimal, hex, is_name, mark, number, quoted, unmarked, unprefixed, words};
 
@@ -38,34 +39,39 @@ fn is_title(line: &Line) -> bool {
 }
 
 pub fn layout(sample: &[Line], hints: &Hints<'_>) -> Result<Layout> {
-    let plain = |format, skipped| Layout { format, table: None, marked_names: false, skipped };
     let most = PREAMBLE.min(sample.len() - 1);
     let titles = sample[..most].iter().take_while(|line| is_title(line)).count();
     let body = &sample[titles..];
-    match hints.format {
-        Some(format @ (Format::Lackey | Format::Lis)) => return Ok(plain(format, titles)),
-        None if hints.column.is_none() && body.iter().any(is_lackeys) => {
-            return Ok(plain(Format::Lackey, titles));
-        }
-        _ => {}
+    let unhinted = hints.format.is_none() && hints.column.is_none();
+    if let Some(format @ (Format::Lackey | Format::Lis | Format::LoadStore)) = hints.format {
+        return Ok(Layout::plain(format, titles));
+    }
+    if unhinted && let Some(format) = access_format(body)? {
+        return Ok(Layout::plain(format, titles));
     }
     let counted = |header: &Line| {
         let header = header.text.to_ascii_lowercase();
         ["count", "blocks"].iter().any(|name| String::from_utf8_lossy(&header).contains(name))
     };
-    let lis = hints.format.is_none() && hints.column.is_none() && is_lis(body);
+    let lis = unhinted && is_lis(body);
     let header = (0..most.min(titles + 1)).rev().find_map(|at| {
         let table = Table::new(&sample[at].text, &sample[at + 1].text, hints.column)?;
         let delimited = sample[at].text.iter().any(|byte| b",;\t".contains(byte));
         ((at + 1 >= titles || delimited) && !(lis && counted(&sample[at])))
             .then_some((at + 1, table))
     });
+    let names_pages = lis || header.as_ref().is_some_and(|(_, table)| !table.holds_sectors);
+    if (hints.format == Some(Format::Block) || (unhinted && !names_pages))
+        && let Some(layout) = block_layout(sample, titles, hints)?
+    {
+        return Ok(layout);
+    }
     if let Some((skipped, table)) = header {
         let format = match hints.format {
             None | Some(Format::Csv) => column_format(&table, &sample[skipped..])?,
             Some(format) => format,
         };
-        return Ok(Layout { table: Some(table), ..plain(format, skipped) });
+        return Ok(Layout { table: Some(table), ..Layout::plain(format, skipped) });
     }
     if let Some(column) = hints.column {
         let why = format!("no header names a column {column:?}; check --column");
@@ -83,12 +89,65 @@ pub fn layout(sample: &[Line], hints: &Hints<'_>) -> Result<Layout> {
         None if lis => Format::Lis,
         None => list_format(body)?,
     };
-    Ok(Layout { marked_names: marks_names(body), ..plain(format, titles) })
+    Ok(Layout { marked_names: marks_names(body), ..Layout::plain(format, titles) })
 }
 
-fn is_lackeys(line: &Line) -> bool {
-    let padded = words(&line.text).nth(1).is_some_and(|address| address.len() >= 8);
-    padded && lackey(&line.text).is_some()
+/// Tells lackey's ` S 04222cac,8` from `s 0x30031ff8 1`, whose last number is not a size.
+fn access_format(body: &[Line]) -> Result<Option<Format>> {
+    fn address(line: &Line) -> &[u8] {
+        words(&line.text).nth(1).unwrap_or_default()
+    }
+    let is_prefixed = |line: &Line| unprefixed(address(line)).is_some();
+    let is_access = |line: &&Line| {
+        (address(line).len() >= 8 || is_prefixed(line))
+            && (lackey(&line.text).is_some() || load_or_store(&line.text).is_some())
+    };
+    let accesses: Vec<&Line> = body.iter().filter(is_access).collect();
+    let Some(first) = accesses.first() else { return Ok(None) };
+    // Only lackey has a blank before the address and a comma after it.
+    let has_size = |line: &Line| {
+        let commas = memchr::memchr_iter(b',', &line.text);
+        commas.count() == 1 && !line.text.trim_ascii().ends_with(b",")
+    };
+    let all = |prefixed: bool, sized: bool| {
+        accesses.iter().all(|line| (is_prefixed(line), has_size(line)) == (prefixed, sized))
+    };
+    // So has it alone the letters I and M, and no access of its has a size of 0.
+    if all(false, true) || accesses.iter().any(|line| load_or_store(&line.text).is_none()) {
+        return Ok(Some(Format::Lackey));
+    }
+    let is_no_size = |line: &&Line| lackey(&line.text).is_none_or(|(_, size, _)| size == 0);
+    if all(true, false) || accesses.iter().any(is_no_size) {
+        return Ok(Some(Format::LoadStore));
+    }
+    let why = "could end in the size of the access or in a count of instructions; say which with \
+               --format lackey or --format load-store";
+    Err(bad_line(first.number, format!("{} {why}", quoted(first.text.trim_ascii()))))
+}
+
+/// The layout of a block trace, if that is what it is. `titles` counts the lines of prose.
+fn block_layout(sample: &[Line], titles: usize, hints: &Hints<'_>) -> Result<Option<Layout>> {
+    let rows = |from: usize| sample[from..].iter().map(|line| &line.text[..]).collect::<Vec<_>>();
+    let headed = (0..sample.len().min(titles + 1)).rev().find_map(|at| {
+        Some((at + 1, BlockTable::with_header(&sample[at].text, hints.column)?))
+    });
+    let bare = || Some((titles, BlockTable::without_header(&rows(titles))?));
+    let Some((skipped, blocks)) = headed.or_else(bare) else {
+        let why = "a block trace needs a header that names lbn or offset, and size; add one, like \
+                   op,offset,size";
+        return hints.format.map_or(Ok(None), |_| Err(bad_line(sample[0].number, why)));
+    };
+    let is_numbers = |line: &Line| words(&line.text).all(|word| decimal(word).is_some());
+    if hints.format.is_none() && blocks.collection.is_some() && sample[skipped..].iter().all(is_numbers) {
+        let why = "these numbers could be pages or disk requests; say which with --format pages or \
+                   --format block";
+        return Err(bad_line(sample[skipped].number, why));
+    }
+    if blocks.may_have_sizes_in_sectors(&rows(skipped)) {
+        let why = "these sizes could be bytes or sectors; call their column `bytes` or `sectors`";
+        return Err(bad_line(sample[skipped].number, why));
+    }
+    Ok(Some(Layout { blocks: Some(blocks), ..Layout::plain(Format::Block, skipped) }))
 }
 
 /// Whether `title` has a word for each column of rows that hold more than a reference each.

@@ -1,5 +1,8 @@
 //! What a trace holds, and the forms that it comes in.
 
+/// The most references that one line may stand for.
+pub const LONGEST_RUN: u64 = 1 << 20;
+
 /// One touch of a page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reference {
@@ -21,9 +24,16 @@ pub enum Format {
     Lis,
     /// Columns under a header
     Csv,
+    /// `l` or `s`, a hex address, and the instructions since the previous access
+    LoadStore,
+    /// CSV of disk requests, each with an lbn or an offset, and a size
+    Block,
+    /// libCacheSim's binary form
+    #[value(alias = "oracleGeneral")]
+    OracleGeneral,
 }
 
-/// What the user has said about a text trace.
+/// What the user has said about a trace.
 #[derive(Clone, Copy)]
 pub struct Hints<'a> {
     pub format: Option<Format>,

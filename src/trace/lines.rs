@@ -57,10 +57,12 @@ impl<R: BufRead> Lines<R> {
                 text.truncate(comment);
             }
             if text.contains(&0) {
-                let why = "this is not text; give a text trace, or one made by --record";
+                let why = "this is not text; give a text trace, an oracleGeneral file, or a recording";
                 return Err(bad_line(self.line.number, why));
             }
-            if words(text).next().is_some() && !is_valgrinds(text) && !text.starts_with(b"```") {
+            // In a LIRS trace, a lone `*` marks a place.
+            let is_blank = words(text).next().is_none() || words(text).eq([b"*"]);
+            if !is_blank && !is_valgrinds(text) && !text.starts_with(b"```") {
                 return Ok(Some(&self.line));
             }
         }

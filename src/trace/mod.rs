@@ -1,9 +1,11 @@
 //! Traces of page references, read from the forms that people keep them in.
 
+mod block;
 mod detect;
 mod format;
 mod layout;
 mod lines;
+mod oracle;
 mod parse;
 mod recorded;
 mod source;
@@ -61,8 +63,11 @@ pub fn read(
             any = true;
         }
     };
-    let about = match source::decode(bytes)? {
+    let about = match source::decode(bytes, hints.format)? {
         Source::Text(text) => read_text(text, hints, &mut emit)?,
+        Source::OracleGeneral(bytes) => {
+            About { form: oracle::read(bytes, &mut emit)?, ..About::default() }
+        }
         Source::Recorded(bytes) => {
             let recording = recorded::read(bytes, |happened| {
                 happened.reference().into_iter().for_each(&mut emit);

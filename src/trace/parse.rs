@@ -2,12 +2,9 @@
 
 use rustc_hash::FxHashMap;
 
-use super::format::{Format, Reference};
+use super::format::{Format, LONGEST_RUN, Reference};
 use super::layout::Layout;
-use super::word::{decimal, hex, is_name, mark, number, quoted, unmarked, unprefixed, words};
-
-/// The most references that one line may stand for.
-const LONGEST_RUN: u64 = 1 << 20;
+use super::word::{decimal, hex, is_name, is_one_of, mark, number, quoted, unmarked, unprefixed, words};
 
 pub fn four_numbers(line: &[u8]) -> Option<[u64; 4]> {
     let mut numbers = words(line).map(decimal);
@@ -25,6 +22,14 @@ pub fn lackey(line: &[u8]) -> Option<(u64, u64, bool)> {
     };
     let (address, size) = (hex(words.next()?)?, number(words.next()?, 10)?);
     (words.next().is_none() && size <= LONGEST_RUN).then_some((address, size, write))
+}
+
+/// The address and direction in a line like `s 0x30031ff8 1`.
+pub fn load_or_store(line: &[u8]) -> Option<(u64, bool)> {
+    let mut words = words(line);
+    let write = mark(words.next().filter(|word| is_one_of(word, &["l", "s"]))?)?;
+    let (address, _instructions) = (hex(words.next()?)?, decimal(words.next()?)?);
+    words.next().is_none().then_some((address, write))
 }
 
 /// The digits at `*at` and the byte after them, which it moves past.
@@ -126,6 +131,12 @@ impl Parser {
         if let Some(table) = &self.layout.table {
             let (word, write) = table.row(line)?;
             emit(self.pages.reference(word, write)?);
+        } else if let Some(blocks) = &mut self.layout.blocks {
+            blocks.parse(line, self.pages.page_size, emit)?;
+        } else if self.layout.format == Format::LoadStore {
+            let (address, write) = load_or_store(line)
+                .ok_or("a line of loads and stores is like `l 0x1ffffff8 4` or `s 0x30031ff8 1`")?;
+            emit(Reference { page: address / self.pages.page_size, write });
         } else if self.layout.format == Format::Lis {
             let [first, count, ..] =
                 four_numbers(line).ok_or("a .lis line is four whole numbers, like `5 3 0 0`")?;

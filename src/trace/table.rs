@@ -33,11 +33,18 @@ pub struct Table {
     /// The name of the `value` column, fit for a message.
     pub name: String,
     pub holds_addresses: bool,
+    /// Whether the column would be a request's start, if there were a size beside it.
+    pub holds_sectors: bool,
     operation: Option<usize>,
     operation_is_flag: bool,
 }
 
-fn cells(line: &[u8], delimiter: Option<u8>) -> impl Iterator<Item = &[u8]> {
+/// `None` for blanks.
+pub fn delimiter_of(line: &[u8]) -> Option<u8> {
+    b";,|\t".iter().copied().find(|byte| line.contains(byte))
+}
+
+pub fn cells(line: &[u8], delimiter: Option<u8>) -> impl Iterator<Item = &[u8]> {
     let mut in_quotes = false;
     let splits = move |byte: &u8| {
         in_quotes ^= *byte == b'"';
@@ -52,7 +59,7 @@ fn cells(line: &[u8], delimiter: Option<u8>) -> impl Iterator<Item = &[u8]> {
 }
 
 /// A column's name without its punctuation, or a remark like `(hex)`.
-fn bare(name: &[u8]) -> Vec<u8> {
+pub fn bare(name: &[u8]) -> Vec<u8> {
     let name = name.iter().take_while(|byte| **byte != b'(');
     name.filter(|byte| byte.is_ascii_alphanumeric() || !byte.is_ascii()).copied().collect()
 }
@@ -60,7 +67,7 @@ fn bare(name: &[u8]) -> Vec<u8> {
 impl Table {
     /// Takes `header` as one, if it names `column` or a known column. `row` is the line below it.
     pub fn new(header: &[u8], row: &[u8], column: Option<&str>) -> Option<Self> {
-        let delimiter = b";,|\t".iter().copied().find(|byte| header.contains(byte));
+        let delimiter = delimiter_of(header);
         let mut names: Vec<&[u8]> = cells(header, delimiter).collect();
         if delimiter.is_none() && cells(row, None).count() == 1 {
             names = vec![header.trim_ascii()];
@@ -85,6 +92,7 @@ impl Table {
             value,
             name: quoted(names[value]),
             holds_addresses: is_one_of(&keys[value], ADDRESSES),
+            holds_sectors: is_one_of(&keys[value], &["lba"]),
             operation: find(OPERATIONS).or(find(FLAGS)).or(marked),
             operation_is_flag: find(OPERATIONS).is_none() && find(FLAGS).is_some(),
         })

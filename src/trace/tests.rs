@@ -26,6 +26,18 @@ const FORMS: &[(&str, &str)] = &[
     ("page\n1\n2", "1 2"),
     ("time,Page No.,op\n10,3,read\n,,\n11,4,WRITE\n", "3 4w"),
     ("My export\n\"note\";\"Address\";\"is_write\"\n\"a;b\";\"0x3000\";1\nc;0x1000;0", "3w 1"),
+    ("l 0x1ffffffe 4\ns 0x30031ffc 11\nl 0x10 0", "131071 196657w 0"),
+    ("l,0x1ffffffe,4\ns,0x30031ffc,11", "131071 196657w"),
+    (" L 1ffffffe,4\n S 30031ff8,8", "131071 131072 196657w"),
+    ("*\n4\n5\n*\n4\n *\n", "4 5 4"),
+    ("version,time,op,size,lbn\n1,9,2a,512,17\n1,9,28,8192,15\n1,9,35,0,0\n1,9,0x8a,4096,8", "2w 1 2 3 1w"),
+    ("Time;Type;Offset;Size\n0,5;Read;4095;2\n0,7;Write;8192;4096\n0,9;Read;0;0", "0 1 2w"),
+    ("rw\tlba\tsectors\nW\t8\t9", "1w 2w"),
+    ("time,lba\n1,8\n2,9", "8 9"),
+    ("page,offset,size\n3,100,8", "3"),
+    ("1281,wdev,0,Read,8192,8192,31\n1282,wdev,1,Write,0,512,9\n1283,wdev,0,Write,0,512,7", "2 3 281474976710656w 0w"),
+    ("0,16,8192,W,0.55\n0,8,512,r,0.56", "2w 3w 1"),
+    ("3,R,12288,4096,157\n3,W,0,4096,158", "3 0w"),
 ];
 
 /// Written by version 1: two processes, with a discard and a huge page number.
@@ -55,6 +67,33 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
     gzip.finish().unwrap()
 }
 
+/// As two streams, as the parallel compressors write them.
+fn xz_and_bzip2(bytes: &[u8]) -> [Vec<u8>; 2] {
+    let xz = |part: &[u8]| {
+        let options = lzma_rust2::XzOptions::with_preset(0);
+        let mut xz = lzma_rust2::XzWriter::new(Vec::new(), options).unwrap();
+        xz.write_all(part).unwrap();
+        xz.finish().unwrap()
+    };
+    let bzip2 = |part: &[u8]| {
+        let mut bzip2 = bzip2::write::BzEncoder::new(Vec::new(), bzip2::Compression::fast());
+        bzip2.write_all(part).unwrap();
+        bzip2.finish().unwrap()
+    };
+    let (first, second) = bytes.split_at(bytes.len() / 2);
+    [[xz(first), xz(second)].concat(), [bzip2(first), bzip2(second)].concat()]
+}
+
+/// An oracleGeneral file of these objects and sizes.
+fn oracle_general(first_time: u32, requests: &[(u64, u32)]) -> Vec<u8> {
+    let record = |(at, (object, size)): (usize, &(u64, u32))| {
+        let next = (at + 1..requests.len()).find(|later| requests[*later].0 == *object);
+        let (time, next) = (first_time + at as u32 / 2, next.map_or(-1, |at| at as i64 + 1));
+        [&time.to_le_bytes()[..], &object.to_le_bytes(), &size.to_le_bytes(), &next.to_le_bytes()].concat()
+    };
+    requests.iter().enumerate().flat_map(record).collect()
+}
+
 /// The bytes of a recording that `write` makes with two recorders.
 fn recording(write: impl FnOnce(Recorder, Recorder)) -> Vec<u8> {
     let file = tempfile::NamedTempFile::new().unwrap();
@@ -82,7 +121,10 @@ fn each_form_gives_its_pages_however_it_was_saved() {
             utf16("", u16::to_le_bytes),
             gzip(text.as_bytes()),
             zstd::encode_all(text.as_bytes(), 1).unwrap(),
-        ] {
+        ]
+        .into_iter()
+        .chain(xz_and_bzip2(text.as_bytes()))
+        {
             let got = pages(&bytes).unwrap_or_else(|error| error.to_string());
             assert_eq!(got, *expected, "{:?}", String::from_utf8_lossy(&bytes));
         }
@@ -115,6 +157,16 @@ fn what_could_be_misread_is_refused_with_its_line() {
         ("1\n#N/A\n2", "line 2"),
         ("time,page\nnever,NaN\n2,3", "line 2: \"NaN\""),
         ("operation\nR\nW", "no pages"),
+        ("L 0x1ffffffe,4\nS 0x30031ff8,8", "--format lackey or --format load-store"),
+        ("l 1ffffffe 4\ns 30031ff8 1", "--format lackey or --format load-store"),
+        ("l 0x1ffffffe 4\nx 0x30031ff8 1", "line 2"),
+        ("1\n* 2\n3", "line 2"),
+        ("1,9,28,512,17\n1,9,28,4096,8", "--format pages or --format block"),
+        ("op,lbn,size\nR,16,8\nW,24,16", "bytes or sectors"),
+        ("op,offset,size\nRead,0,512\n12,0,512", "line 3"),
+        ("op,offset,size\nRead,1.28E+11,512", "line 2"),
+        ("op,offset,size\nRead,4,096,512", "line 2"),
+        ("op,offset,size\nRead,0,99999999999999", "line 2"),
         ("# nothing", "no references"),
     ] {
         let message = pages(text.as_bytes()).map_err(|error| error.to_string());
@@ -129,6 +181,12 @@ fn hints_settle_what_is_ambiguous() {
         ("1000 R\n2000 W", Some(Format::Addresses), None, "1 2w"),
         ("address\n4096\n8192", Some(Format::DecimalAddresses), None, "1 2"),
         ("5 3 0 0\n9 1 0 1", Some(Format::Pages), None, "5 3 0 0 9 1 0 1"),
+        ("L 0x1ffe,4\nS 0x3ff8,8", Some(Format::Lackey), None, "1 2 3w"),
+        ("L 0x1ffe,4\nS 0x3ff8,8", Some(Format::LoadStore), None, "1 3w"),
+        ("1,9,28,512,17\n1,9,28,4096,8", Some(Format::Block), None, "2 1"),
+        ("where,size\n8192,4097", Some(Format::Block), Some("where"), "2 3"),
+        ("op,size,lba\nR,8192,16", Some(Format::Csv), None, "16"),
+        ("op,size,lbn\nR,8192,16", None, Some("lbn"), "16"),
         ("when,what\n1,7\n2,8", None, Some("What"), "7 8"),
     ] {
         assert_eq!(
@@ -148,6 +206,36 @@ fn long_traces_keep_their_pages_and_line_numbers() {
         assert!(pages(text.as_bytes()).unwrap() == expected.join(" "), "{end:?}");
         let error = pages(format!("{text}99999999999999999999{end}").as_bytes()).unwrap_err();
         assert!(error.to_string().starts_with("line 30001:"), "{end:?}: {error}");
+    }
+}
+
+#[test]
+fn oracle_general_is_told_by_its_values_whatever_its_first_time_looks_like() {
+    let requests = [(7, 512), (u64::MAX, 9), (3, 0), (7, 512)].repeat(2000);
+    let expected = vec![format!("7 {} 7", u64::MAX); 2000].join(" ");
+    // Plain, and then as gzip, UTF-16 and its byte-order mark begin.
+    for first_time in [0, 0x0008_8b1f, 0x0032_0031, 0x0000_feff] {
+        let plain = oracle_general(first_time, &requests);
+        let [xz, bzip2] = xz_and_bzip2(&plain);
+        for bytes in [zstd::encode_all(&plain[..], 1).unwrap(), gzip(&plain), xz, bzip2, plain] {
+            assert!(pages(&bytes).unwrap() == expected, "{first_time:#x}");
+        }
+    }
+    let short = oracle_general(5, &requests[..2]);
+    assert_eq!(pages(&short[..24]).unwrap(), "7");
+    assert!(pages(&short[..40]).unwrap_err().to_string().contains("inside request 2"));
+    for other in [vec![0; 4800], std::fs::read("/bin/sh").unwrap()] {
+        assert!(pages(&other).unwrap_err().to_string().contains("not text"));
+    }
+}
+
+#[test]
+fn a_compressed_file_that_is_cut_short_is_refused() {
+    let text: String = (0..20_000).map(|page| format!("{page}\n")).collect();
+    for bytes in xz_and_bzip2(text.as_bytes()) {
+        for missing in [1, 20, bytes.len() / 4] {
+            assert!(pages(&bytes[..bytes.len() - missing]).is_err(), "{missing}");
+        }
     }
 }
 
@@ -212,6 +300,7 @@ fn mutated_traces_are_read_or_refused_without_a_panic() {
     let rounds = std::env::var("FUZZ_ROUNDS").map_or(10_000, |rounds| rounds.parse().unwrap());
     let mut seeds: Vec<Vec<u8>> = FORMS.iter().map(|(text, _)| text.as_bytes().to_vec()).collect();
     seeds.extend([VERSION_1.to_vec(), gzip(b"1 2w"), zstd::encode_all(&b"1 2w"[..], 1).unwrap()]);
+    seeds.extend(xz_and_bzip2(b"1 2w").into_iter().chain([oracle_general(0, &[(1, 9), (2, 9)])]));
     let formats = <Format as clap::ValueEnum>::value_variants();
     let (mut random, mut accepted) = (fastrand::Rng::with_seed(1), 0);
     for _ in 0..rounds {
