@@ -37,6 +37,8 @@ mod gate;
 // The library that has the gate leaves the program its own allocator.
 #[cfg(not(all(feature = "preload", gate)))]
 mod heap;
+#[cfg(feature = "cli")]
+mod measure;
 mod options;
 mod pager;
 mod paging;

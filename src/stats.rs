@@ -27,6 +27,18 @@ impl Counter {
     pub fn add(&self, amount: u64) {
         self.set(self.get().wrapping_add(amount));
     }
+
+    /// For one that several threads add to at once.
+    pub fn add_shared(&self, amount: u64) {
+        self.0.fetch_add(amount, Relaxed);
+    }
+
+    /// The same for any change. Returns the value before.
+    pub fn update(&self, change: impl Fn(u64) -> u64) -> u64 {
+        let (Ok(before) | Err(before)) =
+            self.0.fetch_update(Relaxed, Relaxed, |it| Some(change(it)));
+        before
+    }
 }
 
 macro_rules! statistics {
@@ -59,6 +71,13 @@ macro_rules! statistics {
             $(pub $total: Counter,)+
             /// While the kernel serves a process's faults: the most that it could have touched.
             pub mapped_bytes: Counter,
+            /// The time from hearing of a fault or trap to serving it, and the parts that major faults and
+            /// traps took. The pager steers by these, as they leave out what no share of memory can change.
+            pub service_ns: Counter,
+            pub major_service_ns: Counter,
+            pub trap_service_ns: Counter,
+            /// How many threads are stalled, and until when `wall_stall_ns` has been counted.
+            pub stalled: Counter,
             latency: [Counter; BUCKETS],
         }
 
@@ -196,12 +215,21 @@ statistics! {
         readahead_wasted,
         /// Store calls that failed, and pages that failed their checksum.
         store_errors,
-        /// Time from hearing of a fault or trap to serving it, summed over threads.
+        /// Time that the program lost to faults, traps and the pager's part in system calls, summed over
+        /// threads.
         stall_ns,
         /// The part of `stall_ns` that major faults took.
         major_stall_ns,
         /// The part of `stall_ns` that tracking traps took.
         trap_stall_ns,
+        /// The part of `stall_ns` spent waiting for I/O. This and the next two add up to it.
+        io_stall_ns,
+        /// The part that the kernel took to deliver faults and traps, and to return from them.
+        delivery_stall_ns,
+        /// The part that the pager's own work took.
+        pager_stall_ns,
+        /// Time during which at least one thread was stalled.
+        wall_stall_ns,
     }
 }
 
@@ -298,10 +326,20 @@ impl fmt::Display for Stats {
             "read-ahead  {} pages ({} used, {} wasted)",
             self.readahead_pages, self.readahead_used, self.readahead_wasted,
         )?;
+        write!(f, "stall       {}", time(self.stall_ns))?;
+        if self.wall_stall_ns < self.stall_ns - self.stall_ns / 100 {
+            write!(f, " of thread time in {} of wall time", time(self.wall_stall_ns))?;
+        }
+        writeln!(
+            f,
+            " ({} waiting for I/O, {} trapping, {} in the pager)",
+            time(self.io_stall_ns),
+            time(self.delivery_stall_ns),
+            time(self.pager_stall_ns),
+        )?;
         write!(
             f,
-            "stall       {}; a fault takes {} (median), {} (p99), {} (worst)",
-            time(self.stall_ns),
+            "latency     a fault takes {} (median), {} (p99), {} (worst)",
             time(self.fault_p50_ns),
             time(self.fault_p99_ns),
             time(self.fault_max_ns),

@@ -69,6 +69,22 @@ impl fmt::Display for Nanos {
     }
 }
 
+/// Shows faults a reference as `0.0213`, or as `4.10e-6`.
+#[cfg(feature = "cli")]
+#[derive(Clone, Copy, Debug)]
+pub struct Rate(pub f64);
+
+#[cfg(feature = "cli")]
+impl fmt::Display for Rate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0 == 0.0 || self.0 >= 0.01 {
+            write!(f, "{:.4}", self.0)
+        } else {
+            write!(f, "{:.2e}", self.0)
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

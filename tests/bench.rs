@@ -48,6 +48,23 @@ fn threads_share_the_operations_under_both_trackers_and_are_served_inline_by_def
 }
 
 #[test]
+fn the_stall_has_three_parts_and_counts_threads_that_wait_together_once_in_wall_time() {
+    for flags in ["--serve inline", "--serve thread", "--tracking mprotect --serve thread"] {
+        let run = json(&format!("random --size 16M --ops 4000 --threads 4 --policy clock {flags}"));
+        let nanos = |name: &str| run[format!("{name}_ns")].as_u64().unwrap();
+        let parts = ["io_stall", "delivery_stall", "pager_stall"].map(nanos);
+        assert!(parts.iter().all(|part| *part > 0), "{run}");
+        // The pager's thread may be adding up the last stall as the statistics are read.
+        assert!(parts.iter().sum::<u64>().abs_diff(nanos("stall")) < nanos("stall") / 10, "{run}");
+        assert!(nanos("trap_stall") > 0 && nanos("major_stall") > 0, "{run}");
+        assert!(
+            nanos("wall_stall") < nanos("stall") && nanos("wall_stall") <= nanos("elapsed"),
+            "{run}"
+        );
+    }
+}
+
+#[test]
 fn several_caps_and_policies_are_compared() {
     let args = "random --size 4M --cap 1M,8M --policy clock,lru --ops 500";
     let runs = json(args);

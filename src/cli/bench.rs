@@ -12,7 +12,7 @@ use super::common::{create, start_recording, usage};
 use super::settings::Settings;
 use crate::options::{Options, Serve, minimum_cap};
 use crate::report::output::{Output, STATS_VERSION, write_json, write_table};
-use crate::units::{Bytes, Nanos, parse_share, parse_size};
+use crate::units::{Bytes, Nanos, Rate, parse_share, parse_size};
 use crate::workload::job::{MINIMUM_PART, Pattern};
 use crate::workload::model::Costs;
 use crate::workload::runner::{self, Outcome, Spec};
@@ -125,8 +125,7 @@ impl Run {
             .with_style(ProgressStyle::with_template("{prefix} {msg:11} {wide_bar} {percent:>3}%")?)
             .with_prefix(format!("{} in {}", options.policy(), Bytes(options.cap_bytes()? as u64)))
             .with_finish(ProgressFinish::AndClear);
-        let costs =
-            Costs::calibrate(&spec, &Options { record: None, ..options.clone() }, &progress)?;
+        let costs = Costs::calibrate(&spec, &options, &progress)?;
         let outcome = runner::run(&spec, &options, &progress)?;
         Ok(Self { spec, options, costs, outcome })
     }
@@ -153,10 +152,11 @@ impl Run {
             "elapsed_ns": outcome.elapsed.as_nanos() as u64,
             "fault_rate": outcome.fault_rate(),
             "eat_measured_ns": outcome.eat(),
-            "eat_model_ns": costs.eat(outcome),
+            "eat_model_ns": self.model_eat(),
             "t_mem_ns": costs.t_mem(),
             "t_fault_ns": costs.t_fault(&outcome.stats),
             "t_trap_ns": costs.t_trap(),
+            "t_read_ns": costs.t_read(),
         });
         for (name, value) in outcome.stats.fields() {
             record[name] = value.into();
@@ -164,8 +164,12 @@ impl Run {
         record
     }
 
+    fn model_eat(&self) -> f64 {
+        self.costs.eat(self.outcome.references, &self.outcome.stats)
+    }
+
     fn model_error(&self) -> String {
-        format!("{:+.1}%", (self.costs.eat(&self.outcome) / self.outcome.eat() - 1.0) * 100.0)
+        format!("{:+.1}%", (self.model_eat() / self.outcome.eat() - 1.0) * 100.0)
     }
 
     /// For a table of several runs.
@@ -180,7 +184,7 @@ impl Run {
             "writebacks": stats.writebacks,
             "fault rate": outcome.fault_rate(),
             "EAT": Nanos(outcome.eat()).to_string(),
-            "model EAT": Nanos(self.costs.eat(outcome)).to_string(),
+            "model EAT": Nanos(self.model_eat()).to_string(),
             "difference": self.model_error(),
         })
     }
@@ -203,20 +207,21 @@ impl Run {
         let Self { options, costs, outcome, .. } = self;
         writeln!(out, "policy      {}\n{}", options.policy(), outcome.stats)?;
         writeln!(out, "elapsed     {}", Nanos(outcome.elapsed.as_nanos() as f64))?;
-        writeln!(out, "fault rate  {:.6}", outcome.fault_rate())?;
+        writeln!(out, "fault rate  {}", Rate(outcome.fault_rate()))?;
         writeln!(
             out,
             "EAT         {} measured, {} by the model ({})",
             Nanos(outcome.eat()),
-            Nanos(costs.eat(outcome)),
+            Nanos(self.model_eat()),
             self.model_error(),
         )?;
         writeln!(
             out,
-            "model       t_mem {}, t_fault {}, t_trap {}",
+            "model       t_mem {}, t_fault {}, t_trap {}, t_read {}",
             Nanos(costs.t_mem()),
             Nanos(costs.t_fault(&outcome.stats)),
             Nanos(costs.t_trap()),
+            Nanos(costs.t_read()),
         )
     }
 }

@@ -11,6 +11,7 @@ mod run;
 mod set;
 mod settings;
 mod sim;
+mod sweep;
 mod timing;
 mod top;
 mod trial;
@@ -20,13 +21,12 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::error::Error;
-
 /// Run programs under a memory cap, with paging done in user space, and measure what it costs.
 #[derive(Parser)]
 #[command(name = "pagecap", version, max_term_width = 100)]
 #[command(after_help = "Examples:
   pagecap run --cap 256M -- sort -S 2G big.txt
+  pagecap sweep --cap 25%,50%,75% -- python3 job.py
   pagecap bench random --size 512M --cap 128M
   pagecap sim --refs 7,0,1,2,0,3,0,4 --frames 3 --policy clock --steps
   pagecap doctor")]
@@ -38,6 +38,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Run(run::Args),
+    Sweep(sweep::Args),
     Bench(bench::Args),
     Replay(replay::Args),
     Sim(sim::Args),
@@ -53,6 +54,7 @@ enum Command {
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(args) => return run::run(args),
+        Command::Sweep(args) => sweep::run(args),
         Command::Top(args) => top::run(args),
         Command::Set(args) => set::run(args),
         Command::Bench(args) => bench::run(args),
@@ -67,7 +69,5 @@ pub fn main() -> ExitCode {
     if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    eprintln!("pagecap: {error:#}");
-    let wrong_call = matches!(error.downcast_ref::<Error>(), Some(Error::Invalid(_)));
-    ExitCode::from(if wrong_call { 2 } else { 1 })
+    common::fail(&error, 1)
 }

@@ -9,16 +9,17 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
-use super::common::{create, start_recording, usage};
+use super::common::{REFERENCES_VALUE, create, fail, start_recording, usage};
 use super::settings::Settings;
-use crate::error::Error;
-use crate::options::TABLE;
+use crate::measure::counters::Counters;
+use crate::measure::launch::Launcher;
+use crate::measure::references::{Method, References, Source};
+use crate::options::{Options, TABLE};
 use crate::report::output::{STATS_VERSION, write_json};
 use crate::store::folder;
-use crate::supervisor::program::{self, Refusal};
-use crate::supervisor::{self, Outcome, Plan, child};
+use crate::supervisor::{self, Outcome, Plan, child, program};
 use crate::tenancy::link::uncapped_notice;
-use crate::units::{Bytes, Nanos};
+use crate::units::{Bytes, Nanos, Rate};
 use crate::{gate, report, sys};
 
 const NO_CAP: &str = "no cap is set, and no cgroup limits this process's memory; give one, like --cap 512M \
@@ -47,9 +48,10 @@ pub struct Args {
     /// Write the references that the pager sees, for `analyze`, `sim` and `replay`
     #[arg(long, value_name = "FILE")]
     record: Option<PathBuf>,
-    /// How many references the program makes, for a fault rate and an effective access time
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
-    references: Option<u64>,
+    /// Where the count of references for a fault rate and an effective access time comes from; auto takes
+    /// the processor's counters if there are any, and counters and valgrind first run the program uncapped
+    #[arg(long, value_name = REFERENCES_VALUE, default_value = "auto")]
+    references: Method,
     #[command(flatten)]
     settings: Settings,
     /// The program and its arguments
@@ -106,7 +108,7 @@ impl Args {
         })
     }
 
-    fn record(&self, outcome: &Outcome) -> Value {
+    fn record(&self, outcome: &Outcome, references: Option<References>) -> Value {
         let Outcome { stats, elapsed, status, .. } = outcome;
         let mut record = json!({
             "format_version": STATS_VERSION,
@@ -122,16 +124,12 @@ impl Args {
             "outside_bytes": outcome.outside_bytes,
             "peak_rss_bytes": outcome.peak_rss_bytes,
         });
-        if let Some(references) = self.references {
-            record["references"] = references.into();
-            record["fault_rate"] = (stats.faults as f64 / references as f64).into();
-            record["eat_measured_ns"] = (elapsed.as_nanos() as f64 / references as f64).into();
-        }
         stats.fields().for_each(|(name, value)| record[name] = value.into());
+        references.inspect(|references| references.add_to(&mut record));
         record
     }
 
-    fn summary(&self, outcome: &Outcome) -> String {
+    fn summary(&self, outcome: &Outcome, references: Option<References>) -> String {
         let Outcome { stats, elapsed, status, processes, .. } = outcome;
         let nanos = elapsed.as_nanos() as f64;
         let mut text = format!(
@@ -145,11 +143,31 @@ impl Args {
             Bytes(outcome.outside_bytes),
             if outcome.limited { ", small blocks and mappings" } else { " and shared memory" },
         );
-        if let Some(references) = self.references.map(|count| count as f64) {
-            let (rate, eat) = (stats.faults as f64 / references, Nanos(nanos / references));
-            text += &format!("\nfault rate  {rate:.6}\nEAT         {eat} measured");
+        if let Some(references) = references {
+            let count = references.count as f64;
+            let (rate, eat) = (Rate(stats.faults as f64 / count), Nanos(nanos / count));
+            text += &format!(
+                "\nreferences  {references}\nfault rate  {rate}\nEAT         {eat} measured"
+            );
         }
         text
+    }
+
+    /// The count that is known before the capped run, if there is to be one.
+    fn count_first(&self, options: &Options) -> Result<Option<References>> {
+        let count = match self.references {
+            Method::Given(count) => return Ok(Some(References { count, source: Source::Given })),
+            Method::Auto | Method::Off => return Ok(None),
+            Method::Counters => References::under_counters,
+            Method::Valgrind => References::under_valgrind,
+        };
+        self.references.check()?;
+        if !self.quiet {
+            sys::stderr::say("counting references in an uncapped run, whose output is dropped");
+        }
+        let mut launcher = Launcher::new(options)?;
+        let references = count(&self.command, &mut launcher)?;
+        launcher.close().map(|()| Some(references))
     }
 
     fn run(&self) -> Result<Outcome> {
@@ -158,16 +176,22 @@ impl Args {
         if let Some(path) = &self.record {
             start_recording(path, sys::info::page_size(), &plan.options)?;
         }
+        let counted = self.count_first(&plan.options)?;
+        let counts = self.references == Method::Auto && (!self.quiet || stats.is_some());
+        let counters = counts.then(Counters::open).and_then(Result::ok);
         let outcome = supervisor::run(plan)?;
+        let during = |counters| References::from_counters(counters, Source::CountersWithPager).ok();
+        let references = counted.or(counters.and_then(during));
         if !self.quiet {
-            sys::stderr::say(&self.summary(&outcome));
+            sys::stderr::say(&self.summary(&outcome, references));
         }
         outcome
             .uncapped
             .iter()
             .for_each(|(name, reason)| sys::stderr::say(&uncapped_notice(name, reason)));
         if let Some(mut file) = stats {
-            write_json(&mut file, &self.record(&outcome)).context("cannot write the statistics")?;
+            write_json(&mut file, &self.record(&outcome, references))
+                .context("cannot write the statistics")?;
         }
         if let Some(mut file) = html {
             let title = self.command.join(" ".as_ref());
@@ -183,15 +207,8 @@ impl Args {
 }
 
 pub fn run(args: Args) -> ExitCode {
-    let error = match args.run() {
+    match args.run() {
         Ok(outcome) => child::end_like(outcome.status),
-        Err(error) => error,
-    };
-    eprintln!("pagecap: {error:#}");
-    ExitCode::from(match (error.downcast_ref(), error.downcast_ref()) {
-        (Some(Refusal::Missing(_)), _) => 127,
-        (Some(Refusal::Unfit(_)), _) => 126,
-        (_, Some(Error::Invalid(_))) => 2,
-        _ => 125,
-    })
+        Err(error) => fail(&error, 125),
+    }
 }

@@ -88,7 +88,7 @@ impl Sample {
     }
 
     fn stall_share(&self) -> f64 {
-        (self.change.stall_ns as f64 / 1e9 / self.seconds).min(1.0)
+        (self.change.wall_stall_ns as f64 / 1e9 / self.seconds).min(1.0)
     }
 
     fn record(&self) -> Value {

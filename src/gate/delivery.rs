@@ -100,18 +100,17 @@ fn serve_fault(task: &Task, info: &Info, context: &Context) -> bool {
         return false;
     };
     let remaps = pager.shared.remaps.load(SeqCst) as usize;
-    let serve = || {
-        if fetches && !pager.shared.allows_execution(address) {
-            return Verdict::Foreign;
-        }
-        pager.serve(address, write, task.id.load(SeqCst) as u32)
-    };
-    match context::run(serve) {
-        Verdict::Retry => {}
-        Verdict::Sleep(token) => {
-            pager.shared.sleep(token);
-            pager.shared.doorbell.insist();
-        }
+    let thread = task.id.load(SeqCst) as u32;
+    let verdict = inline::handle(&pager.shared, (address, write), thread, |fault, stall| {
+        context::run(|| {
+            if fetches && !pager.shared.allows_execution(address) {
+                return Verdict::Foreign;
+            }
+            pager.serve(fault, stall)
+        })
+    });
+    match verdict {
+        Verdict::Retry | Verdict::Sleep(_) => {}
         // The mapping may have changed since the fault. It is the program's only if it comes again.
         Verdict::Foreign => {
             let this = [signal as usize, address, context.get(REG_RIP), remaps];

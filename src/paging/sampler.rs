@@ -100,7 +100,7 @@ impl Sampler {
 
     /// One tick's work. Returns the pages to close, if a new window begins, and it `may_close` any.
     pub fn tick(&mut self, now: Duration, may_close: bool, memory: &mut Memory) -> Vec<FrameId> {
-        let stalled = Duration::from_nanos(memory.tenants.totals().major_stall_ns.get());
+        let stalled = Duration::from_nanos(memory.tenants.totals().major_service_ns.get());
         let (elapsed, found) = (now.saturating_sub(self.began.0), self.seen.len());
         let running = elapsed.saturating_sub(stalled.saturating_sub(self.began.1));
         let finding = found > self.found[0] + found / 50;

@@ -41,7 +41,7 @@ struct Tenant {
     pages: PageRange,
     backing: Backing,
     fingerprints: Fingerprints,
-    counters: Box<Counters>,
+    counters: Arc<Counters>,
     share: Share,
     /// While it is suspended, the pages that it had.
     suspended: Option<Vec<Page>>,
@@ -71,7 +71,7 @@ impl Tenants {
             pages,
             backing,
             fingerprints: Fingerprints::new(self.key),
-            counters: Box::new(Counters::zeroed()),
+            counters: Arc::new(Counters::zeroed()),
             share: Share { bytes: 0, max_bytes: usize::MAX },
             suspended: None,
         });
@@ -123,7 +123,7 @@ impl Tenants {
         (*self.totals).as_ref()
     }
 
-    pub fn counters(&self, id: TenantId) -> &Counters {
+    pub fn counters(&self, id: TenantId) -> &Arc<Counters> {
         &self.get(id).counters
     }
 

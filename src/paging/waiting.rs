@@ -148,10 +148,10 @@ impl Waiters {
         self.pace.on_fault_ended(now.saturating_sub(since), held_up);
         let nanos = now.saturating_sub(since).as_nanos() as u64;
         tenants.count(tenant, |counters| {
-            counters.stall_ns.add(nanos);
+            counters.service_ns.add(nanos);
             match kind {
-                Kind::Trap | Kind::Sample => return counters.trap_stall_ns.add(nanos),
-                Kind::Major => counters.major_stall_ns.add(nanos),
+                Kind::Trap | Kind::Sample => return counters.trap_service_ns.add(nanos),
+                Kind::Major => counters.major_service_ns.add(nanos),
                 Kind::Zero | Kind::Minor => {}
             }
             counters.record_latency(nanos);
@@ -221,7 +221,10 @@ mod tests {
             [Wakeup { page: Page(1), origin: Origin::Handler, installed: true }]
         );
         let stats = tenants.totals().snapshot();
-        assert_eq!((waiters.len(), stats.major_faults, stats.major_stall_ns), (1, 3, 80_000));
+        assert_eq!(
+            (waiters.len(), stats.major_faults, tenants.totals().major_service_ns.get()),
+            (1, 3, 80_000)
+        );
         assert!(!waiters.set_serving_itself(own.fault, false));
     }
 
@@ -231,6 +234,6 @@ mod tests {
         waiters.begin(waiter(1, Origin::Pager, 0), 8, &tenants);
         waiters.end(0, true, Duration::from_secs(1), &tenants);
         assert!(waiters.take_wakeups().is_empty());
-        assert_eq!((tenants.totals().faults.get(), tenants.totals().stall_ns.get()), (0, 0));
+        assert_eq!((tenants.totals().faults.get(), tenants.totals().service_ns.get()), (0, 0));
     }
 }

@@ -6,3 +6,4 @@ pub mod output;
 pub mod plot;
 pub mod run;
 pub mod steps;
+pub mod sweep;

@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use comfy_table::{CellAlignment, Table};
 use serde_json::Value;
 
-/// Of the statistics that `run` and `bench` write. Fields may be added, but none changes or goes.
+/// Of the statistics that `run`, `sweep` and `bench` write. Fields may be added, but none changes or goes.
 pub const STATS_VERSION: u32 = 1;
 
 /// The flags that choose how results are printed.
@@ -63,19 +63,26 @@ pub fn write_csv(out: &mut impl Write, rows: &[Value]) -> io::Result<()> {
 
 /// Writes aligned columns under their keys. Columns of figures are aligned to the right.
 pub fn write_table(out: &mut impl Write, rows: &[Value]) -> io::Result<()> {
-    let columns = columns(rows);
-    let mut table = Table::new();
-    table.set_header(columns.iter().map(|column| column.replace('_', " ")));
-    for row in rows {
-        table.add_row(columns.iter().map(|&column| table_cell(&row[column])));
-    }
-    for (column, &key) in table.column_iter_mut().zip(&columns) {
-        if rows.iter().all(|row| is_figure(&table_cell(&row[key]))) {
+    let (mut cells, mut table) = (cells(rows), Table::new());
+    table.set_header(cells.remove(0)).add_rows(&cells);
+    for (index, column) in table.column_iter_mut().enumerate() {
+        if cells.iter().all(|row| is_figure(&row[index])) {
             column.set_cell_alignment(CellAlignment::Right);
         }
     }
     table.load_style(comfy_table::presets::NOTHING);
     writeln!(out, "{}", table.trim_fmt())
+}
+
+/// The same table as text, with its header first.
+pub fn cells(rows: &[Value]) -> Vec<Vec<String>> {
+    let columns = columns(rows);
+    let body =
+        rows.iter().map(|row| columns.iter().map(|&column| table_cell(&row[column])).collect());
+    [columns.iter().map(|column| column.replace('_', " ")).collect()]
+        .into_iter()
+        .chain(body)
+        .collect()
 }
 
 fn columns(rows: &[Value]) -> Vec<&str> {

@@ -11,7 +11,7 @@ use crate::units::{Bytes, Nanos};
 
 /// The most snapshots drawn for a run: about one to a pixel.
 const POINTS: usize = 400;
-const PARTS: [&str; 4] = ["running", "major faults", "other faults", "tracking traps"];
+const PARTS: [&str; 4] = ["running", "waiting for I/O", "trapping", "in the pager"];
 
 /// A name, cumulative snapshots of which the last is final, and the time it all took.
 pub type Run = (String, Vec<(Duration, Stats)>, Duration);
@@ -86,7 +86,7 @@ fn summary(runs: &[Run]) -> Vec<Vec<String>> {
             ("traps", stats.tracking_traps.to_string()),
             ("evictions", stats.evictions.to_string()),
             ("writebacks", stats.writebacks.to_string()),
-            ("stalled", time(stats.stall_ns)),
+            ("stalled", time(stats.wall_stall_ns)),
             ("median fault", time(stats.fault_p50_ns)),
             ("p99 fault", time(stats.fault_p99_ns)),
         ]
@@ -140,15 +140,14 @@ fn histogram(run: &Run) -> Points {
 /// A caption, and the share of each of [`PARTS`].
 fn time_spent(run: &Run) -> (String, Vec<f64>) {
     let (stats, elapsed) = (last(run), run.2.as_nanos() as u64);
-    let other = stats.stall_ns.saturating_sub(stats.major_stall_ns + stats.trap_stall_ns);
-    let running = elapsed.saturating_sub(stats.stall_ns);
-    let nanos = [running, stats.major_stall_ns, other, stats.trap_stall_ns].map(|n| n as f64);
+    // The parts are thread time. Here they share the wall time in proportion.
+    let scale = stats.wall_stall_ns as f64 / stats.stall_ns.max(1) as f64;
+    let [io, delivery, pager] = [stats.io_stall_ns, stats.delivery_stall_ns, stats.pager_stall_ns]
+        .map(|n| n as f64 * scale);
+    let nanos = [elapsed.saturating_sub(stats.wall_stall_ns) as f64, io, delivery, pager];
     let whole = nanos.iter().sum::<f64>().max(1.0);
     let parts = PARTS.iter().zip(nanos).map(|(part, nanos)| format!("{part} {}", Nanos(nanos)));
-    let mut caption = parts.collect::<Vec<_>>().join(", ");
-    if stats.stall_ns > elapsed {
-        caption += " (stalls are summed over threads, and exceed the elapsed time)";
-    }
+    let caption = parts.collect::<Vec<_>>().join(", ");
     (captioned(run, &caption), nanos.map(|part| part / whole).to_vec())
 }
 

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::shared::{Locked, Shared, State, WaitToken};
+use super::stall::Cause;
 use crate::options::Options;
 use crate::paging::machine::Next;
 use crate::paging::ticket::Ticket;
-use crate::paging::waiting::Fault;
+use crate::paging::waiting::{Fault, Origin};
 use crate::store::layers::Backend;
 use crate::store::queue::{Queue, Request};
 use crate::vm::kernel::KernelVm;
@@ -90,6 +91,7 @@ impl Driver {
     }
 
     fn finish(&self, mut ticket: Ticket, outcome: std::io::Result<()>) {
+        self.shared.meter.set_waiting_for_io(false);
         ticket.complete(outcome, &*self.vm);
         let mut state = self.shared.lock();
         let (paging, env) = state.split();
@@ -128,9 +130,25 @@ impl Driver {
     }
 
     /// Serves a fault on behalf of its thread, as far as that takes no waiting.
-    pub fn on_fault(&mut self, fault: Fault) -> Verdict {
-        let mut state = self.shared.lock();
-        let (next, token) = (state.begin(fault), state.wait_token(fault.page));
+    pub fn on_fault(&mut self, fault: Fault) -> (Verdict, Cause) {
+        let (mut state, meter) = (self.shared.lock(), &self.shared.meter);
+        meter.set_waiting_for_io(false);
+        let mut stall = None;
+        if let Some(uffd) = self.vm.uffd().filter(|_| fault.origin == Origin::Kernel) {
+            // Sending it back wakes all who wait for the page, and they would be counted again.
+            let is_alone = state.sleepers.iter().all(|(page, _)| *page != fault.page);
+            stall = meter.begin_fault(fault, is_alone && !state.paging.memory().budget.exact);
+            if stall.is_none() {
+                uffd.wake(self.vm.bytes_of(PageRange::single(fault.page)));
+                return (Verdict::Retry, Cause::default());
+            }
+        }
+        let ((next, mut cause), token) = (state.begin(fault), state.wait_token(fault.page));
+        if let Some(mut stall) = stall {
+            stall.attribute(std::mem::take(&mut cause));
+            meter.fall_asleep(&mut stall);
+            state.sleepers.push((fault.page, stall));
+        }
         let verdict = match next {
             Next::Retry => Verdict::Retry,
             Next::Foreign => Verdict::Foreign,
@@ -143,7 +161,7 @@ impl Driver {
         Self::take(&mut self.taken, &mut state);
         drop(state);
         self.carry_out();
-        verdict
+        (verdict, cause)
     }
 
     /// Finishes the tickets whose transfers have ended. Returns whether there were any.
@@ -183,6 +201,7 @@ impl Driver {
             }
             drop(state);
             if !(self.reap() | self.step()) {
+                shared.meter.set_waiting_for_io(self.has_transfers());
                 std::thread::sleep(NAP);
             }
         }

@@ -268,6 +268,7 @@ impl Engine {
         let (mut busy, mut messages) = (true, Vec::new());
         loop {
             let (now, mut has_messages) = (Instant::now(), !shared.is_inline());
+            shared.meter.set_waiting_for_io(!busy && self.driver.has_transfers());
             if !busy && (now >= poll_until || now < crowded_until) {
                 has_messages |=
                     self.wait(mailbox, tick.map(|at| at.saturating_duration_since(now)));

@@ -14,6 +14,7 @@ use super::driver::Verdict;
 use super::registry;
 use super::server::Server;
 use super::shared::Shared;
+use super::stall::Stall;
 use crate::paging::machine::Next;
 use crate::paging::waiting::{Fault, Origin};
 use crate::store::Store;
@@ -42,18 +43,15 @@ pub fn pager_of(address: usize) -> Option<&'static Runtime> {
 /// Returns whether the signal was the pager's.
 pub fn on_signal(signal: i32, address: usize, write: bool) -> bool {
     let Some(Runtime { shared, server }) = pager_of(address) else { return false };
-    let thread = thread::number();
-    let verdict = if shared.is_inline() {
-        // The thread's own may be a small alternate stack.
-        stack::on_unpaged_stack(|| serve(shared, address, write, thread))
-    } else {
-        server.mailbox.call(move |engine| engine.on_trap(address, write, thread))
-    };
-    // Whatever ends the sleep, the access is tried again, and faults again if it must.
-    if let Verdict::Sleep(token) = verdict {
-        shared.sleep(token);
-        shared.doorbell.insist();
-    }
+    let verdict = handle(shared, (address, write), thread::number(), |fault, stall| {
+        if shared.is_inline() {
+            // The thread's own may be a small alternate stack.
+            return stack::on_unpaged_stack(|| serve(shared, fault, stall));
+        }
+        let (verdict, cause) = server.mailbox.call(move |engine| engine.on_trap(fault));
+        stall.attribute(cause);
+        verdict
+    });
     // A lost page that was closed has just been made to raise SIGBUS instead.
     let is_lost = || {
         let state = shared.lock();
@@ -62,18 +60,39 @@ pub fn on_signal(signal: i32, address: usize, write: bool) -> bool {
     !matches!(verdict, Verdict::Foreign) || (signal == libc::SIGSEGV && is_lost())
 }
 
+/// Has `serve` take a touch of an address as far as it can, sleeps if it must, and times all of that.
+pub fn handle(
+    shared: &Shared,
+    (address, write): (usize, bool),
+    thread: u32,
+    serve: impl FnOnce(Fault, &mut Stall) -> Verdict,
+) -> Verdict {
+    let fault = Fault { page: shared.page_at(address), write, origin: Origin::Handler, thread };
+    let Some(mut stall) = shared.meter.begin_fault(fault, true) else { return Verdict::Retry };
+    let verdict = serve(fault, &mut stall);
+    // Whatever ends the sleep, the access is tried again, and faults again if it must.
+    if let Verdict::Sleep(token) = verdict {
+        shared.meter.fall_asleep(&mut stall);
+        shared.sleep(token);
+        shared.doorbell.insist();
+    }
+    shared.meter.end(stall);
+    verdict
+}
+
 /// `begin`, the ticket with no lock held, and `finish`.
-pub(super) fn serve(shared: &Shared, address: usize, write: bool, thread: u32) -> Verdict {
+pub(super) fn serve(shared: &Shared, fault: Fault, stall: &mut Stall) -> Verdict {
     let mut state = shared.lock();
-    let fault = Fault { page: state.vm.page_at(address), write, origin: Origin::Handler, thread };
     if state.turns_faults_away() {
         return Verdict::Sleep(state.wait_token(fault.page));
     }
     let area = state.paging.memory().areas.get(fault.page);
-    if area.is_some_and(|area| write && area.prot & libc::PROT_WRITE == 0) {
+    if area.is_some_and(|area| fault.write && area.prot & libc::PROT_WRITE == 0) {
         return Verdict::Foreign;
     }
-    let verdict = match state.begin(fault) {
+    let (next, cause) = state.begin(fault);
+    stall.attribute(cause);
+    let verdict = match next {
         Next::Retry => Verdict::Retry,
         Next::Foreign => Verdict::Foreign,
         Next::Wait => Verdict::Sleep(state.wait_token(fault.page)),
@@ -95,7 +114,9 @@ pub(super) fn serve(shared: &Shared, address: usize, write: bool, thread: u32) -
                         Some((transfer, (Backend::Swap(swap), offset))) => {
                             let buffer =
                                 vm.bytes_at(Location::Buffer(transfer.buffer), transfer.pages);
-                            vm.memory().fill(buffer, |bytes| swap.read(&mut [(offset, bytes)]))
+                            stall.transfer(|| {
+                                vm.memory().fill(buffer, |bytes| swap.read(&mut [(offset, bytes)]))
+                            })
                         }
                         _ => Ok(()),
                     };

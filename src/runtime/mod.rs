@@ -1,6 +1,7 @@
 //! Runs the paging on a real process: the ways in which a fault arrives, background work, fork and control.
 
 pub mod address_space;
+mod delivery;
 pub mod driver;
 pub mod engine;
 pub mod fork;
@@ -12,5 +13,6 @@ pub mod parts;
 pub mod registry;
 pub mod server;
 pub mod shared;
+pub mod stall;
 pub mod steering;
 mod unpaged_child;

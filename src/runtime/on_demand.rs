@@ -16,9 +16,11 @@ use super::engine::Engine;
 use super::inline;
 use super::parts::Parts;
 use super::shared::Shared;
+use super::stall::Stall;
 use super::unpaged_child::bring_everything_in;
 use crate::error::{Error, Result};
 use crate::options::Serve;
+use crate::paging::waiting::Fault;
 use crate::sys::doorbell::Doorbell;
 use crate::sys::mailbox::Mailbox;
 use crate::sys::stderr::fatal;
@@ -75,11 +77,13 @@ impl OnDemand {
 
     /// Runs `work` on the engine, and waits for its result.
     pub fn call<T: Send>(&self, work: impl FnOnce(&mut Engine) -> T + Send + 'static) -> T {
-        let mut slot = self.slot();
-        let Some(engine) = slot.idle_engine() else { return self.mailbox.call(work) };
-        let result = work(engine);
-        self.tend(&mut slot);
-        result
+        self.shared.meter.during(|| {
+            let mut slot = self.slot();
+            let Some(engine) = slot.idle_engine() else { return self.mailbox.call(work) };
+            let result = work(engine);
+            self.tend(&mut slot);
+            result
+        })
     }
 
     /// Does what is due, or starts the thread to do it.
@@ -154,8 +158,8 @@ impl OnDemand {
     }
 
     /// Takes a fault as far as it goes without sleeping.
-    pub fn serve(&self, address: usize, write: bool, thread: u32) -> Verdict {
-        let verdict = inline::serve(&self.shared, address, write, thread);
+    pub fn serve(&self, fault: Fault, stall: &mut Stall) -> Verdict {
+        let verdict = inline::serve(&self.shared, fault, stall);
         if !self.shared.doorbell.is_open() {
             self.tend(&mut self.slot());
         }
@@ -196,7 +200,7 @@ impl OnDemand {
         // SAFETY: the thread, if there is one, stands still.
         let engine = unsafe { slot.engine.0.as_mut() };
         engine.look_outside();
-        let mut paused = engine.pause(&self.shared, 0..0);
+        let mut paused = self.shared.meter.during(|| engine.pause(&self.shared, 0..0));
         if !fork() {
             loaded(false);
             Engine::resume(paused);

@@ -8,6 +8,8 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use super::stall::{Cause, Meter, Stall};
+use crate::collections::List;
 use crate::options::{OnSwapFull, Options, Serve, Tracking};
 use crate::paging::areas::{Area, Holder};
 use crate::paging::machine::{Env, Next, Notice, Paging};
@@ -30,6 +32,8 @@ pub struct State {
     pub vm: Arc<KernelVm>,
     pub stores: Stores,
     pub recorder: Option<Recorder>,
+    /// The stalls of the threads that sleep in the kernel, by the page that each waits for.
+    pub sleepers: List<(Page, Stall)>,
     /// While the address space is being changed: whether a fault has been turned away.
     remapping: Option<bool>,
     on_swap_full: OnSwapFull,
@@ -52,6 +56,7 @@ impl State {
             vm,
             stores,
             recorder,
+            sleepers: List::default(),
             remapping: None,
             on_swap_full,
             warned: false,
@@ -70,13 +75,23 @@ impl State {
         (&mut self.paging, Env { vm: &self.vm, storage: &self.stores, now })
     }
 
-    pub fn begin(&mut self, fault: Fault) -> Next {
+    pub fn begin(&mut self, fault: Fault) -> (Next, Cause) {
         let (paging, env) = self.split();
         let (next, kind) = paging.begin(fault, &env);
         if let Some((recorder, kind)) = self.recorder.as_mut().zip(kind) {
             recorder.touch(fault.page.0, fault.write, kind == Kind::Zero);
         }
-        next
+        let memory = self.paging.memory();
+        let tenant =
+            memory.areas.get(fault.page).map(|area| memory.tenants.counters(area.tenant).clone());
+        (next, Cause { kind, tenant })
+    }
+
+    /// In a forked child, which has none of the threads that were stalled.
+    pub fn forget_stalls(&mut self) {
+        self.sleepers.clear();
+        let tenants = &self.paging.memory().tenants;
+        tenants.ids().for_each(|id| tenants.count(id, |counters| counters.stalled.set(0)));
     }
 
     /// Starts or stops paging a range, or changes how. Its pages stay as they are.
@@ -140,6 +155,8 @@ impl State {
 pub struct Shared {
     pub ledger: Arc<MmapBox<Ledger>>,
     pub doorbell: Arc<Doorbell>,
+    pub meter: Meter,
+    page_size: usize,
     /// Whether the faulting thread serves itself.
     inline: AtomicBool,
     /// Whether one has done so since the last tick.
@@ -167,11 +184,29 @@ impl Shared {
         state: State,
     ) -> Self {
         let takes_sigsegv = options.tracking == Tracking::Mprotect || state.vm.uffd().is_none();
+        let page_size = state.vm.page_size();
         let (state, wait_words) =
             (Mutex::new(Some(state)), [const { AtomicU32::new(0) }; WAIT_WORDS]);
         let (stirred, remaps, pinned) = Default::default();
         let inline = (options.serve == Serve::Inline).into();
-        Self { ledger, doorbell, inline, stirred, takes_sigsegv, remaps, pinned, state, wait_words }
+        let meter = Meter::new(ledger.clone());
+        Self {
+            ledger,
+            doorbell,
+            meter,
+            page_size,
+            inline,
+            stirred,
+            takes_sigsegv,
+            remaps,
+            pinned,
+            state,
+            wait_words,
+        }
+    }
+
+    pub fn page_at(&self, address: usize) -> Page {
+        Page((address / self.page_size) as u64)
     }
 
     pub fn is_inline(&self) -> bool {
@@ -206,6 +241,10 @@ impl Shared {
     /// Pins the paged part of some bytes for a system call, and returns it. Each page there that the
     /// caller then touches stays open to that kind of touch, until it calls [`release`](Self::release).
     pub fn hold(&self, bytes: Range<usize>, holder: Holder) -> Option<Range<usize>> {
+        self.meter.during(|| self.pin(bytes, holder))
+    }
+
+    fn pin(&self, bytes: Range<usize>, holder: Holder) -> Option<Range<usize>> {
         let mut state = self.lock();
         let wanted = state.vm.pages_over(&bytes);
         let pages = state.paging.hold(wanted, holder)?;
@@ -221,9 +260,11 @@ impl Shared {
     }
 
     pub fn release(&self, holder: Holder) {
-        let mut state = self.lock();
-        state.paging.release(holder);
-        self.pinned.store(state.paging.memory().areas.pinned(), SeqCst);
+        self.meter.during(|| {
+            let mut state = self.lock();
+            state.paging.release(holder);
+            self.pinned.store(state.paging.memory().areas.pinned(), SeqCst);
+        });
     }
 
     /// Whether the program may run the code at a paged address.
@@ -293,6 +334,11 @@ impl Drop for Locked<'_> {
         self.paging.take_notices().into_iter().for_each(|notice| self.announce(notice));
         self.share_pins();
         let mut wakeups = self.paging.take_wakeups();
+        for Wakeup { page, .. } in wakeups.iter().filter(|wakeup| wakeup.origin == Origin::Kernel) {
+            while let Some(index) = self.sleepers.iter().position(|(other, _)| other == page) {
+                self.shared.meter.end(self.sleepers.swap_remove(index).1);
+            }
+        }
         let told = self.vm.uffd().is_some_and(|uffd| uffd.wakes_on_install);
         wakeups.retain(|wakeup| !(wakeup.origin == Origin::Kernel && wakeup.installed && told));
         let vm = (!wakeups.is_empty()).then(|| self.vm.clone());

@@ -117,7 +117,7 @@ impl Steering {
         let tenants = &state.paging.memory().tenants;
         let claims = (0..)
             .zip(&mut self.claims)
-            .filter_map(|(id, claim)| Some((claim.as_mut()?, tenants.counters(TenantId(id)))));
+            .filter_map(|(id, claim)| Some((claim.as_mut()?, &**tenants.counters(TenantId(id)))));
         self.governor.step(claims.collect());
         let claims: Vec<&Claim> = self.claims.iter().flatten().collect();
         match (self.governor.watch_for_thrashing(&claims), self.on_thrashing.clone()) {

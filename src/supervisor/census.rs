@@ -5,21 +5,13 @@ use std::fs;
 
 use super::library::Library;
 use super::witness::Witness;
+use crate::sys::children;
 
 /// The kernel cuts a process's name to this many bytes.
 const NAME_BYTES: usize = 15;
 
 pub fn name(process: i32) -> String {
     fs::read_to_string(format!("/proc/{process}/comm")).unwrap_or_default().trim_end().into()
-}
-
-fn children(process: i32) -> Vec<i32> {
-    let threads = fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
-    let lists =
-        threads.filter_map(|thread| fs::read_to_string(thread.path().join("children")).ok());
-    lists
-        .flat_map(|list| list.split(' ').filter_map(|id| id.parse().ok()).collect::<Vec<i32>>())
-        .collect()
 }
 
 /// Resident bytes: anonymous or shared memory, and files. `None` once it has ended.
@@ -55,7 +47,7 @@ impl Census {
             else {
                 continue;
             };
-            todo.extend(children(process));
+            todo.extend(children::of(process));
             self.files = self.files.max(files);
             // A child that has yet to join, or to exec, may only be showing its parent's pages.
             let counts = suspects.get(&process).map_or(1, |counts| counts + 1);

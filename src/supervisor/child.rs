@@ -10,12 +10,12 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use nix::sys::resource::{Resource, setrlimit};
-use nix::sys::signal::{SigHandler, SigSet, SigmaskHow, Signal, signal};
+use nix::sys::signal::{SigHandler, SigSet, SigmaskHow, Signal, raise, signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd, siginfo};
-use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::{Pid, getpgid, getpgrp, getpid, getsid};
 
 use super::witness::Witness;
+use crate::sys::children;
 
 /// How long a sender is given to reach the witness too. A service manager signals a whole cgroup one
 /// process at a time.
@@ -38,16 +38,6 @@ static AT_START: extern "C" fn() = {
     }
     note_sigpipe
 };
-
-/// A child that has ended. It is left to be reaped.
-fn first_ended_child() -> Option<i32> {
-    // SAFETY: the call only fills in plain data. nix's would fail on a real-time signal.
-    unsafe {
-        let mut info: libc::siginfo_t = std::mem::zeroed();
-        libc::waitid(libc::P_ALL, 0, &mut info, libc::WEXITED | libc::WNOHANG | libc::WNOWAIT);
-        Some(info.si_pid()).filter(|id| *id != 0)
-    }
-}
 
 pub struct Child {
     pub id: i32,
@@ -126,10 +116,11 @@ impl Child {
 
     /// As a container's first process, this one is given every orphan, and must reap it.
     fn reap_others(&mut self) {
-        let ended = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG;
-        while let Some(other) = first_ended_child().filter(|other| *other != self.id) {
+        while let Some(other) =
+            children::first_ended(libc::WNOHANG).filter(|other| *other != self.id)
+        {
             if self.witness.take_if(|witness| witness.id() == other).is_none() {
-                let _ = waitid(Id::Pid(Pid::from_raw(other)), ended);
+                children::wait(other, libc::WNOHANG);
             }
         }
     }
@@ -146,19 +137,13 @@ impl Child {
             }
         }
         self.reap_others();
-        // SAFETY: the call only fills in plain data.
-        unsafe {
-            let (mut status, mut usage) = (0, std::mem::zeroed::<libc::rusage>());
-            let changed =
-                libc::wait4(self.id, &mut status, libc::WNOHANG | libc::WUNTRACED, &mut usage);
-            let status = ExitStatus::from_raw(status);
-            if changed == self.id && status.stopped_signal() == Some(libc::SIGTSTP) {
-                libc::raise(libc::SIGSTOP);
-            }
-            let ended = changed == self.id && status.stopped_signal().is_none();
-            self.witness.take_if(|_| ended);
-            ended.then_some((status, usage.ru_maxrss as u64 * 1024))
+        let (status, peak) = children::wait(self.id, libc::WNOHANG | libc::WUNTRACED)?;
+        if status.stopped_signal() == Some(libc::SIGTSTP) {
+            let _ = raise(Signal::SIGSTOP);
         }
+        let ended = status.stopped_signal().is_none();
+        self.witness.take_if(|_| ended);
+        ended.then_some((status, peak))
     }
 }
 

@@ -162,7 +162,7 @@ fn supervise(
         let (pause, total) = (run.rebalance(), run.total().clone());
         let stall = stalls.note(Sample {
             elapsed: start.elapsed(),
-            stalled: Duration::from_nanos(total.stall_ns),
+            stalled: Duration::from_nanos(total.wall_stall_ns),
             working_set: run.roll.working_set(),
         });
         if let Some((share, working_set)) = stall.filter(|_| !told_of_stall) {
@@ -195,7 +195,9 @@ fn supervise(
         standby.dismiss();
         run.clean_up();
     }
-    let stats = run.roll.final_total();
+    let mut stats = run.roll.final_total();
+    // Processes do not know of each other's stalls, which may overlap.
+    stats.wall_stall_ns = stats.wall_stall_ns.min(elapsed.as_nanos() as u64);
     run.roll.hand_over();
     timeline.close(stats.clone());
     if run.roll.joined == 0 && run.uncapped.is_empty() && status.code() != Some(125) {

@@ -35,7 +35,8 @@ impl StallWatch {
             now.stalled.saturating_sub(then.stalled).div_duration_f64(now.elapsed - then.elapsed);
         let working_set =
             self.0.iter().map(|then| then.working_set).fold(now.working_set, usize::max);
-        (share > MOST).then_some((share.min(1.0), working_set))
+        // A program that only fills its memory can stall for long before there is an estimate.
+        (share > MOST && working_set > 0).then_some((share.min(1.0), working_set))
     }
 }
 
@@ -52,7 +53,7 @@ mod tests {
     fn first_report(is_stalled: impl Fn(u64) -> bool) -> Option<u64> {
         let (mut watch, mut stalled) = (StallWatch::default(), 0);
         (0..100).find(|second| {
-            let report = watch.note(sample(*second, stalled, 0));
+            let report = watch.note(sample(*second, stalled, 1));
             stalled += u64::from(is_stalled(*second));
             report.is_some()
         })
@@ -72,5 +73,6 @@ mod tests {
         let mut look =
             |second| watch.note(sample(second, second, if second < 9 { 700 } else { 0 }));
         assert_eq!((0..=10).find_map(&mut look), Some((1.0, 700)));
+        assert_eq!((11..30).map(look).last(), Some(None));
     }
 }

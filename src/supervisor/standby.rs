@@ -31,7 +31,7 @@ impl Standby {
     /// `take_over`, with the last cap that was set, and exits.
     pub fn start(mut keep: Vec<RawFd>, take_over: impl FnOnce(Option<usize>)) -> io::Result<Self> {
         let (channel, mut theirs) = UnixStream::pair()?;
-        // SAFETY: this process has no other thread.
+        // SAFETY: the only other thread that there can be copies standard input, and shares nothing.
         if let ForkResult::Parent { child } = unsafe { unistd::fork() }? {
             channel.set_nonblocking(true)?;
             return Ok(Self { id: child, channel });

@@ -6,6 +6,8 @@ pub mod alloc;
 pub mod atfork;
 pub mod cgroup;
 pub mod channel;
+#[cfg(feature = "cli")]
+pub mod children;
 #[cfg(gate)]
 pub mod context;
 pub mod doorbell;

@@ -63,7 +63,7 @@ impl Claim {
         self.touched = counters.touched_bytes.get().max(counters.mapped_bytes.get()) as usize;
         self.growth = self.growth.max(self.touched.saturating_sub(self.before.0));
         let Some(period) = period else { return };
-        let stalled = counters.stall_ns.get().saturating_sub(counters.trap_stall_ns.get());
+        let stalled = counters.service_ns.get().saturating_sub(counters.trap_service_ns.get());
         let now = (self.touched, counters.pages_read.get(), stalled);
         let before = std::mem::replace(&mut self.before, now);
         self.growth = now.0.saturating_sub(before.0);

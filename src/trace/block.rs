@@ -20,7 +20,16 @@ const SIZES: &[&str] = &["size", "iosize", "length", "len", "requestsize", "reqs
 const OPERATIONS: &[&str] =
     &["op", "opcode", "operation", "type", "iotype", "optype", "rw", "rwbs", "readwrite", "cmd"];
 const DEVICES: &[&str] = &[
-    "hostname", "disk", "disknumber", "diskid", "dev", "device", "deviceid", "asu", "lun", "volume",
+    "hostname",
+    "disk",
+    "disknumber",
+    "diskid",
+    "dev",
+    "device",
+    "deviceid",
+    "asu",
+    "lun",
+    "volume",
     "volumeid",
 ];
 
@@ -113,7 +122,9 @@ impl BlockTable {
             let fits = |row: &&&[u8]| {
                 let row: Vec<&[u8]> = cells(row, delimiter).collect();
                 row.len() == table.names.len()
-                    && table.request(&row).is_ok_and(|(_, size, _)| size > 0 && size % SECTOR_BYTES == 0)
+                    && table
+                        .request(&row)
+                        .is_ok_and(|(_, size, _)| size > 0 && size % SECTOR_BYTES == 0)
             };
             (rows.iter().filter(fits).count() * 2 > rows.len()).then_some(table)
         })
@@ -122,7 +133,8 @@ impl BlockTable {
     /// Whether sizes that have no unit, beside a start in sectors, are mostly not whole sectors as bytes.
     pub fn may_have_sizes_in_sectors(&self, rows: &[&[u8]]) -> bool {
         let name = &self.names[self.size.column];
-        let has_unit = self.size.unit != 1 || name.to_ascii_lowercase().windows(4).any(|it| it == b"byte");
+        let has_unit =
+            self.size.unit != 1 || name.to_ascii_lowercase().windows(4).any(|it| it == b"byte");
         let size = |row: &&[u8]| cells(row, self.delimiter).nth(self.size.column).and_then(decimal);
         let odd = rows.iter().filter_map(size).filter(|size| size % SECTOR_BYTES != 0).count();
         self.start.unit == SECTOR_BYTES && !has_unit && odd * 2 > rows.len()
@@ -172,7 +184,9 @@ impl BlockTable {
         let row: Vec<&[u8]> = cells(line, self.delimiter).collect();
         if row.iter().skip(self.names.len()).any(|cell| !cell.is_empty()) {
             let width = self.names.len();
-            return Err(format!("the row has more than {width} cells; drop any thousands separators"));
+            return Err(format!(
+                "the row has more than {width} cells; drop any thousands separators"
+            ));
         }
         let (start, size, operation) = self.request(&row)?;
         if size == 0 || operation == Operation::Other {
@@ -180,17 +194,22 @@ impl BlockTable {
         }
         let (first, last) = (start / page_size, start.saturating_add(size - 1) / page_size);
         let cells = self.device_columns.iter().filter_map(|column| row.get(*column));
-        let name = cells.flat_map(|cell| cell.iter().chain(b",")).map(u8::to_ascii_lowercase).collect();
+        let name =
+            cells.flat_map(|cell| cell.iter().chain(b",")).map(u8::to_ascii_lowercase).collect();
         let next = self.devices.len() as u64;
         let device = *self.devices.entry(name).or_insert(next);
-        if last - first >= LONGEST_RUN || last >> DEVICE_SHIFT != 0 || device >> (64 - DEVICE_SHIFT) != 0 {
+        if last - first >= LONGEST_RUN
+            || last >> DEVICE_SHIFT != 0
+            || device >> (64 - DEVICE_SHIFT) != 0
+        {
             return Err(format!(
                 "a request is at most {LONGEST_RUN} pages, within 2^{DEVICE_SHIFT} pages of one of \
                  65,536 devices; check the columns' units and --page-size"
             ));
         }
         let write = operation == Operation::Write;
-        (first..=last).for_each(|page| emit(Reference { page: device << DEVICE_SHIFT | page, write }));
+        (first..=last)
+            .for_each(|page| emit(Reference { page: device << DEVICE_SHIFT | page, write }));
         Ok(())
     }
 }

@@ -128,9 +128,9 @@ fn access_format(body: &[Line]) -> Result<Option<Format>> {
 /// The layout of a block trace, if that is what it is. `titles` counts the lines of prose.
 fn block_layout(sample: &[Line], titles: usize, hints: &Hints<'_>) -> Result<Option<Layout>> {
     let rows = |from: usize| sample[from..].iter().map(|line| &line.text[..]).collect::<Vec<_>>();
-    let headed = (0..sample.len().min(titles + 1)).rev().find_map(|at| {
-        Some((at + 1, BlockTable::with_header(&sample[at].text, hints.column)?))
-    });
+    let headed = (0..sample.len().min(titles + 1))
+        .rev()
+        .find_map(|at| Some((at + 1, BlockTable::with_header(&sample[at].text, hints.column)?)));
     let bare = || Some((titles, BlockTable::without_header(&rows(titles))?));
     let Some((skipped, blocks)) = headed.or_else(bare) else {
         let why = "a block trace needs a header that names lbn or offset, and size; add one, like \
@@ -138,7 +138,10 @@ fn block_layout(sample: &[Line], titles: usize, hints: &Hints<'_>) -> Result<Opt
         return hints.format.map_or(Ok(None), |_| Err(bad_line(sample[0].number, why)));
     };
     let is_numbers = |line: &Line| words(&line.text).all(|word| decimal(word).is_some());
-    if hints.format.is_none() && blocks.collection.is_some() && sample[skipped..].iter().all(is_numbers) {
+    if hints.format.is_none()
+        && blocks.collection.is_some()
+        && sample[skipped..].iter().all(is_numbers)
+    {
         let why = "these numbers could be pages or disk requests; say which with --format pages or \
                    --format block";
         return Err(bad_line(sample[skipped].number, why));

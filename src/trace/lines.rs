@@ -57,7 +57,8 @@ impl<R: BufRead> Lines<R> {
                 text.truncate(comment);
             }
             if text.contains(&0) {
-                let why = "this is not text; give a text trace, an oracleGeneral file, or a recording";
+                let why =
+                    "this is not text; give a text trace, an oracleGeneral file, or a recording";
                 return Err(bad_line(self.line.number, why));
             }
             // In a LIRS trace, a lone `*` marks a place.

@@ -64,7 +64,9 @@ pub fn read(mut bytes: impl Read, emit: &mut impl FnMut(Reference)) -> Result<St
         if len == 0 {
             let skipped = format!(", skipping {empty} of size 0");
             let skipped = if empty > 0 { &skipped } else { "" };
-            return Ok(format!("libCacheSim's oracleGeneral requests, a page for each object{skipped}"));
+            return Ok(format!(
+                "libCacheSim's oracleGeneral requests, a page for each object{skipped}"
+            ));
         }
     }
 }

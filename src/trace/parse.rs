@@ -4,7 +4,9 @@ use rustc_hash::FxHashMap;
 
 use super::format::{Format, LONGEST_RUN, Reference};
 use super::layout::Layout;
-use super::word::{decimal, hex, is_name, is_one_of, mark, number, quoted, unmarked, unprefixed, words};
+use super::word::{
+    decimal, hex, is_name, is_one_of, mark, number, quoted, unmarked, unprefixed, words,
+};
 
 pub fn four_numbers(line: &[u8]) -> Option<[u64; 4]> {
     let mut numbers = words(line).map(decimal);

@@ -30,12 +30,18 @@ const FORMS: &[(&str, &str)] = &[
     ("l,0x1ffffffe,4\ns,0x30031ffc,11", "131071 196657w"),
     (" L 1ffffffe,4\n S 30031ff8,8", "131071 131072 196657w"),
     ("*\n4\n5\n*\n4\n *\n", "4 5 4"),
-    ("version,time,op,size,lbn\n1,9,2a,512,17\n1,9,28,8192,15\n1,9,35,0,0\n1,9,0x8a,4096,8", "2w 1 2 3 1w"),
+    (
+        "version,time,op,size,lbn\n1,9,2a,512,17\n1,9,28,8192,15\n1,9,35,0,0\n1,9,0x8a,4096,8",
+        "2w 1 2 3 1w",
+    ),
     ("Time;Type;Offset;Size\n0,5;Read;4095;2\n0,7;Write;8192;4096\n0,9;Read;0;0", "0 1 2w"),
     ("rw\tlba\tsectors\nW\t8\t9", "1w 2w"),
     ("time,lba\n1,8\n2,9", "8 9"),
     ("page,offset,size\n3,100,8", "3"),
-    ("1281,wdev,0,Read,8192,8192,31\n1282,wdev,1,Write,0,512,9\n1283,wdev,0,Write,0,512,7", "2 3 281474976710656w 0w"),
+    (
+        "1281,wdev,0,Read,8192,8192,31\n1282,wdev,1,Write,0,512,9\n1283,wdev,0,Write,0,512,7",
+        "2 3 281474976710656w 0w",
+    ),
     ("0,16,8192,W,0.55\n0,8,512,r,0.56", "2w 3w 1"),
     ("3,R,12288,4096,157\n3,W,0,4096,158", "3 0w"),
 ];
@@ -89,7 +95,8 @@ fn oracle_general(first_time: u32, requests: &[(u64, u32)]) -> Vec<u8> {
     let record = |(at, (object, size)): (usize, &(u64, u32))| {
         let next = (at + 1..requests.len()).find(|later| requests[*later].0 == *object);
         let (time, next) = (first_time + at as u32 / 2, next.map_or(-1, |at| at as i64 + 1));
-        [&time.to_le_bytes()[..], &object.to_le_bytes(), &size.to_le_bytes(), &next.to_le_bytes()].concat()
+        [&time.to_le_bytes()[..], &object.to_le_bytes(), &size.to_le_bytes(), &next.to_le_bytes()]
+            .concat()
     };
     requests.iter().enumerate().flat_map(record).collect()
 }

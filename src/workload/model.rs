@@ -1,5 +1,8 @@
 //! The model of effective access time. Its times come from runs of their own, on other memory and
 //! with another seed; the timed run gives it only counts.
+//!
+//! With read-ahead, how many faults there are depends on how often the program catches up with the reads,
+//! and the fewer there are the longer each takes. So what is modelled is the time for each page read.
 
 use std::time::{Duration, Instant};
 
@@ -7,144 +10,94 @@ use anyhow::Result;
 use indicatif::ProgressBar;
 
 use super::job::{BLOCK, MINIMUM_PART, Pattern};
-use super::runner::{Outcome, Spec, begin, race};
-use super::walk::Walk;
-use crate::options::Options;
-use crate::pager::api::Pager;
+use super::runner::{self, Outcome, Spec, race};
+use crate::options::{Options, minimum_cap};
 use crate::stats::Stats;
 
-/// The most accesses, and the most time, that one calibration takes.
-const SAMPLES: u64 = 200_000;
+/// A calibration has at most this much memory, and makes at most this many operations.
+const LARGEST: usize = 512 << 20;
+const MOST_OPS: u64 = 1 << 18;
+/// It is repeated, up to this many times, until it has taken this long.
+const ROUNDS: usize = 5;
 const PATIENCE: Duration = Duration::from_secs(2);
-/// The most accesses when all threads run: enough to outweigh the turmoil that follows the fill.
-const CROWD_SAMPLES: u64 = 100_000;
 /// The most ordinary memory that `t_mem` is measured on.
 const RESIDENT: usize = 16 << 20;
-/// The pages whose first touch is timed.
-const FRESH_PAGES: usize = 16;
 
-/// The kinds of slow access, in the order of [`counts`].
-const MAJOR: usize = 0;
-const MINOR: usize = 1;
-const ZERO: usize = 2;
-const TRAP: usize = 3;
-
-fn counts(stats: &Stats) -> [f64; 4] {
-    [stats.major_faults, stats.minor_faults, stats.zero_faults, stats.tracking_traps]
-        .map(|count| count as f64)
-}
-
-/// The time of each kind of access, in nanoseconds, as one thread sees it.
+/// Times in nanoseconds, as one thread sees them.
 pub struct Costs {
     memory: f64,
-    slow: [f64; 4],
+    /// A page that is read from the store, by a fault or ahead of one.
+    read: f64,
+    /// A fault that needs no read.
+    minor: f64,
+    trap: f64,
     threads: usize,
 }
 
-/// Timed accesses, by what the pager counted during each.
-#[derive(Default)]
-struct Samples {
-    nanos: [f64; 4],
-    events: [f64; 4],
-}
-
-impl Samples {
-    fn time<T>(&mut self, pager: &Pager, access: impl FnOnce() -> T) -> T {
-        let before = counts(&pager.stats());
-        let start = Instant::now();
-        let result = access();
-        let nanos = start.elapsed().as_nanos() as f64;
-        let after = counts(&pager.stats());
-        // A fault that is followed by a trap is rare, and goes down as the fault.
-        if let Some(kind) = (0..after.len()).find(|&kind| after[kind] > before[kind]) {
-            self.nanos[kind] += nanos;
-            self.events[kind] += after[kind] - before[kind];
-        }
-        result
-    }
-
-    /// A kind that never came up costs what the others without I/O do: a trip to the pager.
-    fn means(&self) -> [f64; 4] {
-        [MAJOR, MINOR, ZERO, TRAP].map(|kind| {
-            let seen = [kind, MINOR, TRAP, ZERO].into_iter().find(|&kind| self.events[kind] > 0.0);
-            seen.map_or(0.0, |kind| self.nanos[kind] / self.events[kind])
-        })
-    }
+/// How often each of the last three costs arose.
+fn counts(stats: &Stats) -> [f64; 3] {
+    [stats.pages_read, stats.minor_faults + stats.zero_faults, stats.tracking_traps]
+        .map(|count| count as f64)
 }
 
 /// The time of a reference when the same pattern runs on ordinary memory.
 fn memory_time(spec: &Spec, cap: usize) -> Result<f64> {
     let size = spec.size.min(cap).min(RESIDENT) / BLOCK * BLOCK;
-    let spec = Spec { size, threads: 1, ops: Some(SAMPLES), ..*spec };
-    let spec = if spec.pattern == Pattern::Matmul { Spec { ops: None, ..spec } } else { spec };
+    let ops = (spec.pattern != Pattern::Matmul).then_some(MOST_OPS);
+    let spec = Spec { size, threads: 1, ops, seed: !spec.seed, ..*spec };
     let (mut memory, hidden) = (memmap2::MmapMut::map_anon(size)?, ProgressBar::hidden());
     let mut parts = spec.fill(bytemuck::cast_slice_mut(&mut memory), &hidden);
     let (references, elapsed) = race(&mut spec.jobs(), &mut parts, &hidden)?;
     Ok(elapsed.as_nanos() as f64 / references as f64)
 }
 
-/// A walk that loads the pager as `spec` does, and whose accesses can be timed one by one.
-fn stand_in(spec: &Spec, cap: usize) -> Spec {
-    let (pattern, writes, ops) = match spec.pattern {
-        Pattern::Sort => (Pattern::Seq, 1.0, None),
-        Pattern::Matmul => (Pattern::Seq, 0.0, None),
-        Pattern::Hash => (Pattern::Random, spec.writes, spec.ops),
-        pattern => (pattern, spec.writes, spec.ops),
-    };
-    let size = spec.size.min(cap.saturating_mul(16).max(spec.threads * MINIMUM_PART));
-    Spec { pattern, writes, ops, size, seed: !spec.seed, ..*spec }
+/// The same work, with its size, cap and operations made smaller in proportion if it is large.
+fn scaled_down(spec: &Spec, options: &Options) -> Result<(Spec, Options)> {
+    let size = spec.size.min(LARGEST.max(spec.threads * MINIMUM_PART));
+    let scale = size as f64 / spec.size as f64;
+    let ops =
+        spec.ops.map(|ops| ((ops as f64 * scale) as u64).clamp(ops.min(MOST_OPS / 16), MOST_OPS));
+    let cap =
+        ((options.cap_bytes()? as f64 * scale) as usize).max(minimum_cap(options.page_bytes()?));
+    let options = Options { cap: Some(cap), record: None, ..options.clone() };
+    Ok((Spec { size, ops, seed: !spec.seed, ..*spec }, options))
 }
 
 impl Costs {
     /// Measures each time under the load that `spec` makes, with a pager of its own.
     pub fn calibrate(spec: &Spec, options: &Options, progress: &ProgressBar) -> Result<Self> {
-        let cap = options.cap_bytes()?;
-        let memory = memory_time(spec, cap)?;
-        let (load, pager) = (stand_in(spec, cap), Pager::from_options(options)?);
-        let mut samples = Samples::default();
-
-        let spacing = 2 * options.page_bytes()?.max(2 << 20);
-        for page in pager.region(FRESH_PAGES * spacing)?.chunks_mut(spacing) {
-            samples.time(&pager, || std::hint::black_box(page)[0] = 1);
+        let memory = memory_time(spec, options.cap_bytes()?)?;
+        let ((load, options), start) = (scaled_down(spec, options)?, Instant::now());
+        let mut rounds = Vec::new();
+        while rounds.is_empty() || (rounds.len() < ROUNDS && start.elapsed() < PATIENCE) {
+            rounds.push(runner::calibrate(&load, &options, progress)?);
         }
-
-        let alone = Spec { threads: 1, ..load };
-        let mut region = pager.region(load.size)?;
-        let filled = alone.fill(region.as_mut_slice_of(), progress);
-        let mut sampled = 0;
-        for (part, words) in alone.parts().zip(filled) {
-            let mut walk = Walk::new(alone.pattern, part);
-            let (ops, start) = (walk.ops().min(SAMPLES), Instant::now());
-            begin(progress, "calibrating", ops);
-            while sampled < ops && start.elapsed() < PATIENCE {
-                samples.time(&pager, || walk.step(sampled, words))?;
-                sampled += 1;
-                progress.inc(1);
-            }
-        }
-        drop((region, pager));
-
-        let costs = Self { memory, slow: samples.means(), threads: spec.threads };
-        if spec.threads == 1 { Ok(costs) } else { costs.crowded(&load, options, progress) }
+        rounds.sort_by_key(|round| round.elapsed);
+        Ok(Self::from_run(&rounds[(rounds.len() - 1) / 2], memory, spec.threads))
     }
 
-    /// The counters cannot say which of several threads faulted. So the times of one thread are
-    /// stretched by how much longer its faults take, on average, with the others running.
-    fn crowded(mut self, load: &Spec, options: &Options, progress: &ProgressBar) -> Result<Self> {
-        let ops = load.parts().map(|part| Walk::new(load.pattern, part).ops()).sum::<u64>();
-        let crowd = Spec { ops: Some(ops.min(CROWD_SAMPLES)), ..*load };
-        let Outcome { elapsed, stats, .. } = super::runner::run(&crowd, options, progress)?;
-        let unhindered: f64 = self.spent(&stats).iter().sum();
-        if unhindered > 0.0 {
-            let stretch = elapsed.as_nanos() as f64 * self.threads as f64 / unhindered;
-            self.slow = self.slow.map(|nanos| nanos * stretch);
-        }
-        Ok(self)
-    }
-
-    fn spent(&self, stats: &Stats) -> [f64; 4] {
-        let counts = counts(stats);
-        std::array::from_fn(|kind| counts[kind] * self.slow[kind])
+    /// Traps and minor faults cost what the program stalled on them. The rest of the time that paging added
+    /// goes to the pages read: with it go write-backs, interrupts, and caches that have gone cold.
+    fn from_run(
+        Outcome { references, elapsed, stats, .. }: &Outcome,
+        memory: f64,
+        threads: usize,
+    ) -> Self {
+        let added =
+            (elapsed.as_nanos() as f64 * threads as f64 - *references as f64 * memory).max(0.0);
+        let minor = stats.stall_ns.saturating_sub(stats.major_stall_ns + stats.trap_stall_ns);
+        let ([reads, minors, traps], stalls) = (counts(stats), [minor, stats.trap_stall_ns]);
+        let without_io = stalls.iter().sum::<u64>() as f64;
+        // With no reads to take the rest, or with no rest, those two share all that there is.
+        let stretch =
+            if reads == 0.0 || without_io > added { added / without_io.max(1.0) } else { 1.0 };
+        let mean = |nanos: u64, count: f64| (count > 0.0).then(|| nanos as f64 * stretch / count);
+        let [minor, trap] = [mean(stalls[0], minors), mean(stalls[1], traps)];
+        // A kind that never came up costs what the other does, or else a trip to the pager.
+        let trip = stats.delivery_stall_ns as f64 / stats.faults.max(1) as f64;
+        let (minor, trap) = (minor.or(trap).unwrap_or(trip), trap.or(minor).unwrap_or(trip));
+        let read = (added - minors * minor - traps * trap).max(0.0) / reads.max(1.0);
+        Self { memory, read, minor, trap, threads }
     }
 
     /// The time of a reference that does not fault.
@@ -152,23 +105,28 @@ impl Costs {
         self.memory
     }
 
-    /// The time of a fault, for the mix of kinds in `stats`.
+    /// The time of a page that is read.
+    pub fn t_read(&self) -> f64 {
+        self.read
+    }
+
+    /// The time of a fault, for the mix of kinds and the pages read in `stats`.
     pub fn t_fault(&self, stats: &Stats) -> f64 {
-        self.spent(stats)[..TRAP].iter().sum::<f64>() / stats.faults.max(1) as f64
+        let [reads, minors, _] = counts(stats);
+        (reads * self.read + minors * self.minor) / stats.faults.max(1) as f64
     }
 
     /// The time of a trap.
     pub fn t_trap(&self) -> f64 {
-        self.slow[TRAP]
+        self.trap
     }
 
     /// (1 − p)·t_mem + p·t_fault + (traps / references)·t_trap, over the threads that wait at once.
-    pub fn eat(&self, outcome: &Outcome) -> f64 {
-        let p = outcome.fault_rate();
-        let traps = counts(&outcome.stats)[TRAP] / outcome.references as f64;
-        let each = (1.0 - p).max(0.0) * self.memory
-            + p * self.t_fault(&outcome.stats)
-            + traps * self.t_trap();
+    pub fn eat(&self, references: u64, stats: &Stats) -> f64 {
+        let [p, traps] =
+            [stats.faults, stats.tracking_traps].map(|count| count as f64 / references as f64);
+        let each =
+            (1.0 - p).max(0.0) * self.memory + p * self.t_fault(stats) + traps * self.t_trap();
         each / self.threads as f64
     }
 }
@@ -182,5 +140,32 @@ impl Outcome {
     /// Elapsed nanoseconds a reference.
     pub fn eat(&self) -> f64 {
         self.elapsed.as_nanos() as f64 / self.references as f64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::timeline::Timeline;
+
+    fn scan(pages: u64, faults: u64) -> Stats {
+        let mut stats = Stats::default();
+        (stats.pages_read, stats.faults, stats.major_faults) = (pages, faults, faults);
+        stats
+    }
+
+    #[test]
+    fn a_scan_costs_by_its_pages_however_many_faults_they_came_in_and_whatever_it_was_timed_at() {
+        let mut stats = scan(1000, 10);
+        (stats.tracking_traps, stats.trap_stall_ns, stats.stall_ns) = (5, 40_000, 2_000_000);
+        let elapsed = Duration::from_nanos(1_000_000 * 10 + 40_000 + 1000 * 3000);
+        let run = Outcome { references: 1_000_000, elapsed, stats, timeline: Timeline::new() };
+        let costs = Costs::from_run(&run, 10.0, 1);
+        assert_eq!([costs.t_read(), costs.t_trap()], [3000.0, 8000.0]);
+        for (faults, stall_ns) in [(2, 0), (80, u64::MAX)] {
+            let mut stats = scan(4000, faults);
+            stats.stall_ns = stall_ns;
+            assert!((costs.eat(1_000_000, &stats) - 22.0).abs() < 0.01);
+        }
     }
 }

@@ -35,7 +35,7 @@ pub struct Outcome {
 }
 
 impl Spec {
-    pub(super) fn parts(&self) -> impl Iterator<Item = Part> {
+    fn parts(&self) -> impl Iterator<Item = Part> {
         let threads = self.threads as u64;
         (0..threads).map(move |thread| Part {
             words: self.size / BLOCK / self.threads * BLOCK_WORDS,
@@ -79,7 +79,7 @@ impl Spec {
     }
 }
 
-pub(super) fn begin(progress: &ProgressBar, stage: &'static str, ticks: u64) {
+fn begin(progress: &ProgressBar, stage: &'static str, ticks: u64) {
     progress.reset();
     progress.set_length(ticks);
     progress.set_message(stage);
@@ -107,12 +107,27 @@ pub(super) fn race(
 
 /// Fills a region, times the pattern on it, and then checks every byte.
 pub fn run(spec: &Spec, options: &Options, progress: &ProgressBar) -> Result<Outcome> {
+    time(spec, options, progress, true)
+}
+
+/// The same without the last check, for a run that only the model needs.
+pub(super) fn calibrate(spec: &Spec, options: &Options, progress: &ProgressBar) -> Result<Outcome> {
+    time(spec, options, progress, false)
+}
+
+fn time(
+    spec: &Spec,
+    options: &Options,
+    progress: &ProgressBar,
+    is_reported: bool,
+) -> Result<Outcome> {
     let pager = Pager::from_options(options)?;
     let mut region = pager.region(spec.size)?;
     let mut parts = spec.fill(region.as_mut_slice_of(), progress);
     let mut jobs = spec.jobs();
 
-    begin(progress, "running", jobs.iter().map(|job| job.ticks()).sum());
+    let stage = if is_reported { "running" } else { "calibrating" };
+    begin(progress, stage, jobs.iter().map(|job| job.ticks()).sum());
     let before = pager.stats();
     let (running, ended) = mpsc::channel::<()>();
     let (raced, stats, mut timeline) = std::thread::scope(|scope| {
@@ -133,7 +148,7 @@ pub fn run(spec: &Spec, options: &Options, progress: &ProgressBar) -> Result<Out
     pager.call(|engine| engine.stop_recording())?;
 
     begin(progress, "checking", jobs.len() as u64);
-    for (job, words) in jobs.iter().zip(&parts) {
+    for (job, words) in jobs.iter().zip(&parts).filter(|_| is_reported) {
         job.verify(words)?;
         progress.inc(1);
     }

@@ -34,10 +34,6 @@ impl Walk {
         }
     }
 
-    pub fn ops(&self) -> u64 {
-        self.ops
-    }
-
     fn block(&mut self, op: u64) -> usize {
         let blocks = self.versions.len() as u64;
         let block = match self.pattern {
@@ -63,7 +59,7 @@ impl Walk {
     }
 
     /// Makes one reference.
-    pub fn step(&mut self, op: u64, words: &mut [u64]) -> Result<()> {
+    fn step(&mut self, op: u64, words: &mut [u64]) -> Result<()> {
         let block = self.block(op);
         let index = block * BLOCK_WORDS;
         if self.rng.f64() >= self.writes {

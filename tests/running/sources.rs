@@ -7,6 +7,7 @@
     ("calls.c", include_str!("../programs/calls.c")),
     ("check.h", include_str!("../programs/check.h")),
     ("confine.c", include_str!("../programs/confine.c")),
+    ("counted.c", include_str!("../programs/counted.c")),
     ("dying.c", include_str!("../programs/dying.c")),
     ("entangled.c", include_str!("../programs/entangled.c")),
     ("footprint.c", include_str!("../programs/footprint.c")),

@@ -156,7 +156,7 @@ impl Reclaimer {
     pub fn tick(&mut self, neighbours: f64, memory: &Memory) {
         let counters = memory.tenants.totals();
         let [all, major, traps] =
-            [&counters.stall_ns, &counters.major_stall_ns, &counters.trap_stall_ns]
+            [&counters.service_ns, &counters.major_service_ns, &counters.trap_service_ns]
                 .map(|nanos| Duration::from_nanos(nanos.get()));
         let faults = Faults {
             reads: counters.pages_read.get().saturating_sub(counters.readahead_pages.get()),

@@ -170,6 +170,7 @@ impl Engine {
         }
         set_inheritance(state, libc::MADV_DONTFORK);
         self.outside.connect(&shared, &self.steering, state);
+        state.forget_stalls();
         Ok(())
     }
 

@@ -5,9 +5,10 @@ use crate::error::{Error, Result};
 use crate::options::Options;
 use crate::paging::areas::Area;
 use crate::paging::tenants::{Backing, TenantId};
-use crate::paging::waiting::{Fault, Origin};
+use crate::paging::waiting::Fault;
 use crate::runtime::driver::{Driver, Verdict};
 use crate::runtime::shared::{Shared, State};
+use crate::runtime::stall::Cause;
 use crate::runtime::steering::publish_tenants;
 use crate::stats::Stats;
 use crate::store::Store;
@@ -50,9 +51,8 @@ impl Engine {
     }
 
     /// A SIGSEGV that the faulting thread does not serve itself.
-    pub fn on_trap(&mut self, address: usize, write: bool, thread: u32) -> Verdict {
-        let page = self.driver.vm().page_at(address);
-        let verdict = self.driver.on_fault(Fault { page, write, origin: Origin::Handler, thread });
+    pub fn on_trap(&mut self, fault: Fault) -> (Verdict, Cause) {
+        let verdict = self.driver.on_fault(fault);
         if self.shared().lock().paging.memory().budget.exact {
             self.driver.work_until(|_| false);
         }
