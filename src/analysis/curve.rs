@@ -85,7 +85,7 @@ impl<'a> Curve<'a> {
     pub fn new(policy: &'a str, trace: &'a [Reference]) -> Self {
         let mut tuning = Tuning::default();
         if policy == OPT {
-            tuning.foresee(trace);
+            tuning.set_future(trace);
         }
         Self { policy, trace, tuning }
     }

@@ -87,7 +87,7 @@ impl Analysis {
         let distinct_pages = lru_faults.len();
         let frames = curve::sample_sizes(distinct_pages, SIZES);
         let checked = asked.anomalies_to.unwrap_or(ANOMALY_WORK / trace.len()).min(distinct_pages);
-        // The nudge keeps a product like 0.29 * 100 from falling just short of a whole number.
+        // The epsilon keeps a product like 0.29 * 100 from falling just short of a whole number.
         let allowed = (asked.target_rate * trace.len() as f64 * (1.0 + 1e-12)) as u64;
         let every_size: Vec<usize> = (1..=checked).collect();
         let work = |policy: &&str| match *policy {

@@ -45,7 +45,7 @@ pub fn run(Args { trial }: Args) -> Result<()> {
         |(case, simulator): (Case, Simulator)| Row { case, counts: simulator.counts, real: None };
     let rows: Vec<Row> = cases.into_iter().zip(simulators).map(row).collect();
     let kept = short.map(|references| {
-        tuning.foresee(&references);
+        tuning.set_future(&references);
         (Trace { references, about }, tuning)
     });
     trial.report(&rows, kept, times)

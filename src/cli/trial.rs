@@ -115,7 +115,7 @@ impl Trial {
         }
         let mut tuning = self.tuning();
         if length <= SHORT_TRACE || cases.iter().any(|case| case.policy == OPT) {
-            tuning.foresee(&trace.references);
+            tuning.set_future(&trace.references);
         }
         Ok((trace, tuning))
     }

@@ -34,7 +34,7 @@ impl Call {
         self.with(index, value as usize)
     }
 
-    /// Has the kernel do it. It returns `RESTART` if a signal or a poke comes first.
+    /// Has the kernel do it. It returns `RESTART` if a signal or a kick comes first.
     pub fn make(&self) -> isize {
         // SAFETY: the program asked for this call, and any argument that was changed stands for its own.
         unsafe { entry::interruptible(self.number as usize, &self.arguments) }

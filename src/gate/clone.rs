@@ -247,7 +247,7 @@ fn fork(request: &Request) -> isize {
             request.clears_handlers().then(|| actions.clear_handlers());
             // SAFETY: no other thread is left. If a filter forbids this, only patched calls come here.
             let _ = unsafe { entry::attach(task) };
-            settings().invitation.filter(|_| !is_filtered()).inspect(|run| run.report_start());
+            settings().run_key.filter(|_| !is_filtered()).inspect(|run| run.report_start());
         }
         result
     };

@@ -1,4 +1,4 @@
-//! The one handler for all signals: a trapped call, a page fault, a poke, or a signal for the program.
+//! The one handler for all signals: a trapped call, a page fault, a kick, or a signal for the program.
 //!
 //! The kernel always puts its frame on the gate's stack, as it could not write to an absent page. For a
 //! handler of the program's the frame is copied to where the kernel would have put it. It shows the
@@ -122,11 +122,11 @@ fn serve_fault(task: &Task, info: &Info, context: &Context) -> bool {
 
 /// Keeps a signal that came at no particular instruction, until it can be seen to.
 fn note(task: &Task, info: &mut Info, context: &mut Context) {
-    if let Some(from_supervisor) = world::poke_in(info) {
-        task.poked.store(true, SeqCst);
+    if let Some(from_supervisor) = world::kick_in(info) {
+        task.kicked.store(true, SeqCst);
         if from_supervisor {
             task.summoned.store(true, SeqCst);
-            heap::acknowledge_poke();
+            heap::acknowledge_kick();
         }
     } else if let Some(index) = RESERVED.iter().position(|signal| *signal == info.signal()) {
         if (info.signal(), info.code()) == (SIGSYS, SYS_SECCOMP) {
@@ -152,9 +152,9 @@ fn step_outside(task: &Task, context: &mut Context, position: Position) {
     context.set(REG_RIP, rip);
 }
 
-/// Sees to a poke, and delivers the first signal that waits. The context is the program's.
+/// Sees to a kick, and delivers the first signal that waits. The context is the program's.
 fn attend(task: &Task, context: &mut Context) {
-    heap::answer_poke(task);
+    heap::answer_kick(task);
     let call_mask = task.call_mask.take();
     let deferred = task.deferred.take().map(|(info, mask)| {
         context.mask = mask & !RESERVED_MASK;

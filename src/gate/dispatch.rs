@@ -1,4 +1,4 @@
-//! The slow path: it takes each call to its handler, and makes it again if only a poke cut it short.
+//! The slow path: it takes each call to its handler, and makes it again if only a kick cut it short.
 
 use libc::*;
 use nix::errno::Errno;
@@ -61,7 +61,7 @@ fn deadline(call: &Call) -> Option<(Use, i128)> {
     (nanos > 0).then(|| (one, now() + nanos))
 }
 
-/// `tried` is the result of a direct call that a poke came to.
+/// `tried` is the result of a direct call that a kick came to.
 fn run(mut call: Call, tried: Option<isize>) -> isize {
     let (task, mut done, mut left) = (call.task, 0, timespec { tv_sec: 0, tv_nsec: 0 });
     let deadline = deadline(&call);
@@ -79,7 +79,7 @@ fn run(mut call: Call, tried: Option<isize>) -> isize {
     while (result == RESTART || (result == failure(Errno::EINTR) && call.number != SYS_close))
         && task.was_disturbed_in_vain()
     {
-        heap::answer_poke(task);
+        heap::answer_kick(task);
         task.update_attention();
         if futex::is_timed_wait(&call) {
             return 0;

@@ -14,12 +14,12 @@ use crate::paging::budget::Budget;
 use crate::runtime::address_space::HEAP;
 use crate::sys::memory::{MmapBox, with_contents};
 use crate::sys::paged_map;
-use crate::tenancy::link::Ledger;
+use crate::tenancy::link::StatusPage;
 use crate::tenancy::membership::Membership;
 use crate::vm::page::{Page, PageRange};
 
-/// The process's ledger, once it has joined a run. A forked child shares it anew.
-pub static LEDGER: OnceLock<Arc<MmapBox<Ledger>>> = OnceLock::new();
+/// The process's status page, once it has joined a run. A forked child shares it anew.
+pub static STATUS_PAGE: OnceLock<Arc<MmapBox<StatusPage>>> = OnceLock::new();
 /// Set once the program has a ring, which needs the kernel's faults served.
 pub static HAS_RING: AtomicBool = AtomicBool::new(false);
 
@@ -114,23 +114,23 @@ impl Dormant {
     fn publish(&self, bytes: usize) {
         self.membership
             .iter()
-            .for_each(|joined| joined.ledger.counters.mapped_bytes.set(bytes as u64));
+            .for_each(|joined| joined.status_page.counters.mapped_bytes.set(bytes as u64));
     }
 
     /// Joins the run, if there is one and it has not yet.
     pub fn join(&mut self, forked: bool) {
-        let Some(invitation) =
-            settings().invitation.filter(|_| self.membership.is_none() && self.barred.is_none())
+        let Some(run_key) =
+            settings().run_key.filter(|_| self.membership.is_none() && self.barred.is_none())
         else {
             return;
         };
-        let Some(ledger) = LEDGER.get().cloned().or_else(|| MmapBox::new().ok().map(Arc::new))
+        let Some(status_page) = STATUS_PAGE.get().cloned().or_else(|| MmapBox::new().ok().map(Arc::new))
         else {
             return;
         };
-        LEDGER.get_or_init(|| ledger.clone());
-        let publish = |ledger: &Ledger| ledger.counters.mapped_bytes.set(self.bytes as u64);
-        self.membership = Some(Membership::join(invitation, ledger, forked, publish));
+        STATUS_PAGE.get_or_init(|| status_page.clone());
+        let publish = |status_page: &StatusPage| status_page.counters.mapped_bytes.set(self.bytes as u64);
+        self.membership = Some(Membership::join(run_key, status_page, forked, publish));
     }
 
     /// Whether it may stay dormant with `more` bytes open. It asks the supervisor if it must.
@@ -148,39 +148,39 @@ impl Dormant {
             self.publish(wanted.min(cap));
             return wanted <= usable(self.last_grant().unwrap_or(cap));
         };
-        let ledger = joined.ledger.clone();
-        let is_short = || wanted > usable(ledger.grant.get() as usize);
-        if wanted > usable(cap.max(ledger.grant.get() as usize)) {
+        let status_page = joined.status_page.clone();
+        let is_short = || wanted > usable(status_page.grant.get() as usize);
+        if wanted > usable(cap.max(status_page.grant.get() as usize)) {
             return false;
         }
-        ledger.counters.mapped_bytes.set(wanted as u64);
-        if is_short() || wanted as u64 > ledger.nudge_at.get() || ledger.dozing.get() != 0 {
+        status_page.counters.mapped_bytes.set(wanted as u64);
+        if is_short() || wanted as u64 > status_page.notify_at.get() || status_page.supervisor_idle.get() != 0 {
             joined.listen();
-            ledger.forked.set(0);
-            ledger.dozing.set(0);
-            ledger.nudge_at.set(u64::MAX);
+            status_page.forked.set(0);
+            status_page.supervisor_idle.set(0);
+            status_page.notify_at.set(u64::MAX);
             fence(SeqCst);
-            ledger.asking.set(is_short().into());
-            joined.link.iter().for_each(|link| link.nudge());
-            joined.wait(|ledger| ledger.asking.get() == 0);
+            status_page.asking.set(is_short().into());
+            joined.link.iter().for_each(|link| link.notify());
+            joined.wait(|status_page| status_page.asking.get() == 0);
         }
-        !is_short() && ledger.suspended.get() == 0
+        !is_short() && status_page.suspended.get() == 0
     }
 
     fn last_grant(&self) -> Option<usize> {
         self.membership
             .as_ref()
-            .map(|joined| joined.ledger.grant.get() as usize)
+            .map(|joined| joined.status_page.grant.get() as usize)
             .filter(|grant| *grant > 0)
     }
 
-    /// After a poke: whether it may still have what it has.
+    /// After a kick: whether it may still have what it has.
     pub fn still_fits(&mut self) -> bool {
         let Some(joined) = self.membership.as_mut().filter(|_| self.barred.is_none()) else {
             return true;
         };
         joined.listen();
-        let suspended = joined.ledger.suspended.get() != 0;
+        let suspended = joined.status_page.suspended.get() != 0;
         // What a fork left it free to have is now part of its grant.
         self.unasked = usable(minimum_cap(0));
         !suspended && self.last_grant().is_none_or(|grant| self.bytes <= usable(grant))
@@ -188,7 +188,7 @@ impl Dormant {
 
     /// Call it before a fork.
     pub fn count_fork(&self) {
-        self.membership.iter().for_each(|joined| joined.ledger.forks.add(1));
+        self.membership.iter().for_each(|joined| joined.status_page.forks.add(1));
     }
 
     /// In a forked child. It can write to all that it has without a call, so it joins at once if its
@@ -215,7 +215,7 @@ impl Dormant {
 
     /// Before an exit or an exec: puts what it has touched in the statistics.
     pub fn count_touched(&self) {
-        let Some(counters) = self.membership.as_ref().map(|joined| &joined.ledger.counters) else {
+        let Some(counters) = self.membership.as_ref().map(|joined| &joined.status_page.counters) else {
             return;
         };
         // A child that is about to exec has only its parent's pages.

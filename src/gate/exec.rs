@@ -10,7 +10,7 @@ use super::access;
 use super::actions::{Actions, swap_real};
 use super::call::{Call, failure};
 use super::clone::THREADS;
-use super::dormant::LEDGER;
+use super::dormant::STATUS_PAGE;
 use super::entry::own_call;
 use super::heap::{self, Heap};
 use super::task::{RESERVED, Task, Tracing};
@@ -138,10 +138,10 @@ pub fn exec(call: Call) -> isize {
     task.exec_strings.set(strings);
     let result = match copied {
         Err(cause) => failure(cause),
-        // It would leave the lock taken, and is never poked.
+        // It would leave the lock taken, and is never kicked.
         Ok(call) if task.guest.get() => make(call),
         Ok(call) => heap::with(task, |heap| {
-            LEDGER.get().inspect(|ledger| ledger.poke.bar());
+            STATUS_PAGE.get().inspect(|status_page| status_page.kick.bar());
             if let Heap::Dormant(dormant) = heap
                 && dormant.membership.is_some()
                 && may_succeed(call)
@@ -149,7 +149,7 @@ pub fn exec(call: Call) -> isize {
                 dormant.count_touched();
             }
             let result = make(call);
-            LEDGER.get().inspect(|ledger| ledger.poke.allow());
+            STATUS_PAGE.get().inspect(|status_page| status_page.kick.allow());
             result
         }),
     };

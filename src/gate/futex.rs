@@ -16,7 +16,7 @@ fn operation(call: &Call) -> i32 {
     call.arguments[1] as i32 & !(FUTEX_PRIVATE_FLAG | FUTEX_CLOCK_REALTIME)
 }
 
-/// Whether it waits for a length of time. It may end early for no reason, so after a poke it does.
+/// Whether it waits for a length of time. It may end early for no reason, so after a kick it does.
 pub fn is_timed_wait(call: &Call) -> bool {
     call.number == SYS_futex && operation(call) == FUTEX_WAIT && call.arguments[3] != 0
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicPtr, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::dormant::{Dormant, HAS_RING, LEDGER, bytes_of, pages_over};
+use super::dormant::{Dormant, HAS_RING, STATUS_PAGE, bytes_of, pages_over};
 use super::routes::{self, Level};
 use super::settings::settings;
 use super::task::Task;
@@ -89,20 +89,20 @@ pub fn waking<T>(
         |heap: &mut Heap| if let Heap::Dormant(dormant) = heap { wants(dormant) } else { false };
     without_guests(task, is_due, |heap, due| {
         if due && let Err(error) = heap.wake(task) {
-            report_uncapped(settings().invitation, &format!("has no pager: {error}"));
+            report_uncapped(settings().run_key, &format!("has no pager: {error}"));
         }
         work(heap)
     })
 }
 
-/// Call it in the handler of the supervisor's poke.
-pub fn acknowledge_poke() {
-    LEDGER.get().inspect(|ledger| ledger.poke.taken());
+/// Call it in the handler of the supervisor's kick.
+pub fn acknowledge_kick() {
+    STATUS_PAGE.get().inspect(|status_page| status_page.kick.taken());
 }
 
-/// Sees to a poke, if there has been one.
-pub fn answer_poke(task: &Task) {
-    if task.poked.swap(false, SeqCst) {
+/// Sees to a kick, if there has been one.
+pub fn answer_kick(task: &Task) {
+    if task.kicked.swap(false, SeqCst) {
         world::quietly(task, || ());
         if task.summoned.swap(false, SeqCst) {
             waking(
@@ -136,7 +136,7 @@ impl Heap {
             unreachable!("it is dormant")
         };
         if let Some(reason) = dormant.barred {
-            report_uncapped(settings().invitation, reason);
+            report_uncapped(settings().run_key, reason);
             return Ok(());
         }
         isolation::isolate_pager(settings().this.as_ref());
@@ -145,7 +145,7 @@ impl Heap {
         if HAS_RING.load(SeqCst) {
             options.serve = Serve::Thread;
         }
-        let parts = Parts::for_heap(options, settings().invitation)?;
+        let parts = Parts::for_heap(options, settings().run_key)?;
         let (parts, mut notices) =
             (Parts { membership: dormant.membership.take(), ..parts }, Vec::new());
         let pager: &OnDemand = Box::leak(Box::new(OnDemand::new(parts, &mut notices)?));
@@ -166,7 +166,7 @@ impl Heap {
                 }
             });
         });
-        pager.shared.ledger.counters.mapped_bytes.set(0);
+        pager.shared.status_page.counters.mapped_bytes.set(0);
         *self = Self::Paged(pager);
         Ok(())
     }
@@ -177,15 +177,15 @@ impl Heap {
             Self::Unpaged => {}
             Self::Dormant(dormant) => {
                 dormant.barred = Some(reason);
-                dormant.membership.iter().for_each(|joined| joined.ledger.threadless.set(0));
+                dormant.membership.iter().for_each(|joined| joined.status_page.threadless.set(0));
             }
             Self::Paged(pager) => {
-                report_uncapped(settings().invitation, reason);
+                report_uncapped(settings().run_key, reason);
                 world::stop(task, || {
                     in_space(pager, |space| space.unpage(PageRange::ALL));
                     pager.stop_thread_for_good();
                 });
-                pager.shared.ledger.threadless.set(0);
+                pager.shared.status_page.threadless.set(0);
                 self.abandon();
             }
         }

@@ -24,7 +24,7 @@ static SLOW_FROM: [(u8, bool); CALLS] = {
             while index < uses.len() {
                 let needs = match uses[index] {
                     Use::Nothing | Use::Fd => Level::Everything,
-                    // A poke may interrupt a wait, which then needs to know when it began.
+                    // A kick may interrupt a wait, which then needs to know when it began.
                     Use::Own | Use::Mask(..) | Use::MaskPair(_) | Use::Millis(_) | Use::Span(_) => {
                         Level::Dormant
                     }

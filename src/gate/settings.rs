@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::options::Options;
 use crate::sys::link_map::Object;
-use crate::tenancy::link::Invitation;
+use crate::tenancy::link::RunKey;
 
 pub struct Settings {
     pub options: Options,
-    pub invitation: Option<Invitation>,
+    pub run_key: Option<RunKey>,
     /// The object that this code is in. Later, the loader's lock could not be taken to find it.
     pub this: Option<Object>,
     /// For tests: every page is taken away before each system call.

@@ -159,7 +159,7 @@ pub fn sigpending(call: Call) -> isize {
     }
 }
 
-/// The kernel must not take a poke for the program.
+/// The kernel must not take a kick for the program.
 pub fn sigtimedwait(call: Call) -> isize {
     let [set, info_at, ..] = call.arguments;
     let Ok(set) = access::read::<u64>(set) else { return call.make() };

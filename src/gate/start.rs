@@ -18,7 +18,7 @@ use crate::runtime::address_space::HEAP;
 use crate::runtime::on_demand::OnDemand;
 use crate::sys::context;
 use crate::sys::link_map::{self, Object};
-use crate::tenancy::link::Invitation;
+use crate::tenancy::link::RunKey;
 use crate::vm::page::PageRange;
 
 /// Less static data than this is not worth paging.
@@ -108,7 +108,7 @@ pub fn start_for_regions(options: &Options) -> Result<()> {
         switch_on(
             Settings {
                 options: options.clone(),
-                invitation: None,
+                run_key: None,
                 this: None,
                 evicts_always: false,
             },
@@ -138,19 +138,19 @@ fn static_data() -> Vec<PageRange> {
 /// for [`switch_on`]. The outer error is the gate's, and the inner one the pager's.
 pub fn start_for_heap(
     options: Options,
-    invitation: Option<Invitation>,
+    run_key: Option<RunKey>,
     first: bool,
     evicts_always: bool,
 ) -> Result<Result<()>> {
     // A recording is of every fault. Outside a run, the pager's thread answers `top` and `set`.
-    let at_once = evicts_always || options.record.is_some() || invitation.is_none();
+    let at_once = evicts_always || options.record.is_some() || run_key.is_none();
     let data = static_data();
     switch_on(
-        Settings { options, invitation, this: Object::this(), evicts_always },
+        Settings { options, run_key, this: Object::this(), evicts_always },
         first,
         |task| {
             heap::with(task, |heap| {
-                settings().invitation.inspect(|run| run.report_start());
+                settings().run_key.inspect(|run| run.report_start());
                 // SAFETY: with no address, the call changes nothing.
                 memory::BREAK.store(unsafe { own_call(libc::SYS_brk, []) } as usize, Relaxed);
                 let mut dormant = Box::new(Dormant::new());

@@ -80,7 +80,7 @@ pub enum Tracing {
 pub struct Local {
     /// [`INSIDE`] or [`OUTSIDE`] the gate. It must come first: patched call sites read it.
     pub selector: AtomicU8,
-    /// 1 while a signal or a poke waits to be seen to. No call starts meanwhile.
+    /// 1 while a signal or a kick waits to be seen to. No call starts meanwhile.
     pub attention: AtomicU8,
     /// 1 if the call has been made already, and RAX holds its result.
     pub tried: Cell<u8>,
@@ -88,8 +88,8 @@ pub struct Local {
     pub number: Cell<usize>,
     pub resume: Cell<usize>,
     pub registers: Cell<Registers>,
-    /// Whether it has been poked, and whether by the supervisor.
-    pub poked: AtomicBool,
+    /// Whether it has been kicked, and whether by the supervisor.
+    pub kicked: AtomicBool,
     pub summoned: AtomicBool,
     /// A signal that arrived inside the gate, and the mask before all the others were blocked.
     pub deferred: Cell<Option<(Info, u64)>>,
@@ -233,7 +233,7 @@ impl Task {
         self.this + VECTORS + VECTOR_BYTES
     }
 
-    /// Whether something has interrupted the thread that the program must not notice: a poke, or a signal
+    /// Whether something has interrupted the thread that the program must not notice: a kick, or a signal
     /// that it believes it has blocked.
     pub fn was_disturbed_in_vain(&self) -> bool {
         self.attention.load(SeqCst) != 0
@@ -249,10 +249,10 @@ impl Task {
         self.deferred.get().is_some() || self.waiting.iter().any(is_open)
     }
 
-    /// Call it after changing what is poked, waiting or blocked.
+    /// Call it after changing what is kicked, waiting or blocked.
     pub fn update_attention(&self) {
         self.attention.store(0, SeqCst);
-        if self.poked.load(SeqCst)
+        if self.kicked.load(SeqCst)
             || self.has_signal(self.call_mask.get().unwrap_or(self.blocked.get()))
         {
             self.attention.store(1, SeqCst);

@@ -363,7 +363,7 @@ fn on_copy(call: Call, input: bool) -> Option<isize> {
     Some(if whole { result } else { failure(Errno::EFAULT) })
 }
 
-/// The result of a call that was made whole. If only a poke cut it short, it is to go on.
+/// The result of a call that was made whole. If only a kick cut it short, it is to go on.
 fn or_go_on(call: Call, shape: Shape, (result, total): (isize, usize), done: &mut usize) -> isize {
     if (1..total as isize).contains(&result)
         && shape.is_exhaustive(&call)

@@ -1,6 +1,6 @@
 //! Stops every other thread of the program, for a change that none may see half done.
 //!
-//! Each is poked. One that is in a system call leaves it, and makes it again afterwards by the new rules.
+//! Each is kicked. One that is in a system call leaves it, and makes it again afterwards by the new rules.
 
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
@@ -8,22 +8,22 @@ use std::time::Duration;
 use super::entry;
 use super::task::{Info, Task};
 use crate::sys::futex;
-use crate::tenancy::poke::{self, POKE};
+use crate::tenancy::kick::{self, KICK};
 
 static STOPPED: AtomicU32 = AtomicU32::new(0);
-/// In place of the sender, it tells these pokes from the supervisor's.
+/// In place of the sender, it tells these kicks from the supervisor's.
 const FROM_A_THREAD: u64 = 1;
 
-/// If a signal is a poke: whether it is the supervisor's.
-pub fn poke_in(info: &Info) -> Option<bool> {
-    let is_poke =
-        info.signal() == POKE[0] as i32 && info.code() == POKE[1] as i32 && info.0[3] == POKE[3];
-    is_poke.then_some(info.0[2] != FROM_A_THREAD)
+/// If a signal is a kick: whether it is the supervisor's.
+pub fn kick_in(info: &Info) -> Option<bool> {
+    let is_kick =
+        info.signal() == KICK[0] as i32 && info.code() == KICK[1] as i32 && info.0[3] == KICK[3];
+    is_kick.then_some(info.0[2] != FROM_A_THREAD)
 }
 
 /// Returns false if the thread is gone.
-fn poke(task: &Task) -> bool {
-    let (mut info, id) = (poke::info(), task.id.load(SeqCst) as usize);
+fn kick(task: &Task) -> bool {
+    let (mut info, id) = (kick::info(), task.id.load(SeqCst) as usize);
     info[2] = FROM_A_THREAD;
     let words = [std::process::id() as usize, id, libc::SIGBUS as usize, info.as_ptr() as usize];
     // SAFETY: the information outlives the call.
@@ -36,7 +36,7 @@ pub fn stop<T>(task: &Task, work: impl FnOnce() -> T) -> T {
     let running =
         || Task::all().filter(|other| other.this != task.this && !other.quiet.load(SeqCst));
     let mut nap = Duration::from_micros(50);
-    while running().filter(|other| poke(other)).count() > 0 {
+    while running().filter(|other| kick(other)).count() > 0 {
         std::thread::sleep(nap);
         nap = (nap * 2).min(Duration::from_millis(5));
     }

@@ -60,7 +60,7 @@ impl PagedAlloc {
         let heap = self.heap();
         #[cfg(gate)]
         if heap.is_none() {
-            return gate::heap_pager().map(|pager| pager.shared.ledger.counters.snapshot());
+            return gate::heap_pager().map(|pager| pager.shared.status_page.counters.snapshot());
         }
         heap.map(|heap| heap.pager.stats())
     }

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::options::Options;
 use crate::pager::api::Pager;
 use crate::sys::{self, thread};
-use crate::tenancy::link::Invitation;
+use crate::tenancy::link::RunKey;
 
 /// The least block that is large, with and without an arena for the smaller ones.
 const LARGE: usize = 1 << 20;
@@ -21,7 +21,7 @@ static HEAP: OnceLock<Heap> = OnceLock::new();
 
 pub struct Heap {
     pub pager: Pager,
-    /// `None` in the limited mode.
+    /// `None` in the limited mode, which pages only large blocks.
     small: Option<Small>,
     large: Large,
     pub wrapping: Option<Wrapping>,
@@ -54,12 +54,12 @@ impl Heap {
     }
 
     /// Call it once, and with the unpaged allocator.
-    pub fn start(options: Options, invitation: Option<Invitation>) -> Result<&'static Self> {
+    pub fn start(options: Options, run_key: Option<RunKey>) -> Result<&'static Self> {
         thread::do_not_outlive_the_program();
         sys::isolation::isolate_pager(sys::link_map::Object::this().as_ref());
         groups::SETGROUPS.address();
         let capacity = options.capacity();
-        let pager = Pager::for_heap(options, invitation)?;
+        let pager = Pager::for_heap(options, run_key)?;
         let (full, can_move) = pager
             .call(|engine| engine.uffd().map(|uffd| (uffd.kernel_faults, uffd.can_move)))?
             .unwrap_or_default();

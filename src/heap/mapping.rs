@@ -76,7 +76,7 @@ pub unsafe fn mmap(
         if flags & (MAP_FIXED | MAP_FIXED_NOREPLACE) == MAP_FIXED
             && if_paged(at, len, |_, _| ()).is_some()
         {
-            // Only this thread has the file, and a call that fails must leave the old bytes.
+            // The descriptor is valid only in this thread, and a call that fails must leave the old bytes.
             let trial = vm::map((0, len), prot, flags & !(MAP_FIXED | MAP_POPULATE), file)?;
             vm::unmap(trial, len)?;
             if_paged(at, len, |space, pages| space.give_way(pages)).transpose()?;

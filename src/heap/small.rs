@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::pager::api::Pager;
 use crate::sys::{memory::DUMPED, vm};
 
-/// The most and the least address space to settle for.
+/// The most address space to reserve for the arena, and the least that will do.
 const ARENA: usize = 1 << 40;
 const LEAST_ARENA: usize = 128 << 20;
 /// What `malloc` promises, whatever the size.
@@ -20,7 +20,7 @@ const NATURAL: usize = 16;
 /// Milliseconds for which free pages are kept. Giving them back takes a trip to the pager, and taking
 /// them again a fault.
 const USUAL_DELAY: std::ffi::c_long = 100;
-/// How much more a program must free than it allocates, to be taking a structure apart.
+/// A program that has freed this much more than it allocated is taken to be freeing a large structure.
 const TEARDOWN: usize = 2 << 20;
 
 /// Options that the bindings leave unnamed, by their places in `mi_option_t` of mimalloc 2.
@@ -91,7 +91,7 @@ impl Small {
         // mimalloc aligns a block of 8 bytes to 8 only.
         let size = size.max(align.min(NATURAL));
         if self.freeing.load(Relaxed) > 0 {
-            self.weigh(0, size);
+            self.adjust_purge_delay(0, size);
         }
         // SAFETY: any size and any power of two are valid.
         let start = unsafe {
@@ -113,7 +113,7 @@ impl Small {
         // SAFETY: as required.
         unsafe {
             if pager.counters().evictions.get() > 0 {
-                self.weigh(Self::usable_size(start), 0);
+                self.adjust_purge_delay(Self::usable_size(start), 0);
             }
             mi::mi_free(start.as_ptr().cast());
         }
@@ -122,7 +122,7 @@ impl Small {
     /// mimalloc looks at its delay only when it is called, so a program that frees a structure and
     /// then waits would keep its swap space for good. So there is no delay while a program mostly frees.
     /// One that reuses what it frees would be a thousand times slower without it.
-    fn weigh(&self, freed: usize, allocated: usize) {
+    fn adjust_purge_delay(&self, freed: usize, allocated: usize) {
         let freeing = (self.freeing.load(Relaxed) + freed).saturating_sub(2 * allocated);
         self.freeing.store(freeing.min(TEARDOWN), Relaxed);
         let eager = self.eager.load(Relaxed);

@@ -18,7 +18,7 @@ use crate::store::Store;
 use crate::store::source::{FileMode, Filler, MappedFile};
 use crate::sys::{self, uffd::Uffd};
 use crate::tenancy::governor::Thrashing;
-use crate::tenancy::link::Invitation;
+use crate::tenancy::link::RunKey;
 
 /// A capped pool of frames and a swap file, shared by any number of [`Region`]s.
 ///
@@ -329,10 +329,10 @@ impl Pager {
         Builder::new(Ok(options.clone())).build()
     }
 
-    /// A pager for a whole heap, without the gate. With an invitation, the run's supervisor does the talking.
-    pub(crate) fn for_heap(options: Options, invitation: Option<Invitation>) -> Result<Self> {
-        let pager = Self::start(Parts::for_heap(options.for_heap(false)?, invitation)?)?;
-        Ok(if invitation.is_some() { pager } else { pager.say_notices() })
+    /// A pager for a whole heap, without the gate. With a run key, the run's supervisor prints the notices.
+    pub(crate) fn for_heap(options: Options, run_key: Option<RunKey>) -> Result<Self> {
+        let pager = Self::start(Parts::for_heap(options.for_heap(false)?, run_key)?)?;
+        Ok(if run_key.is_some() { pager } else { pager.say_notices() })
     }
 }
 

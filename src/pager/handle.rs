@@ -32,7 +32,7 @@ impl Handle {
                 let shared = engine.shared().clone();
                 Ok((engine, (shared, notices)))
             })?;
-            fork::enrol(&server);
+            fork::register(&server);
             if shared.takes_sigsegv {
                 inline::catch(Signal::SIGSEGV);
             }
@@ -49,7 +49,7 @@ impl Handle {
     }
 
     pub fn counters(&self) -> &Counters {
-        &self.runtime.shared.ledger.counters
+        &self.runtime.shared.status_page.counters
     }
 
     /// Runs `work` on the engine's thread, and waits for its result.
@@ -64,7 +64,7 @@ impl Handle {
 impl Drop for Handle {
     fn drop(&mut self) {
         if self.runtime.server.is_running() {
-            fork::withdraw(&self.runtime.server);
+            fork::unregister(&self.runtime.server);
             self.runtime.server.stop();
         }
     }

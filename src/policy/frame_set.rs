@@ -76,12 +76,12 @@ impl FrameSet {
 
 /// The frames that a clock holds, and its hand.
 #[derive(Default)]
-pub struct Dial {
+pub struct CircularScan {
     pub held: FrameSet,
     pub hand: usize,
 }
 
-impl Dial {
+impl CircularScan {
     /// The frame under the hand.
     pub fn peek(&self) -> Option<Frame> {
         self.held.next_around(self.hand)

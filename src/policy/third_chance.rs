@@ -2,12 +2,12 @@
 
 use super::bits::Bits;
 use super::frame::{Frame, Page};
-use super::frame_set::Dial;
+use super::frame_set::CircularScan;
 use super::interface::{Policy, Watch};
 
 #[derive(Default)]
 pub struct ThirdChance {
-    dial: Dial,
+    scan: CircularScan,
     exact: bool,
 }
 
@@ -26,23 +26,23 @@ impl Policy for ThirdChance {
     }
 
     fn insert(&mut self, frame: Frame, _: Page, _: &mut Bits) {
-        self.dial.held.insert(frame);
+        self.scan.held.insert(frame);
     }
 
     fn evict(&mut self, _: Option<Page>, bits: &mut Bits) -> Frame {
         loop {
-            let frame = self.dial.advance();
+            let frame = self.scan.advance();
             if !bits.take_referenced(frame) && !bits.take_written(frame) {
-                return self.dial.take(frame);
+                return self.scan.take(frame);
             }
         }
     }
 
     fn remove(&mut self, frame: Frame) {
-        self.dial.held.remove(frame);
+        self.scan.held.remove(frame);
     }
 
     fn hand(&self) -> Option<Frame> {
-        self.dial.peek()
+        self.scan.peek()
     }
 }

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use super::inherit::Run;
 use crate::executable::{candidates, is_runnable};
 use crate::sys::marks;
-use crate::tenancy::link::Invitation;
+use crate::tenancy::link::RunKey;
 
 pub type Strings = *const *const c_char;
 
@@ -87,10 +87,10 @@ pub unsafe fn with_cap<T>(
     };
     // SAFETY: an environment is a list of C strings.
     let entries = || unsafe { each(given) };
-    let name = &run_entry.as_bytes()[..=Invitation::VARIABLE.len()];
-    let invited = entries().find(|entry| entry.to_bytes().starts_with(name));
+    let name = &run_entry.as_bytes()[..=RunKey::VARIABLE.len()];
+    let inherited = entries().find(|entry| entry.to_bytes().starts_with(name));
     // A run inside this one has its own library.
-    if invited.is_some_and(|entry| entry != run_entry.as_c_str()) {
+    if inherited.is_some_and(|entry| entry != run_entry.as_c_str()) {
         return exec(given);
     }
     // SAFETY: see the module.
@@ -102,7 +102,7 @@ pub unsafe fn with_cap<T>(
         names.filter(|name| !name.is_empty())
     };
     let library = library.map(str::as_bytes);
-    if invited.is_some() && names().filter(|name| run.names_library(name)).eq(library) {
+    if inherited.is_some() && names().filter(|name| run.names_library(name)).eq(library) {
         return exec(given);
     }
     let wanted = || library.into_iter().chain(names().filter(|name| !run.names_library(name)));
@@ -120,7 +120,7 @@ pub unsafe fn with_cap<T>(
         (0..).zip(text()).for_each(|(i, byte)| preload.add(i).write(*byte));
         let kept = entries().filter(|entry| !entry.to_bytes().starts_with(PRELOAD));
         let added = [
-            invited.is_none().then_some(run_entry.as_ptr()),
+            inherited.is_none().then_some(run_entry.as_ptr()),
             wanted().next().map(|_| preload.cast_const().cast()),
             Some(std::ptr::null()),
         ];

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::executable::{Obstacle, SANITIZERS_REPLACE};
 use crate::gate;
 use crate::sys::{self, alloc::Unpaged};
-use crate::tenancy::link::Invitation;
+use crate::tenancy::link::RunKey;
 
 /// For tests of the table of calls: every page is taken away before each.
 const EVICTS_ALWAYS: &str = "PAGECAP_TEST_EVICT";
@@ -48,14 +48,14 @@ fn start(environment: Strings) -> Result<()> {
         let mut entries = unsafe { each(environment) };
         entries.find_map(|entry| entry.to_bytes().strip_prefix(name.as_bytes())?.strip_prefix(b"="))
     };
-    let Some(text) = variable(Invitation::VARIABLE) else { return Ok(()) };
-    let (invitation, options) = Run::join(&String::from_utf8_lossy(text))?;
+    let Some(text) = variable(RunKey::VARIABLE) else { return Ok(()) };
+    let (run_key, options) = Run::join(&String::from_utf8_lossy(text))?;
     // A sanitizer has its own plan for the address space.
     if SANITIZERS_REPLACE
         .iter()
         .all(|name| replaced.iter().any(|other| other.to_bytes() == name.as_bytes()))
     {
-        invitation.report_uncapped(&sys::process::name(), Obstacle::Sanitizer.reason(), false);
+        run_key.report_uncapped(&sys::process::name(), Obstacle::Sanitizer.reason(), false);
         return Ok(());
     }
     // Valgrind itself is static, and so has been named already.
@@ -68,9 +68,9 @@ fn start(environment: Strings) -> Result<()> {
     let first = unsafe { environ.is_null() };
     let started = gate::start_for_heap(
         options.for_heap(true)?,
-        Some(invitation),
+        Some(run_key),
         first,
         variable(EVICTS_ALWAYS).is_some(),
     );
-    started.flatten().or_else(|error| go_on_without_pager(invitation, error))
+    started.flatten().or_else(|error| go_on_without_pager(run_key, error))
 }

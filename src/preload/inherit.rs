@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::executable::{Image, Obstacle};
 use crate::options::Options;
 use crate::sys;
-use crate::tenancy::link::Invitation;
+use crate::tenancy::link::RunKey;
 
 /// glibc expands `$LIB` to a folder near the root, and so arrives at the rest of the name. musl takes it
 /// as it stands, finds nothing, and goes on. If it found the library, it would die of its imports.
@@ -22,7 +22,7 @@ const FOR_GLIBC_ONLY: &str = "/$LIB/../../../..";
 
 /// The run that this process is in.
 pub struct Run {
-    invitation: Invitation,
+    run_key: RunKey,
     /// The entry of the environment that names it.
     pub entry: CString,
     /// The library's names, best first: as they are, and for glibc only.
@@ -37,10 +37,10 @@ pub fn fail(error: &Error) -> ! {
     sys::process::exit(125)
 }
 
-/// Has this process named as uncapped. If it is the very program that was to be capped, that is an error.
-pub fn go_on_without_pager(invitation: Invitation, error: Error) -> Result<()> {
+/// Reports this process as uncapped. For the program that the user named, that is an error.
+pub fn go_on_without_pager(run_key: RunKey, error: Error) -> Result<()> {
     let stops =
-        invitation.report_uncapped(&sys::process::name(), &format!("has no pager: {error}"), true);
+        run_key.report_uncapped(&sys::process::name(), &format!("has no pager: {error}"), true);
     if stops { Err(error) } else { Ok(()) }
 }
 
@@ -55,30 +55,30 @@ fn gains_privileges(image: &Image) -> bool {
 }
 
 impl Run {
-    /// `text` is the value of [`Invitation::VARIABLE`]. Returns what it says.
-    pub fn join(text: &str) -> Result<(Invitation, Options)> {
-        let mut parts = text.split(Invitation::SEPARATOR);
+    /// `text` is the value of [`RunKey::VARIABLE`]. Returns what it says.
+    pub fn join(text: &str) -> Result<(RunKey, Options)> {
+        let mut parts = text.split(RunKey::SEPARATOR);
         let spoilt =
-            || Error::Invalid(format!("{} has been changed; leave it alone", Invitation::VARIABLE));
-        let invitation = parts.next().and_then(Invitation::parse).ok_or_else(spoilt)?;
+            || Error::Invalid(format!("{} has been changed; leave it alone", RunKey::VARIABLE));
+        let run_key = parts.next().and_then(RunKey::parse).ok_or_else(spoilt)?;
         let mut options = Options::default();
         for part in parts {
             match part.split_once('=').ok_or_else(spoilt)? {
                 ("record", path) => options.record = Some(path.into()),
-                (Invitation::LIBRARY, _) => {}
+                (RunKey::LIBRARY, _) => {}
                 (name, value) => options.set(name, value)?,
             }
         }
-        // Later it may not be safe to ask.
+        // Asked now, as it takes the loader's lock, which is not safe later.
         sys::process::loader();
         let both = |name: &str| [name.to_owned(), format!("{FOR_GLIBC_ONLY}{name}")];
-        let entry = CString::new(format!("{}={text}", Invitation::VARIABLE)).unwrap_or_default();
+        let entry = CString::new(format!("{}={text}", RunKey::VARIABLE)).unwrap_or_default();
         RUN.get_or_init(|| Self {
-            invitation,
+            run_key,
             entry,
-            libraries: Invitation::libraries(text).map(both).collect(),
+            libraries: RunKey::libraries(text).map(both).collect(),
         });
-        Ok((invitation, options))
+        Ok((run_key, options))
     }
 
     pub fn current() -> Option<&'static Self> {
@@ -86,7 +86,7 @@ impl Run {
     }
 
     pub fn names_library(&self, name: &[u8]) -> bool {
-        Invitation::names_library(name, self.libraries.iter().map(|[name, _]| name.as_str()))
+        RunKey::names_library(name, self.libraries.iter().map(|[name, _]| name.as_str()))
     }
 
     /// What `LD_PRELOAD` should hold for a program, if that is known. If the program cannot be capped,
@@ -95,7 +95,7 @@ impl Run {
         if let Some(reason) = barred {
             let name = program.and_then(Path::file_name);
             name.inspect(|name| {
-                _ = self.invitation.report_uncapped(&name.to_string_lossy(), reason, false)
+                _ = self.run_key.report_uncapped(&name.to_string_lossy(), reason, false)
             });
             return None;
         }
@@ -111,12 +111,12 @@ impl Run {
         if let Some(reason) = obstacle.map(Obstacle::reason).or(unreachable)
             && let Some(name) = program.and_then(Path::file_name).filter(|_| image.is_some())
         {
-            self.invitation.report_uncapped(&OsStr::to_string_lossy(name), reason, false);
+            self.run_key.report_uncapped(&OsStr::to_string_lossy(name), reason, false);
         }
         let [plain, for_glibc] = library?;
         match obstacle {
             None | Some(Obstacle::Privileged) => Some(plain),
-            // What these start in their turn can be capped again.
+            // The variables are kept, so that the children of such a program can be capped.
             Some(Obstacle::Static | Obstacle::Musl) => Some(for_glibc),
             Some(Obstacle::Foreign | Obstacle::Sanitizer | Obstacle::OtherGlibc) => None,
         }

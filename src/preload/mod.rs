@@ -10,6 +10,6 @@ mod inherit;
 #[cfg(not(gate))]
 mod interpose;
 
-/// Tells `PagedAlloc` that the heap is seen to.
+/// Tells `PagedAlloc` that `pagecap run` already pages the heap.
 #[unsafe(export_name = "pagecap_preloaded")]
 static PRELOADED: u8 = 1;

@@ -38,7 +38,7 @@ use crate::sys::stderr::fatal;
 use crate::sys::uffd::{Message, Uffd};
 use crate::sys::{fds, info, marks, process};
 use crate::tenancy::governor::PERIOD;
-use crate::tenancy::link::Ledger;
+use crate::tenancy::link::StatusPage;
 use crate::vm::interface::Vm;
 use crate::vm::kernel::{KernelVm, Mechanism};
 use crate::vm::page::PageRange;
@@ -93,7 +93,7 @@ impl Engine {
             uffd,
             on_thrashing,
             heap,
-            invitation,
+            run_key,
             membership,
         } = parts;
         let own_table = heap && !marks::is_behind_gate();
@@ -120,7 +120,7 @@ impl Engine {
         if store.is_none() && !marks::is_behind_gate() {
             folder::choose(&mut options, notices);
         }
-        let run = invitation.map_or_else(process::random, |invitation| invitation.run);
+        let run = run_key.map_or_else(process::random, |run_key| run_key.run);
         let backend = store.map_or_else(
             || Backend::open(&options, run, notices),
             |store| Ok(Backend::Other(store)),
@@ -132,16 +132,16 @@ impl Engine {
             Budget::most_buffers(size),
             budget.longest_run(),
         )?;
-        let ledger = match &membership {
-            Some(membership) => membership.ledger.clone(),
+        let status_page = match &membership {
+            Some(membership) => membership.status_page.clone(),
             None => {
-                Arc::new(MmapBox::<Ledger>::new().map_err(Error::os("map the pager's own memory"))?)
+                Arc::new(MmapBox::<StatusPage>::new().map_err(Error::os("map the pager's own memory"))?)
             }
         };
         let config = Config {
             budget,
             replacement,
-            tenants: Tenants::new(ledger.clone(), process::random()),
+            tenants: Tenants::new(status_page.clone(), process::random()),
             compress: options.compress,
             cluster: budget.pages_in(options.cluster),
             swap_slots: options.swap_limit.unwrap_or(usize::MAX) / size,
@@ -153,8 +153,8 @@ impl Engine {
         let vm = Arc::new(KernelVm::new(space, mechanism, &options)?);
         let (paging, stores) = (Paging::new(config, &*vm), Stores::new(Layers::new(backend), size));
         let state = State::new(paging, vm, stores, open_recorder(&options)?, options.on_swap_full);
-        let outside = Outside::new(invitation, membership)?;
-        let shared = Arc::new(Shared::new(ledger, doorbell, &options, state));
+        let outside = Outside::new(run_key, membership)?;
+        let shared = Arc::new(Shared::new(status_page, doorbell, &options, state));
         let mut state = shared.lock();
         let mut engine = Self {
             driver: Driver::new(shared.clone(), &state),
@@ -162,7 +162,7 @@ impl Engine {
                 &options,
                 budget.cap_bytes,
                 on_thrashing,
-                !budget.exact && invitation.is_none(),
+                !budget.exact && run_key.is_none(),
             ),
             options,
             outside,
@@ -190,7 +190,7 @@ impl Engine {
         self.bell = Some(bell.map_err(Error::os("make a descriptor to wake the pager's thread"))?);
         self.driver.start_background(&self.options);
         self.stopping = false;
-        shared.ledger.threadless.set(0);
+        shared.status_page.threadless.set(0);
         Ok(())
     }
 
@@ -220,7 +220,7 @@ impl Engine {
             own_bell.clear();
         }
         if others {
-            self.outside.attend(shared, &mut self.steering);
+            self.outside.handle_messages(shared, &mut self.steering);
         }
         faults
     }
@@ -301,7 +301,7 @@ impl Engine {
                     poll_until = Instant::now() + spin;
                 }
                 stirred = true;
-                self.outside.nudge_supervisor(&shared.ledger);
+                self.outside.notify_supervisor(&shared.status_page);
             }
             if tick.is_some_and(|at| at <= now) {
                 ticks += 1;

@@ -63,7 +63,7 @@ fn pagers() -> MutexGuard<'static, Vec<Arc<Server>>> {
     PAGERS.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-pub fn enrol(server: &Arc<Server>) {
+pub fn register(server: &Arc<Server>) {
     static HANDLERS: Once = Once::new();
     HANDLERS.call_once(|| {
         // SAFETY: the handlers are made for this.
@@ -72,7 +72,7 @@ pub fn enrol(server: &Arc<Server>) {
     pagers().push(server.clone());
 }
 
-pub fn withdraw(server: &Arc<Server>) {
+pub fn unregister(server: &Arc<Server>) {
     pagers().retain(|other| !Arc::ptr_eq(other, server));
 }
 
@@ -133,7 +133,7 @@ pub unsafe extern "C" fn prepare() {
                 server.mailbox.post(move |engine| pause(engine, &theirs, stack, to, &out));
             while server.paused.load(SeqCst) == 0 {
                 futex::sleep_on(&server.paused, 0);
-                server.mailbox.insist();
+                server.mailbox.ring_again();
             }
             // Anyone can send to the socket, but only the engine knows the secret.
             let next = || {

@@ -74,7 +74,7 @@ pub fn handle(
     if let Verdict::Sleep(token) = verdict {
         shared.meter.fall_asleep(&mut stall);
         shared.sleep(token);
-        shared.doorbell.insist();
+        shared.doorbell.ring_again();
     }
     shared.meter.end(stall);
     verdict

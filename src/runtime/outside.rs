@@ -12,19 +12,19 @@ use crate::paging::tenants::TenantId;
 use crate::sys::guarded::Fd;
 use crate::sys::marks;
 use crate::tenancy::control::{Control, Request, Row};
-use crate::tenancy::link::{self, Invitation, Ledger, Link};
+use crate::tenancy::link::{self, RunKey, StatusPage, Link};
 use crate::tenancy::membership::Membership;
 
 /// Any other token is a child's lease.
 const CONTROL: u64 = u64::MAX;
 const LINK: u64 = u64::MAX - 1;
 /// The pages that a process may still take while others have yet to make room: enough to get to an exec.
-const WHILE_CROWDED: u64 = 256;
+const WHILE_THROTTLED: u64 = 256;
 
 pub struct Outside {
     /// An epoll.
     events: Fd,
-    invitation: Option<Invitation>,
+    run_key: Option<RunKey>,
     forked: bool,
     membership: Option<Membership>,
     /// The last grant that did not come with a suspension.
@@ -45,13 +45,13 @@ fn suspend_all(suspended: bool, state: &mut State) {
 }
 
 impl Outside {
-    pub fn new(invitation: Option<Invitation>, membership: Option<Membership>) -> Result<Self> {
+    pub fn new(run_key: Option<RunKey>, membership: Option<Membership>) -> Result<Self> {
         let events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).map_err(Error::os("use epoll"))?;
         let (forked, running_cap, control, leases, next_token, held) = Default::default();
         let events = Fd::new(events.0);
         Ok(Self {
             events,
-            invitation,
+            run_key,
             forked,
             membership,
             running_cap,
@@ -65,7 +65,7 @@ impl Outside {
     /// For a forked child, whose copy of this one must never be dropped. It takes over the leases that
     /// this holds, if they were `passed` on.
     pub fn for_child(&mut self, lease: &mut Option<Fd>, passed: bool) -> Result<Self> {
-        let mut child = Self { forked: true, ..Self::new(self.invitation, None)? };
+        let mut child = Self { forked: true, ..Self::new(self.run_key, None)? };
         let held: Vec<Fd> = self.held.drain(..).chain(lease.take()).collect();
         if passed {
             child.held = held
@@ -90,7 +90,7 @@ impl Outside {
     }
 
     pub fn is_in_run(&self) -> bool {
-        self.invitation.is_some()
+        self.run_key.is_some()
     }
 
     fn link(&self) -> Option<&Link> {
@@ -103,7 +103,7 @@ impl Outside {
 
     /// Says that this process goes on without a pager. `reason` reads on from "it".
     pub fn report_uncapped(&self, reason: &str) {
-        link::report_uncapped(self.invitation, reason);
+        link::report_uncapped(self.run_key, reason);
     }
 
     fn watch(&self, fd: impl AsFd, token: u64) -> nix::Result<()> {
@@ -126,50 +126,50 @@ impl Outside {
     /// Joins the run, or else opens the control socket.
     pub fn connect(&mut self, shared: &Shared, steering: &Steering, state: &mut State) {
         state.paging.set_has_relatives(self.forked);
-        let Some(invitation) = self.invitation else {
+        let Some(run_key) = self.run_key else {
             let control =
                 (!state.paging.memory().budget.exact).then(Control::open).and_then(Result::ok);
             self.control = control.filter(|control| self.watch(control, CONTROL).is_ok());
             return state.paging.memory().publish();
         };
-        let publish = |ledger: &Ledger| {
-            ledger.limited.set((!state.vm.has_kernel_faults() && !marks::is_behind_gate()).into());
+        let publish = |status_page: &StatusPage| {
+            status_page.limited.set((!state.vm.has_kernel_faults() && !marks::is_behind_gate()).into());
             state.paging.memory().publish();
         };
-        let join = || Membership::join(invitation, shared.ledger.clone(), self.forked, publish);
+        let join = || Membership::join(run_key, shared.status_page.clone(), self.forked, publish);
         self.membership = Some(self.membership.take().unwrap_or_else(join));
         self.watch_link();
         suspend_all(false, state);
         match self.membership.as_ref().filter(|membership| membership.link.is_some()) {
             None => state.paging.resize(steering.ceiling(), &*state.vm),
-            Some(_) if self.forked => state.paging.limit_loads(WHILE_CROWDED),
+            Some(_) if self.forked => state.paging.limit_loads(WHILE_THROTTLED),
             Some(membership) => {
                 // It may be a child that has only now got a pager, and has no time to be left alone.
-                if shared.ledger.grant.get() == 0 {
-                    shared.ledger.forked.set(0);
-                    membership.wait(|ledger| ledger.grant.get() != 0);
+                if shared.status_page.grant.get() == 0 {
+                    shared.status_page.forked.set(0);
+                    membership.wait(|status_page| status_page.grant.get() != 0);
                 }
-                self.follow_supervisor(&shared.ledger, steering, state);
+                self.follow_supervisor(&shared.status_page, steering, state);
             }
         }
     }
 
     /// Without a supervisor a process keeps the cap that it has, and is never left suspended.
-    fn follow_supervisor(&mut self, ledger: &Ledger, steering: &Steering, state: &mut State) {
+    fn follow_supervisor(&mut self, status_page: &StatusPage, steering: &Steering, state: &mut State) {
         if let Some(old) = self.membership.as_mut().and_then(Membership::listen) {
             self.unwatch(&old);
             self.watch_link();
         }
-        if let Some(status) = ledger.exit.get().checked_sub(1) {
+        if let Some(status) = status_page.exit.get().checked_sub(1) {
             crate::sys::process::exit(status as i32);
         }
         let (grant, suspended, alone) =
-            (ledger.grant.get() as usize, ledger.suspended.get() != 0, self.link().is_none());
+            (status_page.grant.get() as usize, status_page.suspended.get() != 0, self.link().is_none());
         if grant > 0 && !suspended {
             self.running_cap = Some(grant);
         }
-        let crowded = ledger.crowded.get() != 0 && !alone;
-        state.paging.limit_growth(crowded.then_some(WHILE_CROWDED), &*state.vm);
+        let throttled = status_page.throttled.get() != 0 && !alone;
+        state.paging.limit_growth(throttled.then_some(WHILE_THROTTLED), &*state.vm);
         if alone {
             state.paging.resize(self.running_cap.unwrap_or(steering.ceiling()), &*state.vm);
         } else if grant > 0 {
@@ -179,12 +179,12 @@ impl Outside {
     }
 
     /// Tells the supervisor if it has asked to know of what has just happened.
-    pub fn nudge_supervisor(&self, ledger: &Ledger) {
+    pub fn notify_supervisor(&self, status_page: &StatusPage) {
         let Some(link) = self.link() else { return };
-        if ledger.dozing.get() != 0 || ledger.counters.touched_bytes.get() > ledger.nudge_at.get() {
-            ledger.dozing.set(0);
-            ledger.nudge_at.set(u64::MAX);
-            link.nudge();
+        if status_page.supervisor_idle.get() != 0 || status_page.counters.touched_bytes.get() > status_page.notify_at.get() {
+            status_page.supervisor_idle.set(0);
+            status_page.notify_at.set(u64::MAX);
+            link.notify();
         }
     }
 
@@ -206,7 +206,7 @@ impl Outside {
     }
 
     /// Sees to whatever has made this readable.
-    pub fn attend(&mut self, shared: &Shared, steering: &mut Steering) {
+    pub fn handle_messages(&mut self, shared: &Shared, steering: &mut Steering) {
         let mut events = [EpollEvent::empty(); 16];
         let count = self.events.lend(Epoll, |all| all.wait(&mut events, 0u8)).unwrap_or(0);
         for token in events[..count].iter().map(EpollEvent::data) {
@@ -215,7 +215,7 @@ impl Outside {
                     let control = self.control.as_mut().expect("it is being watched");
                     control.serve(|request| Self::answer(request, steering, &mut shared.lock()));
                 }
-                LINK => self.follow_supervisor(&shared.ledger, steering, &mut shared.lock()),
+                LINK => self.follow_supervisor(&shared.status_page, steering, &mut shared.lock()),
                 _ => {
                     if let Some(index) = self.leases.iter().position(|(_, other)| *other == token) {
                         let (lease, _) = self.leases.swap_remove(index);

@@ -10,7 +10,7 @@ use crate::paging::replacement::{PolicyMaker, Replacement};
 use crate::policy::catalogue;
 use crate::store::Store;
 use crate::sys::uffd::Uffd;
-use crate::tenancy::link::Invitation;
+use crate::tenancy::link::RunKey;
 use crate::tenancy::membership::Membership;
 
 pub struct Parts {
@@ -23,14 +23,14 @@ pub struct Parts {
     /// It pages a whole heap, so it keeps its descriptors out of the program's reach.
     pub heap: bool,
     /// The run whose supervisor sets the cap.
-    pub invitation: Option<Invitation>,
+    pub run_key: Option<RunKey>,
     /// If the process has joined that run already.
     pub membership: Option<Membership>,
 }
 
 impl Parts {
     pub fn new(options: Options, budget: Budget, replacement: Replacement) -> Self {
-        let (store, uffd, on_thrashing, invitation, membership) = Default::default();
+        let (store, uffd, on_thrashing, run_key, membership) = Default::default();
         Self {
             options,
             budget,
@@ -39,7 +39,7 @@ impl Parts {
             uffd,
             on_thrashing,
             heap: false,
-            invitation,
+            run_key,
             membership,
         }
     }
@@ -54,12 +54,12 @@ impl Parts {
     }
 
     /// `options` have been through [`Options::for_heap`]. In a run, the supervisor does the dividing.
-    pub fn for_heap(mut options: Options, invitation: Option<Invitation>) -> Result<Self> {
-        if invitation.is_some() {
+    pub fn for_heap(mut options: Options, run_key: Option<RunKey>) -> Result<Self> {
+        if run_key.is_some() {
             (options.auto_cap, options.load_control, options.allocation) = (false, false, None);
             options.cap = options.cap.map(|cap| cap.min(options.tenant_max));
             (options.tenant_min, options.tenant_max) = (0, usize::MAX);
         }
-        Ok(Self { heap: true, invitation, ..Self::from_options(options, None)? })
+        Ok(Self { heap: true, run_key, ..Self::from_options(options, None)? })
     }
 }

@@ -20,7 +20,7 @@ use crate::sys::doorbell::Doorbell;
 use crate::sys::futex;
 use crate::sys::memory::MmapBox;
 use crate::sys::stderr::{fatal, say};
-use crate::tenancy::link::Ledger;
+use crate::tenancy::link::StatusPage;
 use crate::vm::kernel::KernelVm;
 use crate::vm::page::{Page, PageRange};
 
@@ -153,7 +153,7 @@ impl State {
 }
 
 pub struct Shared {
-    pub ledger: Arc<MmapBox<Ledger>>,
+    pub status_page: Arc<MmapBox<StatusPage>>,
     pub doorbell: Arc<Doorbell>,
     pub meter: Meter,
     page_size: usize,
@@ -178,7 +178,7 @@ pub struct WaitToken(usize, u32);
 
 impl Shared {
     pub fn new(
-        ledger: Arc<MmapBox<Ledger>>,
+        status_page: Arc<MmapBox<StatusPage>>,
         doorbell: Arc<Doorbell>,
         options: &Options,
         state: State,
@@ -189,9 +189,9 @@ impl Shared {
             (Mutex::new(Some(state)), [const { AtomicU32::new(0) }; WAIT_WORDS]);
         let (stirred, remaps, pinned) = Default::default();
         let inline = (options.serve == Serve::Inline).into();
-        let meter = Meter::new(ledger.clone());
+        let meter = Meter::new(status_page.clone());
         Self {
-            ledger,
+            status_page,
             doorbell,
             meter,
             page_size,
@@ -276,7 +276,7 @@ impl Shared {
 
     /// The cap, and how much of it is pinned, in bytes. It takes no lock.
     pub fn pinned_share(&self) -> (usize, usize) {
-        let counters = &self.ledger.counters;
+        let counters = &self.status_page.counters;
         (
             counters.cap_bytes.get() as usize,
             self.pinned.load(SeqCst) * counters.page_bytes.get() as usize,

@@ -87,7 +87,7 @@ pub struct Tuning {
 
 impl Tuning {
     /// Lets `opt` be made for `trace`.
-    pub fn foresee(&mut self, trace: &[Reference]) {
+    pub fn set_future(&mut self, trace: &[Reference]) {
         self.future = Some(Future::of(trace.iter().map(|reference| reference.page)));
     }
 

@@ -37,7 +37,7 @@ fn best_of(folders: Vec<PathBuf>) -> Option<PathBuf> {
         .cloned()
 }
 
-/// Settles the folder, or that there is no swap.
+/// Chooses the swap folder, or turns swap off if there is no disk.
 pub fn choose(options: &mut Options, notices: &mut Vec<String>) {
     let is_open = std::mem::take(&mut options.may_choose_folder);
     if !is_open || options.store.is_some() || options.has_no_swap() {

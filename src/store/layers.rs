@@ -72,7 +72,7 @@ impl Store for Broken {
     }
 }
 
-/// Stores, each with the first offset that is its, oldest first.
+/// The stores, oldest first, each with the first offset that it holds.
 pub struct Layers(Vec<(u64, Backend)>);
 
 impl Layers {

@@ -77,7 +77,7 @@ impl<T> Queue<T> {
         };
         // Starting a thread takes a lock that `dlopen` holds while it reads the program's heap.
         if self.ring.is_none() && marks::serves_heap() {
-            self.workers.hire(MOST_WORKERS);
+            self.workers.grow_to(MOST_WORKERS);
         }
     }
 
@@ -129,8 +129,8 @@ impl<T> Queue<T> {
     /// Runs a call that may block on a worker. It is no transfer, so nothing waits for it.
     pub fn run_aside(&mut self, call: impl FnOnce() + Send + 'static) {
         if !marks::serves_heap() {
-            // One more, in case a release is keeping one.
-            self.workers.hire(self.flying.len() + 1);
+            // One more worker than there are transfers, in case a release is occupying one.
+            self.workers.grow_to(self.flying.len() + 1);
         }
         self.workers.run(call);
     }

@@ -18,7 +18,7 @@ pub struct Workers {
 
 impl Workers {
     /// Starts threads until there are `count`, or as many as can be had.
-    pub fn hire(&mut self, count: usize) {
+    pub fn grow_to(&mut self, count: usize) {
         for _ in self.threads.len()..count.min(MOST_WORKERS) {
             let jobs = self.jobs.clone();
             let work = move || std::iter::from_fn(|| jobs.receive()).for_each(|job| job());

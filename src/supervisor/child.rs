@@ -17,9 +17,9 @@ use nix::unistd::{Pid, getpgid, getpgrp, getpid, getsid};
 use super::witness::Witness;
 use crate::sys::children;
 
-/// How long a sender is given to reach the witness too. A service manager signals a whole cgroup one
-/// process at a time.
-const SPREAD: Duration = Duration::from_millis(20);
+/// How long to wait for the same signal to reach the witness process. A service manager signals a whole
+/// cgroup one process at a time.
+const GROUP_SIGNAL_WINDOW: Duration = Duration::from_millis(20);
 
 /// Whether SIGPIPE was ignored when this process began. Rust's runtime ignores it before `main`.
 static IGNORED_SIGPIPE: AtomicBool = AtomicBool::new(false);
@@ -87,10 +87,11 @@ impl Child {
             let wanted = new.iter().fold(0, |mask, info| mask | bit(info));
             let lacks =
                 |witness: &Witness| witness.pending().is_some_and(|mask| wanted & !mask != 0);
-            while self.witness.as_ref().is_some_and(lacks) && start.elapsed() < SPREAD {
+            while self.witness.as_ref().is_some_and(lacks) && start.elapsed() < GROUP_SIGNAL_WINDOW {
                 std::thread::sleep(Duration::from_millis(1));
             }
-            // A witness cannot forget. The next one starts first, so that no signal falls in between.
+            // Its pending signals cannot be cleared, so the witness is replaced. The new one starts first,
+            // so that no signal is missed.
             let spent =
                 self.witness.take_if(|witness| witness.pending().is_some_and(|mask| mask != 0));
             if let Some(spent) = spent {
@@ -99,7 +100,7 @@ impl Child {
             }
             all.append(&mut new);
             // What the next witness has already seen belongs to this round. A flood must not prolong it.
-            new = if start.elapsed() < 10 * SPREAD { self.take_signals() } else { new };
+            new = if start.elapsed() < 10 * GROUP_SIGNAL_WINDOW { self.take_signals() } else { new };
         }
         // The terminal sends to the whole job, but a hang-up only to a session's leader.
         let leads = getsid(None) == Ok(getpid());
@@ -125,10 +126,11 @@ impl Child {
         }
     }
 
-    /// Passes signals on. Once the program has ended, returns how, and its peak RSS in bytes.
-    pub fn attend(&mut self) -> Option<(ExitStatus, u64)> {
+    /// Once the program has ended, returns its status, and its peak RSS in bytes.
+    pub fn forward_signals(&mut self) -> Option<(ExitStatus, u64)> {
         for (info, to_group) in self.sort_signals() {
-            // In this process's place it would have led the group, and so could not have left it.
+            // A program that has left the process group still gets the group's signals: without pagecap it
+            // would have been the leader, which cannot leave.
             let left =
                 getpgrp() == getpid() && getpgid(Some(Pid::from_raw(self.id))) != Ok(getpid());
             if (!to_group || left) && info.ssi_pid != self.id as u32 {

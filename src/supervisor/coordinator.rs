@@ -10,9 +10,9 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 
 use super::library::Library;
-use super::roll::{Member, Roll};
-use super::room::{self, Room};
-use super::standby::{has_stragglers, was_invited};
+use super::process_table::{Member, ProcessTable};
+use super::headroom::{self, Headroom};
+use super::standby::{has_unjoined_processes, was_started_in};
 use crate::error::Error;
 use crate::options::{Options, check_cap};
 use crate::stats::Stats;
@@ -21,51 +21,51 @@ use crate::sys::tasks::{Field, Stat};
 use crate::sys::{self, fds};
 use crate::tenancy::control::{self, Control, Request};
 use crate::tenancy::governor::PERIOD;
-use crate::tenancy::link::{Greeting, Invitation, Link};
+use crate::tenancy::link::{Hello, RunKey, Link};
 
-/// Any other token is a process's socket.
+/// Epoll tokens. Any other token is the socket of a process.
 const SIGNALS: u64 = 0;
 const LISTENER: u64 = 1;
 const STARTS: u64 = 2;
 const CONTROL: u64 = 3;
 /// How long reports of a start are left to pile up. Waking for each would slow every start down.
 const STARTS_DELAY: Duration = Duration::from_millis(20);
-/// How soon to look again while frames are changing hands, and while nothing happens.
+/// The polling interval while memory moves between processes, and the one while the run is idle.
 const UNSETTLED: Duration = Duration::from_millis(2);
 pub const IDLE: Duration = Duration::from_secs(10);
 const ACCEPTED_AT_ONCE: usize = 64;
 /// The most connections that wait at a listener.
 const BACKLOG: usize = libc::SOMAXCONN as usize;
-/// Connections that have yet to give the secret. The oldest makes way.
-const MOST_STRANGERS: usize = 256;
-/// How long the standby waits for the processes to come over, before it divides the cap.
+/// The most connections that have not yet sent the run's secret. Past that, the oldest is dropped.
+const MOST_UNAUTHENTICATED: usize = 256;
+/// How long the standby waits for the processes to reconnect, before it divides the cap.
 const HANDOVER: Duration = Duration::from_millis(50);
 /// How long it waits for a process that was forked to join, and between searches for others.
 const LINGER: Duration = Duration::from_secs(1);
 
 pub struct Coordinator {
-    pub invitation: Invitation,
+    pub run_key: RunKey,
     pub library: Library,
-    pub roll: Roll,
-    /// The names of those that have said that they run outside the cap, each with the reason.
+    pub table: ProcessTable,
+    /// The programs that have reported running uncapped, each with the reason.
     pub uncapped: BTreeMap<String, String>,
     /// The program's process. If that cannot page from its start, the run fails.
     pub program: Option<i32>,
     /// How many programs have started behind the gate in that process.
     program_starts: u64,
-    room: Room,
+    room: Headroom,
     options: Options,
     events: Epoll,
     listener: OwnedFd,
     starts: OwnedFd,
-    /// When to read the reports that wait there. Until then it is not watched.
+    /// When to read the queued start reports. Until then their socket is left out of the epoll set.
     starts_due: Option<Instant>,
-    strangers: BTreeMap<u64, OwnedFd>,
+    unauthenticated: BTreeMap<u64, OwnedFd>,
     next_token: u64,
     control: Control,
     /// When this process started, in the kernel's ticks.
     start_time: u64,
-    /// The statistics, and since when they have been so.
+    /// When the statistics last changed, and their values.
     unchanged: (Instant, Stats),
 }
 
@@ -82,25 +82,25 @@ impl Coordinator {
     pub fn new(
         options: &Options,
         cap: usize,
-        invitation: Invitation,
+        run_key: RunKey,
         library: Library,
-        room: Room,
+        room: Headroom,
     ) -> Result<Self> {
         let open = |address| control::listener(&address).context("cannot open a local socket");
         Ok(Self {
-            invitation,
+            run_key,
             library,
-            roll: Roll::new(options, cap),
+            table: ProcessTable::new(options, cap),
             uncapped: BTreeMap::new(),
             program: None,
             program_starts: 0,
             room,
             options: options.clone(),
             events: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
-            listener: open(invitation.address())?,
-            starts: open(invitation.starts_address())?,
+            listener: open(run_key.address())?,
+            starts: open(run_key.starts_address())?,
             starts_due: None,
-            strangers: BTreeMap::new(),
+            unauthenticated: BTreeMap::new(),
             next_token: CONTROL + 1,
             control: Control::open().context("cannot open a local socket")?,
             start_time: Stat::read("self").map_or(0, |stat| stat.get(Field::StartTime)),
@@ -119,7 +119,7 @@ impl Coordinator {
 
     /// Starts listening. [`wait`](Self::wait) also returns when `signals` can be read.
     pub fn listen(&mut self, signals: Option<impl AsFd>) -> nix::Result<()> {
-        // The first one is shared with a forked copy.
+        // A new epoll instance, since the forked standby shares the old one.
         self.events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         signals.map(|signals| self.watch(signals, SIGNALS)).transpose()?;
         self.watch(&self.listener, LISTENER)?;
@@ -127,7 +127,7 @@ impl Coordinator {
         self.watch(&self.control, CONTROL)
     }
 
-    /// Waits for events, and attends to all but signals. Returns the cap, if one was set.
+    /// Waits for events, and handles all but signals. Returns the new cap, if `pagecap set` gave one.
     pub fn wait(&mut self, timeout: Duration) -> Option<usize> {
         let (mut events, mut new_cap) = ([EpollEvent::empty(); 64], None);
         let until_starts = self.starts_due.map(|due| due.saturating_duration_since(Instant::now()));
@@ -143,17 +143,17 @@ impl Coordinator {
                     match request {
                         Request::Status => {}
                         Request::SetCap(cap) => {
-                            self.roll.governor.fix_cap(check_cap(cap, sys::info::page_size())?);
+                            self.table.governor.fix_cap(check_cap(cap, sys::info::page_size())?);
                             new_cap = Some(cap);
                         }
                         Request::Has(process)
-                            if self.roll.has(process) || was_invited(process, self.invitation) => {}
+                            if self.table.has(process) || was_started_in(process, self.run_key) => {}
                         Request::Has(_) => return Err(Error::Invalid("it is not here".into())),
                     }
-                    self.roll.measure_dormant();
-                    Ok(self.roll.rows())
+                    self.table.measure_dormant();
+                    Ok(self.table.rows())
                 }),
-                _ => self.hear(token),
+                _ => self.read_from(token),
             }
         }
         if self.starts_due.take_if(|due| *due <= Instant::now()).is_some() {
@@ -163,7 +163,7 @@ impl Coordinator {
         new_cap
     }
 
-    /// Reads the reports of a start that wait.
+    /// Reads the queued start reports.
     fn count_starts(&mut self) {
         for _ in 0..BACKLOG / ACCEPTED_AT_ONCE {
             let sockets = accept_some(&self.starts);
@@ -179,36 +179,36 @@ impl Coordinator {
             let token = self.next_token;
             self.next_token += 1;
             if self.watch(&socket, token).is_ok() {
-                self.strangers.insert(token, socket);
-                self.hear(token);
+                self.unauthenticated.insert(token, socket);
+                self.read_from(token);
             }
-            if self.strangers.len() > MOST_STRANGERS {
-                self.strangers.pop_first();
+            if self.unauthenticated.len() > MOST_UNAUTHENTICATED {
+                self.unauthenticated.pop_first();
             }
         }
     }
 
-    /// Reads a newcomer's first message.
-    fn greet(&mut self, token: u64, socket: OwnedFd) {
+    /// Reads the first message of a new connection.
+    fn read_hello(&mut self, token: u64, socket: OwnedFd) {
         let process = getsockopt(&socket, PeerCredentials).map_or(0, |peer| peer.pid());
-        match self.invitation.receive(&socket) {
-            Err(Errno::EAGAIN) => _ = self.strangers.insert(token, socket),
+        match self.run_key.receive(&socket) {
+            Err(Errno::EAGAIN) => _ = self.unauthenticated.insert(token, socket),
             Err(_) => {}
-            Ok(Greeting::Join(ledger)) => {
-                self.roll.add(
+            Ok(Hello::Join(status_page)) => {
+                self.table.add(
                     token,
-                    Member::new(Link(Fd::Plain(socket)), process, ledger, &self.options),
+                    Member::new(Link(Fd::Plain(socket)), process, status_page, &self.options),
                 );
             }
-            Ok(Greeting::Started) => {
-                self.roll.joined += 1;
+            Ok(Hello::Started) => {
+                self.table.joined += 1;
                 self.program_starts += u64::from(self.program == Some(process));
             }
-            Ok(Greeting::Uncapped { name, reason, may_stop }) => {
-                // It matters whether anything has run before it.
+            Ok(Hello::Uncapped { name, reason, may_stop }) => {
+                // Only the first program of the run is refused, so the count of starts must be current.
                 may_stop.then(|| self.count_starts());
-                let own = u64::from(self.roll.has(process)).max(self.program_starts.min(1));
-                let first = self.roll.joined <= own;
+                let own = u64::from(self.table.has(process)).max(self.program_starts.min(1));
+                let first = self.table.joined <= own;
                 if may_stop && first && self.program == Some(process) {
                     let _ = fds::send(&socket, None, &[1], &[]);
                 } else {
@@ -218,31 +218,31 @@ impl Coordinator {
         }
     }
 
-    fn hear(&mut self, token: u64) {
-        if let Some(socket) = self.strangers.remove(&token) {
-            self.greet(token, socket);
+    fn read_from(&mut self, token: u64) {
+        if let Some(socket) = self.unauthenticated.remove(&token) {
+            self.read_hello(token, socket);
         }
-        if self.roll.members.get(&token).is_some_and(|member| !member.link.listen()) {
-            self.roll.remove(token);
+        if self.table.members.get(&token).is_some_and(|member| !member.link.listen()) {
+            self.table.remove(token);
         }
     }
 
     /// Divides the cap anew. Returns how soon to do it again.
     pub fn rebalance(&mut self) -> Duration {
         let is_near_limit =
-            |roll: &Roll| roll.governor.room.is_some_and(|room| room / 2 < roll.governor.cap);
-        if is_near_limit(&self.roll) {
-            self.roll.measure_dormant();
+            |table: &ProcessTable| table.governor.room.is_some_and(|room| room / 2 < table.governor.cap);
+        if is_near_limit(&self.table) {
+            self.table.measure_dormant();
         }
-        self.roll.governor.room = self.room.measure(|| self.roll.total());
-        let (settled, total) = (self.roll.divide(), self.roll.total());
+        self.table.governor.room = self.room.measure(|| self.table.total());
+        let (settled, total) = (self.table.divide(), self.table.total());
         if total != self.unchanged.1 {
             self.unchanged = (Instant::now(), total);
         }
         let (busy, idle) =
-            if is_near_limit(&self.roll) { (room::PERIOD, PERIOD) } else { (PERIOD, IDLE) };
-        if self.unchanged.0.elapsed() > 10 * PERIOD && !self.roll.has_suspended() {
-            self.roll.doze();
+            if is_near_limit(&self.table) { (headroom::PERIOD, PERIOD) } else { (PERIOD, IDLE) };
+        if self.unchanged.0.elapsed() > 10 * PERIOD && !self.table.has_suspended() {
+            self.table.mark_idle();
             return idle;
         }
         if settled { busy } else { UNSETTLED }
@@ -253,10 +253,10 @@ impl Coordinator {
         &self.unchanged.1
     }
 
-    /// What needs doing only now and then.
-    pub fn upkeep(&self) {
+    /// Housekeeping that is too slow for every poll.
+    pub fn maintain(&self) {
         self.library.restore();
-        self.roll.end_threadless();
+        self.table.end_threadless();
     }
 
     /// Whether no process of the run is left. A child that was forked may have yet to join, unless the
@@ -265,13 +265,13 @@ impl Coordinator {
         let is_empty = |this: &mut Self| {
             this.count_starts();
             this.admit(accept_some(&this.listener));
-            let tokens = this.strangers.keys().chain(this.roll.members.keys());
-            tokens.copied().collect::<Vec<u64>>().into_iter().for_each(|token| this.hear(token));
-            this.roll.members.is_empty()
+            let tokens = this.unauthenticated.keys().chain(this.table.members.keys());
+            tokens.copied().collect::<Vec<u64>>().into_iter().for_each(|token| this.read_from(token));
+            this.table.members.is_empty()
         };
         is_empty(self)
-            && (waited || !self.roll.expects_children())
-            && !has_stragglers(self.invitation, self.start_time)
+            && (waited || !self.table.expects_children())
+            && !has_unjoined_processes(self.run_key, self.start_time)
             && is_empty(self)
     }
 
@@ -280,36 +280,36 @@ impl Coordinator {
         #[cfg(feature = "redis")]
         if let Some(url) = &self.options.store {
             // What is left expires by itself.
-            let _ = crate::store::redis::Redis::purge(url, self.invitation.run);
+            let _ = crate::store::redis::Redis::purge(url, self.run_key.run);
         }
     }
 
     /// The standby's work, until the run's last process has ended.
     pub fn take_over(&mut self, cap: Option<usize>) -> nix::Result<()> {
-        cap.into_iter().for_each(|cap| self.roll.governor.fix_cap(cap));
+        cap.into_iter().for_each(|cap| self.table.governor.fix_cap(cap));
         self.listen(None::<OwnedFd>)?;
         let start = Instant::now();
         while let Some(left) = HANDOVER.checked_sub(start.elapsed()) {
             self.wait(left);
         }
-        // The time of the last upkeep, and the last at which the run had a member.
+        // The time of the last maintenance, and the last at which the run had a member.
         let (mut kept, mut occupied) = (start, start);
         loop {
             let pause = self.rebalance();
             let waited = occupied.elapsed() >= LINGER;
             // What was forked before the handover was never counted here.
-            if self.roll.members.is_empty()
-                && (waited || self.roll.joined > 0)
+            if self.table.members.is_empty()
+                && (waited || self.table.joined > 0)
                 && self.has_ended(waited)
             {
                 self.clean_up();
                 return Ok(());
             }
             if kept.elapsed() >= LINGER {
-                self.upkeep();
+                self.maintain();
                 kept = Instant::now();
             }
-            let was_empty = self.roll.members.is_empty();
+            let was_empty = self.table.members.is_empty();
             self.wait(if was_empty { LINGER } else { pause });
             if !was_empty {
                 occupied = Instant::now();

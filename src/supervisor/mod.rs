@@ -1,13 +1,13 @@
 //! The process behind `pagecap run`: it starts a program with the library preloaded, and divides the
 //! cap among the program's processes. Each of them pages itself, so they outlive this one unharmed.
 
-mod census;
+mod rss_scan;
 pub mod child;
 mod coordinator;
 mod library;
 pub mod program;
-mod roll;
-mod room;
+mod process_table;
+mod headroom;
 mod stall;
 mod standby;
 mod witness;
@@ -21,12 +21,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-use self::census::Census;
+use self::rss_scan::RssScan;
 use self::child::Child;
 use self::coordinator::{Coordinator, IDLE};
 use self::library::Library;
 use self::program::Refusal;
-use self::room::Room;
+use self::headroom::Headroom;
 use self::stall::{Sample, StallWatch};
 use self::standby::Standby;
 use crate::options::{Options, uncapped_without_gate};
@@ -34,13 +34,13 @@ use crate::stats::Stats;
 use crate::store::layers::Backend;
 use crate::sys;
 use crate::tenancy::governor::PERIOD;
-use crate::tenancy::link::Invitation;
+use crate::tenancy::link::RunKey;
 use crate::timeline::Timeline;
 use crate::units::Bytes;
 use crate::vm::kernel::Mechanism;
 
 /// The time to the first count of the memory outside the cap.
-const FIRST_CENSUS: Duration = Duration::from_millis(20);
+const FIRST_SCAN: Duration = Duration::from_millis(20);
 
 pub struct Plan {
     pub options: Options,
@@ -54,7 +54,7 @@ pub struct Plan {
     pub gated: bool,
     /// Whether the user gave no cap, so that it is whatever the cgroup's limit leaves.
     pub follows_limit: bool,
-    /// What is still to be said of the options.
+    /// Notices about the options that have yet to be printed.
     pub notices: Vec<String>,
 }
 
@@ -76,23 +76,23 @@ pub struct Outcome {
 
 impl Plan {
     /// `libraries` are the names of the library, best first.
-    fn to_command(&self, invitation: Invitation, libraries: &[String]) -> Command {
+    fn to_command(&self, run_key: RunKey, libraries: &[String]) -> Command {
         // Under another run, this one's library takes the place of that one's.
-        let outer = std::env::var(Invitation::VARIABLE).unwrap_or_default();
-        let outer: Vec<&str> = Invitation::libraries(&outer).collect();
+        let outer = std::env::var(RunKey::VARIABLE).unwrap_or_default();
+        let outer: Vec<&str> = RunKey::libraries(&outer).collect();
         let others = std::env::var("LD_PRELOAD").unwrap_or_default();
         let others = others.split([' ', ':']).filter(|name| {
-            !name.is_empty() && !Invitation::names_library(name.as_bytes(), outer.iter().copied())
+            !name.is_empty() && !RunKey::names_library(name.as_bytes(), outer.iter().copied())
         });
         let preloads: Vec<&str> = [libraries[0].as_str()].into_iter().chain(others).collect();
         let settings = self.settings.iter().map(|(name, value)| (*name, value));
-        let settings = settings.chain(libraries.iter().map(|name| (Invitation::LIBRARY, name)));
+        let settings = settings.chain(libraries.iter().map(|name| (RunKey::LIBRARY, name)));
         let settings = settings.map(|(name, value)| format!("{name}={value}"));
-        let text: Vec<String> = [invitation.to_text()].into_iter().chain(settings).collect();
+        let text: Vec<String> = [run_key.to_text()].into_iter().chain(settings).collect();
         let mut command = Command::new(&self.program);
         command.arg0(&self.command[0]).args(&self.command[1..]);
         command.env("LD_PRELOAD", preloads.join(":"));
-        command.env(Invitation::VARIABLE, text.join(Invitation::SEPARATOR));
+        command.env(RunKey::VARIABLE, text.join(RunKey::SEPARATOR));
         command
     }
 }
@@ -107,8 +107,8 @@ pub fn run(plan: Plan) -> Result<Outcome> {
     let heap_options = plan.options.clone().for_heap(plan.gated)?;
     let cap = heap_options.cap_bytes()?;
     // What each process would fail at is better reported once, and before the program starts.
-    let (invitation, mut notices) = (Invitation::new(), plan.notices.clone());
-    Backend::open(&plan.options, invitation.run, &mut notices)?;
+    let (run_key, mut notices) = (RunKey::new(), plan.notices.clone());
+    Backend::open(&plan.options, run_key.run, &mut notices)?;
     let kernel_faults =
         Mechanism::open(&heap_options, !plan.gated)?.uffd().map(|uffd| uffd.kernel_faults);
     let has_userfaultfd = kernel_faults.is_some();
@@ -120,18 +120,18 @@ pub fn run(plan: Plan) -> Result<Outcome> {
     let embedded = if plan.gated { library::GATE } else { library::INTERPOSE };
     let library = Library::unpack(embedded, &plan.options.swap_dirs)?;
     let mut coordinator =
-        Coordinator::new(&plan.options, cap, invitation, library, Room::new(has_userfaultfd))?;
-    coordinator.roll.governor.follows_room = plan.follows_limit;
+        Coordinator::new(&plan.options, cap, run_key, library, Headroom::new(has_userfaultfd))?;
+    coordinator.table.governor.follows_room = plan.follows_limit;
     let standby = Standby::start(coordinator.fds(), |cap| {
         raise_descriptor_limit();
         let _ = coordinator.take_over(cap);
     });
     let standby = standby.context("cannot start a process (check ulimit -u)")?;
-    let command = plan.to_command(invitation, &coordinator.library.names(standby.id.as_raw()));
+    let command = plan.to_command(run_key, &coordinator.library.names(standby.id.as_raw()));
     let mut child = match Child::spawn(command) {
         Ok(child) => child,
         Err(cause) => {
-            standby.dismiss();
+            standby.stop();
             let text = format!("cannot run {:?}: {cause}", plan.program);
             let missing = cause.kind() == std::io::ErrorKind::NotFound;
             return Err(if missing { Refusal::Missing(text) } else { Refusal::Unfit(text) }.into());
@@ -150,26 +150,26 @@ fn supervise(
     child: &mut Child,
     has_userfaultfd: bool,
 ) -> Outcome {
-    let (start, mut census, mut timeline) = (Instant::now(), Census::default(), Timeline::new());
-    let (mut counted, mut gap) = (start, FIRST_CENSUS);
-    let (mut timeout, mut stalls) = (FIRST_CENSUS, StallWatch::default());
+    let (start, mut rss_scan, mut timeline) = (Instant::now(), RssScan::default(), Timeline::new());
+    let (mut counted, mut gap) = (start, FIRST_SCAN);
+    let (mut timeout, mut stalls) = (FIRST_SCAN, StallWatch::default());
     let (mut told_of_stall, mut told_of_limit) = (plan.quiet, plan.quiet || plan.follows_limit);
     let (status, peak_rss_bytes) = loop {
         run.wait(timeout).inspect(|cap| standby.set_cap(*cap));
-        if let Some(ending) = child.attend() {
+        if let Some(ending) = child.forward_signals() {
             break ending;
         }
         let (pause, total) = (run.rebalance(), run.total().clone());
         let stall = stalls.note(Sample {
             elapsed: start.elapsed(),
             stalled: Duration::from_nanos(total.wall_stall_ns),
-            working_set: run.roll.working_set(),
+            working_set: run.table.working_set(),
         });
         if let Some((share, working_set)) = stall.filter(|_| !told_of_stall) {
-            sys::stderr::say(&run.roll.governor.report(share, working_set).to_string());
+            sys::stderr::say(&run.table.governor.report(share, working_set).to_string());
             told_of_stall = true;
         }
-        let usable = run.roll.governor.usable() as u64;
+        let usable = run.table.governor.usable() as u64;
         if usable < total.cap_bytes && total.evictions > 0 && !told_of_limit {
             sys::stderr::say(&format!(
                 "the cgroup's memory limit leaves room for a cap of only {} just now; the cap \
@@ -181,10 +181,10 @@ fn supervise(
         timeline.note(|| total);
         if counted.elapsed() >= gap {
             let began = Instant::now();
-            run.roll.measure_dormant();
-            census.take(child.id, &run.roll.paged(), &run.library);
-            run.upkeep();
-            // However many threads there are, counting takes next to none of the time.
+            run.table.measure_dormant();
+            rss_scan.take(child.id, &run.table.paged(), &run.library);
+            run.maintain();
+            // Scans are spaced by how long one takes, so that they use little CPU even with many threads.
             let longest = (began.elapsed() * 500).max(2 * PERIOD).max(pause).min(IDLE);
             (counted, gap) = (Instant::now(), (gap * 3 / 2).min(longest));
         }
@@ -192,27 +192,27 @@ fn supervise(
     };
     let elapsed = start.elapsed();
     if run.has_ended(false) {
-        standby.dismiss();
+        standby.stop();
         run.clean_up();
     }
-    let mut stats = run.roll.final_total();
+    let mut stats = run.table.final_total();
     // Processes do not know of each other's stalls, which may overlap.
     stats.wall_stall_ns = stats.wall_stall_ns.min(elapsed.as_nanos() as u64);
-    run.roll.hand_over();
+    run.table.hand_over();
     timeline.close(stats.clone());
-    if run.roll.joined == 0 && run.uncapped.is_empty() && status.code() != Some(125) {
-        census.uncapped.insert(child.id, plan.command[0].to_string_lossy().into());
+    if run.table.joined == 0 && run.uncapped.is_empty() && status.code() != Some(125) {
+        rss_scan.uncapped.insert(child.id, plan.command[0].to_string_lossy().into());
     }
     Outcome {
         status,
         elapsed,
         timeline,
-        outside_bytes: census.outside(peak_rss_bytes, run.roll.largest),
+        outside_bytes: rss_scan.outside(peak_rss_bytes, run.table.largest),
         peak_rss_bytes,
-        processes: run.roll.joined,
-        limited: run.roll.limited,
+        processes: run.table.joined,
+        limited: run.table.limited,
         has_userfaultfd,
-        uncapped: census.with_reported(run.uncapped),
+        uncapped: rss_scan.with_reported(run.uncapped),
         stats,
     }
 }

@@ -7,7 +7,7 @@ const WINDOW: Duration = Duration::from_secs(10);
 const SPACING: Duration = Duration::from_millis(250);
 const MOST: f64 = 0.5;
 
-/// A look at the run.
+/// One sample of the run's counters.
 #[derive(Clone, Copy)]
 pub struct Sample {
     /// The time since the run began, and how much of that was spent stalled.

@@ -15,7 +15,7 @@ use nix::unistd::{self, ForkResult, Pid};
 
 use crate::sys::fds;
 use crate::sys::tasks::{Field, Stat};
-use crate::tenancy::link::Invitation;
+use crate::tenancy::link::RunKey;
 
 /// The flag of the kernel's own threads.
 const PF_KTHREAD: u64 = 0x20_0000;
@@ -58,8 +58,8 @@ impl Standby {
         let _ = (&self.channel).write_all(&cap.to_ne_bytes());
     }
 
-    /// Ends it, when the run is over.
-    pub fn dismiss(self) {
+    /// Ends the standby, when the run is over.
+    pub fn stop(self) {
         // If it was killed and has been reaped, its number may be another's.
         if waitpid(self.id, Some(WaitPidFlag::WNOHANG)) == Ok(WaitStatus::StillAlive) {
             let _ = (kill(self.id, Signal::SIGKILL), waitpid(self.id, None));
@@ -67,33 +67,34 @@ impl Standby {
     }
 }
 
-fn names_run(environment: &[u8], invitation: Invitation) -> bool {
-    let entry = format!("{}={}", Invitation::VARIABLE, invitation.to_text());
+fn names_run(environment: &[u8], run_key: RunKey) -> bool {
+    let entry = format!("{}={}", RunKey::VARIABLE, run_key.to_text());
     environment.split(|byte| *byte == 0).any(|one| one.starts_with(entry.as_bytes()))
 }
 
 /// Whether a process was started in a run. One that is small never joins it.
-pub fn was_invited(process: i32, invitation: Invitation) -> bool {
-    fs::read(format!("/proc/{process}/environ")).is_ok_and(|all| names_run(&all, invitation))
+pub fn was_started_in(process: i32, run_key: RunKey) -> bool {
+    fs::read(format!("/proc/{process}/environ")).is_ok_and(|all| names_run(&all, run_key))
 }
 
 /// Whether any process may be part of a run, though it has not joined: one that is small or still
 /// loading, or an uncapped one that may yet start others. `since` is the time at which the run started.
-pub fn has_stragglers(invitation: Invitation, since: u64) -> bool {
+pub fn has_unjoined_processes(run_key: RunKey, since: u64) -> bool {
     let belongs = |process: String| {
         let live = |stat: &Stat| !stat.is_exiting() && stat.get(Field::Flags) & PF_KTHREAD == 0;
         let stat =
             Stat::read(&process).filter(|stat| stat.get(Field::StartTime) >= since && live(stat));
         let environment = stat.and_then(|_| fs::read(format!("/proc/{process}/environ")).ok());
         environment.is_some_and(|all| {
-            // In the middle of an exec it reads as empty. An empty one has its end at its start.
+            // During an exec the environment reads as empty. One that is really empty has equal start and
+            // end addresses.
             let is_unset = |stat: Stat| {
                 let (start, end) =
                     (stat.get(Field::EnvironmentStart), stat.get(Field::EnvironmentEnd));
                 live(&stat) && (start != end || end == 0)
             };
             let in_exec = all.is_empty() && Stat::read(&process).is_some_and(is_unset);
-            in_exec || names_run(&all, invitation)
+            in_exec || names_run(&all, run_key)
         })
     };
     let scan = || {
@@ -101,6 +102,6 @@ pub fn has_stragglers(invitation: Invitation, since: u64) -> bool {
         let names = names.filter_map(|entry| entry.file_name().into_string().ok());
         names.filter(|name| name.parse::<i32>().is_ok()).any(belongs)
     };
-    // A process may fork and exit behind the first scan's back.
+    // One scan can miss both a parent that exits during it and the child that it has just forked.
     scan() || scan()
 }

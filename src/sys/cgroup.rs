@@ -9,7 +9,7 @@ use super::info::{page_size, total_memory};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     pub limit: u64,
-    /// What the kernel cannot take back without swap.
+    /// The memory that the kernel cannot reclaim without swap.
     pub unreclaimable: u64,
     /// All that it has read again soon after dropping it from the page cache.
     pub refaulted: u64,

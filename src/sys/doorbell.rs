@@ -104,8 +104,8 @@ impl Doorbell {
         }
     }
 
-    /// Signals again if a ring has gone unheard. A program that ignores the signal drops any pending.
-    pub fn insist(&self) {
+    /// Signals again if the listener has not woken: setting the signal to `SIG_IGN` drops a pending one.
+    pub fn ring_again(&self) {
         if self.0.rung.load(SeqCst) {
             self.signal();
         }

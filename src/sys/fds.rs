@@ -36,7 +36,7 @@ pub unsafe fn unshare_table(keep: &[(RawFd, RawFd)]) -> nix::Result<()> {
     unsafe {
         let mut next = have.last().map_or(0, |last| last + 1);
         if close_range(next, u32::MAX, libc::CLOSE_RANGE_UNSHARE).is_err() {
-            // Forbidden calls are found out before the table is parted.
+            // Tests for forbidden calls first, as unsharing the table cannot be undone.
             close_range(RawFd::MAX, u32::MAX, 0)?;
             unshare(CloneFlags::CLONE_FILES)?;
             close_range(next, u32::MAX, 0)?;

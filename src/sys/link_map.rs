@@ -126,7 +126,7 @@ impl Object {
         object
     }
 
-    /// One of which only its symbols are known.
+    /// An object of which only the symbol table is known.
     #[cfg(feature = "preload")]
     pub fn at(base: usize, dynamic: usize) -> Self {
         Self { base, dynamic, ..Self::default() }

@@ -64,10 +64,10 @@ impl<C> Mailbox<C> {
         &self.1
     }
 
-    /// Rings again for mail that is still there.
-    pub fn insist(&self) {
+    /// Wakes the server again if messages are still waiting.
+    pub fn ring_again(&self) {
         if self.has_mail() {
-            self.1.insist();
+            self.1.ring_again();
         }
     }
 
@@ -129,7 +129,7 @@ impl<C> Mailbox<C> {
         }
         while message.state.compare_exchange(WAITING, SLEEPING, SeqCst, SeqCst) != Err(DONE) {
             sleep_on(&message.state, SLEEPING);
-            self.insist();
+            self.ring_again();
         }
         // SAFETY: the server has left a `T` there, and is done with the message.
         let result = unsafe { message.payload.get().cast::<T>().read() };

@@ -1,4 +1,4 @@
-//! What each thread is to the pager.
+//! Per-thread flags that say what role a thread has in the pager.
 //!
 //! This uses none of Rust's thread-local storage, which can allocate or take a lock. That is fatal inside
 //! `malloc` and in a forked child.

@@ -29,7 +29,7 @@ fn grains(at: usize, len: usize) -> impl Iterator<Item = (&'static AtomicU64, u6
     })
 }
 
-/// Never a wrong no. It takes no lock, so a signal handler may ask.
+/// It may give a false positive, never a false negative. It takes no lock, so a signal handler may call it.
 #[inline]
 pub fn may_be_paged(at: usize, len: usize) -> bool {
     grains(at, len).any(|(word, bits)| word.load(Relaxed) & bits != 0)

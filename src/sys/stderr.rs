@@ -32,7 +32,7 @@ fn programs_stderr() -> Option<OwnedFd> {
 }
 
 /// A line to write, and the thread that writes it.
-struct Errand {
+struct PendingLine {
     fd: RawFd,
     /// Whether it is to close the descriptor.
     closes: bool,
@@ -43,10 +43,10 @@ struct Errand {
 }
 
 /// It shares its creator's thread-local storage, so it makes only raw system calls.
-extern "C" fn run_errand(errand: *mut c_void) -> i32 {
-    // SAFETY: the errand lasts until this thread has ended, and says if the descriptor is its own.
+extern "C" fn write_line(pending: *mut c_void) -> i32 {
+    // SAFETY: the record lasts until this thread has ended, and says if the descriptor is its own.
     unsafe {
-        let Errand { fd, closes, line, .. } = &*errand.cast::<Errand>();
+        let PendingLine { fd, closes, line, .. } = &*pending.cast::<PendingLine>();
         let write = [*fd as usize, line.as_ptr() as usize, line.len(), 0, 0, 0];
         let _ = vm::call(libc::SYS_write, write);
         let _ = closes.then(|| vm::call(libc::SYS_close, write));
@@ -62,19 +62,19 @@ fn write_aside(line: String) {
     let copy = marks::has_own_fds().then(programs_stderr).flatten();
     let (closes, fd) = (copy.is_some(), copy.map_or(STDERR_FILENO, OwnedFd::into_raw_fd));
     let (running, stack) = (AtomicU32::new(1), vec![0; STACK_BYTES / size_of::<u128>()]);
-    let mut errand = Box::new(Errand { fd, closes, line, running, stack });
-    let top = errand.stack.as_mut_ptr_range().end.cast();
+    let mut pending = Box::new(PendingLine { fd, closes, line, running, stack });
+    let top = pending.stack.as_mut_ptr_range().end.cast();
     let flags = CLONE_VM | CLONE_FILES | CLONE_SIGHAND | CLONE_THREAD | CLONE_CHILD_CLEARTID;
-    let (argument, running) = ((&raw const *errand).cast_mut().cast(), errand.running.as_ptr());
-    // SAFETY: the stack is the new thread's alone, and the errand is not freed before that has ended.
-    if unsafe { clone(run_errand, top, flags, argument, 0usize, 0usize, running) } < 0 {
-        run_errand(argument);
+    let (argument, running) = ((&raw const *pending).cast_mut().cast(), pending.running.as_ptr());
+    // SAFETY: the stack is the new thread's alone, and the record is not freed before that has ended.
+    if unsafe { clone(write_line, top, flags, argument, 0usize, 0usize, running) } < 0 {
+        write_line(argument);
         return;
     }
     let start = Instant::now();
-    while errand.running.load(SeqCst) != 0 {
+    while pending.running.load(SeqCst) != 0 {
         if start.elapsed() > PATIENCE {
-            return std::mem::forget(errand);
+            return std::mem::forget(pending);
         }
         std::thread::sleep(Duration::from_micros(100));
     }

@@ -7,7 +7,7 @@ use crate::options::Allocation;
 const SLACK: usize = 1 << 20;
 
 /// A tenant's bounds, and its weight between them.
-struct Bid {
+struct Bounded {
     floor: usize,
     ceiling: usize,
     weight: f64,
@@ -15,10 +15,10 @@ struct Bid {
 
 /// Shares in proportion to the weights, as far as the bounds allow, that add up to at most `total`
 /// unless the floors alone exceed it.
-fn fill(total: usize, bids: &[Bid]) -> Vec<usize> {
+fn fill(total: usize, requests: &[Bounded]) -> Vec<usize> {
     let at = |level: f64| {
-        let share = move |bid: &Bid| ((level * bid.weight.max(1.0)) as usize).min(bid.ceiling);
-        bids.iter().map(move |bid| share(bid).max(bid.floor))
+        let share = move |request: &Bounded| ((level * request.weight.max(1.0)) as usize).min(request.ceiling);
+        requests.iter().map(move |request| share(request).max(request.floor))
     };
     let (mut low, mut high) = (0.0, total as f64);
     for _ in 0..96 {
@@ -33,25 +33,25 @@ pub fn divide(cap: usize, allocation: Allocation, least: usize, claims: &mut [&m
     let even = cap / claims.len().max(1);
     let ceiling = |claim: &Claim| if claim.suspended { 0 } else { claim.max };
     let want = |claim: &Claim| room_for(claim.touched + 2 * claim.growth) + SLACK;
-    let bids = |bid: &dyn Fn(&Claim) -> Bid| claims.iter().map(|c| bid(c)).collect::<Vec<Bid>>();
+    let requests = |request: &dyn Fn(&Claim) -> Bounded| claims.iter().map(|c| request(c)).collect::<Vec<Bounded>>();
     let promised = |claim: &Claim| claim.min.min(want(claim)).min(ceiling(claim));
     // Minimums that do not all fit are cut in proportion.
     let floors =
-        fill(cap, &bids(&|c| Bid { floor: least, ceiling: promised(c), weight: c.min as f64 }));
-    let raise = |floors: Vec<usize>, mut bids: Vec<Bid>| {
-        bids.iter_mut().zip(floors).for_each(|(bid, floor)| bid.floor = floor);
-        fill(cap, &bids)
+        fill(cap, &requests(&|c| Bounded { floor: least, ceiling: promised(c), weight: c.min as f64 }));
+    let raise = |floors: Vec<usize>, mut requests: Vec<Bounded>| {
+        requests.iter_mut().zip(floors).for_each(|(request, floor)| request.floor = floor);
+        fill(cap, &requests)
     };
     let weight = |claim: &Claim| match allocation {
         Allocation::Equal => even,
         Allocation::Proportional => claim.touched,
         Allocation::WorkingSet | Allocation::Global => claim.need.max(even / 8),
-        Allocation::FaultFrequency => claim.earned.unwrap_or(even),
+        Allocation::FaultFrequency => claim.pff_share.unwrap_or(even),
     };
     let wanted =
-        bids(&|c| Bid { floor: 0, ceiling: want(c).min(ceiling(c)), weight: weight(c) as f64 });
+        requests(&|c| Bounded { floor: 0, ceiling: want(c).min(ceiling(c)), weight: weight(c) as f64 });
     // The rest is room to grow in, mostly for those who have grown so far.
-    let spare = bids(&|c| Bid { floor: 0, ceiling: ceiling(c), weight: want(c) as f64 });
+    let spare = requests(&|c| Bounded { floor: 0, ceiling: ceiling(c), weight: want(c) as f64 });
     let shares = raise(raise(floors, wanted), spare);
     claims.iter_mut().zip(shares).for_each(|(claim, share)| claim.share = share);
 }
@@ -80,7 +80,7 @@ pub fn follow_faults(cap: usize, (low, high): (f64, f64), claims: &mut [&mut Cla
     let spare = |claim: &Claim| {
         let keep = match claim.rate {
             rate if rate < low => room_for(claim.working_set) + step / 2,
-            // A tenant that has just been cured must not lose the cure to the next in line.
+            // A tenant that has just stopped faulting must not lose its new frames to the next one.
             rate if rate > high && 2.0 * gain(claim) < best => {
                 if gain(claim) == 0.0 && claim.shortfall == 0 { claim.share } else { floor }
             }
@@ -93,13 +93,13 @@ pub fn follow_faults(cap: usize, (low, high): (f64, f64), claims: &mut [&mut Cla
     let mut taken = 0;
     for giver in givers {
         let (given, claim) = (spare(claims[giver]).min(wanted - taken), &mut claims[giver]);
-        // One that could not use what it had earned keeps the right to it.
+        // A tenant that has not yet filled its share keeps it.
         if given > 0 || claim.rate > high {
-            claim.earned = Some(claim.share - given);
+            claim.pff_share = Some(claim.share - given);
         }
         taken += given;
     }
-    claims[taker].earned = Some(claims[taker].share + taken);
+    claims[taker].pff_share = Some(claims[taker].share + taken);
 }
 
 #[cfg(test)]

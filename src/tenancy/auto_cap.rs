@@ -1,7 +1,7 @@
 //! Finds the smallest cap that keeps the stall share under a target.
 //!
-//! The cap follows the working set, times a factor. The factor rises while stalls last, and sinks
-//! in calm until a stall shows where the bottom is. That is remembered until the working set changes.
+//! The cap is the working set times a factor. The factor rises while the target is missed, and otherwise
+//! falls until it is missed again. The lowest safe factor is remembered until the working set changes.
 
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::claim::{Claim, room_for};
 
 const FIRST: usize = 16 << 20;
-/// How long calm must last before each step down, and a stall before each step up.
+/// How long the target must be met before each step down, and missed before each step up.
 const CALM: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_millis(1500);
 
@@ -20,12 +20,12 @@ pub struct AutoCap {
     /// The least factor that is known to be safe, and the working set for which it is.
     bottom: (f64, usize),
     /// Whether the target is being missed, and since when it has been so, or not so.
-    spell: (bool, Instant),
+    phase: (bool, Instant),
 }
 
 impl AutoCap {
     pub fn new(bounds: RangeInclusive<usize>, target: f64) -> Self {
-        Self { bounds, target, factor: 1.0, bottom: (0.0, 0), spell: (false, Instant::now()) }
+        Self { bounds, target, factor: 1.0, bottom: (0.0, 0), phase: (false, Instant::now()) }
     }
 
     fn bounded(&self, cap: usize) -> usize {
@@ -41,15 +41,15 @@ impl AutoCap {
         let fit = room_for(working_set) + claims.len().saturating_sub(1) * self.bounds.start();
         let stall = claims.iter().map(|claim| claim.stall).fold(0.0, f64::max);
         let missed = stall > self.target;
-        if missed != self.spell.0 {
-            self.spell = (missed, now);
+        if missed != self.phase.0 {
+            self.phase = (missed, now);
         }
         if working_set.abs_diff(self.bottom.1) > working_set / 4 {
             (self.factor, self.bottom) = (1.0, (0.25, working_set));
         }
-        let due = now - self.spell.1 >= if missed { PATIENCE } else { CALM };
+        let due = now - self.phase.1 >= if missed { PATIENCE } else { CALM };
         if due {
-            self.spell.1 = now;
+            self.phase.1 = now;
         }
         if missed && self.factor < 1.0 {
             self.factor = (self.factor * 1.1).min(1.0);

@@ -24,7 +24,7 @@ pub struct Claim {
     /// How much `touched` has grown lately.
     pub(super) growth: usize,
     pub(super) working_set: usize,
-    /// The working set, allowing for what is too slow to come in to have been seen yet.
+    /// The working set, raised while the tenant stalls: a stalled tenant touches fewer pages than it needs.
     pub need: usize,
     pub(super) shortfall: usize,
     /// Reads a second, and the share of the time stalled.
@@ -32,8 +32,8 @@ pub struct Claim {
     pub(super) stall: f64,
     /// Memory touched, pages read and time stalled, at the end of the last period.
     pub(super) before: (usize, u64, u64),
-    /// The share that fault frequency has arrived at.
-    pub(super) earned: Option<usize>,
+    /// Its share under page-fault-frequency allocation.
+    pub(super) pff_share: Option<usize>,
     /// When it was last suspended or resumed.
     pub(super) since: Instant,
 }
@@ -53,7 +53,7 @@ impl Claim {
             rate: 0.0,
             stall: 0.0,
             before: (0, 0, 0),
-            earned: None,
+            pff_share: None,
             since: Instant::now(),
         }
     }

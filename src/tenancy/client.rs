@@ -1,4 +1,4 @@
-//! The asking side of the control socket.
+//! The client side of the control socket.
 
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -89,7 +89,7 @@ impl Target {
         Ok(socket)
     }
 
-    /// The whole, and then the tenants.
+    /// Returns a row for the whole pager, and then one for each tenant.
     pub fn ask(&self, request: Request) -> Result<Vec<Row>> {
         let (process, socket, gone) = (self.process, self.connect()?, || self.gone());
         let (text, patience) = match request {

@@ -18,7 +18,7 @@ use crate::error::Result;
 use crate::stats::Stats;
 use crate::sys::{fds, guarded::Fd};
 
-/// Connections that may wait to speak. The oldest makes way.
+/// The most connections that have yet to send a request. Past that, the oldest is dropped.
 const MOST_WAITING: usize = 8;
 /// Tenants in one reply, largest first.
 const MOST_ROWS: usize = 64;
@@ -32,7 +32,7 @@ pub enum Request {
     Has(i32),
 }
 
-/// The whole pager, or after it, one tenant.
+/// The statistics of the whole pager (the first row of a reply), or of one tenant.
 pub struct Row {
     /// A process's id, or a region's address.
     pub id: u64,
@@ -89,7 +89,7 @@ impl Control {
         let reply = |socket: &Fd, text: &str| {
             let _ = fds::send(socket, None, text.as_bytes(), &[]);
         };
-        let mut attend = |socket: &Fd| {
+        let mut answer_one = |socket: &Fd| {
             let mut bytes = [0; 64];
             let text = match fds::receive(socket, &mut bytes) {
                 Err(Errno::EAGAIN) => return true,
@@ -112,13 +112,13 @@ impl Control {
             let _ = self.ready.lend(Epoll, |ready| ready.delete(socket));
             false
         };
-        self.waiting.retain(&mut attend);
+        self.waiting.retain(&mut answer_one);
         for _ in 0..MOST_WAITING {
             let Some(socket) = accept(&self.listener).map(Fd::new) else { return };
             let user = getsockopt(&socket, PeerCredentials).map(|peer| peer.uid());
             if user != Ok(geteuid().as_raw()) {
                 reply(&socket, "error it belongs to another user; run this as that user");
-            } else if attend(&socket) {
+            } else if answer_one(&socket) {
                 let _ = self.ready.lend(Epoll, |ready| {
                     ready.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, 0))
                 });

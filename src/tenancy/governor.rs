@@ -46,7 +46,7 @@ pub struct Governor {
     pub ceiling: usize,
     /// What a memory limit leaves for the cap, where one is watched.
     pub room: Option<usize>,
-    /// Whether the cap is only that limit, and no one has asked for as much.
+    /// Whether the cap comes from that limit, as the user gave none.
     pub follows_room: bool,
     auto: Option<AutoCap>,
     allocation: Allocation,
@@ -55,7 +55,7 @@ pub struct Governor {
     /// What any tenant gets, whatever the cap.
     least: usize,
     measured: Instant,
-    /// Whether thrashing has been reported, and since when the truth has been otherwise.
+    /// Whether thrashing has been reported, and since when the measurements have disagreed with that.
     episode: (bool, Option<Instant>),
 }
 
@@ -83,7 +83,8 @@ impl Governor {
         (self.cap, self.ceiling, self.auto) = (cap, cap, None);
     }
 
-    /// The cap, as far as there is room for it. One that was asked for gives up no more than seven eighths.
+    /// The cap, lowered to fit the cgroup's limit. A cap that the user gave is never lowered below an
+    /// eighth.
     pub fn usable(&self) -> usize {
         let floor = if self.follows_room { 0 } else { self.cap / 8 };
         self.room.map_or(self.cap, |room| room.max(floor).max(self.least).min(self.cap))

@@ -1,8 +1,8 @@
-//! A process's tie to the `pagecap run` that divides the cap.
+//! A process's connection to the `pagecap run` that divides the cap.
 //!
 //! The process connects to a local socket, checks whose that is, and sends the run's secret with its
-//! [`Ledger`], a page of shared memory. From then on a byte in either direction means "look at the
-//! ledger", and a closed socket means that the other side is gone, however it went. A process that
+//! [`StatusPage`], a page of shared memory. From then on a byte in either direction means "look at the
+//! status page", and a closed socket means that the other side is gone, however it went. A process that
 //! cannot be capped sends the secret with its name and the reason instead.
 #![allow(unsafe_code)]
 
@@ -15,7 +15,7 @@ use nix::sys::socket::sockopt::{PeerCredentials, ReceiveTimeout, SendTimeout};
 use nix::sys::socket::{MsgFlags, SockType, UnixAddr, connect, getsockopt, recv, setsockopt};
 use nix::sys::time::TimeVal;
 
-use super::poke::PokeState;
+use super::kick::KickState;
 use crate::stats::{Counter, Counters};
 use crate::sys::guarded::Fd;
 use crate::sys::memory::{MmapBox, Sharable};
@@ -25,7 +25,7 @@ use crate::sys::{self, fds};
 const OVERFLOW_USER: u32 = 65_534;
 /// How long to wait for the supervisor.
 const PATIENCE: TimeVal = TimeVal::new(2, 0);
-const LONGEST_GREETING: usize = 1024;
+const LONGEST_HELLO: usize = 1024;
 const STARTED: u8 = 2;
 
 /// Set once a seccomp filter would kill this process for the calls that reach the supervisor.
@@ -34,16 +34,16 @@ pub static MUTED: AtomicBool = AtomicBool::new(false);
 /// A pager's counters, and what the supervisor allows it.
 #[derive(Zeroable)]
 #[repr(C)]
-pub struct Ledger {
+pub struct StatusPage {
     pub counters: Counters,
     /// The cap that the process is to keep to, or 0 until there is one.
     pub grant: Counter,
     pub suspended: Counter,
     /// 1 while it is to bring in no more pages, because others have yet to make room.
-    pub crowded: Counter,
-    /// The supervisor wants a byte when this many have been touched, or at any activity if it dozes.
-    pub nudge_at: Counter,
-    pub dozing: Counter,
+    pub throttled: Counter,
+    /// The supervisor wants a byte when this many have been touched, or at any activity if it is idle.
+    pub notify_at: Counter,
+    pub supervisor_idle: Counter,
     /// 1 in a forked child, which may be about to exec.
     pub forked: Counter,
     /// 1 if only large blocks are paged.
@@ -54,17 +54,17 @@ pub struct Ledger {
     pub exit: Counter,
     /// 1 behind the gate. Such a process was counted when it started.
     pub gated: Counter,
-    /// 1 while no thread listens, so that only a poke makes the process look here.
+    /// 1 while no thread listens, so that only a kick makes the process look here.
     pub threadless: Counter,
-    /// 1 while it waits to hear whether it may have all that it has mapped.
+    /// 1 while it waits for a grant that covers all that it has mapped.
     pub asking: Counter,
-    pub poke: PokeState,
+    pub kick: KickState,
 }
 
 // SAFETY: it is `repr(C)`, and all atomic integers.
-unsafe impl Sharable for Ledger {}
+unsafe impl Sharable for StatusPage {}
 
-impl AsRef<Counters> for MmapBox<Ledger> {
+impl AsRef<Counters> for MmapBox<StatusPage> {
     fn as_ref(&self) -> &Counters {
         &self.counters
     }
@@ -72,7 +72,7 @@ impl AsRef<Counters> for MmapBox<Ledger> {
 
 /// What lets a process join a run. Anyone can see the first number, in the socket's name.
 #[derive(Clone, Copy)]
-pub struct Invitation {
+pub struct RunKey {
     pub run: u64,
     secret: u64,
     /// The user who started the run.
@@ -81,8 +81,8 @@ pub struct Invitation {
 
 /// A process's first message.
 #[cfg(feature = "cli")]
-pub enum Greeting {
-    Join(MmapBox<Ledger>),
+pub enum Hello {
+    Join(MmapBox<StatusPage>),
     /// It has started behind the gate, and will join if it grows.
     Started,
     /// If it `may_stop`, it waits for a byte that tells it to, or for the socket to close.
@@ -104,8 +104,8 @@ fn is_same_user(seen: u32, owner: u32, map: &str) -> bool {
 }
 
 #[cfg(any(feature = "cli", feature = "preload"))]
-impl Invitation {
-    /// Holds the invitation, and then the run's options as `name=value`.
+impl RunKey {
+    /// Holds the run key, and then the run's options as `name=value`.
     pub const VARIABLE: &str = "PAGECAP_RUN";
     pub const SEPARATOR: &str = "\x1f";
     /// The option that gives a name of the library. There may be several.
@@ -132,7 +132,7 @@ impl Invitation {
 }
 
 #[cfg(feature = "cli")]
-impl Invitation {
+impl RunKey {
     pub fn new() -> Self {
         Self {
             run: sys::process::random(),
@@ -145,16 +145,16 @@ impl Invitation {
         format!("{:x}.{:x}.{:x}", self.run, self.secret, self.owner)
     }
 
-    /// Takes a newcomer's first message, without waiting.
-    pub fn receive(self, socket: &OwnedFd) -> nix::Result<Greeting> {
-        let mut bytes = [0; LONGEST_GREETING];
+    /// Reads the first message of a new connection, without waiting.
+    pub fn receive(self, socket: &OwnedFd) -> nix::Result<Hello> {
+        let mut bytes = [0; LONGEST_HELLO];
         let (len, mut files) = fds::receive(socket, &mut bytes)?;
         match bytes[..len].strip_prefix(&self.secret.to_ne_bytes()).ok_or(Errno::EACCES)? {
-            [] => files.pop().and_then(|file| MmapBox::view(file).ok()).map(Greeting::Join),
-            [STARTED] => Some(Greeting::Started),
+            [] => files.pop().and_then(|file| MmapBox::view(file).ok()).map(Hello::Join),
+            [STARTED] => Some(Hello::Started),
             [may_stop, text @ ..] => {
                 String::from_utf8_lossy(text).split_once('\0').map(|(name, reason)| {
-                    Greeting::Uncapped {
+                    Hello::Uncapped {
                         name: name.into(),
                         reason: reason.into(),
                         may_stop: *may_stop != 0,
@@ -166,7 +166,7 @@ impl Invitation {
     }
 }
 
-impl Invitation {
+impl RunKey {
     fn socket_name(self, kind: &str) -> UnixAddr {
         let name = format!("pagecap-{kind}/{:x}", self.run);
         UnixAddr::new_abstract(name.as_bytes()).expect("the name is short")
@@ -189,26 +189,26 @@ impl Invitation {
     }
 
     /// Sends the secret, and then `rest` and `files`, if it is the run's supervisor that listens.
-    fn greet(self, to: UnixAddr, rest: &[u8], files: &[i32]) -> Option<OwnedFd> {
+    fn send_hello(self, to: UnixAddr, rest: &[u8], files: &[i32]) -> Option<OwnedFd> {
         let socket = (!MUTED.load(SeqCst)).then(|| fds::local_socket(SockType::SeqPacket))?.ok()?;
         setsockopt(&socket, SendTimeout, &PATIENCE).ok()?;
         connect(socket.as_raw_fd(), &to).ok()?;
         getsockopt(&socket, PeerCredentials).ok().filter(|peer| self.is_owner(peer.uid()))?;
         let mut message = [&self.secret.to_ne_bytes(), rest].concat();
-        message.truncate(LONGEST_GREETING);
+        message.truncate(LONGEST_HELLO);
         fds::send(&socket, None, &message, files).ok().map(|()| socket)
     }
 
-    /// Has this process counted.
+    /// Reports that this process has started, for the count in the summary.
     pub fn report_start(self) {
-        self.greet(self.starts_address(), &[STARTED], &[]);
+        self.send_hello(self.starts_address(), &[STARTED], &[]);
     }
 
     /// Has a program named as running outside the cap. `reason` reads on from "it". If it `may_stop`,
     /// this returns whether it should, being the very program that the user asked to have capped.
     pub fn report_uncapped(self, name: &str, reason: &str, may_stop: bool) -> bool {
         let rest = [&[may_stop.into()], name.as_bytes(), &[0], reason.as_bytes()].concat();
-        let Some(socket) = self.greet(self.address(), &rest, &[]) else {
+        let Some(socket) = self.send_hello(self.address(), &rest, &[]) else {
             sys::stderr::say(&uncapped_notice(name, reason));
             return false;
         };
@@ -223,10 +223,10 @@ pub fn uncapped_notice(name: &str, reason: &str) -> String {
 }
 
 /// Says that this process goes on without a pager. `reason` reads on from "it".
-pub fn report_uncapped(invitation: Option<Invitation>, reason: &str) {
+pub fn report_uncapped(run_key: Option<RunKey>, reason: &str) {
     let name = sys::process::name();
-    match invitation {
-        Some(invitation) => _ = invitation.report_uncapped(&name, reason, false),
+    match run_key {
+        Some(run_key) => _ = run_key.report_uncapped(&name, reason, false),
         None => sys::stderr::say(&uncapped_notice(&name, reason)),
     }
 }
@@ -235,16 +235,16 @@ pub fn report_uncapped(invitation: Option<Invitation>, reason: &str) {
 pub struct Link(pub Fd);
 
 impl Link {
-    /// Hands the supervisor the file of a ledger. `None` if it cannot be reached.
-    pub fn join(invitation: Invitation, ledger: &Fd) -> Option<Self> {
-        invitation.greet(invitation.address(), &[], &[ledger.as_raw_fd()]).map(Fd::new).map(Self)
+    /// Hands the supervisor the file of a status page. `None` if it cannot be reached.
+    pub fn join(run_key: RunKey, status_page: &Fd) -> Option<Self> {
+        run_key.send_hello(run_key.address(), &[], &[status_page.as_raw_fd()]).map(Fd::new).map(Self)
     }
 
-    pub fn nudge(&self) {
+    pub fn notify(&self) {
         let _ = fds::send(&self.0, None, &[0], &[]);
     }
 
-    /// Takes the nudges that have come. Returns false if the other side is gone.
+    /// Takes the notifications that have come. Returns false if the other side is gone.
     pub fn listen(&self) -> bool {
         loop {
             match fds::receive(&self.0, &mut [0]) {

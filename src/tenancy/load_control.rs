@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::claim::{Claim, room_for};
 
-/// A turn must be long beside the time to bring a working set back, at about this speed.
+/// A turn must be much longer than it takes to read a working set back in, at about this speed.
 const BYTES_A_SECOND: f64 = (64 << 20) as f64;
 const SHORTEST_TURN: f64 = 2.0;
 const LONGEST_TURN: f64 = 15.0;
@@ -37,7 +37,7 @@ pub fn take_turns(cap: usize, claims: &mut [&mut Claim], now: Instant) {
     }
     let overloaded = load(&large) > cap && large.iter().any(|claim| claim.is_thrashing());
     if overloaded && active.len() > 1 {
-        // The longest runner goes first.
+        // The tenant that has run longest is suspended first.
         for index in &active[..active.len() - 1] {
             if load(&large) > cap {
                 set(large[*index], true);

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
 
-use super::link::{Invitation, Ledger, Link};
+use super::link::{RunKey, StatusPage, Link};
 use crate::sys::guarded::Fd;
 use crate::sys::marks;
 use crate::sys::memory::MmapBox;
@@ -15,44 +15,44 @@ use crate::sys::memory::MmapBox;
 const PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Membership {
-    pub ledger: Arc<MmapBox<Ledger>>,
-    invitation: Invitation,
-    /// The ledger's file, for the supervisor's successor. It is kept for one handover only.
+    pub status_page: Arc<MmapBox<StatusPage>>,
+    run_key: RunKey,
+    /// The status page's file, for the supervisor's successor. It is kept for one handover only.
     file: Option<Fd>,
     /// `None` if no supervisor can be reached.
     pub link: Option<Link>,
 }
 
 impl Membership {
-    /// Clears the ledger, has `publish` fill it in, and hands it to the supervisor.
+    /// Clears the status page, has `publish` fill it in, and hands it to the supervisor.
     pub fn join(
-        invitation: Invitation,
-        ledger: Arc<MmapBox<Ledger>>,
+        run_key: RunKey,
+        status_page: Arc<MmapBox<StatusPage>>,
         forked: bool,
-        publish: impl FnOnce(&Ledger),
+        publish: impl FnOnce(&StatusPage),
     ) -> Self {
-        let file = ledger.share_afresh().ok().map(Fd::new);
-        ledger.forked.set(forked.into());
-        ledger.gated.set(marks::is_behind_gate().into());
-        ledger.threadless.set(marks::is_behind_gate().into());
-        publish(&ledger);
-        let link = file.as_ref().and_then(|file| Link::join(invitation, file));
-        Self { ledger, invitation, file, link }
+        let file = status_page.share_afresh().ok().map(Fd::new);
+        status_page.forked.set(forked.into());
+        status_page.gated.set(marks::is_behind_gate().into());
+        status_page.threadless.set(marks::is_behind_gate().into());
+        publish(&status_page);
+        let link = file.as_ref().and_then(|file| Link::join(run_key, file));
+        Self { status_page, run_key, file, link }
     }
 
-    /// Takes the nudges that have come. If the supervisor is gone, it joins the standby, and returns the
+    /// Takes the notifications that have come. If the supervisor is gone, it joins the standby, and returns the
     /// old link.
     pub fn listen(&mut self) -> Option<Link> {
         let old = self.link.take_if(|link| !link.listen())?;
-        self.ledger.forked.set(0);
-        self.link = self.file.take().and_then(|file| Link::join(self.invitation, &file));
+        self.status_page.forked.set(0);
+        self.link = self.file.take().and_then(|file| Link::join(self.run_key, &file));
         Some(old)
     }
 
     /// Waits until the supervisor has made `is_answered` true, or has gone.
-    pub fn wait(&self, is_answered: impl Fn(&Ledger) -> bool) {
+    pub fn wait(&self, is_answered: impl Fn(&StatusPage) -> bool) {
         let (Some(link), start) = (&self.link, Instant::now()) else { return };
-        while link.listen() && !is_answered(&self.ledger) && start.elapsed() < PATIENCE {
+        while link.listen() && !is_answered(&self.status_page) && start.elapsed() < PATIENCE {
             let _ = poll(&mut [PollFd::new(link.as_fd(), PollFlags::POLLIN)], 100u8);
         }
     }

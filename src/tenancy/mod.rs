@@ -10,4 +10,4 @@ pub mod governor;
 pub mod link;
 mod load_control;
 pub mod membership;
-pub mod poke;
+pub mod kick;

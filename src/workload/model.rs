@@ -10,7 +10,7 @@ use anyhow::Result;
 use indicatif::ProgressBar;
 
 use super::job::{BLOCK, MINIMUM_PART, Pattern};
-use super::runner::{self, Outcome, Spec, race};
+use super::runner::{self, Outcome, Spec, run_threads};
 use crate::options::{Options, minimum_cap};
 use crate::stats::Stats;
 
@@ -47,7 +47,7 @@ fn memory_time(spec: &Spec, cap: usize) -> Result<f64> {
     let spec = Spec { size, threads: 1, ops, seed: !spec.seed, ..*spec };
     let (mut memory, hidden) = (memmap2::MmapMut::map_anon(size)?, ProgressBar::hidden());
     let mut parts = spec.fill(bytemuck::cast_slice_mut(&mut memory), &hidden);
-    let (references, elapsed) = race(&mut spec.jobs(), &mut parts, &hidden)?;
+    let (references, elapsed) = run_threads(&mut spec.jobs(), &mut parts, &hidden)?;
     Ok(elapsed.as_nanos() as f64 / references as f64)
 }
 

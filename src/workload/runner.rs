@@ -86,7 +86,7 @@ fn begin(progress: &ProgressBar, stage: &'static str, ticks: u64) {
 }
 
 /// Runs each job on its own thread. Returns the references made and the time taken.
-pub(super) fn race(
+pub(super) fn run_threads(
     jobs: &mut [Box<dyn Job>],
     parts: &mut [&mut [u64]],
     progress: &ProgressBar,
@@ -130,7 +130,7 @@ fn time(
     begin(progress, stage, jobs.iter().map(|job| job.ticks()).sum());
     let before = pager.stats();
     let (running, ended) = mpsc::channel::<()>();
-    let (raced, stats, mut timeline) = std::thread::scope(|scope| {
+    let (timed, stats, mut timeline) = std::thread::scope(|scope| {
         let so_far = || pager.stats().since(&before);
         let watcher = scope.spawn(move || {
             let mut timeline = Timeline::new();
@@ -139,11 +139,11 @@ fn time(
             }
             timeline
         });
-        let (raced, stats) = (race(&mut jobs, &mut parts, progress), so_far());
+        let (timed, stats) = (run_threads(&mut jobs, &mut parts, progress), so_far());
         drop(running);
-        (raced, stats, watcher.join().expect("the watcher does not panic"))
+        (timed, stats, watcher.join().expect("the watcher does not panic"))
     });
-    let (references, elapsed) = raced?;
+    let (references, elapsed) = timed?;
     timeline.close(stats.clone());
     pager.call(|engine| engine.stop_recording())?;
 
@@ -169,7 +169,7 @@ mod tests {
             let spec = Spec { pattern, size, ops: Some(500), threads: 1, writes: 0.5, seed: 1 };
             let mut words = vec![0; size / 8];
             let (mut parts, mut jobs) = (spec.fill(&mut words, &progress), spec.jobs());
-            race(&mut jobs, &mut parts, &progress).unwrap();
+            run_threads(&mut jobs, &mut parts, &progress).unwrap();
             jobs[0].verify(&words).unwrap();
             for index in [0, 1001, 6000, words.len() - 1] {
                 words[index] ^= 4;

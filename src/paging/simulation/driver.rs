@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::world::{Errand, PAGE_SIZE, World, pick};
+use super::world::{InFlight, PAGE_SIZE, World, pick};
 use crate::paging::machine::Next;
 use crate::paging::table::Entry;
 use crate::paging::tenants::{Backing, Share};
@@ -28,7 +28,7 @@ pub struct Driver {
     pub awake: bool,
     /// Faults that the kernel has queued, or that handlers have sent.
     pub inbox: VecDeque<Fault>,
-    errands: Vec<Errand>,
+    in_flight: Vec<InFlight>,
     request: Option<Request>,
     /// Pins whose pages have been fetched.
     pins: Vec<PageRange>,
@@ -43,7 +43,7 @@ pub struct Driver {
 
 impl Driver {
     pub fn is_idle(&self) -> bool {
-        !self.awake && self.inbox.is_empty() && self.errands.is_empty() && self.request.is_none()
+        !self.awake && self.inbox.is_empty() && self.in_flight.is_empty() && self.request.is_none()
     }
 
     /// One step, of those that it could take now.
@@ -56,10 +56,10 @@ impl Driver {
                 world.paging.hand_over(fault, ticket);
             }
             self.awake = true;
-        } else if !self.errands.is_empty() && world.random.u8(..4) > 0 {
-            let errand = self.errands.swap_remove(world.random.usize(..self.errands.len()));
-            match world.advance(errand) {
-                Some(errand) => self.errands.push(errand),
+        } else if !self.in_flight.is_empty() && world.random.u8(..4) > 0 {
+            let step = self.in_flight.swap_remove(world.random.usize(..self.in_flight.len()));
+            match world.advance(step) {
+                Some(step) => self.in_flight.push(step),
                 None => self.awake = true,
             }
         } else if !self.releasing.is_empty() && world.random.u8(..) == 0 {
@@ -71,7 +71,7 @@ impl Driver {
         } else if self.awake {
             self.request = self.request.and_then(|request| self.serve(request, world));
             self.awake = world.locked(|paging, env| paging.step(env)) || self.request.is_some();
-            self.errands.extend(std::iter::from_fn(|| world.paging.take_ticket()).map(Errand::new));
+            self.in_flight.extend(std::iter::from_fn(|| world.paging.take_ticket()).map(InFlight::new));
             world.paging.take_notices();
         }
     }

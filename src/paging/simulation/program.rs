@@ -5,7 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::driver::Driver;
-use super::world::{Errand, World, pick};
+use super::world::{InFlight, World, pick};
 use crate::paging::machine::Next;
 use crate::paging::waiting::{Fault, Origin};
 use crate::store::storage::Storage;
@@ -21,7 +21,7 @@ const GRACE: usize = 200;
 enum Activity {
     Running,
     /// In its handler, with its own ticket.
-    Serving(Errand),
+    Serving(InFlight),
     Asleep(Page, Origin),
 }
 
@@ -160,9 +160,9 @@ impl Program {
         let (world, thread) = (&mut self.world, &mut self.threads[index]);
         match std::mem::replace(&mut thread.activity, Activity::Running) {
             asleep @ Activity::Asleep(..) => return thread.activity = asleep,
-            Activity::Serving(errand) => {
-                match world.advance(errand) {
-                    Some(errand) => thread.activity = Activity::Serving(errand),
+            Activity::Serving(step) => {
+                match world.advance(step) {
+                    Some(step) => thread.activity = Activity::Serving(step),
                     None => self.driver.awake |= world.paging.needs_step(),
                 }
                 return;
@@ -206,7 +206,7 @@ impl Program {
                 if self.inline
                     && ticket.transfer().is_none_or(|it| world.disk.is_swap_file(it.place)) =>
             {
-                thread.activity = Activity::Serving(Errand::new(ticket));
+                thread.activity = Activity::Serving(InFlight::new(ticket));
             }
             Next::Run(ticket) => world.paging.hand_over(fault, ticket),
             Next::Wait => {}

@@ -35,7 +35,7 @@ pub struct Tenant {
 }
 
 /// A ticket on its way.
-pub struct Errand {
+pub struct InFlight {
     ticket: Ticket,
     stage: Stage,
 }
@@ -48,7 +48,7 @@ enum Stage {
     Complete,
 }
 
-impl Errand {
+impl InFlight {
     pub fn new(ticket: Ticket) -> Self {
         Self { ticket, stage: Stage::Begun }
     }
@@ -145,28 +145,28 @@ impl World {
     }
 
     /// Takes a ticket one stage on. Returns it unless it is finished.
-    pub fn advance(&mut self, mut errand: Errand) -> Option<Errand> {
-        errand.stage = match (errand.stage, errand.ticket.transfer()) {
+    pub fn advance(&mut self, mut step: InFlight) -> Option<InFlight> {
+        step.stage = match (step.stage, step.ticket.transfer()) {
             (Stage::Begun, Some(_)) => {
-                errand.ticket.prepare(&self.vm);
+                step.ticket.prepare(&self.vm);
                 Stage::Transferring(
                     self.now + Duration::from_micros(self.random.u64(..self.slowest_transfer)),
                 )
             }
             (Stage::Complete, _) => {
-                self.locked(|paging, env| paging.finish(errand.ticket, env));
+                self.locked(|paging, env| paging.finish(step.ticket, env));
                 return None;
             }
-            _ if !errand.is_due(self.now) => errand.stage,
+            _ if !step.is_due(self.now) => step.stage,
             (_, transfer) => {
                 let outcome = transfer.map_or(Ok(()), |transfer| {
                     self.disk.perform(transfer, &self.vm, &mut self.random)
                 });
-                errand.ticket.complete(outcome, &self.vm);
+                step.ticket.complete(outcome, &self.vm);
                 Stage::Complete
             }
         };
-        Some(errand)
+        Some(step)
     }
 
     /// The sleepers to wake now. An install has woken those in the kernel, so they are not told twice.

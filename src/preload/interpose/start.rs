@@ -13,7 +13,7 @@ use crate::preload::environment::environ;
 use crate::preload::inherit::{Run, fail, go_on_without_pager};
 use crate::sys::link_map::{self, Object};
 use crate::sys::{self, marks};
-use crate::tenancy::link::Invitation;
+use crate::tenancy::link::RunKey;
 
 /// The code of the C library and of the loader, if this process is paged.
 pub static SYSTEM_CODE: OnceLock<[Range<usize>; 2]> = OnceLock::new();
@@ -50,10 +50,10 @@ fn start() -> Result<()> {
     io::resolve();
     paths::resolve();
     originals::resolve();
-    let Some(text) = std::env::var_os(Invitation::VARIABLE) else { return Ok(()) };
-    let (invitation, options) = Run::join(&text.to_string_lossy())?;
+    let Some(text) = std::env::var_os(RunKey::VARIABLE) else { return Ok(()) };
+    let (run_key, options) = Run::join(&text.to_string_lossy())?;
     if !is_in_charge() {
-        invitation.report_uncapped(&sys::process::name(), "has a malloc of its own", false);
+        run_key.report_uncapped(&sys::process::name(), "has a malloc of its own", false);
         return Ok(());
     }
     // SAFETY: the call has no requirements.
@@ -61,9 +61,9 @@ fn start() -> Result<()> {
     let loader = if loader == 0 { link_map::next(c"__tls_get_addr") } else { loader };
     let code = [link_map::next(c"gnu_get_libc_version"), loader].map(Object::holding);
     SYSTEM_CODE.get_or_init(|| code.map(|object| object.unwrap_or_default().code));
-    match Heap::start(options, Some(invitation)) {
+    match Heap::start(options, Some(run_key)) {
         Ok(heap) => heap.wrapping.into_iter().for_each(|wrapping| _ = io::wrap(wrapping, false)),
-        Err(error) => return go_on_without_pager(invitation, error),
+        Err(error) => return go_on_without_pager(run_key, error),
     }
     Ok(())
 }

@@ -107,7 +107,7 @@ unsafe extern "C-unwind" fn syscall(
     unsafe {
         let plain = || c_result(vm::call(number, [a, b, c, d, e, f]));
         match number {
-            // Allocators call it directly so as to get memory that no one has a hand in.
+            // Allocators make the raw system call to bypass wrappers such as ours.
             libc::SYS_mmap => {
                 c_result(mapping::mmap(None, (a, b), c as i32, d as i32, (e as i32, f as i64)))
             }

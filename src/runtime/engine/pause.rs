@@ -62,7 +62,7 @@ impl Engine {
         state.vm.mprotect().inspect(|vm| vm.before_fork());
         state.paging.unpin(stack);
         state.paging.before_fork();
-        shared.ledger.forks.add(1);
+        shared.status_page.forks.add(1);
         set_inheritance(&state, libc::MADV_DOFORK);
         let memory = state.paging.memory();
         // It also tells of a child that may share resident pages, which matters once they are evicted.

@@ -17,13 +17,13 @@ impl Engine {
     pub(in crate::runtime) fn stop_background(&mut self) {
         self.driver.stop_background();
         self.shared().doorbell.close();
-        self.shared().ledger.threadless.set(1);
+        self.shared().status_page.threadless.set(1);
         self.bell = None;
     }
 
     /// Hears from the supervisor, and from children that have ended.
     pub(in crate::runtime) fn look_outside(&mut self) {
-        self.outside.attend(self.driver.shared(), &mut self.steering);
+        self.outside.handle_messages(self.driver.shared(), &mut self.steering);
     }
 
     /// Outside a run, the thread also answers `top` and `set`.
@@ -32,14 +32,14 @@ impl Engine {
             || self.options.record.is_some()
             || !self.outside.is_in_run();
         always
-            || self.shared().ledger.counters.evictions.get() > 0
+            || self.shared().status_page.counters.evictions.get() > 0
             || self.shared().lock().paging.is_short()
     }
 
     /// Does the background work that is due.
     pub(in crate::runtime) fn catch_up(&mut self) {
         self.driver.work_until_idle();
-        self.outside.nudge_supervisor(&self.shared().ledger);
+        self.outside.notify_supervisor(&self.shared().status_page);
     }
 
     /// Runs `work` while no thread is using any of the pager's descriptors.

@@ -1,6 +1,6 @@
 //! Pages on a Redis or Valkey server, or a cluster.
 
-mod keeper;
+mod refresher;
 mod keys;
 mod nodes;
 mod resolver;
@@ -17,7 +17,7 @@ use std::time::SystemTime;
 
 use redis::{InfoDict, cmd};
 
-use self::keeper::{Keeper, Lease};
+use self::refresher::{Refresher, Lease};
 use self::keys::{Expire, Keys, PAGE, PAGES_PER_KEY, Pages, Read, Remove, Write, first_page};
 use self::nodes::Nodes;
 use self::url::Settings;
@@ -29,7 +29,7 @@ use crate::sys::marks;
 pub struct Redis {
     lease: Arc<Lease>,
     /// Started once there are keys to keep.
-    keeper: Mutex<Option<Keeper>>,
+    refresher: Mutex<Option<Refresher>>,
     /// The next stamp, which orders writes and removals on the server.
     clock: AtomicU64,
     /// The keys are an ancestor's, and only to be read.
@@ -72,7 +72,7 @@ impl Redis {
     }
 
     fn new(lease: Lease, inherited: bool) -> Self {
-        Self { lease: Arc::new(lease), keeper: Mutex::new(None), clock: 1.into(), inherited }
+        Self { lease: Arc::new(lease), refresher: Mutex::new(None), clock: 1.into(), inherited }
     }
 
     fn writable(lease: Lease) -> io::Result<Self> {
@@ -84,14 +84,14 @@ impl Redis {
         Ok(store)
     }
 
-    fn keeper(&self) -> MutexGuard<'_, Option<Keeper>> {
-        self.keeper.lock().unwrap_or_else(PoisonError::into_inner)
+    fn refresher(&self) -> MutexGuard<'_, Option<Refresher>> {
+        self.refresher.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn keep_alive(&self) -> io::Result<()> {
-        let mut keeper = self.keeper();
-        if keeper.is_none() {
-            *keeper = Some(Keeper::start(self.lease.clone())?);
+        let mut refresher = self.refresher();
+        if refresher.is_none() {
+            *refresher = Some(Refresher::start(self.lease.clone())?);
         }
         Ok(())
     }
@@ -173,19 +173,19 @@ impl Store for Redis {
         let pages = bytes.start.div_ceil(PAGE as u64)..written.min(bytes.end / PAGE as u64);
         if !self.inherited
             && !pages.is_empty()
-            && let Some(keeper) = &*self.keeper()
+            && let Some(refresher) = &*self.refresher()
         {
-            keeper.remove(Remove { keys: self.lease.keys, pages, stamp: self.stamp() });
+            refresher.remove(Remove { keys: self.lease.keys, pages, stamp: self.stamp() });
         }
     }
 
     fn inherit(&self) -> io::Result<Box<dyn Store>> {
-        let heir = Self::new(self.lease.through(self.unconnected()), true);
-        if heir.lease.extent.load(Relaxed) > 0 {
+        let inherited = Self::new(self.lease.through(self.unconnected()), true);
+        if inherited.lease.extent.load(Relaxed) > 0 {
             // The parent may exit long before the child reads anything.
-            heir.keep_alive()?;
+            inherited.keep_alive()?;
         }
-        Ok(Box::new(heir))
+        Ok(Box::new(inherited))
     }
 
     fn sibling(&self) -> io::Result<Box<dyn Store>> {
@@ -196,8 +196,8 @@ impl Store for Redis {
 
 impl Drop for Redis {
     fn drop(&mut self) {
-        if let Some(keeper) = self.keeper().take() {
-            keeper.stop();
+        if let Some(refresher) = self.refresher().take() {
+            refresher.stop();
         }
         if !self.inherited {
             self.lease.expire(None);

@@ -82,14 +82,14 @@ fn a_write_that_arrives_late_does_not_replace_a_later_one() {
 fn an_heir_keeps_the_keys_alive_and_they_expire_after_it() {
     let Some(server) = Servers::single(&[]) else { return };
     let parent = filled(&format!("{}?expiry=2", server.url()), 1, 2 * MIB);
-    let (heir, sibling) = (parent.inherit().unwrap(), parent.sibling().unwrap());
-    assert!(read(&*sibling, 0, PAGE).is_err() && heir.write(&[(0, &[1; PAGE])]).is_err());
+    let (inherited, sibling) = (parent.inherit().unwrap(), parent.sibling().unwrap());
+    assert!(read(&*sibling, 0, PAGE).is_err() && inherited.write(&[(0, &[1; PAGE])]).is_err());
     // As if the parent had crashed.
-    parent.keeper().take().unwrap().stop();
+    parent.refresher().take().unwrap().stop();
     std::mem::forget(parent);
     std::thread::sleep(Duration::from_secs(3));
-    assert!(read(&*heir, 0, 2 * MIB).unwrap() == noise(1, 2 * MIB));
-    drop(heir);
+    assert!(read(&*inherited, 0, 2 * MIB).unwrap() == noise(1, 2 * MIB));
+    drop(inherited);
     assert_eq!(server.keys(), [2]);
     eventually("the keys expire", || server.keys() == [0]);
 }

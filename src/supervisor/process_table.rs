@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{Ordering::Release, fence};
 use std::time::{Duration, Instant};
 
-use super::census;
+use super::rss_scan;
 use crate::options::Allocation;
 use crate::options::{Options, minimum_cap};
 use crate::stats::Stats;
@@ -13,22 +13,22 @@ use crate::sys::tasks::{Field, Stat, program_threads};
 use crate::tenancy::claim::Claim;
 use crate::tenancy::control::Row;
 use crate::tenancy::governor::Governor;
-use crate::tenancy::link::{Ledger, Link};
+use crate::tenancy::link::{StatusPage, Link};
 
 /// How long a forked child is left alone. Until it writes, it only shares its parent's pages, and
 /// most exec at once.
 const GRACE: Duration = Duration::from_millis(20);
 /// The longest that a parent and its child are taken to need to make room for each other.
-const PARTING: Duration = Duration::from_secs(10);
-/// How far over its cap a run may be before its processes are made to wait, and for how long they
-/// wait on one that gives nothing up.
-const CROWD: u64 = 4 << 20;
+const FORK_SETTLING: Duration = Duration::from_secs(10);
+/// After a fork, a run that is this far over its cap is throttled. Throttling ends once the excess has not
+/// changed for `PATIENCE`, as a stopped process frees nothing.
+const THROTTLE_ABOVE: u64 = 4 << 20;
 const PATIENCE: Duration = Duration::from_millis(300);
 
 pub struct Member {
     pub link: Link,
     process: i32,
-    ledger: MmapBox<Ledger>,
+    status_page: MmapBox<StatusPage>,
     claim: Claim,
     joined: Instant,
     /// It was forked, and the run has not been under its cap since.
@@ -36,38 +36,38 @@ pub struct Member {
 }
 
 impl Member {
-    pub fn new(link: Link, process: i32, ledger: MmapBox<Ledger>, options: &Options) -> Self {
-        let (shares, claim) = (ledger.forked.get() != 0, Claim::new(options));
-        Self { link, process, ledger, claim, joined: Instant::now(), shares }
+    pub fn new(link: Link, process: i32, status_page: MmapBox<StatusPage>, options: &Options) -> Self {
+        let (shares, claim) = (status_page.forked.get() != 0, Claim::new(options));
+        Self { link, process, status_page, claim, joined: Instant::now(), shares }
     }
 
     fn counts(&self) -> bool {
-        self.ledger.forked.get() == 0 || self.joined.elapsed() >= GRACE
+        self.status_page.forked.get() == 0 || self.joined.elapsed() >= GRACE
     }
 
     /// What it has resident. Without a pager, that could be all that it has mapped.
     fn held(&self) -> u64 {
-        self.ledger.counters.resident_bytes.get().max(self.ledger.counters.mapped_bytes.get())
+        self.status_page.counters.resident_bytes.get().max(self.status_page.counters.mapped_bytes.get())
     }
 
     /// What it holds, or may hold without asking.
     fn commitment(&self) -> usize {
-        self.ledger.grant.get().max(self.held()) as usize
+        self.status_page.grant.get().max(self.held()) as usize
     }
 
-    /// Interrupts it, if it has no thread to hear a nudge.
-    fn poke(&self) {
-        if self.ledger.threadless.get() != 0 {
-            self.ledger.poke.send(self.process);
+    /// Signals the process, if it has no pager thread to read a notification from the socket.
+    fn kick(&self) {
+        if self.status_page.threadless.get() != 0 {
+            self.status_page.kick.send(self.process);
         }
     }
 }
 
-pub struct Roll {
+pub struct ProcessTable {
     /// By a token of the caller's.
     pub members: BTreeMap<u64, Member>,
     pub governor: Governor,
-    /// The totals of those that have ended.
+    /// The totals of the processes that have ended.
     ended: Stats,
     /// The last statistics of the one among them that had touched most.
     biggest: Stats,
@@ -76,7 +76,7 @@ pub struct Roll {
     pub largest: u64,
     /// The most that was seen touched, and stored.
     most: [u64; 2],
-    /// While the run is crowded: how much too much is held, and since when it has been so much.
+    /// While the run is throttled: how much too much is held, and since when it has been so much.
     excess: Option<(u64, Instant)>,
     /// How many have started, and whether any was in the limited mode.
     pub joined: u64,
@@ -85,7 +85,7 @@ pub struct Roll {
     unmatched_forks: i64,
 }
 
-impl Roll {
+impl ProcessTable {
     pub fn new(options: &Options, cap: usize) -> Self {
         let allocation = options.allocation.unwrap_or(Allocation::FaultFrequency);
         let governor = Governor::new(options, cap, allocation, minimum_cap(0));
@@ -105,9 +105,9 @@ impl Roll {
     }
 
     pub fn add(&mut self, token: u64, member: Member) {
-        self.joined += u64::from(member.ledger.gated.get() == 0);
+        self.joined += u64::from(member.status_page.gated.get() == 0);
         self.unmatched_forks -= i64::from(member.shares);
-        self.limited |= member.ledger.limited.get() != 0;
+        self.limited |= member.status_page.limited.get() != 0;
         self.members.insert(token, member);
     }
 
@@ -115,8 +115,8 @@ impl Roll {
         self.note_peak();
         if let Some(member) = self.members.remove(&token) {
             self.unmatched_forks =
-                self.unmatched_forks.saturating_add_unsigned(member.ledger.forks.get());
-            let last = member.ledger.counters.snapshot();
+                self.unmatched_forks.saturating_add_unsigned(member.status_page.forks.get());
+            let last = member.status_page.counters.snapshot();
             self.ended = self.ended.plus(&last.without_levels());
             if last.touched_bytes >= self.biggest.touched_bytes {
                 self.biggest = last;
@@ -137,22 +137,22 @@ impl Roll {
 
     /// Ends the processes whose own threads have all left by the `exit` system call.
     pub fn end_threadless(&self) {
-        for Member { process, ledger, link, .. } in self.members.values() {
+        for Member { process, status_page, link, .. } in self.members.values() {
             let process = process.to_string();
             if let Some(main) = Stat::read(&process).filter(Stat::is_exiting)
                 && program_threads(&process) == Some(0)
             {
-                ledger.exit.set(1 + (main.get(Field::ExitCode) >> 8));
-                link.nudge();
+                status_page.exit.set(1 + (main.get(Field::ExitCode) >> 8));
+                link.notify();
             }
         }
     }
 
     fn note_peak(&mut self) {
         let peaks =
-            self.members.values().map(|member| member.ledger.counters.peak_resident_bytes.get());
+            self.members.values().map(|member| member.status_page.counters.peak_resident_bytes.get());
         self.largest = peaks.fold(self.largest, u64::max);
-        let counters = self.members.values().map(|member| &member.ledger.counters);
+        let counters = self.members.values().map(|member| &member.status_page.counters);
         let sizes =
             counters.map(|counters| [counters.touched_bytes.get(), counters.stored_bytes.get()]);
         let sum =
@@ -164,8 +164,8 @@ impl Roll {
             self.members.values_mut().for_each(|member| member.shares = false);
         }
         // Until both sides have made room, most of a child's pages are its parent's too.
-        let apart = |member: &&Member| !member.shares || member.joined.elapsed() >= PARTING;
-        let resident = |member: &Member| member.ledger.counters.resident_bytes.get();
+        let apart = |member: &&Member| !member.shares || member.joined.elapsed() >= FORK_SETTLING;
+        let resident = |member: &Member| member.status_page.counters.resident_bytes.get();
         let now = self.members.values().filter(apart).map(resident).fold(0, u64::saturating_add);
         self.peak = self.peak.max(now).max(self.largest);
     }
@@ -176,10 +176,10 @@ impl Roll {
         self.note_peak();
         let (mut counted, new): (Vec<&mut Member>, Vec<&mut Member>) =
             self.members.values_mut().partition(|member| member.counts());
-        // Read before its size, which it sets before it asks.
+        // A process publishes its size and then sets `asking`, so they are read in the opposite order.
         let asking: Vec<bool> =
-            counted.iter().map(|member| member.ledger.asking.get() != 0).collect();
-        let tenants = counted.iter_mut().map(|member| (&mut member.claim, &member.ledger.counters));
+            counted.iter().map(|member| member.status_page.asking.get() != 0).collect();
+        let tenants = counted.iter_mut().map(|member| (&mut member.claim, &member.status_page.counters));
         self.governor.step(tenants.collect());
         let after_cuts = |member: &&mut Member| {
             member.commitment().min(member.claim.share.max(member.held() as usize))
@@ -190,11 +190,11 @@ impl Roll {
         let sharing = counted.iter().any(|member| member.shares);
         let lasting =
             self.excess.filter(|(before, _)| *before == excess).unwrap_or((excess, Instant::now()));
-        self.excess = (sharing && excess > CROWD).then_some(lasting);
-        let crowded = self.excess.is_some_and(|(_, since)| since.elapsed() < PATIENCE);
-        let mut settled = new.is_empty() && !crowded;
+        self.excess = (sharing && excess > THROTTLE_ABOVE).then_some(lasting);
+        let throttled = self.excess.is_some_and(|(_, since)| since.elapsed() < PATIENCE);
+        let mut settled = new.is_empty() && !throttled;
         for (member, asking) in counted.into_iter().zip(asking) {
-            let (ledger, share) = (&member.ledger, member.claim.share);
+            let (status_page, share) = (&member.status_page, member.claim.share);
             let had = member.commitment().min(share);
             let more = (share - had).min(free);
             free = free.saturating_sub(more);
@@ -202,24 +202,24 @@ impl Roll {
                 ((had + more).max(minimum_cap(0)) as u64, member.claim.suspended.into());
             settled &= had + more == share;
             let touched =
-                ledger.counters.touched_bytes.get().max(ledger.counters.mapped_bytes.get());
-            // Soon enough that it need not evict for want of asking.
-            ledger
-                .nudge_at
+                status_page.counters.touched_bytes.get().max(status_page.counters.mapped_bytes.get());
+            // It must ask for more before it outgrows its grant, or it would evict needlessly.
+            status_page
+                .notify_at
                 .set(touched + (grant.abs_diff(touched) / 4).max(touched / 64).max(256 << 10));
-            let before = (ledger.grant.get(), ledger.suspended.get(), ledger.crowded.get() != 0);
-            if asking || (grant, suspended, crowded) != before {
-                ledger.crowded.set(crowded.into());
-                ledger.grant.set(grant);
-                ledger.suspended.set(suspended);
+            let before = (status_page.grant.get(), status_page.suspended.get(), status_page.throttled.get() != 0);
+            if asking || (grant, suspended, throttled) != before {
+                status_page.throttled.set(throttled.into());
+                status_page.grant.set(grant);
+                status_page.suspended.set(suspended);
                 fence(Release);
-                asking.then(|| ledger.asking.set(0));
-                member.link.nudge();
+                asking.then(|| status_page.asking.set(0));
+                member.link.notify();
             }
-            // One that asks looks for itself.
-            if !asking && (member.held() > grant || suspended != before.1 || (before.2 && !crowded))
+            // A process that is asking already waits for the answer, and needs no signal.
+            if !asking && (member.held() > grant || suspended != before.1 || (before.2 && !throttled))
             {
-                member.poke();
+                member.kick();
             }
         }
         settled
@@ -230,34 +230,34 @@ impl Roll {
         self.members.values().map(|member| member.claim.need).sum()
     }
 
-    /// Has those without a thread find the standby, once their links have closed.
+    /// Closes every link, and signals the processes that have no pager thread to reconnect to the standby.
     pub fn hand_over(&mut self) {
-        for Member { link, ledger, process, .. } in std::mem::take(&mut self.members).into_values()
+        for Member { link, status_page, process, .. } in std::mem::take(&mut self.members).into_values()
         {
             drop(link);
-            (ledger.threadless.get() != 0).then(|| ledger.poke.send(process));
+            (status_page.threadless.get() != 0).then(|| status_page.kick.send(process));
         }
     }
 
-    /// Looks at how much those without a pager have touched, as they cannot say.
+    /// Reads the RSS of the processes that have no pager yet, and so count no pages themselves.
     pub fn measure_dormant(&self) {
-        for Member { process, ledger, .. } in self.members.values().filter(|member| member.counts())
+        for Member { process, status_page, .. } in self.members.values().filter(|member| member.counts())
         {
-            let mapped = || ledger.counters.mapped_bytes.get();
+            let mapped = || status_page.counters.mapped_bytes.get();
             if let Some((bytes, _)) = (mapped() > 0)
-                .then(|| census::resident(*process))
+                .then(|| rss_scan::resident(*process))
                 .flatten()
                 .filter(|_| mapped() > 0)
             {
-                ledger.counters.set_resident(bytes.min(mapped()));
-                ledger.counters.touched_bytes.set(bytes.min(mapped()));
+                status_page.counters.set_resident(bytes.min(mapped()));
+                status_page.counters.touched_bytes.set(bytes.min(mapped()));
             }
         }
     }
 
-    /// Asks every process for a nudge when it next does anything.
-    pub fn doze(&self) {
-        self.members.values().for_each(|member| member.ledger.dozing.set(1));
+    /// Asks every process for a notification when it next does anything.
+    pub fn mark_idle(&self) {
+        self.members.values().for_each(|member| member.status_page.supervisor_idle.set(1));
     }
 
     pub fn has_suspended(&self) -> bool {
@@ -271,7 +271,7 @@ impl Roll {
 
     /// The whole run's statistics.
     pub fn total(&self) -> Stats {
-        let live = self.members.values().map(|member| member.ledger.counters.snapshot());
+        let live = self.members.values().map(|member| member.status_page.counters.snapshot());
         let mut total = live.fold(self.ended.clone(), |total, stats| total.plus(&stats));
         (total.cap_bytes, total.page_bytes) =
             (self.governor.cap as u64, crate::sys::info::page_size() as u64);
@@ -298,9 +298,9 @@ impl Roll {
         };
         let tenants = self.members.values().map(|member| Row {
             id: member.process as u64,
-            name: census::name(member.process),
+            name: rss_scan::name(member.process),
             suspended: member.claim.suspended,
-            stats: member.ledger.counters.snapshot(),
+            stats: member.status_page.counters.snapshot(),
         });
         [whole].into_iter().chain(tenants).collect()
     }

@@ -59,13 +59,13 @@ impl Lease {
     }
 }
 
-pub struct Keeper {
+pub struct Refresher {
     /// `None` stops the thread.
     removals: Arc<Channel<Option<Remove>>>,
     thread: Thread,
 }
 
-impl Keeper {
+impl Refresher {
     pub fn start(lease: Arc<Lease>) -> io::Result<Self> {
         let removals = Arc::new(Channel::<Option<Remove>>::default());
         let inbox = removals.clone();

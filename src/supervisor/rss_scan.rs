@@ -25,18 +25,18 @@ pub fn resident(process: i32) -> Option<(u64, u64)> {
 }
 
 #[derive(Default)]
-pub struct Census {
+pub struct RssScan {
     /// The most that was seen outside the cap at one time.
     peak: u64,
     /// The most that any process had resident of its executable, libraries and mapped files.
     files: u64,
-    /// Processes that have not joined, and for how many counts in a row.
+    /// Processes that have not joined the run, and in how many scans in a row.
     suspects: BTreeMap<i32, u32>,
-    /// The names of those that lacked the library too. One that has it is only slow to load.
+    /// Those of them that have not loaded the library. One that has it is only slow to start.
     pub uncapped: BTreeMap<i32, String>,
 }
 
-impl Census {
+impl RssScan {
     /// `paged` has the bytes that each process in the run holds inside the cap.
     pub fn take(&mut self, root: i32, paged: &BTreeMap<i32, u64>, library: &Library) {
         let (mut todo, mut seen): (Vec<i32>, _) =
@@ -64,7 +64,7 @@ impl Census {
                     self.uncapped.remove(&process);
                 }
             } else if counts > 2 && !Witness::is_one(process) {
-                // What has ended meanwhile has no maps, and is not known to have lacked anything.
+                // A process that has just ended has no maps either, and must not be reported as uncapped.
                 let name = resident(process).map(|_| name(process)).filter(|name| !name.is_empty());
                 self.uncapped.extend(name.map(|name| (process, name)));
             }
@@ -72,7 +72,7 @@ impl Census {
         self.peak = self.peak.max(outside);
     }
 
-    /// Adds those that were only seen to the names and reasons that were `reported`.
+    /// Adds the uncapped programs that scans found to those that `reported` themselves.
     pub fn with_reported(
         &self,
         mut reported: BTreeMap<String, String>,
@@ -88,7 +88,7 @@ impl Census {
         reported
     }
 
-    /// The peak, as counted, or as the largest process's own peak shows if that fell between counts.
+    /// The peak outside the cap. The largest process's peak RSS covers one that fell between two scans.
     pub fn outside(&self, peak_rss: u64, peak_paged: u64) -> u64 {
         self.peak.max(peak_rss.saturating_sub(peak_paged + self.files))
     }

@@ -1,7 +1,8 @@
-//! The signal that makes a process behind the gate look up, when no thread of its pager listens.
+//! A kick: the signal that makes a process behind the gate read its status page, when it has no pager thread
+//! to be notified through the socket.
 //!
-//! It is a SIGBUS with a value of its own, which the program never sees. One that arrived during an exec
-//! would kill the new program, so a process bars pokes first, and waits for any that is on its way.
+//! It is a SIGBUS with a special value, which the program never sees. One that arrived during an exec would
+//! kill the new program, so a process first disables kicks, and waits for any that is in flight.
 #![allow(unsafe_code)]
 
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
@@ -17,21 +18,21 @@ const BARRED: u32 = 2;
 /// The sender may be killed between saying that it sends one and sending it.
 const PATIENCE: Duration = Duration::from_secs(1);
 
-/// The start of a poke's `siginfo_t`: the signal, the code, the sender and the value.
-pub const POKE: [u64; 4] =
+/// The start of a kick's `siginfo_t`: the signal, the code, the sender and the value.
+pub const KICK: [u64; 4] =
     [libc::SIGBUS as u64, libc::SI_QUEUE as u32 as u64, 0, u64::from_ne_bytes(*b"pagecap!")];
 
 /// A whole `siginfo_t`.
 pub fn info() -> [u64; 16] {
-    std::array::from_fn(|index| POKE.get(index).copied().unwrap_or(0))
+    std::array::from_fn(|index| KICK.get(index).copied().unwrap_or(0))
 }
 
 #[derive(Zeroable)]
 #[repr(transparent)]
-pub struct PokeState(AtomicU32);
+pub struct KickState(AtomicU32);
 
-impl PokeState {
-    /// Pokes the process, unless it has barred that or has yet to take the last.
+impl KickState {
+    /// Kicks the process, unless it has barred that or has yet to take the last.
     #[cfg(feature = "cli")]
     pub fn send(&self, process: i32) {
         if process > 0 && self.0.compare_exchange(OPEN, SENT, SeqCst, SeqCst).is_ok() {
@@ -44,7 +45,7 @@ impl PokeState {
         }
     }
 
-    /// Call it when a poke has arrived.
+    /// Call it when a kick has arrived.
     pub fn taken(&self) {
         let _ = self.0.compare_exchange(SENT, OPEN, SeqCst, SeqCst);
     }

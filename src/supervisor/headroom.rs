@@ -1,7 +1,7 @@
 //! How much of a cgroup's limit is left for the cap.
 //!
-//! Unpaged memory, page tables and other processes count against the limit too, and the kernel kills at
-//! it. So the cap gives way to them, and to the page cache while that is short of room.
+//! Unpaged memory, page tables and other processes count against the limit too, and the kernel kills a
+//! process when it is reached. So the cap shrinks as they grow, and also while the page cache is thrashing.
 
 use std::time::{Duration, Instant};
 
@@ -13,14 +13,14 @@ use crate::sys::cgroup::{Cgroup, Usage};
 pub const PERIOD: Duration = Duration::from_millis(20);
 /// How often the page cache's share is weighed, and the peak of what lies outside the cap forgotten.
 const EPOCH: Duration = Duration::from_millis(100);
-/// Kept free for what may grow between two looks, with a 64th of the limit.
+/// This and a 64th of the limit are kept free, for memory that grows between two polls.
 const MARGIN: u64 = 1 << 20;
-/// What a pager takes for itself when it starts to evict, with a 64th of the limit.
+/// This and a 64th of the limit are what a pager allocates for itself when it starts to evict.
 const START: u64 = 3 << 20;
 /// The page cache grows by this part of the limit in an epoch, and shrinks more slowly.
 const CACHE_STEP: u64 = 8;
 const CACHE_DECAY: u64 = 128;
-/// Fewer bytes read again in an epoch are no sign of anything.
+/// Fewer bytes of page-cache refaults than this in an epoch are noise.
 const FEW_REFAULTS: u64 = 512 << 10;
 
 /// What the kernel's records of the mappings of a few processes can take, without userfaultfd.
@@ -61,7 +61,7 @@ impl Estimate {
     }
 }
 
-pub struct Room {
+pub struct Headroom {
     groups: Vec<(Cgroup, Estimate)>,
     has_userfaultfd: bool,
     epoch: Instant,
@@ -69,7 +69,7 @@ pub struct Room {
     last: Option<(Option<usize>, Instant)>,
 }
 
-impl Room {
+impl Headroom {
     pub fn new(has_userfaultfd: bool) -> Self {
         let groups = Cgroup::limited().into_iter().map(|group| (group, Estimate::default()));
         Self { groups: groups.collect(), has_userfaultfd, epoch: Instant::now(), last: None }
