@@ -19,7 +19,7 @@ extern "C" {
 enum {
     PAGECAP_OK = 0,
     PAGECAP_INVALID = 1,     /* an option or argument cannot be used */
-    PAGECAP_UNSUPPORTED = 2, /* the kernel, or the container, does not allow userfaultfd */
+    PAGECAP_UNSUPPORTED = 2, /* the kernel, or the container, does not allow what paging needs */
     PAGECAP_STORE = 3,       /* the store refuses writes, or has lost a page */
     PAGECAP_SYSTEM = 4,      /* a system call failed; errno is set */
     PAGECAP_INTERNAL = 5     /* a bug in pagecap */
@@ -43,6 +43,9 @@ const char *pagecap_version(void);
 
 /* The message of this thread's last failed call, or "". It lasts until the thread's next failure. */
 const char *pagecap_last_error(void);
+
+/* Reads a size as the "cap" option does: "512M", "1.5GiB", "4096", or a share such as "75%". */
+int pagecap_parse_size(const char *size, size_t *bytes);
 
 /* Starts a pager. `options` holds names and values in turn, as on the command line, then NULL:
  *
@@ -72,6 +75,20 @@ int pagecap_pager_stats(const pagecap_pager *pager, pagecap_stat *stats, size_t 
 
 /* Reserves `len` bytes of zeroed memory. Only the pages that are touched cost anything. */
 int pagecap_region_new(pagecap_pager *pager, size_t len, pagecap_region **region);
+
+/* What writing to a mapped file does. */
+enum {
+    PAGECAP_FILE_READ_ONLY = 0, /* it is not allowed */
+    PAGECAP_FILE_PRIVATE = 1,   /* it changes only the region; written pages go to swap */
+    PAGECAP_FILE_SHARED = 2     /* it changes the file: on eviction, on flush, and when the region is freed */
+};
+
+/* A region that holds a file's bytes, and is as long as the file is now. Nothing else may change the
+ * file while it is mapped. A forked child must not touch a PAGECAP_FILE_SHARED region. */
+int pagecap_region_map_file(pagecap_pager *pager, const char *path, int mode, pagecap_region **region);
+
+/* Returns once all earlier writes to a shared file are durable. For other regions it does nothing. */
+int pagecap_region_flush(pagecap_region *region);
 
 /* The memory goes once the region's pins have been freed too. */
 void pagecap_region_free(pagecap_region *region);

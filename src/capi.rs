@@ -5,10 +5,11 @@
 #![allow(unsafe_code)]
 
 use std::cell::RefCell;
-use std::ffi::{CStr, CString, c_char, c_int};
+use std::ffi::{CStr, CString, OsStr, c_char, c_int};
 use std::io;
 use std::mem::MaybeUninit;
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr;
 use std::sync::{LazyLock, PoisonError, RwLock, RwLockReadGuard};
@@ -16,9 +17,11 @@ use std::sync::{LazyLock, PoisonError, RwLock, RwLockReadGuard};
 use nix::errno::Errno;
 
 use crate::error::{Error, Result};
+use crate::options::size_or_share;
 use crate::pager::api::Pager;
 use crate::pager::region::{Pinned, Region};
 use crate::stats::Stats;
+use crate::store::source::FileMode;
 
 const OK: c_int = 0;
 const INVALID: c_int = 1;
@@ -115,6 +118,10 @@ unsafe fn text<'a>(pointer: *const c_char) -> Result<Option<&'a str>> {
 }
 
 impl SharedRegion {
+    fn new(region: Region) -> Self {
+        Self { data: region.as_ptr().cast_mut(), len: region.len(), region: RwLock::new(region) }
+    }
+
     fn borrow(&self) -> RwLockReadGuard<'_, Region> {
         self.region.read().unwrap_or_else(PoisonError::into_inner)
     }
@@ -171,6 +178,16 @@ extern "C" fn pagecap_version() -> *const c_char {
 #[unsafe(no_mangle)]
 extern "C" fn pagecap_last_error() -> *const c_char {
     LAST_ERROR.try_with(|last| last.borrow().as_ptr()).unwrap_or(c"".as_ptr())
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn pagecap_parse_size(size: *const c_char, bytes: Out<usize>) -> c_int {
+    guard(|| {
+        // SAFETY: the size is null or a C string.
+        let size = given(unsafe { text(size) }?, "size")?;
+        given(bytes, "bytes")?.write(size_or_share(size)?);
+        Ok(())
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -255,10 +272,37 @@ extern "C" fn pagecap_region_new(
     len: usize,
     region: Out<*mut SharedRegion>,
 ) -> c_int {
+    create(region, "region", || given(pager, "pager")?.region(len).map(SharedRegion::new))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn pagecap_region_map_file(
+    pager: Option<&Pager>,
+    path: *const c_char,
+    mode: c_int,
+    region: Out<*mut SharedRegion>,
+) -> c_int {
     create(region, "region", || {
-        let mut region = given(pager, "pager")?.region(len)?;
-        Ok(SharedRegion { data: region.as_mut_ptr(), len, region: RwLock::new(region) })
+        // SAFETY: the path is a C string, as it is not null.
+        let path = given((!path.is_null()).then(|| unsafe { CStr::from_ptr(path) }), "path")?;
+        let mode = match mode {
+            0 => FileMode::ReadOnly,
+            1 => FileMode::Private,
+            2 => FileMode::Shared,
+            _ => {
+                return Err(Error::Invalid(format!(
+                    "{mode} is not one of the PAGECAP_FILE_* modes"
+                )));
+            }
+        };
+        let path = OsStr::from_bytes(path.to_bytes());
+        given(pager, "pager")?.map_file(path, mode).map(SharedRegion::new)
     })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn pagecap_region_flush(region: Option<&SharedRegion>) -> c_int {
+    guard(|| given(region, "region")?.borrow().flush())
 }
 
 #[unsafe(no_mangle)]

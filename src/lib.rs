@@ -70,8 +70,11 @@ pub use error::{Error, Result};
 #[cfg(not(all(feature = "preload", gate)))]
 pub use heap::alloc::PagedAlloc;
 pub use options::{Allocation, Compress, OnSwapFull, Serve, Tracking};
+#[cfg(feature = "allocator-api2")]
+pub use pager::allocator::RegionAllocator;
 pub use pager::api::{Builder, Pager};
 pub use pager::region::{Pinned, Region};
+pub use pager::vec::PagedVec;
 pub use stats::Stats;
 pub use store::source::FileMode;
 pub use tenancy::governor::Thrashing;

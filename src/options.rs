@@ -369,7 +369,7 @@ fn size(text: &str) -> Result<usize> {
 }
 
 /// A share is of the cgroup's limit, or else of RAM.
-fn size_or_share(text: &str) -> Result<usize> {
+pub(crate) fn size_or_share(text: &str) -> Result<usize> {
     if !text.trim_end().ends_with('%') {
         return size(text);
     }

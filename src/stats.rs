@@ -47,7 +47,11 @@ macro_rules! statistics {
         totals { $($(#[doc = $total_doc:literal])+ $total:ident,)+ }
     ) => {
         /// A snapshot of a pager's counters. Field names are the names in `--json` output.
+        ///
+        /// With the `serde` feature it is serialized under those names, with `latency_histogram` beside
+        /// them. Unknown fields are ignored and missing ones are 0, so a `--stats` file can be read too.
         #[derive(Clone, Debug, Default, PartialEq, Eq)]
+        #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize), serde(default))]
         #[non_exhaustive]
         pub struct Stats {
             $($(#[doc = $level_doc])+ pub $level: u64,)+
@@ -60,6 +64,8 @@ macro_rules! statistics {
             pub fault_p99_ns: u64,
             /// The time within which every fault was served.
             pub fault_max_ns: u64,
+            /// Faults by bucket, up to the last one that has any.
+            #[cfg_attr(feature = "serde", serde(rename = "latency_histogram", with = "histogram"))]
             latency: Vec<u64>,
         }
 
@@ -238,6 +244,42 @@ fn bucket_end(bucket: usize) -> u64 {
     (5 + bucket as u64 % 4) << (bucket / 4) >> 2
 }
 
+fn bucket_of(nanos: u64) -> usize {
+    let nanos = nanos.max(4);
+    let doubling = nanos.ilog2();
+    (4 * doubling as usize + (nanos >> (doubling - 2)) as usize % 4).min(BUCKETS - 1)
+}
+
+fn used_buckets(counts: &[u64]) -> impl Iterator<Item = (u64, u64)> + '_ {
+    counts
+        .iter()
+        .enumerate()
+        .filter(|(_, count)| **count > 0)
+        .map(|(i, count)| (bucket_end(i), *count))
+}
+
+/// Pairs of a bucket's end and its count, so that what is stored does not depend on the number of buckets.
+#[cfg(feature = "serde")]
+mod histogram {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    use crate::stats::{bucket_of, used_buckets};
+
+    pub fn serialize<S: Serializer>(counts: &[u64], to: S) -> Result<S::Ok, S::Error> {
+        used_buckets(counts).collect::<Vec<_>>().serialize(to)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<u64>, D::Error> {
+        let mut counts: Vec<u64> = Vec::new();
+        for (end, count) in Vec::<(u64, u64)>::deserialize(from)? {
+            let bucket = bucket_of(end.saturating_sub(1));
+            counts.resize(counts.len().max(bucket + 1), 0);
+            counts[bucket] = counts[bucket].saturating_add(count);
+        }
+        Ok(counts)
+    }
+}
+
 #[cfg(test)]
 impl AsRef<Self> for Counters {
     fn as_ref(&self) -> &Self {
@@ -258,10 +300,7 @@ impl Counters {
     }
 
     pub fn record_latency(&self, nanos: u64) {
-        let nanos = nanos.max(4);
-        let doubling = nanos.ilog2();
-        let bucket = 4 * doubling as usize + (nanos >> (doubling - 2)) as usize % 4;
-        self.latency[bucket.min(BUCKETS - 1)].add(1);
+        self.latency[bucket_of(nanos)].add(1);
     }
 }
 
@@ -269,8 +308,7 @@ impl Stats {
     /// Fault latencies, as the end of each bucket in nanoseconds and the faults in it.
     /// A bucket is at most a quarter wider than its start. Empty ones are left out.
     pub fn latency_histogram(&self) -> impl Iterator<Item = (u64, u64)> + '_ {
-        let buckets = self.latency.iter().enumerate();
-        buckets.filter(|(_, count)| **count > 0).map(|(i, count)| (bucket_end(i), *count))
+        used_buckets(&self.latency)
     }
 
     /// One line of `name=value` pairs. A latency bucket is named by its number.
@@ -282,6 +320,8 @@ impl Stats {
     }
 
     fn with_percentiles(mut self) -> Self {
+        self.latency
+            .truncate(self.latency.iter().rposition(|count| *count > 0).map_or(0, |last| last + 1));
         let total: u64 = self.latency.iter().sum();
         [self.fault_p50_ns, self.fault_p90_ns, self.fault_p99_ns, self.fault_max_ns] =
             [50, 90, 99, 100].map(|percent: u64| {

@@ -1,4 +1,5 @@
 //! The C API, as its users meet it: built by `scripts/build-c` and found through pkg-config.
+//! The Python module is tested here too, as it loads the same library.
 
 mod common;
 
@@ -99,6 +100,48 @@ fn every_call_works_from_cpp_and_refuses_bad_arguments() {
     assert_eq!(succeed(&mut program(&folder)).stdout, env!("CARGO_PKG_VERSION").as_bytes());
 }
 
+/// A Python that has numpy. If none has, numpy is installed in the target folder.
+fn python_with_numpy(module: &Path) -> Option<Command> {
+    let packages = Path::new(env!("CARGO_TARGET_TMPDIR")).join("python");
+    let path = std::env::join_paths([module, &packages]).unwrap();
+    let python = |name: &str| {
+        let mut command = Command::new("timeout");
+        command.args(["-sKILL", "300", name, "-B"]).env("PYTHONPATH", &path);
+        command
+    };
+    let works =
+        |command: &mut Command| command.output().is_ok_and(|output| output.status.success());
+    let has_numpy = |name: &&str| works(python(name).args(["-c", "import numpy"]));
+    let install = ["-m", "pip", "install", "--upgrade", "numpy", "--target"];
+    let gets_numpy = |name: &&str| works(python(name).args(install).arg(&packages));
+    let names = ["/usr/bin/python3", "python3"].into_iter();
+    names.clone().find(has_numpy).or_else(|| names.clone().find(gets_numpy)).map(python)
+}
+
+#[test]
+fn the_python_module_passes_its_tests() {
+    let Ok(prefix) = PREFIX.as_ref().map_err(|why| common::untested(why)) else { return };
+    let folder = tempfile::tempdir().unwrap();
+    // They are embedded, as the checkout may be out of this user's reach.
+    let files = [
+        ("pagecap/__init__.py", include_str!("../python/pagecap/__init__.py")),
+        ("pagecap/_layout.py", include_str!("../python/pagecap/_layout.py")),
+        ("pagecap/_native.py", include_str!("../python/pagecap/_native.py")),
+        ("test_pager.py", include_str!("python/test_pager.py")),
+    ];
+    fs::create_dir(folder.path().join("pagecap")).unwrap();
+    files.iter().for_each(|(name, text)| fs::write(folder.path().join(name), text).unwrap());
+    let library = folder.path().join("pagecap/libpagecap.so");
+    std::os::unix::fs::symlink(prefix.join("lib/libpagecap.so.0"), library).unwrap();
+    let Some(mut python) = python_with_numpy(folder.path()) else {
+        return common::untested("install python3 with numpy or pip");
+    };
+    let output = succeed(python.args(["test_pager.py", "-v"]).current_dir(&folder));
+    let said = String::from_utf8_lossy(&output.stderr);
+    said.lines().filter(|line| line.contains("skipped")).for_each(common::untested);
+    assert!(said.contains("test_forked_workers_get_a_snapshot"), "{said}");
+}
+
 const EVERY_CALL: &str = r#"
 #include <pagecap.h>
 
@@ -155,6 +198,11 @@ static void bad_arguments(pagecap_pager *pager, pagecap_region *region) {
     INVALID(pagecap_region_prefetch(region, LEN, 1), "not inside");
     INVALID(pagecap_region_discard(region, 2, SIZE_MAX), "not inside");
     INVALID(pagecap_region_discard(nullptr, 0, 0), "`region`");
+    INVALID(pagecap_region_flush(nullptr), "`region`");
+    pagecap_region *unmapped;
+    INVALID(pagecap_region_map_file(pager, nullptr, PAGECAP_FILE_SHARED, &unmapped), "`path`");
+    INVALID(pagecap_region_map_file(pager, "source", 9, &unmapped), "PAGECAP_FILE_");
+    INVALID(pagecap_parse_size("1M", nullptr), "`bytes`");
     INVALID(pagecap_region_write_to(region, 1, LEN, 1, nullptr), "not inside");
     FAILS(pagecap_region_read_from(region, 0, 1, -1, &count), PAGECAP_SYSTEM, "descriptor -1");
     assert(errno == EBADF && count == 0);

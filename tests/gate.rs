@@ -159,7 +159,7 @@ fn regions_that_are_served_inline_and_protected_can_too() {
 }
 
 #[test]
-fn a_thread_that_cannot_be_reached_is_an_error_and_changes_nothing() {
+fn asking_for_the_gate_after_another_pager_is_an_error_and_changes_nothing() {
     let (status, stderr) = in_child(|| {
         let first = Pager::builder().cap(CAP as usize).build().unwrap();
         let error = Pager::builder().cap(CAP as usize).gate(true).build().unwrap_err();

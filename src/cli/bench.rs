@@ -14,8 +14,8 @@ use crate::options::{Options, Serve, minimum_cap};
 use crate::report::output::{Output, STATS_VERSION, write_json, write_table};
 use crate::units::{Bytes, Nanos, Rate, parse_share, parse_size};
 use crate::workload::job::{MINIMUM_PART, Pattern};
-use crate::workload::model::Costs;
-use crate::workload::runner::{self, Outcome, Spec};
+use crate::workload::model::{Costs, run_calibrated};
+use crate::workload::runner::{Outcome, Spec};
 use crate::{report, sim};
 
 /// Run a workload that checks its own data, and report its fault rate and effective access time
@@ -125,8 +125,7 @@ impl Run {
             .with_style(ProgressStyle::with_template("{prefix} {msg:11} {wide_bar} {percent:>3}%")?)
             .with_prefix(format!("{} in {}", options.policy(), Bytes(options.cap_bytes()? as u64)))
             .with_finish(ProgressFinish::AndClear);
-        let costs = Costs::calibrate(&spec, &options, &progress)?;
-        let outcome = runner::run(&spec, &options, &progress)?;
+        let (outcome, costs) = run_calibrated(&spec, &options, &progress)?;
         Ok(Self { spec, options, costs, outcome })
     }
 

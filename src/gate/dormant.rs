@@ -124,12 +124,14 @@ impl Dormant {
         else {
             return;
         };
-        let Some(status_page) = STATUS_PAGE.get().cloned().or_else(|| MmapBox::new().ok().map(Arc::new))
+        let Some(status_page) =
+            STATUS_PAGE.get().cloned().or_else(|| MmapBox::new().ok().map(Arc::new))
         else {
             return;
         };
         STATUS_PAGE.get_or_init(|| status_page.clone());
-        let publish = |status_page: &StatusPage| status_page.counters.mapped_bytes.set(self.bytes as u64);
+        let publish =
+            |status_page: &StatusPage| status_page.counters.mapped_bytes.set(self.bytes as u64);
         self.membership = Some(Membership::join(run_key, status_page, forked, publish));
     }
 
@@ -154,7 +156,10 @@ impl Dormant {
             return false;
         }
         status_page.counters.mapped_bytes.set(wanted as u64);
-        if is_short() || wanted as u64 > status_page.notify_at.get() || status_page.supervisor_idle.get() != 0 {
+        if is_short()
+            || wanted as u64 > status_page.notify_at.get()
+            || status_page.supervisor_idle.get() != 0
+        {
             joined.listen();
             status_page.forked.set(0);
             status_page.supervisor_idle.set(0);
@@ -215,7 +220,8 @@ impl Dormant {
 
     /// Before an exit or an exec: puts what it has touched in the statistics.
     pub fn count_touched(&self) {
-        let Some(counters) = self.membership.as_ref().map(|joined| &joined.status_page.counters) else {
+        let Some(counters) = self.membership.as_ref().map(|joined| &joined.status_page.counters)
+        else {
             return;
         };
         // A child that is about to exec has only its parent's pages.

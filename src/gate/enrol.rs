@@ -12,14 +12,20 @@ use super::task::{AltStack, Info, OUTSIDE, RESERVED_MASK, Task};
 use crate::collections::List;
 use crate::sys::futex;
 
-/// How long a thread is given to come. libc blocks every signal only for moments.
+/// glibc's SIGSETXID, which `pthread_sigmask` never blocks. Any other signal would miss the threads that
+/// block all they can, as those of ZeroMQ (and so of Jupyter) do.
+const SIGNAL: i32 = 33;
+/// How long a thread is given to answer. libc blocks every signal only for moments.
 const PATIENCE: Duration = Duration::from_secs(2);
 const WAIT: u32 = 0;
 const JOIN: u32 = 1;
 const GO_BACK: u32 = 2;
 
 static VERDICT: AtomicU32 = AtomicU32::new(WAIT);
-/// The last thread that came, and how many are in the handler.
+/// The thread that was last signalled, and glibc's own handler, for a `setuid` that is under way.
+static EXPECTED: AtomicI32 = AtomicI32::new(0);
+static LIBCS_HANDLER: AtomicUsize = AtomicUsize::new(0);
+/// The last thread that answered, and how many are in the handler.
 static ARRIVED: AtomicI32 = AtomicI32::new(0);
 static WAITING: AtomicUsize = AtomicUsize::new(0);
 
@@ -35,10 +41,22 @@ pub fn this_thread(stack: AltStack, mask: u64) -> nix::Result<&'static Task> {
     Ok(task)
 }
 
-extern "C" fn on_summons(_: i32, _: &Info, context: &mut Context) {
-    WAITING.fetch_add(1, SeqCst);
+type Handler = extern "C" fn(i32, &Info, &mut Context);
+
+extern "C" fn on_signal(signal: i32, info: &Info, context: &mut Context) {
     // SAFETY: the call has no arguments.
-    ARRIVED.store(unsafe { own_call(libc::SYS_gettid, []) } as i32, SeqCst);
+    let id = unsafe { own_call(libc::SYS_gettid, []) } as i32;
+    if id != EXPECTED.load(SeqCst) {
+        let handler = LIBCS_HANDLER.load(SeqCst);
+        if handler > libc::SIG_IGN {
+            // SAFETY: it was installed for this signal.
+            let handler = unsafe { std::mem::transmute::<usize, Handler>(handler) };
+            handler(signal, info, context);
+        }
+        return;
+    }
+    WAITING.fetch_add(1, SeqCst);
+    ARRIVED.store(id, SeqCst);
     while VERDICT.load(SeqCst) == WAIT {
         futex::sleep_on(&VERDICT, WAIT);
     }
@@ -82,13 +100,15 @@ fn threads() -> Option<List<i32>> {
 }
 
 /// Returns once the thread waits in its handler or has ended, or false if it does neither.
-fn summon(id: i32) -> bool {
+fn stop_thread(id: i32) -> bool {
     // SAFETY: the call takes only numbers.
     let send = |signal: i32| unsafe {
         own_call(libc::SYS_tgkill, [std::process::id() as usize, id as usize, signal as usize])
     };
     let start = Instant::now();
-    send(libc::SIGSYS);
+    ARRIVED.store(0, SeqCst);
+    EXPECTED.store(id, SeqCst);
+    send(SIGNAL);
     while ARRIVED.load(SeqCst) != id && send(0) == 0 {
         if start.elapsed() > PATIENCE {
             return false;
@@ -108,20 +128,22 @@ pub fn with_others<T, E>(start: impl FnOnce() -> Result<T, E>) -> Option<Result<
         return (threads().is_some() || is_single_threaded()).then(start);
     };
     VERDICT.store(WAIT, SeqCst);
+    LIBCS_HANDLER.store(swap_real(SIGNAL, None).ok()?.handler, SeqCst);
     let before =
-        swap_real(libc::SIGSYS, Some(&Action::own(at!(on_summons), libc::SA_RESTART as u64)))
-            .ok()?;
+        swap_real(SIGNAL, Some(&Action::own(at!(on_signal), libc::SA_RESTART as u64))).ok()?;
     let reached = loop {
         let Some(&id) = all.iter().find(|id| !seen.contains(id)) else { break true };
         seen.push(id);
-        if !summon(id) {
+        if !stop_thread(id) {
             break false;
         }
         all = threads().unwrap_or_default();
     };
-    // Ignoring it drops the one that is still pending.
-    let _ = swap_real(libc::SIGSYS, Some(&Action { handler: libc::SIG_IGN, ..Action::default() }));
-    let _ = swap_real(libc::SIGSYS, Some(&before));
+    if !reached {
+        // Ignoring it drops the one that is still pending.
+        let _ = swap_real(SIGNAL, Some(&Action { handler: libc::SIG_IGN, ..Action::default() }));
+    }
+    let _ = swap_real(SIGNAL, Some(&before));
     let outcome = reached.then(start);
     VERDICT.store(if matches!(outcome, Some(Ok(_))) { JOIN } else { GO_BACK }, SeqCst);
     futex::wake_all(&VERDICT);

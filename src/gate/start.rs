@@ -16,8 +16,8 @@ use crate::options::{Feature, Options};
 use crate::paging::areas::Area;
 use crate::runtime::address_space::HEAP;
 use crate::runtime::on_demand::OnDemand;
-use crate::sys::context;
 use crate::sys::link_map::{self, Object};
+use crate::sys::{context, tasks};
 use crate::tenancy::link::RunKey;
 use crate::vm::page::PageRange;
 
@@ -69,8 +69,8 @@ fn switch_on<T>(
         entry::swap_mask(mask);
         return Err(Error::Unsupported(match outcome {
             Some(Err(cause)) => format!("the gate cannot start ({cause}); under `pagecap run`, use Region::pin instead"),
-            _ => "the gate cannot reach a thread that blocks SIGSYS; ask for it before any such thread or \
-                  any other pager starts".into(),
+            _ => "the gate cannot reach a thread that blocks libc's own signals; ask for it before any such \
+                  thread starts".into(),
         }));
     };
     // Every thread now has GS, which a patched site reads.
@@ -105,13 +105,13 @@ pub fn start_for_regions(options: &Options) -> Result<()> {
                 "the gate needs syscall user dispatch; use Region::pin instead".into(),
             ));
         }
+        if tasks::has_pager_thread() {
+            let advice = "a pager is already running without the gate; ask for the gate before any other \
+                          pager is built, and not under `pagecap run`";
+            return Err(Error::Unsupported(advice.into()));
+        }
         switch_on(
-            Settings {
-                options: options.clone(),
-                run_key: None,
-                this: None,
-                evicts_always: false,
-            },
+            Settings { options: options.clone(), run_key: None, this: None, evicts_always: false },
             false,
             drop,
         )?;
@@ -145,20 +145,16 @@ pub fn start_for_heap(
     // A recording is of every fault. Outside a run, the pager's thread answers `top` and `set`.
     let at_once = evicts_always || options.record.is_some() || run_key.is_none();
     let data = static_data();
-    switch_on(
-        Settings { options, run_key, this: Object::this(), evicts_always },
-        first,
-        |task| {
-            heap::with(task, |heap| {
-                settings().run_key.inspect(|run| run.report_start());
-                // SAFETY: with no address, the call changes nothing.
-                memory::BREAK.store(unsafe { own_call(libc::SYS_brk, []) } as usize, Relaxed);
-                let mut dormant = Box::new(Dormant::new());
-                let fits = dormant.affords(data.iter().map(|pages| pages.len() * PAGE).sum());
-                data.iter().for_each(|pages| dormant.add(*pages, Area::new(HEAP)));
-                *heap = Heap::Dormant(dormant);
-                if fits && !at_once { Ok(()) } else { heap.wake(task) }
-            })
-        },
-    )
+    switch_on(Settings { options, run_key, this: Object::this(), evicts_always }, first, |task| {
+        heap::with(task, |heap| {
+            settings().run_key.inspect(|run| run.report_start());
+            // SAFETY: with no address, the call changes nothing.
+            memory::BREAK.store(unsafe { own_call(libc::SYS_brk, []) } as usize, Relaxed);
+            let mut dormant = Box::new(Dormant::new());
+            let fits = dormant.affords(data.iter().map(|pages| pages.len() * PAGE).sum());
+            data.iter().for_each(|pages| dormant.add(*pages, Area::new(HEAP)));
+            *heap = Heap::Dormant(dormant);
+            if fits && !at_once { Ok(()) } else { heap.wake(task) }
+        })
+    })
 }

@@ -51,7 +51,8 @@ pub fn count(words: &[OsString], launcher: &mut Launcher) -> Result<u64> {
     command.args(["--tool=callgrind", "--command-line-only=yes", "--quiet", "--vgdb=no"]);
     command.args(["--trace-children=yes", "--fair-sched=try", "--cache-sim=yes", "--dump-line=no"]);
     // Or it would drop a load whose value is never used.
-    command.arg("--vex-iropt-register-updates=allregs-at-each-insn");
+    command
+        .args(["default", "file-backed"].map(|code| format!("--px-{code}=allregs-at-each-insn")));
     command.args(FORKS_AND_EXECS.map(|function| format!("--dump-before={function}")));
     command.arg(OsString::from_vec(output)).arg("--").args(words);
     // After an `exec`, the same names are used again. So each file is taken as soon as it is whole.

@@ -134,9 +134,9 @@ impl Engine {
         )?;
         let status_page = match &membership {
             Some(membership) => membership.status_page.clone(),
-            None => {
-                Arc::new(MmapBox::<StatusPage>::new().map_err(Error::os("map the pager's own memory"))?)
-            }
+            None => Arc::new(
+                MmapBox::<StatusPage>::new().map_err(Error::os("map the pager's own memory"))?,
+            ),
         };
         let config = Config {
             budget,

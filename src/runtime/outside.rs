@@ -12,7 +12,7 @@ use crate::paging::tenants::TenantId;
 use crate::sys::guarded::Fd;
 use crate::sys::marks;
 use crate::tenancy::control::{Control, Request, Row};
-use crate::tenancy::link::{self, RunKey, StatusPage, Link};
+use crate::tenancy::link::{self, Link, RunKey, StatusPage};
 use crate::tenancy::membership::Membership;
 
 /// Any other token is a child's lease.
@@ -133,7 +133,9 @@ impl Outside {
             return state.paging.memory().publish();
         };
         let publish = |status_page: &StatusPage| {
-            status_page.limited.set((!state.vm.has_kernel_faults() && !marks::is_behind_gate()).into());
+            status_page
+                .limited
+                .set((!state.vm.has_kernel_faults() && !marks::is_behind_gate()).into());
             state.paging.memory().publish();
         };
         let join = || Membership::join(run_key, shared.status_page.clone(), self.forked, publish);
@@ -155,7 +157,12 @@ impl Outside {
     }
 
     /// Without a supervisor a process keeps the cap that it has, and is never left suspended.
-    fn follow_supervisor(&mut self, status_page: &StatusPage, steering: &Steering, state: &mut State) {
+    fn follow_supervisor(
+        &mut self,
+        status_page: &StatusPage,
+        steering: &Steering,
+        state: &mut State,
+    ) {
         if let Some(old) = self.membership.as_mut().and_then(Membership::listen) {
             self.unwatch(&old);
             self.watch_link();
@@ -163,8 +170,11 @@ impl Outside {
         if let Some(status) = status_page.exit.get().checked_sub(1) {
             crate::sys::process::exit(status as i32);
         }
-        let (grant, suspended, alone) =
-            (status_page.grant.get() as usize, status_page.suspended.get() != 0, self.link().is_none());
+        let (grant, suspended, alone) = (
+            status_page.grant.get() as usize,
+            status_page.suspended.get() != 0,
+            self.link().is_none(),
+        );
         if grant > 0 && !suspended {
             self.running_cap = Some(grant);
         }
@@ -181,7 +191,9 @@ impl Outside {
     /// Tells the supervisor if it has asked to know of what has just happened.
     pub fn notify_supervisor(&self, status_page: &StatusPage) {
         let Some(link) = self.link() else { return };
-        if status_page.supervisor_idle.get() != 0 || status_page.counters.touched_bytes.get() > status_page.notify_at.get() {
+        if status_page.supervisor_idle.get() != 0
+            || status_page.counters.touched_bytes.get() > status_page.notify_at.get()
+        {
             status_page.supervisor_idle.set(0);
             status_page.notify_at.set(u64::MAX);
             link.notify();

@@ -87,7 +87,8 @@ impl Child {
             let wanted = new.iter().fold(0, |mask, info| mask | bit(info));
             let lacks =
                 |witness: &Witness| witness.pending().is_some_and(|mask| wanted & !mask != 0);
-            while self.witness.as_ref().is_some_and(lacks) && start.elapsed() < GROUP_SIGNAL_WINDOW {
+            while self.witness.as_ref().is_some_and(lacks) && start.elapsed() < GROUP_SIGNAL_WINDOW
+            {
                 std::thread::sleep(Duration::from_millis(1));
             }
             // Its pending signals cannot be cleared, so the witness is replaced. The new one starts first,
@@ -100,7 +101,8 @@ impl Child {
             }
             all.append(&mut new);
             // What the next witness has already seen belongs to this round. A flood must not prolong it.
-            new = if start.elapsed() < 10 * GROUP_SIGNAL_WINDOW { self.take_signals() } else { new };
+            new =
+                if start.elapsed() < 10 * GROUP_SIGNAL_WINDOW { self.take_signals() } else { new };
         }
         // The terminal sends to the whole job, but a hang-up only to a session's leader.
         let leads = getsid(None) == Ok(getpid());

@@ -9,9 +9,9 @@ use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 
+use super::headroom::{self, Headroom};
 use super::library::Library;
 use super::process_table::{Member, ProcessTable};
-use super::headroom::{self, Headroom};
 use super::standby::{has_unjoined_processes, was_started_in};
 use crate::error::Error;
 use crate::options::{Options, check_cap};
@@ -21,7 +21,7 @@ use crate::sys::tasks::{Field, Stat};
 use crate::sys::{self, fds};
 use crate::tenancy::control::{self, Control, Request};
 use crate::tenancy::governor::PERIOD;
-use crate::tenancy::link::{Hello, RunKey, Link};
+use crate::tenancy::link::{Hello, Link, RunKey};
 
 /// Epoll tokens. Any other token is the socket of a process.
 const SIGNALS: u64 = 0;
@@ -147,7 +147,8 @@ impl Coordinator {
                             new_cap = Some(cap);
                         }
                         Request::Has(process)
-                            if self.table.has(process) || was_started_in(process, self.run_key) => {}
+                            if self.table.has(process) || was_started_in(process, self.run_key) => {
+                        }
                         Request::Has(_) => return Err(Error::Invalid("it is not here".into())),
                     }
                     self.table.measure_dormant();
@@ -229,8 +230,9 @@ impl Coordinator {
 
     /// Divides the cap anew. Returns how soon to do it again.
     pub fn rebalance(&mut self) -> Duration {
-        let is_near_limit =
-            |table: &ProcessTable| table.governor.room.is_some_and(|room| room / 2 < table.governor.cap);
+        let is_near_limit = |table: &ProcessTable| {
+            table.governor.room.is_some_and(|room| room / 2 < table.governor.cap)
+        };
         if is_near_limit(&self.table) {
             self.table.measure_dormant();
         }
@@ -266,7 +268,11 @@ impl Coordinator {
             this.count_starts();
             this.admit(accept_some(&this.listener));
             let tokens = this.unauthenticated.keys().chain(this.table.members.keys());
-            tokens.copied().collect::<Vec<u64>>().into_iter().for_each(|token| this.read_from(token));
+            tokens
+                .copied()
+                .collect::<Vec<u64>>()
+                .into_iter()
+                .for_each(|token| this.read_from(token));
             this.table.members.is_empty()
         };
         is_empty(self)

@@ -1,13 +1,13 @@
 //! The process behind `pagecap run`: it starts a program with the library preloaded, and divides the
 //! cap among the program's processes. Each of them pages itself, so they outlive this one unharmed.
 
-mod rss_scan;
 pub mod child;
 mod coordinator;
-mod library;
-pub mod program;
-mod process_table;
 mod headroom;
+mod library;
+mod process_table;
+pub mod program;
+mod rss_scan;
 mod stall;
 mod standby;
 mod witness;
@@ -21,12 +21,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-use self::rss_scan::RssScan;
 use self::child::Child;
 use self::coordinator::{Coordinator, IDLE};
+use self::headroom::Headroom;
 use self::library::Library;
 use self::program::Refusal;
-use self::headroom::Headroom;
+use self::rss_scan::RssScan;
 use self::stall::{Sample, StallWatch};
 use self::standby::Standby;
 use crate::options::{Options, uncapped_without_gate};

@@ -13,7 +13,7 @@ use crate::sys::tasks::{Field, Stat, program_threads};
 use crate::tenancy::claim::Claim;
 use crate::tenancy::control::Row;
 use crate::tenancy::governor::Governor;
-use crate::tenancy::link::{StatusPage, Link};
+use crate::tenancy::link::{Link, StatusPage};
 
 /// How long a forked child is left alone. Until it writes, it only shares its parent's pages, and
 /// most exec at once.
@@ -36,7 +36,12 @@ pub struct Member {
 }
 
 impl Member {
-    pub fn new(link: Link, process: i32, status_page: MmapBox<StatusPage>, options: &Options) -> Self {
+    pub fn new(
+        link: Link,
+        process: i32,
+        status_page: MmapBox<StatusPage>,
+        options: &Options,
+    ) -> Self {
         let (shares, claim) = (status_page.forked.get() != 0, Claim::new(options));
         Self { link, process, status_page, claim, joined: Instant::now(), shares }
     }
@@ -47,7 +52,11 @@ impl Member {
 
     /// What it has resident. Without a pager, that could be all that it has mapped.
     fn held(&self) -> u64 {
-        self.status_page.counters.resident_bytes.get().max(self.status_page.counters.mapped_bytes.get())
+        self.status_page
+            .counters
+            .resident_bytes
+            .get()
+            .max(self.status_page.counters.mapped_bytes.get())
     }
 
     /// What it holds, or may hold without asking.
@@ -149,8 +158,10 @@ impl ProcessTable {
     }
 
     fn note_peak(&mut self) {
-        let peaks =
-            self.members.values().map(|member| member.status_page.counters.peak_resident_bytes.get());
+        let peaks = self
+            .members
+            .values()
+            .map(|member| member.status_page.counters.peak_resident_bytes.get());
         self.largest = peaks.fold(self.largest, u64::max);
         let counters = self.members.values().map(|member| &member.status_page.counters);
         let sizes =
@@ -179,7 +190,8 @@ impl ProcessTable {
         // A process publishes its size and then sets `asking`, so they are read in the opposite order.
         let asking: Vec<bool> =
             counted.iter().map(|member| member.status_page.asking.get() != 0).collect();
-        let tenants = counted.iter_mut().map(|member| (&mut member.claim, &member.status_page.counters));
+        let tenants =
+            counted.iter_mut().map(|member| (&mut member.claim, &member.status_page.counters));
         self.governor.step(tenants.collect());
         let after_cuts = |member: &&mut Member| {
             member.commitment().min(member.claim.share.max(member.held() as usize))
@@ -201,13 +213,20 @@ impl ProcessTable {
             let (grant, suspended) =
                 ((had + more).max(minimum_cap(0)) as u64, member.claim.suspended.into());
             settled &= had + more == share;
-            let touched =
-                status_page.counters.touched_bytes.get().max(status_page.counters.mapped_bytes.get());
+            let touched = status_page
+                .counters
+                .touched_bytes
+                .get()
+                .max(status_page.counters.mapped_bytes.get());
             // It must ask for more before it outgrows its grant, or it would evict needlessly.
             status_page
                 .notify_at
                 .set(touched + (grant.abs_diff(touched) / 4).max(touched / 64).max(256 << 10));
-            let before = (status_page.grant.get(), status_page.suspended.get(), status_page.throttled.get() != 0);
+            let before = (
+                status_page.grant.get(),
+                status_page.suspended.get(),
+                status_page.throttled.get() != 0,
+            );
             if asking || (grant, suspended, throttled) != before {
                 status_page.throttled.set(throttled.into());
                 status_page.grant.set(grant);
@@ -217,7 +236,8 @@ impl ProcessTable {
                 member.link.notify();
             }
             // A process that is asking already waits for the answer, and needs no signal.
-            if !asking && (member.held() > grant || suspended != before.1 || (before.2 && !throttled))
+            if !asking
+                && (member.held() > grant || suspended != before.1 || (before.2 && !throttled))
             {
                 member.kick();
             }
@@ -232,7 +252,8 @@ impl ProcessTable {
 
     /// Closes every link, and signals the processes that have no pager thread to reconnect to the standby.
     pub fn hand_over(&mut self) {
-        for Member { link, status_page, process, .. } in std::mem::take(&mut self.members).into_values()
+        for Member { link, status_page, process, .. } in
+            std::mem::take(&mut self.members).into_values()
         {
             drop(link);
             (status_page.threadless.get() != 0).then(|| status_page.kick.send(process));
@@ -241,7 +262,8 @@ impl ProcessTable {
 
     /// Reads the RSS of the processes that have no pager yet, and so count no pages themselves.
     pub fn measure_dormant(&self) {
-        for Member { process, status_page, .. } in self.members.values().filter(|member| member.counts())
+        for Member { process, status_page, .. } in
+            self.members.values().filter(|member| member.counts())
         {
             let mapped = || status_page.counters.mapped_bytes.get();
             if let Some((bytes, _)) = (mapped() > 0)

@@ -46,6 +46,18 @@ impl Stat {
     }
 }
 
+fn tasks_of(process: &str) -> Option<impl Iterator<Item = String>> {
+    let listed = fs::read_dir(format!("/proc/{process}/task")).ok()?.flatten();
+    Some(listed.map(move |entry| format!("{process}/task/{}", entry.file_name().display())))
+}
+
+/// Whether this process has a pager's thread, of this copy of the library or of another.
+#[cfg(gate)]
+pub fn has_pager_thread() -> bool {
+    let mut threads = tasks_of("self").into_iter().flatten().filter_map(|task| Stat::read(&task));
+    threads.any(|stat| !stat.is_exiting() && PAGER_THREADS.contains(&stat.name.as_str()))
+}
+
 /// How many live threads a process has, apart from its pager's. It never counts too few.
 pub fn program_threads(process: &str) -> Option<u64> {
     let is_other = |task: &String| {
@@ -55,9 +67,7 @@ pub fn program_threads(process: &str) -> Option<u64> {
                 || PAGER_THREADS.contains(&stat.name.as_str())
         })
     };
-    let listed = fs::read_dir(format!("/proc/{process}/task")).ok()?.flatten();
-    let tasks = listed.map(|entry| format!("{process}/task/{}", entry.file_name().display()));
-    let others: Vec<String> = tasks.filter(is_other).collect();
+    let others: Vec<String> = tasks_of(process)?.filter(is_other).collect();
     // Only the total is read in one step. Those seen both before and after it are part of it.
     let total = Stat::read(process)?.get(Field::Threads);
     total.checked_sub(others.into_iter().filter(is_other).count() as u64)

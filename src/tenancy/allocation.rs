@@ -17,7 +17,9 @@ struct Bounded {
 /// unless the floors alone exceed it.
 fn fill(total: usize, requests: &[Bounded]) -> Vec<usize> {
     let at = |level: f64| {
-        let share = move |request: &Bounded| ((level * request.weight.max(1.0)) as usize).min(request.ceiling);
+        let share = move |request: &Bounded| {
+            ((level * request.weight.max(1.0)) as usize).min(request.ceiling)
+        };
         requests.iter().map(move |request| share(request).max(request.floor))
     };
     let (mut low, mut high) = (0.0, total as f64);
@@ -33,11 +35,15 @@ pub fn divide(cap: usize, allocation: Allocation, least: usize, claims: &mut [&m
     let even = cap / claims.len().max(1);
     let ceiling = |claim: &Claim| if claim.suspended { 0 } else { claim.max };
     let want = |claim: &Claim| room_for(claim.touched + 2 * claim.growth) + SLACK;
-    let requests = |request: &dyn Fn(&Claim) -> Bounded| claims.iter().map(|c| request(c)).collect::<Vec<Bounded>>();
+    let requests = |request: &dyn Fn(&Claim) -> Bounded| {
+        claims.iter().map(|c| request(c)).collect::<Vec<Bounded>>()
+    };
     let promised = |claim: &Claim| claim.min.min(want(claim)).min(ceiling(claim));
     // Minimums that do not all fit are cut in proportion.
-    let floors =
-        fill(cap, &requests(&|c| Bounded { floor: least, ceiling: promised(c), weight: c.min as f64 }));
+    let floors = fill(
+        cap,
+        &requests(&|c| Bounded { floor: least, ceiling: promised(c), weight: c.min as f64 }),
+    );
     let raise = |floors: Vec<usize>, mut requests: Vec<Bounded>| {
         requests.iter_mut().zip(floors).for_each(|(request, floor)| request.floor = floor);
         fill(cap, &requests)
@@ -48,8 +54,11 @@ pub fn divide(cap: usize, allocation: Allocation, least: usize, claims: &mut [&m
         Allocation::WorkingSet | Allocation::Global => claim.need.max(even / 8),
         Allocation::FaultFrequency => claim.pff_share.unwrap_or(even),
     };
-    let wanted =
-        requests(&|c| Bounded { floor: 0, ceiling: want(c).min(ceiling(c)), weight: weight(c) as f64 });
+    let wanted = requests(&|c| Bounded {
+        floor: 0,
+        ceiling: want(c).min(ceiling(c)),
+        weight: weight(c) as f64,
+    });
     // The rest is room to grow in, mostly for those who have grown so far.
     let spare = requests(&|c| Bounded { floor: 0, ceiling: ceiling(c), weight: want(c) as f64 });
     let shares = raise(raise(floors, wanted), spare);

@@ -237,7 +237,10 @@ pub struct Link(pub Fd);
 impl Link {
     /// Hands the supervisor the file of a status page. `None` if it cannot be reached.
     pub fn join(run_key: RunKey, status_page: &Fd) -> Option<Self> {
-        run_key.send_hello(run_key.address(), &[], &[status_page.as_raw_fd()]).map(Fd::new).map(Self)
+        run_key
+            .send_hello(run_key.address(), &[], &[status_page.as_raw_fd()])
+            .map(Fd::new)
+            .map(Self)
     }
 
     pub fn notify(&self) {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
 
-use super::link::{RunKey, StatusPage, Link};
+use super::link::{Link, RunKey, StatusPage};
 use crate::sys::guarded::Fd;
 use crate::sys::marks;
 use crate::sys::memory::MmapBox;

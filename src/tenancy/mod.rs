@@ -7,7 +7,7 @@ pub mod claim;
 pub mod client;
 pub mod control;
 pub mod governor;
+pub mod kick;
 pub mod link;
 mod load_control;
 pub mod membership;
-pub mod kick;

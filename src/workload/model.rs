@@ -17,9 +17,9 @@ use crate::stats::Stats;
 /// A calibration has at most this much memory, and makes at most this many operations.
 const LARGEST: usize = 512 << 20;
 const MOST_OPS: u64 = 1 << 18;
-/// It is repeated, up to this many times, until it has taken this long.
-const ROUNDS: usize = 5;
-const PATIENCE: Duration = Duration::from_secs(2);
+/// On each side of the timed run it is repeated, up to this many times, until it has taken this long.
+const ROUNDS: usize = 3;
+const PATIENCE: Duration = Duration::from_secs(1);
 /// The most ordinary memory that `t_mem` is measured on.
 const RESIDENT: usize = 16 << 20;
 
@@ -63,17 +63,38 @@ fn scaled_down(spec: &Spec, options: &Options) -> Result<(Spec, Options)> {
     Ok((Spec { size, ops, seed: !spec.seed, ..*spec }, options))
 }
 
-impl Costs {
-    /// Measures each time under the load that `spec` makes, with a pager of its own.
-    pub fn calibrate(spec: &Spec, options: &Options, progress: &ProgressBar) -> Result<Self> {
-        let memory = memory_time(spec, options.cap_bytes()?)?;
-        let ((load, options), start) = (scaled_down(spec, options)?, Instant::now());
-        let mut rounds = Vec::new();
+/// Makes the timed run, and measures the model's times under the same load, with pagers of their own.
+///
+/// A disk's speed drifts by tens of percent within seconds, so they are measured both before and after.
+pub fn run_calibrated(
+    spec: &Spec,
+    options: &Options,
+    progress: &ProgressBar,
+) -> Result<(Outcome, Costs)> {
+    let memory = memory_time(spec, options.cap_bytes()?)?;
+    let (load, load_options) = scaled_down(spec, options)?;
+    let calibrate = || -> Result<Costs> {
+        let (mut rounds, start) = (Vec::new(), Instant::now());
         while rounds.is_empty() || (rounds.len() < ROUNDS && start.elapsed() < PATIENCE) {
-            rounds.push(runner::calibrate(&load, &options, progress)?);
+            rounds.push(runner::calibrate(&load, &load_options, progress)?);
         }
         rounds.sort_by_key(|round| round.elapsed);
-        Ok(Self::from_run(&rounds[(rounds.len() - 1) / 2], memory, spec.threads))
+        let [low, high] = [rounds.len() - 1, rounds.len()]
+            .map(|count| Costs::from_run(&rounds[count / 2], memory, spec.threads));
+        Ok(low.mean(&high))
+    };
+    let (before, outcome) = (calibrate()?, runner::run(spec, options, progress)?);
+    Ok((outcome, before.mean(&calibrate()?)))
+}
+
+impl Costs {
+    fn mean(self, other: &Self) -> Self {
+        Self {
+            read: self.read.midpoint(other.read),
+            minor: self.minor.midpoint(other.minor),
+            trap: self.trap.midpoint(other.trap),
+            ..self
+        }
     }
 
     /// Traps and minor faults cost what the program stalled on them. The rest of the time that paging added

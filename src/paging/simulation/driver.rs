@@ -71,7 +71,8 @@ impl Driver {
         } else if self.awake {
             self.request = self.request.and_then(|request| self.serve(request, world));
             self.awake = world.locked(|paging, env| paging.step(env)) || self.request.is_some();
-            self.in_flight.extend(std::iter::from_fn(|| world.paging.take_ticket()).map(InFlight::new));
+            self.in_flight
+                .extend(std::iter::from_fn(|| world.paging.take_ticket()).map(InFlight::new));
             world.paging.take_notices();
         }
     }

@@ -1,8 +1,8 @@
 //! Pages on a Redis or Valkey server, or a cluster.
 
-mod refresher;
 mod keys;
 mod nodes;
+mod refresher;
 mod resolver;
 #[cfg(test)]
 mod tests;
@@ -17,9 +17,9 @@ use std::time::SystemTime;
 
 use redis::{InfoDict, cmd};
 
-use self::refresher::{Refresher, Lease};
 use self::keys::{Expire, Keys, PAGE, PAGES_PER_KEY, Pages, Read, Remove, Write, first_page};
 use self::nodes::Nodes;
+use self::refresher::{Lease, Refresher};
 use self::url::Settings;
 use super::Store;
 use crate::error::{Error, Result};
