@@ -20,10 +20,17 @@ class Hook(BuildHookInterface):  # type: ignore[type-arg]
         platform = os.environ.get("PAGECAP_WHEEL_PLATFORM", sysconfig.get_platform().replace("-", "_"))
         if prefix == scratch:
             subprocess.check_call([root / "scripts/build-c", "--features=redis", f"--prefix={prefix}"])
-            install = ["cargo", "install", "--locked", "--features=redis", f"--path={root}", f"--root={prefix}"]
+            install = [
+                "cargo",
+                "install",
+                "--locked",
+                "--features=redis",
+                f"--path={root}",
+                f"--root={prefix}",
+            ]
             subprocess.check_call(install)
         source = root / "python/pagecap/__init__.py"
-        stubgen.main(["--quiet", "--parse-only", "--include-docstrings", f"--output={scratch}", str(source)])
+        stubgen.main(["--quiet", "--no-import", "--include-docstrings", f"--output={scratch}", str(source)])
         build_data.update(tag=f"py3-none-{platform}", pure_python=False)
         build_data["shared_scripts"][str(prefix / "bin/pagecap")] = "pagecap"
         build_data["force_include"][str(prefix / "lib/libpagecap.so.0")] = "pagecap/libpagecap.so"

@@ -127,6 +127,7 @@ fn the_python_module_passes_its_tests() {
         ("pagecap/__init__.py", include_str!("../python/pagecap/__init__.py")),
         ("pagecap/_layout.py", include_str!("../python/pagecap/_layout.py")),
         ("pagecap/_native.py", include_str!("../python/pagecap/_native.py")),
+        ("pagecap/_shared_files.py", include_str!("../python/pagecap/_shared_files.py")),
         ("test_pager.py", include_str!("python/test_pager.py")),
     ];
     fs::create_dir(folder.path().join("pagecap")).unwrap();

@@ -9,20 +9,20 @@
 
 from __future__ import annotations
 
-import atexit
 import os
-import threading
 import warnings
-import weakref
 from collections.abc import Iterable
 from ctypes import byref, c_char_p, c_size_t
-from typing import Any, Literal, SupportsIndex
+from typing import TYPE_CHECKING, Any, Literal, SupportsIndex
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
 
 from . import _layout, _native
 from ._native import Error, UnsupportedError
+from ._shared_files import SharedFiles
+
+if TYPE_CHECKING:
+    from numpy.typing import DTypeLike, NDArray
 
 __all__ = ["Error", "Pager", "UnsupportedError", "__version__"]
 __version__: str = _native.version().decode()
@@ -33,41 +33,7 @@ _FILE_MODES = {
     "r+": _native.FILE_SHARED,
     "w+": _native.FILE_SHARED,
 }
-
-
-class _SharedFiles:
-    """The regions whose writes go to a file, each with its pager."""
-
-    def __init__(self) -> None:
-        self.reset()
-        # Those that a child inherits are its parent's to write.
-        os.register_at_fork(after_in_child=self.reset)
-        # Python does not promise to free what is still alive at exit.
-        atexit.register(self.flush)
-
-    def reset(self) -> None:
-        self._lock = threading.Lock()
-        self._pagers: weakref.WeakKeyDictionary[_native.Region, _native.Handle] = weakref.WeakKeyDictionary()
-
-    def add(self, region: _native.Region, pager: _native.Handle) -> None:
-        with self._lock:
-            self._pagers[region] = pager
-
-    def flush(self, only: _native.Handle | None = None) -> None:
-        with self._lock:
-            regions = [region for region, pager in self._pagers.items() if only in (None, pager)]
-        errors = []
-        for region in regions:
-            # One full disk must not keep the other files from being written.
-            try:
-                _native.region_flush(region)
-            except (OSError, Error) as error:
-                errors.append(error)
-        if errors:
-            raise errors[0]
-
-
-_shared_files = _SharedFiles()
+_writable_files = SharedFiles()
 
 
 def _option_text(name: str, value: object) -> str:
@@ -148,24 +114,32 @@ class Pager:
             layout = _layout.create(path, given)
         elif _layout.is_npy(path):
             layout = _layout.of_npy(path)
-            if (dtype is not None and layout.dtype != dtype) or (given and given.shape != layout.shape) or offset:
-                raise ValueError(f"{path!r} holds {layout.shape} of {layout.dtype}; give no dtype, shape or offset")
+            if (
+                (dtype is not None and layout.dtype != dtype)
+                or (given and given.shape != layout.shape)
+                or offset
+            ):
+                raise ValueError(
+                    f"{path!r} holds {layout.shape} of {layout.dtype}; give no dtype, shape or offset"
+                )
         else:
             layout = given or _layout.of_plain(path, item, offset)
         size = os.path.getsize(path)
         if layout.end > size:
-            raise ValueError(f"{path!r} has {size} bytes, and the array needs {layout.end}; give a smaller shape")
+            raise ValueError(
+                f"{path!r} has {size} bytes, and the array needs {layout.end}; give a smaller shape"
+            )
         if size == 0:
             return self.zeros(layout.shape, layout.dtype)
         arguments = self._handle, _native.c_string(path), _FILE_MODES[mode]
         region = _native.Region(_native.region_map_file, *arguments, read_only=mode == "r")
         if _FILE_MODES[mode] == _native.FILE_SHARED:
-            _shared_files.add(region, self._handle)
+            _writable_files.add(region, self._handle)
         return _view(region, layout)
 
     def flush(self) -> None:
         """Returns once all writes to this pager's mapped files are durable."""
-        _shared_files.flush(self._handle)
+        _writable_files.flush(self._handle)
 
     def stats(self) -> dict[str, int]:
         """What the pager has counted so far, under the names of `pagecap run --stats`."""

@@ -7,11 +7,13 @@ import operator
 import os
 import sys
 from collections.abc import Iterable
-from typing import Any, Literal, NamedTuple, SupportsIndex
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, SupportsIndex
 
 import numpy as np
 from numpy.lib import format as npy
-from numpy.typing import DTypeLike
+
+if TYPE_CHECKING:
+    from numpy.typing import DTypeLike
 
 
 class Layout(NamedTuple):
@@ -26,7 +28,10 @@ class Layout(NamedTuple):
 
 
 def checked(
-    shape: SupportsIndex | Iterable[SupportsIndex], dtype: DTypeLike, order: Literal["C", "F"], offset: int = 0
+    shape: SupportsIndex | Iterable[SupportsIndex],
+    dtype: DTypeLike,
+    order: Literal["C", "F"],
+    offset: int = 0,
 ) -> Layout:
     sizes = tuple(map(operator.index, shape if isinstance(shape, Iterable) else [shape]))
     layout = Layout(sizes, np.dtype(dtype), order, operator.index(offset))

@@ -76,7 +76,9 @@ def c_string(text: str | os.PathLike[str]) -> bytes:
 class Handle:
     """Owns a pointer that the library made. ctypes takes it in place of that pointer."""
 
-    def __init__(self, free: Callable[[c_void_p], None], create: Callable[..., None], *arguments: object) -> None:
+    def __init__(
+        self, free: Callable[[c_void_p], None], create: Callable[..., None], *arguments: object
+    ) -> None:
         # Kept here, as the module's names may be gone when the interpreter's last objects are freed.
         self._free = free
         self._as_parameter_ = c_void_p()

@@ -64,7 +64,9 @@ class Case(unittest.TestCase):
 
     def script(self, text):
         command = [sys.executable, "-Werror", "-c", "import numpy as np, pagecap\n" + textwrap.dedent(text)]
-        done = subprocess.run(command, cwd=self.folder, timeout=60, capture_output=True, text=True, check=False)
+        done = subprocess.run(
+            command, cwd=self.folder, timeout=60, capture_output=True, text=True, check=False
+        )
         self.assertEqual(done.returncode, 0, done.stderr)
         return done.stdout
 
