@@ -137,6 +137,9 @@ fn the_python_module_passes_its_tests() {
     let Some(mut python) = python_with_numpy(folder.path()) else {
         return common::untested("install python3 with numpy or pip");
     };
+    let command = option_env!("CARGO_BIN_EXE_pagecap").and_then(|file| Path::new(file).parent());
+    let path = std::env::var("PATH").unwrap();
+    python.envs(command.map(|folder| ("PATH", format!("{}:{path}", folder.display()))));
     let output = succeed(python.args(["test_pager.py", "-v"]).current_dir(&folder));
     let said = String::from_utf8_lossy(&output.stderr);
     said.lines().filter(|line| line.contains("skipped")).for_each(common::untested);

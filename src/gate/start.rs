@@ -68,7 +68,7 @@ fn switch_on<T>(
     let Some(Ok((task, result))) = outcome else {
         entry::swap_mask(mask);
         return Err(Error::Unsupported(match outcome {
-            Some(Err(cause)) => format!("the gate cannot start ({cause}); under `pagecap run`, use Region::pin instead"),
+            Some(Err(cause)) => format!("the gate cannot start ({cause}); use Region::pin instead"),
             _ => "the gate cannot reach a thread that blocks libc's own signals; ask for it before any such \
                   thread starts".into(),
         }));
@@ -105,9 +105,15 @@ pub fn start_for_regions(options: &Options) -> Result<()> {
                 "the gate needs syscall user dispatch; use Region::pin instead".into(),
             ));
         }
+        // A second gate would take the GS register from the first.
+        if link_map::is_defined(c"pagecap_preloaded") {
+            let advice =
+                "regions cannot have the gate under `pagecap run`; pin their pages instead";
+            return Err(Error::Unsupported(advice.into()));
+        }
         if tasks::has_pager_thread() {
             let advice = "a pager is already running without the gate; ask for the gate before any other \
-                          pager is built, and not under `pagecap run`";
+                          pager is built";
             return Err(Error::Unsupported(advice.into()));
         }
         switch_on(

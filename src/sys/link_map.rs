@@ -39,6 +39,13 @@ pub fn next(name: &CStr) -> usize {
     unsafe { libc::dlsym(libc::RTLD_NEXT, name.as_ptr()) as usize }
 }
 
+/// Whether any object in the global scope exports a symbol.
+#[cfg(gate)]
+pub fn is_defined(name: &CStr) -> bool {
+    // SAFETY: the name is a C string.
+    !unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) }.is_null()
+}
+
 /// A function of libc's that ours stands in for, found when it is first wanted.
 pub struct Real(&'static CStr, AtomicUsize);
 

@@ -5,6 +5,7 @@ import gc
 import multiprocessing
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -56,14 +57,14 @@ class Case(unittest.TestCase):
 
     def needs_gate(self):
         if not self.has_gate:
-            self.skipTest("NOT TESTED: this processor has no gate")
+            self.skipTest("this processor has no gate")
 
     def same(self, ours, theirs):
         self.assertEqual((ours.shape, ours.dtype), (theirs.shape, theirs.dtype))
         self.assertTrue(np.array_equal(ours, theirs))
 
-    def script(self, text):
-        command = [sys.executable, "-Werror", "-c", "import numpy as np, pagecap\n" + textwrap.dedent(text)]
+    def script(self, text, wrapper=()):
+        command = [*wrapper, sys.executable, "-Werror", "-c", "import numpy as np, pagecap\n" + textwrap.dedent(text)]
         done = subprocess.run(
             command, cwd=self.folder, timeout=60, capture_output=True, text=True, check=False
         )
@@ -240,16 +241,25 @@ class Concurrency(Case):
                 self.assertEqual(pool.apply_async(np.sum, [array]).get(60), noise().sum())
                 self.assertEqual(pool.apply_async(sum_in_own_pager, [2]).get(60), noise(2).sum())
 
-    def test_without_the_gate_there_is_a_warning_and_arrays_still_work(self):
-        said = self.script("""
+    def warns_and_works(self, options, wrapper=()):
+        text = f"""
             import warnings
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                array = pagecap.Pager("4M", disable="dispatch").zeros(2_000_000)
-            array[:] = 1
+                array = pagecap.Pager("4M", {options}).zeros(2_000_000)
+            array[:] = np.arange(2_000_000)
             print(array.sum(), caught[0].message)
-        """)
-        self.assertRegex(said, "2000000.0 .*EFAULT")
+        """
+        self.assertRegex(self.script(text, wrapper), "1999999000000.0 .*EFAULT")
+
+    def test_without_the_gate_there_is_a_warning_and_arrays_still_work(self):
+        self.warns_and_works("disable='dispatch'")
+
+    def test_the_same_under_pagecap_run(self):
+        if not shutil.which("pagecap"):
+            self.skipTest("the pagecap command is not on the PATH")
+        for cap in "1G", "16M":
+            self.warns_and_works("", ["pagecap", "run", "--cap", cap, "--"])
 
 
 if __name__ == "__main__":
