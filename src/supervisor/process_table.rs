@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 use super::rss_scan;
 use crate::options::Allocation;
 use crate::options::{Options, minimum_cap};
+use crate::paging::budget::with_records;
 use crate::stats::Stats;
+use crate::sys::info::page_size;
 use crate::sys::memory::MmapBox;
 use crate::sys::tasks::{Field, Stat, program_threads};
 use crate::tenancy::claim::Claim;
@@ -70,6 +72,16 @@ impl Member {
             self.status_page.kick.send(self.process);
         }
     }
+}
+
+/// The bookkeeping that the processes' shares do not pay for. A pager keeps records for as many frames as it,
+/// or the parent that it was forked from, ever had, and a share pays only for those in use.
+fn retained_records(peaks: impl Iterator<Item = u64>, cap: usize) -> usize {
+    let (sum, largest) =
+        peaks.fold((0u64, 0), |(sum, most), peak| (sum.saturating_add(peak), peak.max(most)));
+    let unused = sum.saturating_sub(largest.max(cap as u64)).min(1 << 60);
+    // Children that stay idle share their parent's records, so many of them must not take the whole cap.
+    ((with_records(unused, page_size() as u64) - unused) as usize).min(cap / 8)
 }
 
 pub struct ProcessTable {
@@ -190,6 +202,9 @@ impl ProcessTable {
         // A process publishes its size and then sets `asking`, so they are read in the opposite order.
         let asking: Vec<bool> =
             counted.iter().map(|member| member.status_page.asking.get() != 0).collect();
+        let peaks =
+            counted.iter().map(|member| member.status_page.counters.peak_resident_bytes.get());
+        self.governor.reserved = retained_records(peaks, self.governor.cap);
         let tenants =
             counted.iter_mut().map(|member| (&mut member.claim, &member.status_page.counters));
         self.governor.step(tenants.collect());
@@ -325,5 +340,21 @@ impl ProcessTable {
             stats: member.status_page.counters.snapshot(),
         });
         [whole].into_iter().chain(tenants).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn records_are_reserved_only_where_the_peaks_of_several_processes_exceed_the_cap() {
+        let cap = 1000 * page_size();
+        let reserved = |peaks: &[usize]| {
+            retained_records(peaks.iter().map(|frames| (frames * page_size()) as u64), cap)
+        };
+        assert_eq!([reserved(&[]), reserved(&[3000]), reserved(&[400, 600])], [0; 3]);
+        assert_eq!(reserved(&[900; 4]), 2600 * 96);
+        assert_eq!(reserved(&[900; 1000]), cap / 8);
     }
 }

@@ -48,6 +48,8 @@ pub struct Governor {
     pub room: Option<usize>,
     /// Whether the cap comes from that limit, as the user gave none.
     pub follows_room: bool,
+    /// The part of the cap that is in use, but in no tenant's share.
+    pub reserved: usize,
     auto: Option<AutoCap>,
     allocation: Allocation,
     band: (f64, f64),
@@ -68,6 +70,7 @@ impl Governor {
             ceiling: cap,
             room: None,
             follows_room: false,
+            reserved: 0,
             auto,
             allocation,
             band: options.fault_band,
@@ -90,6 +93,11 @@ impl Governor {
         self.room.map_or(self.cap, |room| room.max(floor).max(self.least).min(self.cap))
     }
 
+    /// What the shares add up to. `room` is measured, and so has allowed for `reserved` already.
+    fn divisible(&self) -> usize {
+        self.usable().min(self.cap.saturating_sub(self.reserved))
+    }
+
     /// Brings the cap, and each tenant's share and suspension, up to date.
     pub fn step(&mut self, tenants: Vec<(&mut Claim, &Counters)>) {
         let now = Instant::now();
@@ -108,10 +116,10 @@ impl Governor {
                 load_control::take_turns(self.usable(), claims, now);
             }
             if self.allocation == Allocation::FaultFrequency {
-                allocation::follow_faults(self.usable(), self.band, claims);
+                allocation::follow_faults(self.divisible(), self.band, claims);
             }
         }
-        allocation::divide(self.usable(), self.allocation, self.least, claims);
+        allocation::divide(self.divisible(), self.allocation, self.least, claims);
     }
 
     pub fn report(&self, stall_share: f64, need: usize) -> Thrashing {
