@@ -223,11 +223,18 @@ impl UffdVm {
             Access::Read => libc::PROT_READ,
             Access::Full => vm::READ_WRITE,
         };
-        self.space.memory().protect(self.space.bytes_of(pages), prot).map_err(|_| {
+        let (memory, bytes) = (self.space.memory(), self.space.bytes_of(pages));
+        // A forked child lacks what was marked `MADV_DONTFORK`, and `mprotect` gives ENOMEM for that too.
+        let is_unmapped =
+            || memory.advise(bytes.clone(), libc::MADV_NORMAL) == Err(nix::Error::ENOMEM);
+        memory.protect(bytes.clone(), prot).or_else(|_| {
+            if access == Access::Full && is_unmapped() {
+                return Ok(());
+            }
             // The program has fewer mappings to spare than was thought: ask for half as many.
             self.restrictable
                 .store(self.restrictable.load(Relaxed).min(RESTRICTED.load(Relaxed)) / 2, Relaxed);
-            OutOfMappings
+            Err(OutOfMappings)
         })
     }
 }

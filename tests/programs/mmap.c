@@ -191,6 +191,8 @@ static void hints_change_no_byte(void) {
 
 static void fork_obeys_dontfork_and_wipeonfork(void) {
     char *map = big_mapping(1);
+    /* Under the mprotect tracker, reading leaves pages protected where the child will have no mapping. */
+    CHECK(quarter_holds(map, 0, 1));
     CHECK(madvise(map, QUARTER, MADV_DONTFORK) == 0);
     CHECK(madvise(map + QUARTER, QUARTER, MADV_WIPEONFORK) == 0);
     pid_t child = must_fork();
