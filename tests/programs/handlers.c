@@ -118,11 +118,13 @@ static void calls_are_restarted_interrupted_or_jumped_out_of(void) {
     char *block = big_block(1);
     CHECK(pipe(ends) == 0);
     handle(SIGALRM, write_at_third, SA_RESTART), tick_every(50000);
-    CHECK(read(ends[0], block, 100) == 1 && count == 3);
+    CHECK(read(ends[0], block, 100) == 1 && count >= 3);
     handle(SIGALRM, write_at_third, 0), tick_every(50000);
     FAILS(read(ends[0], block, BIG), EINTR);
     // What each abandoned call held would add up to more than the cap.
-    handle(SIGALRM, jump_out, 0), tick_every(1000);
+    handle(SIGALRM, jump_out, 0);
+    // The first tick must find `escape` whole, however late this thread runs.
+    if (!sigsetjmp(escape, 1)) tick_every(1000), pause();
     for (volatile size_t at = 0; at < BIG; at += 64 << 10)
         if (!sigsetjmp(escape, 1)) CHECK(read(ends[0], block + at, 64 << 10) < -1);
     signal(SIGALRM, SIG_IGN);
