@@ -39,8 +39,7 @@ fn every_call_is_given_its_memory() {
 
 #[test]
 fn raw_calls_and_direct_reads_in_flight_lose_nothing() {
-    // How much of a staged append is mapped at once depends on the scheduler, and not on the `vm`.
-    passes_without_userfaultfd("boundary", &[("ANY_FILE_PAGES", "1")]);
+    passes_without_userfaultfd("boundary", &[]);
 }
 
 /// A shell script, in which `pagecap` is the command. `wrapper` comes before the shell.

@@ -145,8 +145,21 @@ static void large_appends_do_not_mingle(void) {
     fill(block, BIG, !child);
     for (int i = 0; i < 2; i++) CHECK(write(fd, block, BIG) == BIG);
     if (!child) _exit(0);
-    CHECK(succeeds(child) && (!getenv("PAGECAP_RUN") || getenv("ANY_FILE_PAGES") || status("VmHWM:") < BIG));
+    CHECK(succeeds(child));
     for (int i = 0; i < 4; i++) CHECK(pread(fd, read_back, BIG, i * BIG) == BIG && (holds(read_back, BIG, 0) || holds(read_back, BIG, 1)));
+}
+
+// The append goes out from a mapped copy, whose pages a second thread unmaps. On a busy machine that thread
+// may get no turn during one append. Without it, or with the block held whole, every try would fail.
+static void a_large_append_is_not_resident_at_once(void) {
+    int fd = scratch_file(), peak = open("/proc/self/clear_refs", O_WRONLY);
+    char *block = big_block(1);
+    CHECK(fcntl(fd, F_SETFL, O_APPEND) == 0);
+    for (int tries = 0; tries < 50; tries++) {
+        CHECK(ftruncate(fd, 0) == 0 && write(peak, "5", 1) == 1 && write(fd, block, BIG) == BIG);
+        if (!getenv("PAGECAP_RUN") || status("VmHWM:") < BIG) return;
+    }
+    CHECK(!"under the block's size");
 }
 
 static void every_descriptor_can_be_taken(void) {
@@ -327,6 +340,7 @@ CASES(PAGED_ALWAYS(there_is_no_thread_and_no_swap_file_until_memory_is_short),
       PAGED_ALWAYS(direct_reads_in_flight_keep_their_buffers),
       PAGED_ALWAYS(a_child_can_move_what_a_call_was_using_at_the_fork),
       PAGED_ALWAYS(large_appends_do_not_mingle),
+      PAGED_ALWAYS(a_large_append_is_not_resident_at_once),
       PAGED_ALWAYS(every_descriptor_can_be_taken),
       PAGED_ALWAYS(children_of_raw_clones_have_their_heap),
       PAGED_ALWAYS(forking_waits_for_no_stream),
