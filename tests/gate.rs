@@ -49,17 +49,29 @@ fn raw_calls_sleeping_threads_namespaces_and_limits() {
     passes_every_case(&compiled("boundary"), "./boundary", Mode::Gate, &[], &[]);
 }
 
+fn passes_under_the_mprotect_tracker(program: &str) {
+    let (shop, flags) = (compiled(program), ["--tracking", "mprotect"]);
+    passes_every_case(&shop, &format!("./{program}"), Mode::Gate, &flags, &[]);
+}
+
 #[test]
-fn the_mprotect_tracker_works_on_any_program() {
-    for program in ["handlers", "mmap", "io", "boundary"] {
-        passes_every_case(
-            &compiled(program),
-            &format!("./{program}"),
-            Mode::Gate,
-            &["--tracking", "mprotect"],
-            &[],
-        );
-    }
+fn a_programs_signals_are_its_own_under_the_mprotect_tracker() {
+    passes_under_the_mprotect_tracker("handlers");
+}
+
+#[test]
+fn mappings_keep_their_meaning_under_the_mprotect_tracker() {
+    passes_under_the_mprotect_tracker("mmap");
+}
+
+#[test]
+fn io_is_whole_under_the_mprotect_tracker() {
+    passes_under_the_mprotect_tracker("io");
+}
+
+#[test]
+fn calls_of_every_kind_work_under_the_mprotect_tracker() {
+    passes_under_the_mprotect_tracker("boundary");
 }
 
 #[test]

@@ -105,11 +105,17 @@ static void a_fault_that_is_blocked_or_unhandled_kills(void) {
 
 static int ends[2];
 
+// A periodic timer could tick once more before the handler had stopped it.
+static void tick_once(void) {
+    CHECK(setitimer(ITIMER_REAL, &(struct itimerval){.it_value = {0, 100000}}, NULL) == 0);
+}
+
 static void write_at_third(int signal, siginfo_t *info, void *context) {
     // The context is the program's: a call that is to start again is at its own instruction.
     greg_t *registers = ((ucontext_t *)context)->uc_mcontext.gregs;
     CHECK(registers[REG_RDI] == ends[0] && (registers[REG_RAX] == SYS_read || registers[REG_RAX] == -EINTR));
-    if (++count == 3) tick_every(0), CHECK(write(ends[1], "x", 1) == 1);
+    if (++count < 3) tick_once();
+    if (count == 3) CHECK(write(ends[1], "x", 1) == 1);
 }
 
 static void jump_out(int signal, siginfo_t *info, void *context) { siglongjmp(escape, 1); }
@@ -117,9 +123,9 @@ static void jump_out(int signal, siginfo_t *info, void *context) { siglongjmp(es
 static void calls_are_restarted_interrupted_or_jumped_out_of(void) {
     char *block = big_block(1);
     CHECK(pipe(ends) == 0);
-    handle(SIGALRM, write_at_third, SA_RESTART), tick_every(50000);
-    CHECK(read(ends[0], block, 100) == 1 && count >= 3);
-    handle(SIGALRM, write_at_third, 0), tick_every(50000);
+    handle(SIGALRM, write_at_third, SA_RESTART), tick_once();
+    CHECK(read(ends[0], block, 100) == 1 && count == 3);
+    handle(SIGALRM, write_at_third, 0), tick_once();
     FAILS(read(ends[0], block, BIG), EINTR);
     // What each abandoned call held would add up to more than the cap.
     handle(SIGALRM, jump_out, 0);
