@@ -106,6 +106,10 @@ class Pager:
         path = os.fsdecode(path)
         if mode not in _FILE_MODES:
             raise ValueError(f"mode must be one of {', '.join(_FILE_MODES)}, not {mode!r}")
+        if os.path.exists(path) and not os.path.isfile(path):
+            raise ValueError(f"{path!r} is not a regular file; copy its bytes to one")
+        if offset and _layout.is_npy(path):
+            raise ValueError(f"{path!r} says where its array begins; give no offset")
         item = np.uint8 if dtype is None else dtype
         given = None if shape is None else _layout.checked(shape, item, order, offset)
         if mode == "w+":
@@ -114,14 +118,8 @@ class Pager:
             layout = _layout.create(path, given)
         elif _layout.is_npy(path):
             layout = _layout.of_npy(path)
-            if (
-                (dtype is not None and layout.dtype != dtype)
-                or (given and given.shape != layout.shape)
-                or offset
-            ):
-                raise ValueError(
-                    f"{path!r} holds {layout.shape} of {layout.dtype}; give no dtype, shape or offset"
-                )
+            if (dtype is not None and layout.dtype != dtype) or (given and given.shape != layout.shape):
+                raise ValueError(f"{path!r} holds {layout.shape} of {layout.dtype}; give no dtype or shape")
         else:
             layout = given or _layout.of_plain(path, item, offset)
         size = os.path.getsize(path)

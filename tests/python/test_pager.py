@@ -188,6 +188,16 @@ class Files(Case):
         path.write_bytes(b"")
         self.assertEqual(self.pager.map_file(path).shape, (0,))
 
+    def test_a_pipe_and_an_offset_into_an_npy_file_are_refused(self):
+        pipe, saved = self.folder / "pipe", self.folder / "saved.npy"
+        os.mkfifo(pipe)
+        self.assertRaisesRegex(ValueError, "not a regular file", self.pager.map_file, pipe)
+        np.save(saved, [1, 2, 3])
+        for mode in "r", "w+":
+            with self.assertRaisesRegex(ValueError, "no offset"):
+                self.pager.map_file(saved, mode=mode, shape=3, offset=8)
+        self.assertEqual(np.load(saved).tolist(), [1, 2, 3])
+
     def test_a_file_is_written_at_exit_though_its_array_is_never_freed(self):
         self.script("""
             import ctypes
