@@ -144,8 +144,8 @@ impl Args {
             if outcome.limited { ", small blocks and mappings" } else { " and shared memory" },
         );
         if let Some(references) = references {
-            let count = references.count as f64;
-            let (rate, eat) = (Rate(stats.faults as f64 / count), Nanos(nanos / count));
+            let rate = Rate(references.average(stats.faults as f64));
+            let eat = Nanos(references.average(nanos));
             text += &format!(
                 "\nreferences  {references}\nfault rate  {rate}\nEAT         {eat} measured"
             );

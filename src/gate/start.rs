@@ -106,7 +106,7 @@ pub fn start_for_regions(options: &Options) -> Result<()> {
             ));
         }
         // A second gate would take the GS register from the first.
-        if link_map::is_defined(c"pagecap_preloaded") {
+        if link_map::is_under_run() {
             let advice =
                 "regions cannot have the gate under `pagecap run`; pin their pages instead";
             return Err(Error::Unsupported(advice.into()));

@@ -76,7 +76,7 @@ impl PagedAlloc {
     }
 
     fn start(&self) -> Result<()> {
-        if link_map::next(c"pagecap_preloaded") != 0 {
+        if link_map::is_under_run() {
             return Ok(());
         }
         let mut options = Options::from_env()?;

@@ -93,9 +93,14 @@ impl References {
         Self::from_counters(counters, Source::Counters).map_err(|why| anyhow!(why))
     }
 
+    /// A run's total for each reference: its fault rate, or its effective access time.
+    pub fn average(self, total: f64) -> f64 {
+        total / self.count as f64
+    }
+
     /// Adds them to a run's statistics, with the fault rate and the effective access time that follow.
     pub fn add_to(self, record: &mut Value) {
-        let each = |name: &str| record[name].as_f64().map(|total| total / self.count as f64);
+        let each = |name: &str| record[name].as_f64().map(|total| self.average(total));
         let (rate, eat) = (each("faults"), each("elapsed_ns"));
         record["references"] = self.count.into();
         record["references_source"] = match self.source {

@@ -42,7 +42,7 @@ impl<'a> Report<'a> {
         self.rows.iter().enumerate().filter_map(meets).min().map(|(.., index)| index)
     }
 
-    fn record(&self, index: usize) -> Value {
+    fn record(&self, index: usize, is_best: bool) -> Value {
         let (row, run) = self.rows[index];
         let mut record = json!({
             "format_version": STATS_VERSION,
@@ -55,7 +55,7 @@ impl<'a> Report<'a> {
             },
             "error": run.failure(),
             "slowdown": self.slowdown(run),
-            "best": self.best() == Some(index),
+            "best": is_best,
             "runs": row.runs.len(),
             "uncapped_peak_bytes": self.sweep.peak_bytes,
             "command": self.command,
@@ -72,7 +72,9 @@ impl<'a> Report<'a> {
 
     /// Every row has every field, if only as null.
     pub fn records(&self) -> Vec<Value> {
-        let records: Vec<Value> = (0..self.rows.len()).map(|index| self.record(index)).collect();
+        let best = self.best();
+        let records: Vec<Value> =
+            (0..self.rows.len()).map(|index| self.record(index, best == Some(index))).collect();
         let fields = records.iter().filter_map(Value::as_object).flat_map(|record| record.keys());
         let filled =
             |record: &Value| fields.clone().map(|name| (name, record[name].clone())).collect();

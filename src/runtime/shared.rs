@@ -205,6 +205,7 @@ impl Shared {
         }
     }
 
+    /// It takes no lock, as asking the `vm` would.
     pub fn page_at(&self, address: usize) -> Page {
         Page((address / self.page_size) as u64)
     }

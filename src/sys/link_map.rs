@@ -39,11 +39,10 @@ pub fn next(name: &CStr) -> usize {
     unsafe { libc::dlsym(libc::RTLD_NEXT, name.as_ptr()) as usize }
 }
 
-/// Whether any object in the global scope exports a symbol.
-#[cfg(gate)]
-pub fn is_defined(name: &CStr) -> bool {
+/// Whether `pagecap run` has preloaded its library into this process.
+pub fn is_under_run() -> bool {
     // SAFETY: the name is a C string.
-    !unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) }.is_null()
+    !unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"pagecap_preloaded".as_ptr()) }.is_null()
 }
 
 /// A function of libc's that ours stands in for, found when it is first wanted.
