@@ -11,7 +11,7 @@ use super::page::{BufferId, Location, Page, PageRange, ParkingSlot};
 use super::space::{OwnMemory, Space};
 use crate::options::{Feature, Options, Serve, Tracking};
 use crate::sys::info::page_size;
-use crate::sys::memory::Mapping;
+use crate::sys::memory::{Mapping, not_resident};
 use crate::sys::vm::READ_WRITE;
 
 /// A page's first byte, if it can be read, and whether it can be written.
@@ -103,6 +103,11 @@ fn on_the_kernel(disabled: Vec<Feature>) {
     vm.register(pages).unwrap();
     vm.mprotect().inspect(|vm| vm.set_allowed(pages, Some(READ_WRITE)));
     keeps_the_contract(&vm, pages.start, &|page| probe_by_calls(page.0 as usize * page_size()));
+
+    // What is counted as resident must take its memory at once, before the program touches it.
+    let zeros = PageRange::new(pages.start, 3);
+    vm.install(zeros, Location::Zeros, false);
+    assert_eq!(not_resident(vm.bytes_of(zeros)).count(), 0);
 }
 
 #[test]

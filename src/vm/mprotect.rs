@@ -215,15 +215,12 @@ impl MprotectVm {
 /// What [`Vm`](super::interface::Vm) asks.
 impl MprotectVm {
     pub(super) fn install(&self, pages: PageRange, from: Location, write_protect: bool) {
-        let mut to = self.space.bytes_of(pages);
-        // The kernel fills in zeros itself. But pieces that were cut from a mapping before its first page
-        // was touched may never join again.
-        if from == Location::Zeros {
-            to.end = to.start + 1;
-        }
+        // Zeros are written too, though the kernel would supply them. A frame that took no memory yet would
+        // hide as much unpaged memory from the estimate of what a cgroup's limit leaves. And pieces that
+        // were cut from a mapping before its first page was touched may never join again.
+        let (to, source) = (self.space.bytes_of(pages), self.space.bytes_at(from, pages.len()));
         // SAFETY: the pages are absent and the caller's, and so are as many at `from`.
-        let filled = unsafe { self.file.write(to, self.space.bytes_at(from, 1).start) };
-        must(filled, "fill a page");
+        must(unsafe { self.file.write(to, source.start) }, "fill a page");
         let mut locked = self.lock();
         let arrive =
             |entry: &mut Entry| (entry.present, entry.write_protected) = (true, write_protect);
