@@ -211,7 +211,8 @@ impl ProcessTable {
         let after_cuts = |member: &&mut Member| {
             member.commitment().min(member.claim.share.max(member.held() as usize))
         };
-        let mut free = self.governor.usable().saturating_sub(counted.iter().map(after_cuts).sum());
+        let mut free =
+            self.governor.divisible().saturating_sub(counted.iter().map(after_cuts).sum());
         let over = |member: &&mut Member| member.held().saturating_sub(member.claim.share as u64);
         let excess: u64 = counted.iter().map(over).sum();
         let sharing = counted.iter().any(|member| member.shares);
@@ -356,5 +357,24 @@ mod tests {
         assert_eq!([reserved(&[]), reserved(&[3000]), reserved(&[400, 600])], [0; 3]);
         assert_eq!(reserved(&[900; 4]), 2600 * 96);
         assert_eq!(reserved(&[900; 1000]), cap / 8);
+    }
+
+    #[test]
+    fn a_process_is_not_lent_the_reserve_while_another_is_still_shrinking() {
+        let options = Options { allocation: Some(Allocation::Equal), ..Options::default() };
+        let (cap, shrinking) = (400u64 << 20, 300 << 20);
+        let mut table = ProcessTable::new(&options, cap as usize);
+        let (socket, _peer) = std::os::unix::net::UnixStream::pair().unwrap();
+        for (token, resident) in [(0, shrinking), (1, 0)] {
+            let status_page = MmapBox::<StatusPage>::new().unwrap();
+            status_page.counters.touched_bytes.set(cap);
+            status_page.counters.set_resident(cap);
+            status_page.counters.set_resident(resident);
+            let link = Link(crate::sys::guarded::Fd::Plain(socket.try_clone().unwrap().into()));
+            table.add(token, Member::new(link, 0, status_page, &options));
+        }
+        table.divide();
+        let reserved = with_records(cap, page_size() as u64) - cap;
+        assert_eq!(table.members[&1].status_page.grant.get(), cap - reserved - shrinking);
     }
 }

@@ -94,7 +94,7 @@ impl Governor {
     }
 
     /// What the shares add up to. `room` is measured, and so has allowed for `reserved` already.
-    fn divisible(&self) -> usize {
+    pub fn divisible(&self) -> usize {
         self.usable().min(self.cap.saturating_sub(self.reserved))
     }
 
