@@ -27,9 +27,11 @@ static sigset_t only(int signal) {
     return sigemptyset(&set), sigaddset(&set, signal), set;
 }
 
-static void tick_every(long microseconds) {
-    CHECK(setitimer(ITIMER_REAL, &(struct itimerval){{0, microseconds}, {0, microseconds}}, NULL) == 0);
+static void set_timer(long first_us, long interval_us) {
+    CHECK(setitimer(ITIMER_REAL, &(struct itimerval){{0, interval_us}, {0, first_us}}, NULL) == 0);
 }
+
+static void tick_every(long microseconds) { set_timer(microseconds, microseconds); }
 
 static void the_gates_own_signals_can_be_handled_blocked_and_waited_for(void) {
     char *block = big_block(1);
@@ -106,9 +108,7 @@ static void a_fault_that_is_blocked_or_unhandled_kills(void) {
 static int ends[2];
 
 // A periodic timer could tick once more before the handler had stopped it.
-static void tick_once(void) {
-    CHECK(setitimer(ITIMER_REAL, &(struct itimerval){.it_value = {0, 100000}}, NULL) == 0);
-}
+static void tick_once(void) { set_timer(100000, 0); }
 
 static void write_at_third(int signal, siginfo_t *info, void *context) {
     // The context is the program's: a call that is to start again is at its own instruction.
