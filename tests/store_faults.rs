@@ -1,4 +1,7 @@
 //! Stores that fail: the first call, the second, and so on, once or for good.
+//!
+//! Some of these tests fork, so all keep their pagers in children: a fork that lands in the middle of
+//! another thread's first pager would inherit its locks.
 #![allow(unsafe_code)]
 
 mod common;
@@ -7,10 +10,10 @@ use std::io;
 use std::os::unix::process::ExitStatusExt;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use common::child::in_child;
-use common::{deadline, noise};
+use common::{eventually, noise};
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::Signal;
 use nix::sys::wait::{WaitStatus, waitpid};
@@ -114,13 +117,10 @@ fn fail_each_in_turn(kind: Call, fault: Fault, for_good: bool) -> Vec<Ending> {
             move |call| (call == kind && failing(counted.fetch_add(1, SeqCst))).then_some(fault);
         let (pager, _region) = round_trip(flaky(plan).option("readahead", "16K"));
         let reached = calls.load(SeqCst) > nth;
-        // A write that failed for good is reported, as soon as the pager has heard of it.
-        while reached
-            && for_good
-            && kind == Call::Write
-            && !matches!(fault, Fault::FlippedBit)
-            && pager.health().is_ok()
-        {}
+        if reached && kind == Call::Write && !matches!(fault, Fault::FlippedBit) {
+            // `health` may be good again by now, if the program took the refused pages back.
+            eventually(|| (pager.stats().store_errors > 0).then_some(()));
+        }
         if reached { 0 } else { NOT_REACHED }
     };
     let ending = |nth: usize| {
@@ -171,6 +171,10 @@ fn a_bit_flipped_on_its_way_to_the_store_is_never_seen() {
     }
 }
 
+fn recovers(pager: &Pager) {
+    eventually(|| pager.health().ok().filter(|()| pager.stats().resident_bytes <= CAP as u64));
+}
+
 /// Overfills a real file, and then lets `make_room` have its way.
 fn outlasts_a_full_disk(builder: Builder, cause: &str, make_room: impl FnOnce()) {
     let pager = builder.cap(CAP).build().unwrap();
@@ -178,9 +182,7 @@ fn outlasts_a_full_disk(builder: Builder, cause: &str, make_room: impl FnOnce())
     region.copy_from_slice(&data);
     assert!(region[..] == data && pager.health().unwrap_err().to_string().contains(cause));
     make_room();
-    while pager.health().is_err() || pager.stats().resident_bytes > CAP as u64 {
-        std::thread::sleep(Duration::from_millis(10));
-    }
+    recovers(&pager);
     assert!(region[..] == data);
 }
 
@@ -222,32 +224,39 @@ fn a_panic_on_a_pager_thread_aborts_with_a_message() {
 fn the_swap_file_has_no_name_and_is_its_owners_alone() {
     use std::os::unix::fs::MetadataExt;
 
-    let _deadline = deadline();
-    let dir = tempfile::tempdir_in("/var/tmp").unwrap();
-    let _paging = round_trip(Pager::builder().cap(CAP).swap_dir(dir.path()));
-    let mut open = std::fs::read_dir("/proc/self/fd").unwrap().map(|entry| entry.unwrap().path());
-    let swap = open.find(|fd| fd.read_link().is_ok_and(|path| path.starts_with(dir.path())));
-    let swap = swap.unwrap().metadata().unwrap();
-    assert_eq!(
-        (swap.nlink(), swap.mode() & 0o777, dir.path().read_dir().unwrap().count()),
-        (0, 0o600, 0)
-    );
+    let (ended, stderr) = in_child(|| {
+        let dir = tempfile::tempdir_in("/var/tmp").unwrap();
+        let _paging = round_trip(Pager::builder().cap(CAP).swap_dir(dir.path()));
+        let mut open = std::fs::read_dir("/proc/self/fd").unwrap().map(|fd| fd.unwrap().path());
+        let swap = open.find(|fd| fd.read_link().is_ok_and(|path| path.starts_with(dir.path())));
+        let swap = swap.unwrap().metadata().unwrap();
+        assert_eq!(
+            (swap.nlink(), swap.mode() & 0o777, dir.path().read_dir().unwrap().count()),
+            (0, 0o600, 0)
+        );
+    });
+    assert!(ended.success(), "{ended}: {stderr}");
 }
 
 #[test]
-fn a_full_store_keeps_pages_resident_until_there_is_room() {
-    let _deadline = deadline();
-    let full = Arc::new(AtomicBool::new(true));
-    let seen = full.clone();
-    let (pager, region) = round_trip(flaky(move |call| {
-        (call == Call::Write && seen.load(SeqCst)).then_some(Fault::Error(libc::ENOSPC))
-    }));
-    assert!(pager.health().unwrap_err().to_string().contains("the flaky store"));
-    full.store(false, SeqCst);
-    while pager.health().is_err() || pager.stats().resident_bytes > CAP as u64 {
-        std::thread::sleep(Duration::from_millis(10));
-    }
-    assert!(region[..] == noise(1, LEN));
+fn a_full_store_keeps_pages_resident_and_is_reported_until_there_is_room() {
+    let (ended, stderr) = in_child(|| {
+        let full = Arc::new(AtomicBool::new(true));
+        let seen = full.clone();
+        let (pager, region) = round_trip(flaky(move |call| {
+            (call == Call::Write && seen.load(SeqCst)).then_some(Fault::Error(libc::ENOSPC))
+        }));
+        // Reading takes the refused pages back, so the pager's retries often find none to write.
+        let (data, start) = (noise(1, LEN), Instant::now());
+        while start.elapsed() < Duration::from_secs(2) {
+            assert!(region[..] == data);
+            assert!(pager.health().unwrap_err().to_string().contains("the flaky store"));
+        }
+        full.store(false, SeqCst);
+        recovers(&pager);
+        assert!(region[..] == data);
+    });
+    assert!(ended.success(), "{ended}: {stderr}");
 }
 
 #[test]

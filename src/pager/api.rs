@@ -111,8 +111,8 @@ impl Pager {
         self.0.counters()
     }
 
-    /// An error while the store refuses writes, so that the cap may be exceeded, or while a page
-    /// that could not be read back has not been discarded.
+    /// An error from when the store refuses a write until the pager is under its cap with nothing
+    /// left to write, or while a page that could not be read back has not been discarded.
     pub fn health(&self) -> Result<()> {
         self.call(|engine| engine.health())?
     }

@@ -613,7 +613,7 @@ impl Paging {
             may_close && !self.memory.budget.exact && self.sampler.is_active(&self.memory);
         sampling
             || self.is_over_cap()
-            || self.is_store_full()
+            || self.reclaimer.refusal().is_some()
             || self.waiters.len() > 0
             || self.memory.pages.swap().has_idle()
     }
@@ -652,18 +652,19 @@ impl Paging {
             || self.waiters.iter().any(|waiter| self.is_held_back(waiter))
     }
 
+    #[cfg(test)]
     pub fn is_store_full(&self) -> bool {
-        self.reclaimer.full().is_some()
+        self.reclaimer.is_full()
     }
 
     pub fn has_tickets(&self) -> bool {
         self.outstanding + self.ready.len() > 0
     }
 
-    /// What is wrong, while a page is lost or the store is full.
+    /// What is wrong, while a page is lost or the pager has not recovered from a full store.
     pub fn trouble(&self, storage: &impl Storage) -> Option<String> {
         let lost = self.memory.pages.lost_in(PageRange::ALL).next().map(|(_, why)| why.to_owned());
-        lost.or_else(|| self.reclaimer.full().map(|refusal| Self::describe(refusal, storage)))
+        lost.or_else(|| self.reclaimer.refusal().map(|refusal| Self::describe(refusal, storage)))
     }
 
     /// `None` if there are too many.

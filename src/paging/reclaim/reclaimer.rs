@@ -56,9 +56,12 @@ struct Futile {
 pub struct Reclaimer {
     victims: VictimQueues,
     tier_limit: TierLimit,
-    /// Why the store takes no more pages, while that lasts, and whether that is news.
-    full: Option<Refusal>,
+    /// Whether writes are held back because the store has refused one, and whether that is news.
+    full: bool,
     newly_full: bool,
+    /// The store's last refusal, until the pager is back under its cap. `full` ends sooner, so that
+    /// new victims can be tried.
+    refusal: Option<Refusal>,
     /// Whether the compressed tier stands in for a store. It then has no limit, and while even so nothing
     /// more can be evicted, `exhausted` says so.
     tier_only: bool,
@@ -80,8 +83,9 @@ impl Reclaimer {
         Self {
             victims: VictimQueues::default(),
             tier_limit: TierLimit::new(if tier_only { Compress::On } else { compress }),
-            full: None,
+            full: false,
             newly_full: false,
+            refusal: None,
             tier_only,
             exhausted: None,
             probing: false,
@@ -92,13 +96,20 @@ impl Reclaimer {
         }
     }
 
-    pub fn full(&self) -> Option<&Refusal> {
-        self.full.as_ref().or(self.exhausted.as_ref())
+    /// Whether faults may go over the cap, as pages have nowhere to go.
+    #[cfg(test)]
+    pub fn is_full(&self) -> bool {
+        self.full || self.exhausted.is_some()
+    }
+
+    /// Why pages could not leave, until the pager has recovered from that.
+    pub fn refusal(&self) -> Option<&Refusal> {
+        self.refusal.as_ref().or(self.exhausted.as_ref())
     }
 
     /// The latest refusal, if there has been one since the last call.
     pub fn take_refusal(&mut self) -> Option<Refusal> {
-        std::mem::take(&mut self.newly_full).then(|| self.full().cloned()).flatten()
+        std::mem::take(&mut self.newly_full).then(|| self.refusal().cloned()).flatten()
     }
 
     pub fn take_evicted(&mut self) -> usize {
@@ -108,8 +119,7 @@ impl Reclaimer {
     /// Whether a fault may take a frame now. If so, it must.
     pub fn grants_frame(&mut self, memory: &Memory) -> bool {
         let nothing_to_drop = memory.pages.levels().buffered + memory.pages.surplus() == 0;
-        let granted =
-            memory.free_frames() > 0 || self.overdraft || (self.full.is_some() && nothing_to_drop);
+        let granted = memory.free_frames() > 0 || self.overdraft || (self.full && nothing_to_drop);
         if granted {
             (self.overdraft, self.futile) = (false, Futile::default());
         }
@@ -179,16 +189,14 @@ impl Reclaimer {
     pub fn retry_full_store(&mut self, context: &mut Context<'_, impl Vm>) {
         let levels = context.memory.pages.levels();
         self.exhausted.take_if(|_| context.memory.free_frames() > 0 && !self.overdraft);
-        if self.full.is_none() || levels.writing > 0 {
-            return;
-        }
-        if levels.unwritten == 0 {
-            self.full = None;
-            return;
-        }
         let excess = context.memory.used_frames().saturating_sub(context.memory.budget.frames);
-        self.evict(Self::payer(context), (excess, usize::MAX), None, context);
-        self.probing = true;
+        self.full &= levels.writing + levels.unwritten > 0;
+        if !self.full {
+            self.refusal.take_if(|_| excess == 0);
+        } else if levels.writing == 0 {
+            self.evict(Self::payer(context), (excess, usize::MAX), None, context);
+            self.probing = true;
+        }
     }
 
     /// Whose page should go next: the tenant that is furthest over its share.
@@ -220,9 +228,7 @@ impl Reclaimer {
         if self.drop_buffered(context) {
             return true;
         }
-        if self.full.is_some()
-            || levels.writing + levels.evicting + context.memory.pages.surplus() > 0
-        {
+        if self.full || levels.writing + levels.evicting + context.memory.pages.surplus() > 0 {
             return false;
         }
         if levels.unwritten > 0 {
@@ -284,7 +290,7 @@ impl Reclaimer {
     /// One step of background work. Returns whether it took any.
     pub fn step(&mut self, context: &mut Context<'_, impl Vm>) -> bool {
         let memory = &*context.memory;
-        let (budget, storing) = (memory.budget, self.full.is_none());
+        let (budget, storing) = (memory.budget, !self.full);
         let Levels { evicting, unwritten, writing, .. } = memory.pages.levels();
         let should_drop = memory.free_frames() < 2 * budget.batch;
         let has_stale = memory.pages.stale() >= budget.batch;
@@ -364,7 +370,7 @@ impl Reclaimer {
             if frame.state.is_busy()
                 || memory.areas.is_pinned(frame.page)
                 || progress.needs(frame.page)
-                || (frame.dirty && self.full.is_some())
+                || (frame.dirty && self.full)
             {
                 kept.push(id);
                 continue;
@@ -543,16 +549,16 @@ impl Reclaimer {
     }
 
     fn refuse(&mut self, place: Place, cause: String) {
-        (self.full, self.newly_full) = (Some(Refusal { place, cause }), true);
+        (self.refusal, self.full, self.newly_full) = (Some(Refusal { place, cause }), true, true);
     }
 
     pub fn on_written(&mut self, Written { ids, place, error }: Written, memory: &Memory) {
         ids.into_iter().for_each(|id| self.victims.push(id, &memory.pages));
         match error {
             Some(cause) => self.refuse(place, cause.to_string()),
-            None if memory.pages.levels().unwritten == 0 => self.full = None,
+            None if memory.pages.levels().unwritten == 0 => self.full = false,
             // The store has room again, perhaps for all.
-            None => self.probing = self.full.is_some(),
+            None => self.probing = self.full,
         }
     }
 }
@@ -672,6 +678,23 @@ mod tests {
         );
         assert!(bench.memory.free_frames() == 0 && bench.reclaimer.grants_frame(&bench.memory));
         assert_eq!(bench.memory.pages.swap().used(), 0);
+    }
+
+    #[test]
+    fn a_refusal_is_reported_until_the_pager_is_back_under_its_cap() {
+        let mut bench = Bench::new(Compress::Off, usize::MAX);
+        let retry = |reclaimer: &mut Reclaimer, context: &mut Context<'_, FakeVm>| {
+            reclaimer.retry_full_store(context);
+            false
+        };
+        // As if the program had taken every refused page back, and more.
+        bench.reclaimer.refuse(Place::Swap(SwapSlot(0)), "no room".into());
+        bench.memory.budget.frames -= 1;
+        bench.run(retry);
+        assert!(!bench.reclaimer.is_full() && bench.reclaimer.refusal().is_some());
+        bench.run(|reclaimer, context| reclaimer.step(context));
+        bench.run(retry);
+        assert!(bench.memory.free_frames() > 0 && bench.reclaimer.refusal().is_none());
     }
 
     #[test]
