@@ -219,7 +219,10 @@ fn signals_counted(shop: &Workshop, words: &[&str], script: &str) -> String {
     let _ = fs::remove_file(shop.path("ready"));
     let running = Running::start(&mut shop.pagecap(modes()[0], CAP, &[], words));
     common::eventually(|| shop.path("ready").exists().then_some(()));
-    let script = format!("send() {{ sleep 0.3; kill \"$@\"; }}; {script}; sleep 0.5");
+    // Two of a kind that are pending together count as one, so each must have arrived before the next.
+    let send = "send() { sleep 0.3; kill \"$@\"; sent=$((sent + 1)); \
+                until (($(wc -c <ready) >= sent)); do sleep 0.01; done; }";
+    let script = format!("{send}; {script}; sleep 0.5");
     assert!(shop.plain(&["bash", "-ec", &script, &running.pid().to_string()]).status.success());
     running.wait().stdout
 }
