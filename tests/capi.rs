@@ -57,10 +57,16 @@ fn compile(compiler: &str, flags: &str, source: &str, libraries: &str) -> Option
     Some(folder)
 }
 
+fn with_deadline(program: &str) -> Command {
+    let mut command = Command::new("timeout");
+    command.args(["-sKILL", &common::PATIENCE.as_secs().to_string(), program]);
+    command
+}
+
 /// The compiled program, with a deadline, and without the libraries that cargo puts in reach.
 fn program(folder: &TempDir) -> Command {
-    let mut command = Command::new("timeout");
-    command.args(["-sKILL", "100", "./program"]).current_dir(folder).env_remove("LD_LIBRARY_PATH");
+    let mut command = with_deadline("./program");
+    command.current_dir(folder).env_remove("LD_LIBRARY_PATH");
     command
 }
 
@@ -105,8 +111,8 @@ fn python_with_numpy(module: &Path) -> Option<Command> {
     let packages = Path::new(env!("CARGO_TARGET_TMPDIR")).join("python");
     let path = std::env::join_paths([module, &packages]).unwrap();
     let python = |name: &str| {
-        let mut command = Command::new("timeout");
-        command.args(["-sKILL", "300", name, "-B"]).env("PYTHONPATH", &path);
+        let mut command = with_deadline(name);
+        command.arg("-B").env("PYTHONPATH", &path);
         command
     };
     let works =

@@ -7,7 +7,6 @@ mod running;
 use std::fs;
 use std::io::Write;
 use std::os::unix::process::ExitStatusExt;
-use std::time::{Duration, Instant};
 
 use common::untested;
 use nix::sys::signal::{Signal, kill};
@@ -203,11 +202,7 @@ fn signals_reach_the_program() {
         // A shell cannot trap a signal that was ignored when it started, as under nohup.
         let mut command = shop.command(&["env", "--default-signal", PAGECAP, "run", "--cap", "4M"]);
         let running = Running::start(command.args(["--", "sh", "-c", &script]));
-        let started = Instant::now();
-        while !shop.path(signal.as_str()).exists() {
-            assert!(started.elapsed() < Duration::from_secs(20), "{:?}", running.wait());
-            std::thread::sleep(Duration::from_millis(10));
-        }
+        common::eventually(|| shop.path(signal.as_str()).exists().then_some(()));
         kill(running.pid(), signal).unwrap();
         let ended = running.wait();
         assert_eq!(ended.status.code(), Some(7), "{signal}: {ended:?}");

@@ -1,6 +1,7 @@
 //! `pagecap sim`, against textbook counts and the laws that policies obey.
 #![cfg(feature = "cli")]
 
+mod common;
 mod traces;
 
 use traces::{BELADY, faults, pagecap, rows, seeded};

@@ -126,7 +126,7 @@ fn fail_each_in_turn(kind: Call, fault: Fault, for_good: bool) -> Vec<Ending> {
     let ending = |nth: usize| {
         // SAFETY: the child leaves by `_exit`, and is ended by the alarm if it hangs.
         let ForkResult::Parent { child } = unsafe { fork() }.unwrap() else {
-            nix::unistd::alarm::set(60);
+            nix::unistd::alarm::set(common::PATIENCE.as_secs() as u32);
             let _ = nix::unistd::dup2_stderr(std::fs::File::create("/dev/null").unwrap());
             setrlimit(Resource::RLIMIT_CORE, 0, 0).unwrap();
             // SAFETY: it is always safe to leave.

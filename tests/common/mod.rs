@@ -7,7 +7,9 @@ use std::io::Write;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
-const PATIENCE: Duration = Duration::from_secs(120);
+/// How long a test waits before it calls something a hang. It is no limit on speed: in a virtual machine
+/// on a busy host, faults that pass between threads can take more than ten times as long.
+pub const PATIENCE: Duration = Duration::from_secs(600);
 
 /// Stops the process unless it is dropped in time: a thread stuck in a fault cannot be unwound.
 pub struct Deadline {
@@ -28,11 +30,11 @@ pub fn deadline() -> Deadline {
     Deadline { _alive: alive }
 }
 
-/// Tries until there is an outcome, for a minute at most.
+/// Tries until there is an outcome, for [`PATIENCE`] at most.
 pub fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
     let start = Instant::now();
     loop {
-        assert!(start.elapsed() < Duration::from_secs(60), "it never came to pass");
+        assert!(start.elapsed() < PATIENCE, "it never came to pass");
         match attempt() {
             Some(outcome) => return outcome,
             None => std::thread::sleep(Duration::from_millis(10)),

@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import pagecap
 
+PATIENCE = 300
 CAP = 4 << 20
 COUNT = 2_000_000
 inherited = None
@@ -66,7 +67,7 @@ class Case(unittest.TestCase):
     def script(self, text, wrapper=()):
         command = [*wrapper, sys.executable, "-Werror", "-c", "import numpy as np, pagecap\n" + textwrap.dedent(text)]
         done = subprocess.run(
-            command, cwd=self.folder, timeout=60, capture_output=True, text=True, check=False
+            command, cwd=self.folder, timeout=PATIENCE, capture_output=True, text=True, check=False
         )
         self.assertEqual(done.returncode, 0, done.stderr)
         return done.stdout
@@ -239,7 +240,7 @@ class Concurrency(Case):
         global inherited
         inherited = self.filled()
         with multiprocessing.get_context("fork").Pool(2) as pool:
-            self.assertEqual(sum(pool.map_async(sum_and_clear, range(4)).get(60)), noise().sum())
+            self.assertEqual(sum(pool.map_async(sum_and_clear, range(4)).get(PATIENCE)), noise().sum())
         self.same(inherited, noise())
         inherited = None
 
@@ -248,8 +249,8 @@ class Concurrency(Case):
         self.same(pickle.loads(pickle.dumps(array)), noise())
         for method in multiprocessing.get_all_start_methods():
             with self.subTest(method), multiprocessing.get_context(method).Pool(1) as pool:
-                self.assertEqual(pool.apply_async(np.sum, [array]).get(60), noise().sum())
-                self.assertEqual(pool.apply_async(sum_in_own_pager, [2]).get(60), noise(2).sum())
+                self.assertEqual(pool.apply_async(np.sum, [array]).get(PATIENCE), noise().sum())
+                self.assertEqual(pool.apply_async(sum_in_own_pager, [2]).get(PATIENCE), noise(2).sum())
 
     def warns_and_works(self, options, wrapper=()):
         text = f"""

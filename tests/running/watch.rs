@@ -10,7 +10,8 @@ use nix::sys::signal::{Signal, killpg};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::{Pid, getpgid};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+use crate::common::PATIENCE;
+
 const SAMPLE_PERIOD: Duration = Duration::from_millis(20);
 
 #[derive(Debug)]

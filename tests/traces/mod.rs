@@ -14,7 +14,7 @@ pub fn pagecap(line: &str) -> (Option<i32>, String) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_pagecap"));
     let mut child =
         command.args(line.split(' ')).stdout(stdout.try_clone().unwrap()).spawn().unwrap();
-    let deadline = Instant::now() + Duration::from_secs(120);
+    let deadline = Instant::now() + crate::common::PATIENCE;
     while child.try_wait().unwrap().is_none() && Instant::now() < deadline {
         std::thread::sleep(Duration::from_millis(5));
     }
