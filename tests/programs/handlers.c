@@ -113,12 +113,9 @@ static void tick_once(void) { set_timer(100000, 0); }
 static void write_at_third(int signal, siginfo_t *info, void *context) {
     // The context is the program's: a call that is to start again is at its own instruction.
     greg_t *registers = ((ucontext_t *)context)->uc_mcontext.gregs;
-    int in_read = registers[REG_RDI] == ends[0] && (registers[REG_RAX] == SYS_read || registers[REG_RAX] == -EINTR);
-    // On a busy machine a tick can come before the call does.
-    static int early;
-    CHECK(in_read || ++early < 4);
-    if (!in_read || ++count < 3) tick_once();
-    else if (count == 3) CHECK(write(ends[1], "x", 1) == 1);
+    CHECK(registers[REG_RDI] == ends[0] && (registers[REG_RAX] == SYS_read || registers[REG_RAX] == -EINTR));
+    if (++count < 3) tick_once();
+    if (count == 3) CHECK(write(ends[1], "x", 1) == 1);
 }
 
 static void jump_out(int signal, siginfo_t *info, void *context) { siglongjmp(escape, 1); }
