@@ -29,6 +29,9 @@ mod capi;
 #[doc(hidden)]
 pub mod cli;
 mod collections;
+#[cfg(test)]
+#[path = "../tests/common/mod.rs"]
+mod common;
 mod error;
 #[cfg(any(feature = "cli", feature = "preload"))]
 mod executable;

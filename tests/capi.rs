@@ -146,6 +146,9 @@ fn the_python_module_passes_its_tests() {
     let command = option_env!("CARGO_BIN_EXE_pagecap").and_then(|file| Path::new(file).parent());
     let path = std::env::var("PATH").unwrap();
     python.envs(command.map(|folder| ("PATH", format!("{}:{path}", folder.display()))));
+    if !common::has_userfaultfd() {
+        python.env("WITHOUT_USERFAULTFD", "1");
+    }
     let output = succeed(python.args(["test_pager.py", "-v"]).current_dir(&folder));
     let said = String::from_utf8_lossy(&output.stderr);
     said.lines().filter(|line| line.contains("skipped")).for_each(common::untested);

@@ -8,7 +8,7 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use common::child::in_child;
-use common::noise;
+use common::{has_userfaultfd, noise};
 
 const MIB: usize = 1 << 20;
 const CAP: usize = 32 << 20;
@@ -125,7 +125,7 @@ fn a_map_of_small_nodes_outgrows_the_cap() {
 
 #[test]
 fn without_the_gate_all_of_that_works_and_a_line_says_what_is_not_capped() {
-    if has_gate() {
+    if has_gate() && has_userfaultfd() {
         let mut tests = Command::new(std::env::current_exe().unwrap());
         let output =
             tests.args(["--skip", "without_"]).env("PAGECAP_DISABLE", "dispatch").output().unwrap();

@@ -8,7 +8,7 @@ use std::fs;
 use std::io::Write;
 use std::os::unix::process::ExitStatusExt;
 
-use common::untested;
+use common::{has_userfaultfd, untested};
 use nix::sys::signal::{Signal, kill};
 use running::cases::{self, CAP, OVERHEAD, compiled};
 use running::{MIB, Mode, PAGECAP, Running, Workshop, fallback, modes};
@@ -45,6 +45,9 @@ fn programs_may_take_descriptors_signals_and_stacks() {
 fn a_process_that_ends_in_the_middle_of_a_call_sends_no_zeros() {
     let shop = compiled("dying");
     passes_every_case(&shop, "./dying");
+    if !has_userfaultfd() {
+        return;
+    }
     let words = ["./dying", "after_the_last_thread"];
     let ended =
         Running::start(&mut shop.pagecap(fallback(), CAP, &["--disable", "io-uring"], &words))
@@ -64,6 +67,9 @@ fn io_calls_take_buffers_larger_than_the_cap() {
 
 #[test]
 fn so_do_their_fortified_and_large_file_variants() {
+    if !has_userfaultfd() {
+        return;
+    }
     let shop = Workshop::new();
     let flags = "-U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=3 -D_FILE_OFFSET_BITS=64";
     shop.prepare(&format!("cc -O2 -w -pthread {flags} io.c -o io"));
@@ -152,6 +158,9 @@ fn small_objects_and_mappings_are_capped_or_said_not_to_be() {
         for mode in modes().into_iter().filter(|mode| *mode != Mode::Limited) {
             stays_under_the_cap(&shop, mode, &["./footprint", case]);
             assert!(shop.stat("outside_bytes") < OVERHEAD, "{case}");
+        }
+        if !has_userfaultfd() {
+            continue;
         }
         let ended = shop.capped(Mode::Limited, CAP, &["./footprint", case]);
         assert!(ended.status.success() && ended.stderr.contains("not capped"), "{ended:?}");

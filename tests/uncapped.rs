@@ -4,7 +4,7 @@
 mod common;
 mod running;
 
-use common::{installed, untested};
+use common::{has_userfaultfd, installed, untested};
 use running::{MIB, Mode, Running, Workshop, fallback, modes};
 
 const CAP: u64 = 4 * MIB;
@@ -65,7 +65,6 @@ fn a_child_with_a_sanitizer_runs() {
 fn a_child_whose_pager_cannot_start_runs() {
     let shop = workshop();
     let words = ["sh", "-c", "./uncappable exec-without-userfaultfd ./words"];
-    runs_alike_in(fallback(), &shop, &words, &["uncappable", "words"]);
     if cfg!(gate) {
         // Behind the gate it can do without userfaultfd.
         runs_alike(&shop, &words, &[]);
@@ -73,6 +72,10 @@ fn a_child_whose_pager_cannot_start_runs() {
         runs_alike(&shop, &["sh", "-c", "./uncappable exec-without-userfaultfd ./large"], &[]);
         assert!(shop.stat("evictions") > 0);
     }
+    if !has_userfaultfd() {
+        return;
+    }
+    runs_alike_in(fallback(), &shop, &words, &["uncappable", "words"]);
     shop.prepare("mkdir swap");
     let words = ["sh", "-c", "rmdir swap; ./words a; ./words b"];
     let mut command = shop.pagecap(fallback(), CAP, &["--quiet", "--swap-dir", "swap"], &words);
@@ -85,6 +88,9 @@ fn a_child_whose_pager_cannot_start_runs() {
 
 #[test]
 fn a_forked_child_without_a_pager_has_its_whole_heap() {
+    if !has_userfaultfd() {
+        return;
+    }
     let shop = workshop();
     for mode in modes() {
         runs_alike_in(mode, &shop, &["./uncappable", "fork-without-userfaultfd"], &["uncappable"]);

@@ -47,8 +47,6 @@ impl Counters {
 
 #[cfg(test)]
 mod tests {
-    use std::io::Write;
-
     use perf_event::events::Software;
 
     use super::*;
@@ -57,7 +55,7 @@ mod tests {
     #[test]
     fn grandchildren_are_counted_and_this_process_is_not() {
         let Ok(counter) = open(Software::PAGE_FAULTS) else {
-            return drop(writeln!(io::stderr(), "NOT TESTED: perf_event_open is forbidden here"));
+            return crate::common::untested("perf_event_open is forbidden here");
         };
         let mut own = memmap2::MmapMut::map_anon(100_000 << 12).unwrap();
         own.advise(memmap2::Advice::NoHugePage).unwrap();

@@ -88,11 +88,30 @@ pub fn status_bytes(process: &str, name: &str) -> usize {
     status_field(process, name).parse::<usize>().unwrap() << 10
 }
 
+fn opens_userfaultfd_device() -> bool {
+    std::fs::File::options().read(true).write(true).open("/dev/userfaultfd").is_ok()
+}
+
+/// Whether this user may have a userfaultfd. If not, it says what that leaves untested.
+///
+/// It asks the kernel, not the pager, so that a pager that gives up on it wrongly still fails.
+#[allow(unsafe_code)]
+pub fn has_userfaultfd() -> bool {
+    // SAFETY: no descriptor is made: a kernel that takes the call rejects these flags with EINVAL.
+    unsafe { libc::syscall(libc::SYS_userfaultfd, -1) };
+    let allowed = std::io::Error::last_os_error().raw_os_error() == Some(libc::EINVAL)
+        || opens_userfaultfd_device();
+    if !allowed {
+        untested("what needs userfaultfd, which is forbidden here");
+    }
+    allowed
+}
+
 /// Whether this user may have faults served inside system calls. It asks the kernel, not the pager.
 pub fn has_kernel_faults() -> bool {
     const CAP_SYS_PTRACE: u64 = 1 << 19;
     let setting = std::fs::read_to_string("/proc/sys/vm/unprivileged_userfaultfd");
     u64::from_str_radix(&status_field("self", "CapEff:"), 16).unwrap() & CAP_SYS_PTRACE != 0
         || setting.is_ok_and(|setting| setting.trim() == "1")
-        || std::fs::File::options().read(true).write(true).open("/dev/userfaultfd").is_ok()
+        || opens_userfaultfd_device()
 }

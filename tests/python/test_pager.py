@@ -263,6 +263,7 @@ class Concurrency(Case):
         """
         self.assertRegex(self.script(text, wrapper), "1999999000000.0 .*EFAULT")
 
+    @unittest.skipIf("WITHOUT_USERFAULTFD" in os.environ, "userfaultfd is forbidden here")
     def test_without_the_gate_there_is_a_warning_and_arrays_still_work(self):
         self.warns_and_works("disable='dispatch'")
 

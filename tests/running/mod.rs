@@ -11,6 +11,8 @@ use std::process::Command;
 use tempfile::TempDir;
 pub use watch::{Ended, Running};
 
+use crate::common::has_userfaultfd;
+
 pub const MIB: u64 = 1 << 20;
 pub const PAGECAP: &str = env!("CARGO_BIN_EXE_pagecap");
 
@@ -24,14 +26,14 @@ pub enum Mode {
     Limited,
 }
 
-/// The best mode that this user has without the gate.
+/// The best mode that this user has without the gate. It needs userfaultfd.
 pub fn fallback() -> Mode {
     if crate::common::has_kernel_faults() { Mode::Full } else { Mode::Limited }
 }
 
-/// The gate, where there is one, and that mode. `scripts/test` covers the other as `nobody`.
+/// The gate and that mode, each where it can be had. `scripts/test` covers the other as `nobody`.
 pub fn modes() -> Vec<Mode> {
-    cfg!(gate).then_some(Mode::Gate).into_iter().chain([fallback()]).collect()
+    cfg!(gate).then_some(Mode::Gate).into_iter().chain(has_userfaultfd().then(fallback)).collect()
 }
 
 /// A directory holding a copy of `tests/programs`, in which commands run.

@@ -90,7 +90,11 @@ impl Mix {
 fn program_round(shop: &Workshop, seed: u64, mix: &Mix) {
     // One round in four is without the gate, where these two cannot be chosen.
     let needs_gate = mix.options.contains(&("disable", CONTAINER));
-    let mode = if seed % 4 == 3 && !needs_gate { running::fallback() } else { modes()[0] };
+    let mode = if seed % 4 == 3 && !needs_gate && common::has_userfaultfd() {
+        running::fallback()
+    } else {
+        modes()[0]
+    };
     let applies = |name: &&str| {
         mode == running::Mode::Gate || !(["tracking", "serve"].contains(name) || needs_gate)
     };

@@ -1,16 +1,14 @@
 //! The store by itself, against real servers.
 
-#[path = "../../../tests/common/mod.rs"]
-mod common;
 #[path = "../../../tests/servers/mod.rs"]
 mod servers;
 
 use std::io::ErrorKind;
 use std::time::{Duration, Instant};
 
-use self::common::noise;
 use self::servers::{Servers, eventually};
 use super::*;
+use crate::common::{self, noise};
 
 const MIB: usize = 1 << 20;
 
