@@ -12,7 +12,7 @@ use std::path::Path;
 use common::{eventually, installed, untested};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, geteuid};
-use running::{MIB, PAGECAP, Running, Workshop, modes};
+use running::{MIB, PAGECAP, Running, Workshop, best_mode};
 
 const CAP: u64 = 4 * MIB;
 const AS_NOBODY: [&str; 4] = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"];
@@ -39,7 +39,7 @@ fn with_own_cache(shop: &Workshop, script: &str) -> Option<running::Ended> {
 fn no_other_user_can_change_the_way_to_the_library() {
     let shop = Workshop::new();
     shop.prepare("mkdir -m 777 open && mkdir open/home");
-    let mut command = shop.pagecap(modes()[0], CAP, &[], &["sh", "-c", "echo $LD_PRELOAD"]);
+    let mut command = shop.pagecap(best_mode(), CAP, &[], &["sh", "-c", "echo $LD_PRELOAD"]);
     let home = shop.path("open/home");
     command.envs(["HOME", "XDG_CACHE_HOME", "XDG_RUNTIME_DIR"].map(|name| (name, &home)));
     let ended = Running::start(&mut command).wait();
@@ -84,7 +84,7 @@ fn a_program_that_changes_its_user_stays_under_the_cap() {
         let shop = Workshop::new();
         shop.prepare("chmod 755 . && cc -O2 -pthread footprint.c -o footprint");
         let ended =
-            shop.capped(modes()[0], CAP, &["python3", "-c", DROP, "./footprint", "one_block"]);
+            shop.capped(best_mode(), CAP, &["python3", "-c", DROP, "./footprint", "one_block"]);
         assert!(
             ended.status.success() && shop.stats()["uncapped"] == serde_json::json!([]),
             "{ended:?}"
@@ -102,7 +102,7 @@ fn whoever_takes_the_runs_socket_name_is_given_nothing() {
     fs::set_permissions(shop.path(""), fs::Permissions::from_mode(0o777)).unwrap();
     let script = r#"echo "$$ ${PAGECAP_RUN%%.*}" >run; read line
                     dd if=/dev/zero of=/dev/null bs=2M count=1; : >started"#;
-    let mut run = Running::start(&mut shop.pagecap(modes()[0], CAP, &[], &["sh", "-c", script]));
+    let mut run = Running::start(&mut shop.pagecap(best_mode(), CAP, &[], &["sh", "-c", script]));
     let text = eventually(|| {
         fs::read_to_string(shop.path("run")).ok().filter(|text| text.ends_with('\n'))
     });

@@ -1,4 +1,5 @@
 //! A real program whose memory is on a Redis cluster, while the cluster has trouble.
+//! `--store` runs without the gate, and so needs userfaultfd.
 #![cfg(all(feature = "redis", feature = "cli"))]
 
 mod common;
@@ -8,7 +9,7 @@ use std::io::Write;
 use std::process::{Child, Command, Output, Stdio};
 use std::time::Duration;
 
-use common::{deadline, noise};
+use common::{deadline, has_userfaultfd, noise};
 use servers::{Servers, eventually};
 
 /// Enough keys that every node all but surely holds some.
@@ -57,6 +58,9 @@ fn said(output: &Output) -> String {
 
 #[test]
 fn a_program_rides_out_a_paused_node_and_leaves_no_keys() {
+    if !has_userfaultfd() {
+        return;
+    }
     let _deadline = deadline();
     let Some(cluster) = Servers::cluster() else { return };
     let mut sort = loaded_sort(&cluster, "");
@@ -73,6 +77,9 @@ fn a_program_rides_out_a_paused_node_and_leaves_no_keys() {
 
 #[test]
 fn a_program_stops_at_a_killed_node_and_never_sees_a_wrong_byte() {
+    if !has_userfaultfd() {
+        return;
+    }
     let _deadline = deadline();
     let Some(mut cluster) = Servers::cluster() else { return };
     let sort = loaded_sort(&cluster, "?timeout=3");
@@ -85,6 +92,9 @@ fn a_program_stops_at_a_killed_node_and_never_sees_a_wrong_byte() {
 
 #[test]
 fn an_unfit_server_is_refused_before_the_program_starts() {
+    if !has_userfaultfd() {
+        return;
+    }
     let _deadline = deadline();
     let options = ["--requirepass", "hunter2", "--maxmemory-policy", "allkeys-lru"];
     let Some(server) = Servers::single(&options) else { return };

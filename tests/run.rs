@@ -11,7 +11,7 @@ use std::os::unix::process::ExitStatusExt;
 use common::{has_userfaultfd, untested};
 use nix::sys::signal::{Signal, kill};
 use running::cases::{self, CAP, OVERHEAD, compiled};
-use running::{MIB, Mode, PAGECAP, Running, Workshop, fallback, modes};
+use running::{MIB, Mode, PAGECAP, Running, Workshop, best_mode, fallback, modes};
 
 fn passes_every_case(shop: &Workshop, program: &str) {
     modes().into_iter().for_each(|mode| cases::passes_every_case(shop, program, mode, &[], &[]));
@@ -89,7 +89,7 @@ fn direct_reads_are_whole_where_pages_cannot_be_moved() {
 
 #[test]
 fn a_core_dump_leaves_out_what_is_only_reserved() {
-    let ended = compiled("footprint").capped(modes()[0], CAP, &["./footprint", "dump_little"]);
+    let ended = compiled("footprint").capped(best_mode(), CAP, &["./footprint", "dump_little"]);
     assert!(ended.status.success(), "{ended:?}");
 }
 
@@ -183,7 +183,7 @@ fn a_process_tree_shares_one_cap() {
     let shop = compiled("footprint");
     let cap = 32 * MIB;
     let three = "printf 'one_block\\n%.0s' 1 2 3 | xargs -n1 -P3 ./footprint";
-    let ended = shop.capped(modes()[0], cap, &["sh", "-c", three]);
+    let ended = shop.capped(best_mode(), cap, &["sh", "-c", three]);
     assert!(ended.status.success() && shop.stat("evictions") > 0, "{ended:?}");
     assert!(ended.peak_bytes < cap + 2 * OVERHEAD, "{ended:?}");
 }
@@ -193,7 +193,7 @@ fn arguments_streams_and_the_exit_status_pass_through() {
     let shop = Workshop::new();
     let script = r#"cat; printf '[%s]' "$@" "$GREETING"; echo complaint >&2; exit 42"#;
     let words = ["sh", "-c", script, "sh", "--cap", "two words", ""];
-    let mut command = shop.pagecap(modes()[0], MIB, &[], &words);
+    let mut command = shop.pagecap(best_mode(), MIB, &[], &words);
     let mut running = Running::start(command.env("GREETING", "hello"));
     running.child.stdin.as_mut().unwrap().write_all(b"input\n").unwrap();
     let ended = running.wait();
@@ -221,7 +221,7 @@ fn signals_reach_the_program() {
 /// Has a shell send signals, with the run's process as `$0`. Returns what `signals.c` counted.
 fn signals_counted(shop: &Workshop, words: &[&str], script: &str) -> String {
     let _ = fs::remove_file(shop.path("ready"));
-    let running = Running::start(&mut shop.pagecap(modes()[0], CAP, &[], words));
+    let running = Running::start(&mut shop.pagecap(best_mode(), CAP, &[], words));
     common::eventually(|| shop.path("ready").exists().then_some(()));
     // Two of a kind that are pending together count as one, so each must have arrived before the next.
     let send = "send() { sleep 0.3; kill \"$@\"; sent=$((sent + 1)); \
@@ -253,7 +253,7 @@ fn a_killed_program_is_still_reported_and_its_signal_passed_on() {
     let shop = compiled("footprint");
     for (case, signal) in [("fill_and_be_killed", libc::SIGKILL), ("fill_and_crash", libc::SIGSEGV)]
     {
-        let ended = shop.capped(modes()[0], CAP, &["./footprint", case]);
+        let ended = shop.capped(best_mode(), CAP, &["./footprint", case]);
         assert_eq!(ended.status.signal(), Some(signal), "{ended:?}");
         assert!(ended.stderr.contains("faults") && shop.stat("evictions") > 0, "{ended:?}");
     }
@@ -262,7 +262,7 @@ fn a_killed_program_is_still_reported_and_its_signal_passed_on() {
 #[test]
 fn quiet_drops_the_summary_but_not_the_statistics() {
     let shop = compiled("footprint");
-    let mode = modes()[0];
+    let mode = best_mode();
     let words = ["./footprint", "fill_and_check"];
     let ended = Running::start(&mut shop.pagecap(mode, CAP, &["--quiet"], &words)).wait();
     assert!(ended.status.success() && ended.stdout.is_empty(), "{ended:?}");
@@ -276,7 +276,7 @@ fn quiet_drops_the_summary_but_not_the_statistics() {
 }
 
 fn is_refused(shop: &Workshop, program: &str, status: i32, reason: &str) {
-    is_refused_in(modes()[0], shop, program, status, reason);
+    is_refused_in(best_mode(), shop, program, status, reason);
 }
 
 fn is_refused_in(mode: Mode, shop: &Workshop, program: &str, status: i32, reason: &str) {
@@ -318,7 +318,7 @@ fn looking_at_a_programs_symbols_leaves_nothing_in_the_supervisor() {
     shop.prepare(
         "seq -f %0200g 50000 | sed 's/.*/.globl s&; s&: ret/' >many.s; cc -rdynamic main.c many.s -o a",
     );
-    let ended = shop.capped(modes()[0], CAP, &["./a"]);
+    let ended = shop.capped(best_mode(), CAP, &["./a"]);
     let kib: u64 = ended.stdout.trim().parse().unwrap();
     assert!(kib << 10 < 6 * MIB, "{ended:?}");
 }
@@ -404,7 +404,7 @@ fn a_run_that_is_mostly_stalled_for_ten_seconds_is_told_once_which_cap_to_try() 
     if !common::installed("perl") {
         return;
     }
-    let (shop, mode) = (Workshop::new(), modes()[0]);
+    let (shop, mode) = (Workshop::new(), best_mode());
     let notices = |seconds: u32| {
         let program = format!("$s='xyz';$s x=8e6;vec($s,rand(24e6),8)++ while time<$^T+{seconds}");
         let mut command =

@@ -5,7 +5,7 @@ mod common;
 mod running;
 
 use common::untested;
-use running::{Ended, MIB, Mode, Running, Workshop, modes};
+use running::{Ended, MIB, Mode, Running, Workshop, best_mode};
 
 /// What a program may hold beside its cap.
 const OVERHEAD: u64 = 32 * MIB;
@@ -38,7 +38,8 @@ fn reference(shop: &Workshop, words: &[&str]) -> Ended {
 
 /// Runs in the best mode this user has; `scripts/test` covers the other as `nobody`.
 fn prints_the_same(shop: &Workshop, cap_mib: u64, capped: Capped, script: &str) {
-    let (mode, cap, words) = (modes()[0], cap_mib * MIB, ["bash", "-eo", "pipefail", "-c", script]);
+    let (mode, cap, words) =
+        (best_mode(), cap_mib * MIB, ["bash", "-eo", "pipefail", "-c", script]);
     let plain = reference(shop, &words);
     let ended = shop.capped(mode, cap, &words);
     assert!(ended.status.success(), "{script}: {}\n{}", ended.status, ended.stderr);
@@ -104,11 +105,11 @@ fn redis_saves_in_the_background_under_writes() {
     let Some(shop) = with(&["redis-server --version", "python3 -V"]) else { return };
     let words = ["python3", "bgsave.py", "12"];
     let plain = reference(&shop, &words);
-    let wrapper = shop.pagecap(modes()[0], 6 * MIB, &[], &[]);
+    let wrapper = shop.pagecap(best_mode(), 6 * MIB, &[], &[]);
     let mut command = shop.command(&words);
     let ended = Running::start(command.arg(wrapper.get_program()).args(wrapper.get_args())).wait();
     assert!(ended.status.success() && ended.stdout == plain.stdout, "{ended:?}");
-    assert!(modes()[0] == Mode::Limited || shop.stat("evictions") > 0, "{ended:?}");
+    assert!(best_mode() == Mode::Limited || shop.stat("evictions") > 0, "{ended:?}");
 }
 
 #[test]

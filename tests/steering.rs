@@ -11,14 +11,14 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{
     AddressFamily, MsgFlags, SockFlag, SockType, UnixAddr, connect, recv, send, socket,
 };
-use running::{MIB, Mode, PAGECAP, Running, Workshop, modes};
+use running::{MIB, Mode, PAGECAP, Running, Workshop, best_mode};
 use serde_json::Value;
 
 /// `holders` programs that each fill 24 MiB, wait for a line, and then check their bytes.
 fn start(shop: &Workshop, cap: u64, holders: usize) -> Running {
     shop.prepare("cc -O2 holder.c -o holder");
     let script = format!("exec 3<&0; {} wait", "./holder 24 <&3 >>done & ".repeat(holders));
-    Running::start(&mut shop.pagecap(modes()[0], cap, &[], &["sh", "-c", &script]))
+    Running::start(&mut shop.pagecap(best_mode(), cap, &[], &["sh", "-c", &script]))
 }
 
 /// The first sample in which `holders` programs have filled their memory, and `wanted` holds.
@@ -111,8 +111,12 @@ const DAEMON: &str = "echo $$ >daemon; read line; exec 3<&0; \
 fn outlived_by_a_daemon(script: &str, kill_run: bool) {
     let shop = Workshop::new();
     shop.prepare("cc -O2 holder.c -o holder");
-    let mut run =
-        Running::start(&mut shop.pagecap(modes()[0], 40 * MIB, &[], &["sh", "-c", script, DAEMON]));
+    let mut run = Running::start(&mut shop.pagecap(
+        best_mode(),
+        40 * MIB,
+        &[],
+        &["sh", "-c", script, DAEMON],
+    ));
     let (mut input, id) = (run.child.stdin.take().unwrap(), run.pid().to_string());
     let read =
         || std::fs::read_to_string(shop.path("daemon")).ok().filter(|text| text.ends_with('\n'));
@@ -155,7 +159,7 @@ fn the_cap_holds_and_can_be_changed_when_pagecap_is_killed() {
 fn a_run_that_leaves_nothing_behind_leaves_no_process_of_its_own() {
     let shop = Workshop::new();
     let script = "sleep 0.2; cat /proc/$PPID/task/$PPID/children";
-    let ended = shop.capped(modes()[0], 4 * MIB, &["sh", "-c", script]);
+    let ended = shop.capped(best_mode(), 4 * MIB, &["sh", "-c", script]);
     let lives = |id: &str| std::path::Path::new("/proc").join(id).exists();
     assert!(!ended.stdout.is_empty() && !ended.stdout.split_whitespace().any(lives), "{ended:?}");
 }

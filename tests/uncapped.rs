@@ -5,7 +5,7 @@ mod common;
 mod running;
 
 use common::{has_userfaultfd, installed, untested};
-use running::{MIB, Mode, Running, Workshop, fallback, modes};
+use running::{MIB, Mode, Running, Workshop, best_mode, fallback, modes};
 
 const CAP: u64 = 4 * MIB;
 
@@ -17,7 +17,7 @@ fn workshop() -> Workshop {
 
 /// Runs a command plainly and under a cap. `named` are the programs that it leaves uncapped.
 fn runs_alike(shop: &Workshop, words: &[&str], named: &[&str]) {
-    runs_alike_in(modes()[0], shop, words, named);
+    runs_alike_in(best_mode(), shop, words, named);
 }
 
 fn runs_alike_in(mode: Mode, shop: &Workshop, words: &[&str], named: &[&str]) {
@@ -129,7 +129,7 @@ fn a_debugger_sees_none_of_the_gates_signals() {
 fn a_child_under_valgrind_runs() {
     if installed("valgrind") {
         let ended =
-            workshop().capped(modes()[0], CAP, &["valgrind", "-q", "--tool=none", "./words", "a"]);
+            workshop().capped(best_mode(), CAP, &["valgrind", "-q", "--tool=none", "./words", "a"]);
         assert!(ended.status.success() && ended.stderr.contains("is outside the cap"), "{ended:?}");
     }
 }

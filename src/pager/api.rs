@@ -342,6 +342,9 @@ mod tests {
 
     #[test]
     fn a_userfaultfd_opened_by_the_program_pages() {
+        if !crate::common::has_userfaultfd() {
+            return;
+        }
         let (done, outcome) = std::sync::mpsc::channel();
         std::thread::spawn(move || {
             let uffd = userfaultfd::UffdBuilder::new().user_mode_only(true).create().unwrap();

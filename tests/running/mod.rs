@@ -31,7 +31,12 @@ pub fn fallback() -> Mode {
     if crate::common::has_kernel_faults() { Mode::Full } else { Mode::Limited }
 }
 
-/// The gate and that mode, each where it can be had. `scripts/test` covers the other as `nobody`.
+/// The mode that `run` chooses by itself.
+pub fn best_mode() -> Mode {
+    if cfg!(gate) { Mode::Gate } else { fallback() }
+}
+
+/// The gate and the fallback, each where it can be had. `scripts/test` covers the other as `nobody`.
 pub fn modes() -> Vec<Mode> {
     cfg!(gate).then_some(Mode::Gate).into_iter().chain(has_userfaultfd().then(fallback)).collect()
 }

@@ -17,7 +17,7 @@ use std::time::Instant;
 
 use fastrand::Rng;
 use pagecap::{Builder, Pager};
-use running::{Running, Workshop, modes};
+use running::{Running, Workshop, best_mode};
 
 const MIB: usize = 1 << 20;
 const POLICIES: &str = "clock fifo lru enhanced-clock third-chance aging lfu mfu random wsclock 2q \
@@ -93,7 +93,7 @@ fn program_round(shop: &Workshop, seed: u64, mix: &Mix) {
     let mode = if seed % 4 == 3 && !needs_gate && common::has_userfaultfd() {
         running::fallback()
     } else {
-        modes()[0]
+        best_mode()
     };
     let applies = |name: &&str| {
         mode == running::Mode::Gate || !(["tracking", "serve"].contains(name) || needs_gate)
