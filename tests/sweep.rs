@@ -71,6 +71,18 @@ fn the_peak_is_that_of_all_processes_together() {
 }
 
 #[test]
+fn the_peak_counts_an_address_space_once() {
+    let shop = compiled("spawning");
+    for (case, mib) in [("in_vfork", 16), ("in_posix_spawn", 16), ("in_vfork_after_fork", 32)] {
+        let script = format!("{IS_CAPPED} || exec ./spawning {case}");
+        let ended = start(&shop, "--cap 50% --json", &script).wait();
+        let peak = rows(&ended)[0]["uncapped_peak_bytes"].as_u64().unwrap();
+        assert!(ended.status.success(), "{case}: {ended:?}");
+        assert!((mib * MIB..(mib + 8) * MIB).contains(&peak), "{case}: {peak}");
+    }
+}
+
+#[test]
 fn every_run_gets_the_same_input_from_a_pipe_a_file_or_a_stream_without_end() {
     let shop = Workshop::new();
     let sweep =

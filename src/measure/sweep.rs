@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 use super::counters::Counters;
 use super::launch::{Ended, Launcher};
 use super::references::{Method, References, Source, without_counters};
+use crate::sys::children;
 use crate::units::{Bytes, Nanos};
 
 /// Unless the user sets a time limit, a capped run has this many times the uncapped time, or a minute.
@@ -110,7 +111,10 @@ fn memory_of(processes: &[i32]) -> u64 {
         };
         Some(field("Pss_Anon:")? + field("Pss_Shmem:")?)
     };
-    processes.iter().filter_map(kib).sum::<u64>() << 10
+    // Each of these reports all of its parent's memory as its own.
+    let sharing: Vec<i32> =
+        processes.iter().copied().flat_map(children::sharing_memory_with).collect();
+    processes.iter().filter(|process| !sharing.contains(process)).filter_map(kib).sum::<u64>() << 10
 }
 
 impl Plan {

@@ -2,15 +2,38 @@
 
 use std::fs;
 use std::os::unix::process::ExitStatusExt;
+use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
 
+fn threads(process: i32) -> impl Iterator<Item = PathBuf> {
+    let entries = fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
+    entries.map(|entry| entry.path())
+}
+
+/// The oldest comes first.
+fn of_thread(thread: &Path) -> Vec<i32> {
+    let list = fs::read_to_string(thread.join("children")).unwrap_or_default();
+    list.split(' ').filter_map(|id| id.parse().ok()).collect()
+}
+
 pub fn of(process: i32) -> Vec<i32> {
-    let threads = fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
-    let lists =
-        threads.filter_map(|thread| fs::read_to_string(thread.path().join("children")).ok());
-    lists
-        .flat_map(|list| list.split(' ').filter_map(|id| id.parse().ok()).collect::<Vec<i32>>())
-        .collect()
+    threads(process).flat_map(|thread| of_thread(&thread)).collect()
+}
+
+/// The children of `vfork` or `posix_spawn` that still run in their parent's address space. The thread
+/// that made one sleeps in that call until the child execs. `kcmp` would tell too, but containers refuse it.
+pub fn sharing_memory_with(process: i32) -> impl Iterator<Item = i32> {
+    const CALLS: &[libc::c_long] = &[
+        libc::SYS_clone,
+        libc::SYS_clone3,
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_vfork,
+    ];
+    threads(process).filter_map(|thread| {
+        let newest = of_thread(&thread).pop()?;
+        let call = fs::read_to_string(thread.join("syscall")).ok()?;
+        CALLS.contains(&call.split(' ').next()?.parse().ok()?).then_some(newest)
+    })
 }
 
 /// A child of this process that has ended. It is left to be reaped. `flags` may be `WNOHANG`.

@@ -26,6 +26,7 @@
     ("revisions.py", include_str!("../programs/revisions.py")),
     ("signals.c", include_str!("../programs/signals.c")),
     ("soak.c", include_str!("../programs/soak.c")),
+    ("spawning.c", include_str!("../programs/spawning.c")),
     ("standin.c", include_str!("../programs/standin.c")),
     ("table.sh", include_str!("../programs/table.sh")),
     ("uncappable.c", include_str!("../programs/uncappable.c")),
