@@ -16,7 +16,7 @@ fn read_modules(folder: &Path, module: Module, all: &mut BTreeMap<Module, String
             read_modules(&path, inner, all);
         } else {
             let text = fs::read_to_string(&path).unwrap();
-            let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap().lines();
+            let code = text.split("\nmod tests {").next().unwrap().lines();
             all.insert(
                 inner,
                 code.filter(|line| !line.trim().starts_with("//")).collect::<Vec<_>>().join(" "),
