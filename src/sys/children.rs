@@ -2,22 +2,18 @@
 
 use std::fs;
 use std::os::unix::process::ExitStatusExt;
-use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
 
-fn threads(process: i32) -> impl Iterator<Item = PathBuf> {
-    let entries = fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
-    entries.map(|entry| entry.path())
-}
+use super::tasks::tasks_of;
 
 /// The oldest comes first.
-fn of_thread(thread: &Path) -> Vec<i32> {
-    let list = fs::read_to_string(thread.join("children")).unwrap_or_default();
+fn of_thread(thread: &str) -> Vec<i32> {
+    let list = fs::read_to_string(format!("/proc/{thread}/children")).unwrap_or_default();
     list.split(' ').filter_map(|id| id.parse().ok()).collect()
 }
 
 pub fn of(process: i32) -> Vec<i32> {
-    threads(process).flat_map(|thread| of_thread(&thread)).collect()
+    tasks_of(process).into_iter().flatten().flat_map(|thread| of_thread(&thread)).collect()
 }
 
 /// The children of `vfork` or `posix_spawn` that still run in their parent's address space. The thread
@@ -29,9 +25,9 @@ pub fn sharing_memory_with(process: i32) -> impl Iterator<Item = i32> {
         #[cfg(target_arch = "x86_64")]
         libc::SYS_vfork,
     ];
-    threads(process).filter_map(|thread| {
+    tasks_of(process).into_iter().flatten().filter_map(|thread| {
         let newest = of_thread(&thread).pop()?;
-        let call = fs::read_to_string(thread.join("syscall")).ok()?;
+        let call = fs::read_to_string(format!("/proc/{thread}/syscall")).ok()?;
         CALLS.contains(&call.split(' ').next()?.parse().ok()?).then_some(newest)
     })
 }

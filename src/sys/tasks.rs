@@ -1,5 +1,6 @@
 //! What `/proc` says of a process or a thread.
 
+use std::fmt::Display;
 use std::fs;
 
 /// The kernel's flags for a thread that is on its way out, and for one of io_uring's.
@@ -46,7 +47,8 @@ impl Stat {
     }
 }
 
-fn tasks_of(process: &str) -> Option<impl Iterator<Item = String>> {
+/// The folder in `/proc` of each of a process's threads.
+pub(super) fn tasks_of(process: impl Display) -> Option<impl Iterator<Item = String>> {
     let listed = fs::read_dir(format!("/proc/{process}/task")).ok()?.flatten();
     Some(listed.map(move |entry| format!("{process}/task/{}", entry.file_name().display())))
 }
