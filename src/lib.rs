@@ -21,8 +21,6 @@
     )
 )]
 
-#[cfg(feature = "cli")]
-mod analysis;
 #[cfg(feature = "capi")]
 mod capi;
 #[cfg(feature = "cli")]
@@ -32,28 +30,18 @@ mod collections;
 #[cfg(test)]
 #[path = "../tests/common/mod.rs"]
 mod common;
+mod entry;
 mod error;
 #[cfg(any(feature = "cli", feature = "preload"))]
 mod executable;
 #[cfg_attr(not(gate), path = "no_gate.rs")]
 mod gate;
-// The library that has the gate leaves the program its own allocator.
-#[cfg(not(all(feature = "preload", gate)))]
-mod heap;
-#[cfg(feature = "cli")]
-mod measure;
 mod options;
 mod pager;
 mod paging;
 pub mod policy;
-#[cfg(feature = "preload")]
-mod preload;
 mod record;
-#[cfg(feature = "cli")]
-mod report;
 mod runtime;
-#[cfg(feature = "cli")]
-mod sim;
 mod stats;
 pub mod store;
 #[cfg(feature = "cli")]
@@ -63,15 +51,13 @@ mod tenancy;
 #[cfg(feature = "cli")]
 mod timeline;
 #[cfg(feature = "cli")]
-mod trace;
+mod tools;
 mod units;
 mod vm;
-#[cfg(feature = "cli")]
-mod workload;
 
-pub use error::{Error, Result};
 #[cfg(not(all(feature = "preload", gate)))]
-pub use heap::alloc::PagedAlloc;
+pub use entry::heap::alloc::PagedAlloc;
+pub use error::{Error, Result};
 pub use options::{Allocation, Compress, OnSwapFull, Serve, Tracking};
 #[cfg(feature = "allocator-api2")]
 pub use pager::allocator::RegionAllocator;

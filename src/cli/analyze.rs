@@ -9,15 +9,15 @@ use anyhow::{Context, Result};
 use super::common::{create, usage};
 use super::input::Input;
 use super::timing::{Timing, parse_time};
-use crate::analysis::predict::{self, Prediction};
-use crate::analysis::summary::{Analysis, Questions};
 use crate::options::Options;
 use crate::policy::catalogue::OPT;
 use crate::policy::{self};
-use crate::report::analysis as report;
-use crate::report::output::{Output, write_json, write_table};
-use crate::sim;
-use crate::trace::{Event, Recording};
+use crate::tools::analysis::predict::{self, Prediction};
+use crate::tools::analysis::summary::{Analysis, Questions};
+use crate::tools::report::analysis as report;
+use crate::tools::report::output::{Output, write_json, write_table};
+use crate::tools::sim;
+use crate::tools::trace::{Event, Recording};
 use crate::units::{Bytes, Nanos, parse_share, parse_size};
 
 /// Find a trace's miss-ratio curves, working set and anomalies, and the cap to choose

@@ -11,12 +11,12 @@ use serde_json::{Value, json};
 use super::common::{create, start_recording, usage};
 use super::settings::Settings;
 use crate::options::{Options, Serve, minimum_cap};
-use crate::report::output::{Output, STATS_VERSION, write_json, write_table};
+use crate::tools::report::output::{Output, STATS_VERSION, write_json, write_table};
+use crate::tools::workload::job::{MINIMUM_PART, Pattern};
+use crate::tools::workload::model::{Costs, run_calibrated};
+use crate::tools::workload::runner::{Outcome, Spec};
+use crate::tools::{report, sim};
 use crate::units::{Bytes, Nanos, Rate, parse_share, parse_size};
-use crate::workload::job::{MINIMUM_PART, Pattern};
-use crate::workload::model::{Costs, run_calibrated};
-use crate::workload::runner::{Outcome, Spec};
-use crate::{report, sim};
 
 /// Run a workload that checks its own data, and report its fault rate and effective access time
 #[derive(clap::Args)]

@@ -8,10 +8,10 @@ use std::process::{ExitCode, ExitStatus};
 use anyhow::{Context, Result};
 
 use crate::error::Error;
-use crate::measure::launch::Interrupted;
 use crate::options::Options;
 use crate::record;
 use crate::supervisor::{child, program::Refusal};
+use crate::tools::measure::launch::Interrupted;
 
 pub const REFERENCES_VALUE: &str = "auto|counters|valgrind|off|N";
 

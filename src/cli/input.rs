@@ -10,7 +10,7 @@ use std::thread;
 use anyhow::{Context, Result};
 
 use super::common::usage;
-use crate::trace::{self, About, Event, Format, Hints, Reference, Trace};
+use crate::tools::trace::{self, About, Event, Format, Hints, Reference, Trace};
 use crate::units::parse_size;
 
 const BATCHES_AHEAD: usize = 2;

@@ -10,9 +10,9 @@ use super::timing::nanos_each;
 use super::trial::{Case, Real, Row, Trial};
 use crate::options::Options;
 use crate::options::Tracking;
-use crate::pager::replay::Replayer;
-use crate::sim::{Counts, Tuning};
-use crate::trace::Reference;
+use crate::tools::replay::Replayer;
+use crate::tools::sim::{Counts, Tuning};
+use crate::tools::trace::Reference;
 
 /// References between updates of the progress bar.
 const CHUNK: usize = 4096;

@@ -11,16 +11,17 @@ use serde_json::{Value, json};
 
 use super::common::{REFERENCES_VALUE, create, fail, start_recording, usage};
 use super::settings::Settings;
-use crate::measure::counters::Counters;
-use crate::measure::launch::Launcher;
-use crate::measure::references::{Method, References, Source};
 use crate::options::{Options, TABLE};
-use crate::report::output::{STATS_VERSION, write_json};
 use crate::store::folder;
 use crate::supervisor::{self, Outcome, Plan, child, program};
 use crate::tenancy::link::uncapped_notice;
+use crate::tools::measure::counters::Counters;
+use crate::tools::measure::launch::Launcher;
+use crate::tools::measure::references::{Method, References, Source};
+use crate::tools::report;
+use crate::tools::report::output::{STATS_VERSION, write_json};
 use crate::units::{Bytes, Nanos, Rate};
-use crate::{gate, report, sys};
+use crate::{gate, sys};
 
 const NO_CAP: &str = "no cap is set, and no cgroup limits this process's memory; give one, like --cap 512M \
                       or --cap 75% (of RAM), or set PAGECAP_CAP";

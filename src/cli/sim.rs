@@ -5,8 +5,8 @@ use anyhow::Result;
 use super::trial::{Case, Row, SHORT_TRACE, Trial, simulate};
 use crate::options::Options;
 use crate::policy::catalogue::OPT;
-use crate::sim::Simulator;
-use crate::trace::{Reference, Trace};
+use crate::tools::sim::Simulator;
+use crate::tools::trace::{Reference, Trace};
 
 /// Count a trace's faults under each policy, without using memory
 #[derive(clap::Args)]

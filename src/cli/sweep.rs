@@ -11,16 +11,17 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::common::{REFERENCES_VALUE, create};
 use super::settings::Settings;
 use super::timing::parse_time;
-use crate::measure::launch::Launcher;
-use crate::measure::references::Method;
-use crate::measure::sweep::{Cap, Plan, Sweep};
+use crate::gate;
 use crate::options::{Options, minimum_cap};
-use crate::report::output::{Output, write_table};
-use crate::report::sweep::Report;
 use crate::store::folder;
 use crate::supervisor::program;
+use crate::tools::measure::launch::Launcher;
+use crate::tools::measure::references::Method;
+use crate::tools::measure::sweep::{Cap, Plan, Sweep};
+use crate::tools::report::output::{Output, write_table};
+use crate::tools::report::sweep::Report;
+use crate::tools::sim;
 use crate::units::parse_size;
-use crate::{gate, sim};
 
 /// Run a program under several caps and policies, and find the smallest cap that is fast enough
 #[derive(clap::Args)]

@@ -6,8 +6,8 @@ use std::time::Instant;
 use anyhow::Result;
 
 use crate::options::Options;
-use crate::pager::replay::Replayer;
 use crate::policy;
+use crate::tools::replay::Replayer;
 use crate::units::Nanos;
 
 /// Where the times for the effective access time come from.

@@ -13,10 +13,10 @@ use super::common::usage;
 use super::input::Input;
 use super::timing::{Times, Timing};
 use crate::policy::catalogue::OPT;
-use crate::report::output::{Output, write_table};
-use crate::report::steps;
-use crate::sim::{self, Counts, MAX_FRAMES, Simulator, Tuning};
-use crate::trace::{Reference, Trace};
+use crate::tools::report::output::{Output, write_table};
+use crate::tools::report::steps;
+use crate::tools::sim::{self, Counts, MAX_FRAMES, Simulator, Tuning};
+use crate::tools::trace::{Reference, Trace};
 use crate::units::Nanos;
 
 /// The most frame counts in one call.

@@ -25,7 +25,7 @@ use crate::tenancy::link::RunKey;
 /// Clones are handles to one pager. It runs until the last handle and the last region are dropped.
 /// A forked child gets a pager of its own, with the same cap and a snapshot of every region.
 #[derive(Clone)]
-pub struct Pager(pub(super) Arc<Handle>);
+pub struct Pager(pub(crate) Arc<Handle>);
 
 fn say_once(notice: &String) {
     static SAID: Mutex<Vec<String>> = Mutex::new(Vec::new());
@@ -43,11 +43,11 @@ impl Pager {
         Builder::from_env()
     }
 
-    pub(super) fn start(parts: Parts) -> Result<Self> {
+    pub(crate) fn start(parts: Parts) -> Result<Self> {
         Handle::start(parts).map(Self)
     }
 
-    pub(super) fn say_notices(self) -> Self {
+    pub(crate) fn say_notices(self) -> Self {
         self.0.notices.iter().for_each(say_once);
         self
     }

@@ -6,6 +6,4 @@ pub mod api;
 mod blocks;
 pub mod handle;
 pub mod region;
-#[cfg(feature = "cli")]
-pub mod replay;
 pub mod vec;

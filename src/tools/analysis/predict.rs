@@ -8,8 +8,8 @@ use crate::options::minimum_cap;
 use crate::paging::budget::Budget;
 use crate::paging::pace::Pipeline;
 use crate::policy::Page;
-use crate::sim::{MAX_FRAMES, Outcome, Simulator, Tuning};
-use crate::trace::{Event, Recording, Reference};
+use crate::tools::sim::{MAX_FRAMES, Outcome, Simulator, Tuning};
+use crate::tools::trace::{Event, Recording, Reference};
 
 /// The most caps tried unasked.
 const MOST_CAPS: usize = 24;

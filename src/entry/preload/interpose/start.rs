@@ -6,11 +6,11 @@ use std::sync::{Once, OnceLock};
 
 use super::originals;
 use super::paths;
+use crate::entry::heap::blocks::Heap;
+use crate::entry::heap::io;
+use crate::entry::preload::environment::environ;
+use crate::entry::preload::inherit::{Run, fail, go_on_without_pager};
 use crate::error::Result;
-use crate::heap::blocks::Heap;
-use crate::heap::io;
-use crate::preload::environment::environ;
-use crate::preload::inherit::{Run, fail, go_on_without_pager};
 use crate::sys::link_map::{self, Object};
 use crate::sys::{self, marks};
 use crate::tenancy::link::RunKey;

@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 
 use super::html::Page;
 use super::plot::{Axis, Plot, Unit};
-use crate::analysis::curve::sample_sizes;
-use crate::analysis::summary::{Analysis, PolicyAnalysis, WorkingSet};
 use crate::policy::catalogue::OPT;
+use crate::tools::analysis::curve::sample_sizes;
+use crate::tools::analysis::summary::{Analysis, PolicyAnalysis, WorkingSet};
 use crate::units::{Bytes, Nanos};
 
 /// The sizes at which LRU's whole curve is drawn.

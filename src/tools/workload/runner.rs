@@ -160,7 +160,7 @@ mod tests {
     use clap::ValueEnum;
 
     use super::*;
-    use crate::workload::job::MINIMUM_PART;
+    use crate::tools::workload::job::MINIMUM_PART;
 
     #[test]
     fn every_pattern_notices_one_flipped_bit() {

@@ -6,8 +6,8 @@ use std::ffi::c_long;
 use nix::errno::Errno;
 
 use super::start;
-use crate::heap::blocks::Heap;
-use crate::heap::mapping::{self, c_result};
+use crate::entry::heap::blocks::Heap;
+use crate::entry::heap::mapping::{self, c_result};
 use crate::runtime::address_space::AddressSpace;
 use crate::sys::vm;
 

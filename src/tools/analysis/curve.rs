@@ -7,8 +7,8 @@ use rustc_hash::FxHashMap;
 
 use crate::error::Result;
 use crate::policy::catalogue::OPT;
-use crate::sim::{Simulator, Tuning};
-use crate::trace::Reference;
+use crate::tools::sim::{Simulator, Tuning};
+use crate::tools::trace::Reference;
 
 /// Counts of marked positions, by prefix.
 struct Fenwick(Vec<u32>);

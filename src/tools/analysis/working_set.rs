@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::trace::Reference;
+use crate::tools::trace::Reference;
 
 /// For each reference, the distinct pages among it and the `window - 1` before it.
 fn sizes<'a>(trace: impl Iterator<Item = &'a Reference> + Clone, window: usize) -> Vec<u32> {

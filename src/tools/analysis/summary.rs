@@ -8,7 +8,7 @@ use super::predict::Prediction;
 use super::working_set;
 use crate::error::Result;
 use crate::policy::catalogue::OPT;
-use crate::trace::Reference;
+use crate::tools::trace::Reference;
 
 /// The sizes at which every policy is simulated.
 const SIZES: usize = 16;

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::html::Page;
 use super::output::{STATS_VERSION, cells};
 use super::plot::{Axis, Plot, Unit};
-use crate::measure::sweep::{Row, Run, Sweep};
+use crate::tools::measure::sweep::{Row, Run, Sweep};
 use crate::units::{Bytes, Nanos, Rate};
 
 pub struct Report<'a> {

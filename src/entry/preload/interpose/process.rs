@@ -5,8 +5,8 @@ use std::mem::transmute;
 
 use super::originals::{CLONE, FORK};
 use super::start;
-use crate::heap::blocks::Heap;
-use crate::heap::{large, mapping};
+use crate::entry::heap::blocks::Heap;
+use crate::entry::heap::{large, mapping};
 use crate::runtime::fork;
 use crate::sys::link_map::Real;
 use crate::sys::{atfork::streams, marks, tasks, vm};

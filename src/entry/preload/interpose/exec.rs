@@ -5,9 +5,9 @@ use std::mem::transmute;
 
 use super::originals::{EXECVPE, FEXECVE, SPAWN, SPAWNP};
 use super::start;
-use crate::heap::blocks::Heap;
-use crate::heap::mapping::c_result;
-use crate::preload::environment::{self, Program, Strings, each, environ};
+use crate::entry::heap::blocks::Heap;
+use crate::entry::heap::mapping::c_result;
+use crate::entry::preload::environment::{self, Program, Strings, each, environ};
 use crate::sys::paged_map::may_be_paged;
 use crate::sys::vm;
 

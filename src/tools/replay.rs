@@ -1,10 +1,10 @@
 //! Plays references on real pages, under a pager that behaves exactly as the textbook says.
 #![allow(unsafe_code)]
 
-use super::api::Pager;
-use super::region::Region;
 use crate::error::{Error, Result};
 use crate::options::{Compress, Options, Serve};
+use crate::pager::api::Pager;
+use crate::pager::region::Region;
 use crate::paging::budget::Budget;
 use crate::paging::replacement::Replacement;
 use crate::policy::interface::{Policy, Watch};

@@ -10,7 +10,7 @@ use std::ptr::{NonNull, null_mut};
 use nix::errno::Errno;
 
 use super::start::{self, SYSTEM_CODE};
-use crate::heap::blocks::{Block, Heap};
+use crate::entry::heap::blocks::{Block, Heap};
 use crate::sys::{self, alloc::Unpaged};
 
 const NATURAL: usize = 16;

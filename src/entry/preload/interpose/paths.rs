@@ -8,7 +8,7 @@ use std::mem::transmute;
 
 use nix::errno::Errno;
 
-use crate::heap::blocks::Heap;
+use crate::entry::heap::blocks::Heap;
 use crate::sys::link_map::Real;
 use crate::sys::marks;
 use crate::sys::paged_map::may_be_paged;

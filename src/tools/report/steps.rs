@@ -6,8 +6,8 @@ use serde_json::{Map, Value};
 
 use super::output::write_table;
 use crate::policy::{Frame, Page};
-use crate::sim::{Outcome, Simulator};
-use crate::trace::Trace;
+use crate::tools::sim::{Outcome, Simulator};
+use crate::tools::trace::Trace;
 
 /// The most references that are drawn.
 pub const MAX_REFERENCES: usize = 10_000;

@@ -14,7 +14,7 @@ use crate::policy::catalogue::OPT;
 use crate::policy::opt::{Future, Opt};
 use crate::policy::third_chance::ThirdChance;
 use crate::policy::{self, Bits, Frame, Lfu, Page, Policy, Random, Watch};
-use crate::trace::Reference;
+use crate::tools::trace::Reference;
 
 /// The most frames that can be simulated: 4 TiB of 4 KiB pages.
 pub const MAX_FRAMES: usize = 1 << 30;
