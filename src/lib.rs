@@ -13,12 +13,8 @@
 //! ```
 
 #![cfg_attr(
-    any(feature = "preload", not(feature = "cli"), not(gate)),
-    allow(
-        dead_code,
-        unused_imports,
-        reason = "each of these builds uses only a part of what they share"
-    )
+    not(gate),
+    allow(dead_code, reason = "the shared layers have parts for the gate alone")
 )]
 
 #[cfg(feature = "capi")]
@@ -30,12 +26,14 @@ mod collections;
 #[cfg(test)]
 #[path = "../tests/common/mod.rs"]
 mod common;
+#[warn(dead_code)]
 mod entry;
 mod error;
 #[cfg(any(feature = "cli", feature = "preload"))]
 mod executable;
 #[cfg_attr(not(gate), path = "no_gate.rs")]
 mod gate;
+mod mappings;
 mod options;
 mod pager;
 mod paging;

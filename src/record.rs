@@ -11,6 +11,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::path::Path;
 use std::time::SystemTime;
 
+use crate::sys::host::Host;
 use crate::sys::{self, guarded::Fd};
 
 /// Starts the file. The version, the page size and the cap follow, in 8 bytes each.
@@ -56,8 +57,8 @@ pub struct Recorder {
 
 impl Recorder {
     /// Joins a recording that [`create`] started.
-    pub fn append(path: &Path) -> io::Result<Self> {
-        let file = Fd::new(File::options().append(true).open(path)?);
+    pub fn append(path: &Path, host: Host) -> io::Result<Self> {
+        let file = host.keep(File::options().append(true).open(path)?);
         let process = std::process::id();
         // A forked child inherits the hasher's keys, so they alone would repeat.
         let space = RandomState::new().hash_one((process, SystemTime::now()));

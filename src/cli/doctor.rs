@@ -8,8 +8,10 @@ use super::settings::Settings;
 use crate::options::{Feature, Options, Serve, minimum_cap, uncapped_without_gate};
 use crate::pager::api::Pager;
 use crate::store::{folder, swap::Swap};
-use crate::sys::{aio::Aio, cgroup::tightest_limit, ring::Uring, uffd::Uffd};
+use crate::sys::host::Host;
+use crate::sys::{aio::Aio, cgroup::tightest_limit, ring::Uring};
 use crate::units::Bytes;
+use crate::vm::interface::Capabilities;
 use crate::vm::kernel::Mechanism;
 
 /// Check what this kernel, user and disk allow
@@ -51,31 +53,31 @@ fn optional(check: &'static str, present: bool, otherwise: &str) -> Finding {
     }
 }
 
-fn userfaultfd(uffd: &Uffd, options: &Options) -> Vec<Finding> {
+fn userfaultfd(can: Capabilities) -> Vec<Finding> {
     vec![
         finding("userfaultfd", Status::Ok, "available, with write protection"),
         optional(
             "faults in system calls",
-            uffd.kernel_faults,
+            can.kernel_faults,
             "programs under run have no io_uring, and system calls on a region need Builder::gate or \
              Region::pin; to have them: sudo setfacl -m u:$USER:rw /dev/userfaultfd",
         ),
         optional(
             "UFFDIO_MOVE",
-            uffd.can_move && options.allows(Feature::Move),
+            can.sees_pins,
             "pages are copied, and direct I/O into a region needs Region::pin; Linux 6.8 has it",
         ),
         optional(
             "UFFDIO_POISON",
-            uffd.can_poison && options.allows(Feature::Poison),
+            can.poisons,
             "a lost page raises SIGBUS through a file mapping instead; Linux 6.6 has it",
         ),
     ]
 }
 
 fn io_uring(options: &Options) -> Finding {
-    let has_aio = || options.allows(Feature::Aio) && Aio::new().is_some();
-    if options.allows(Feature::IoUring) && Uring::new().is_some() {
+    let has_aio = || options.allows(Feature::Aio) && Aio::new(Host::Library).is_some();
+    if options.allows(Feature::IoUring) && Uring::new(Host::Library).is_some() {
         return finding("io_uring", Status::Ok, "available");
     }
     let instead = if has_aio() { "Linux AIO does the I/O" } else { "worker threads do the I/O" };
@@ -84,13 +86,14 @@ fn io_uring(options: &Options) -> Finding {
 }
 
 fn kernel(options: &Options) -> Vec<Finding> {
-    let (mechanism, gated) = (Mechanism::open(options, false), crate::gate::is_available(options));
-    let (mut findings, without_gate) = match &mechanism {
+    let mechanism = match Mechanism::open(options, Host::Library) {
+        Ok(mechanism) => mechanism,
         Err(error) => return vec![finding("userfaultfd", Status::Failed, error)],
-        Ok(Mechanism::Uffd(uffd)) => {
-            (userfaultfd(uffd, options), uncapped_without_gate(uffd.kernel_faults, true))
-        }
-        Ok(Mechanism::Mprotect(_, refusal)) => (
+    };
+    let (can, gated) = (mechanism.capabilities(), crate::gate::is_available(options));
+    let (mut findings, without_gate) = match mechanism.fallback_reason() {
+        None => (userfaultfd(can), uncapped_without_gate(can.kernel_faults, true)),
+        Some(refusal) => (
             vec![finding(
                 "userfaultfd",
                 Status::Limited,
@@ -101,7 +104,8 @@ fn kernel(options: &Options) -> Vec<Finding> {
     };
     // A run serves its faults inline, and so cannot use `/dev/userfaultfd`.
     let serve = if gated && options.serve == Serve::Auto { Serve::Inline } else { options.serve };
-    let for_run = Mechanism::userfaultfd(&Options { serve, ..options.clone() }, None);
+    let for_run =
+        Mechanism::userfaultfd(&Options { serve, ..options.clone() }, None, Host::Library);
     let mode = if for_run.is_ok() { "userfaultfd" } else { "mprotect" };
     findings.insert(0, finding("mode", Status::Ok, mode));
     let lack = format!("{without_gate}; it needs x86-64, and a swap file for a store");
@@ -132,7 +136,9 @@ fn swap(options: &mut Options) -> Finding {
             notices.pop().unwrap_or_else(|| "none, so evicted pages are only compressed".into());
         return finding("swap folder", Status::Limited, why);
     }
-    match Swap::new(&options.swap_dirs, options.allows(Feature::DirectIo)).open(&mut notices) {
+    match Swap::new(&options.swap_dirs, options.allows(Feature::DirectIo), Host::Library)
+        .open(&mut notices)
+    {
         Err(error) => finding("swap folder", Status::Failed, error),
         Ok(_) if !notices.is_empty() => finding("swap folder", Status::Limited, notices.join("; ")),
         Ok(_) => {

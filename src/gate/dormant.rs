@@ -1,152 +1,110 @@
-//! A heap that has no pager yet. The kernel serves its faults, and it only keeps a list of its mappings.
+//! A heap that has no pager yet. The kernel serves its faults, and it only keeps the table of its mappings.
 //!
 //! No one sees what it touches, so it answers for all that it could touch. It may stay so for as long as
 //! that fits in its share of the cap.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst, fence};
+use std::sync::atomic::{Ordering::SeqCst, fence};
 use std::sync::{Arc, OnceLock};
 
-use super::access::PAGE;
-use super::settings::settings;
+use super::arch::PAGE_SIZE;
+use super::settings::Settings;
+use crate::mappings::area::Area;
+use crate::mappings::table::Table;
 use crate::options::minimum_cap;
-use crate::paging::areas::{Area, Areas};
 use crate::paging::budget::Budget;
-use crate::runtime::address_space::HEAP;
+use crate::sys::host::Host;
 use crate::sys::memory::{MmapBox, with_contents};
 use crate::sys::paged_map;
 use crate::tenancy::link::StatusPage;
 use crate::tenancy::membership::Membership;
-use crate::vm::page::{Page, PageRange};
-
-/// The process's status page, once it has joined a run. A forked child shares it anew.
-pub static STATUS_PAGE: OnceLock<Arc<MmapBox<StatusPage>>> = OnceLock::new();
-/// Set once the program has a ring, which needs the kernel's faults served.
-pub static HAS_RING: AtomicBool = AtomicBool::new(false);
-
-pub fn bytes_of(pages: PageRange) -> std::ops::Range<usize> {
-    pages.start.0 as usize * PAGE..pages.end.0 as usize * PAGE
-}
-
-/// The pages that hold some bytes.
-pub fn pages_over(at: usize, len: usize) -> PageRange {
-    let page = |address: usize| Page((address / PAGE) as u64);
-    PageRange { start: page(at), end: page(at.saturating_add(len).saturating_add(PAGE - 1)) }
-}
+use crate::vm::page::PageRange;
 
 /// The pages that a pager could keep under a cap, in bytes. No more may be there when it takes over.
 fn usable(cap: usize) -> usize {
-    if cap == 0 { 0 } else { Budget::new(cap, PAGE, 0).frames * PAGE }
+    if cap == 0 { 0 } else { Budget::new(cap, PAGE_SIZE, 0).frames * PAGE_SIZE }
+}
+
+/// What every process of a run is granted.
+fn least_allowance() -> usize {
+    usable(minimum_cap(0))
 }
 
 pub struct Dormant {
-    pub areas: Areas,
-    /// The parts of those that have ever been open to any touch, and their size.
-    opened: Areas,
-    bytes: usize,
-    /// What it may have without asking. Every process of a run is granted as much.
-    unasked: usize,
+    table: Table,
+    /// The bytes that it may have without asking the supervisor.
+    allowance: usize,
     pub membership: Option<Membership>,
     /// Why it can never have a pager, nor talk to the supervisor. It reads on from "it".
-    pub barred: Option<&'static str>,
+    pub uncappable: Option<&'static str>,
+    settings: &'static Settings,
+    host: Host,
+    status_page: &'static OnceLock<Arc<MmapBox<StatusPage>>>,
 }
 
 impl Dormant {
-    pub fn new() -> Self {
-        let (areas, opened, membership) = Default::default();
-        Self { areas, opened, bytes: 0, unasked: usable(minimum_cap(0)), membership, barred: None }
+    /// It fills `status_page` in when it joins a run.
+    pub fn new(
+        settings: &'static Settings,
+        host: Host,
+        status_page: &'static OnceLock<Arc<MmapBox<StatusPage>>>,
+    ) -> Self {
+        let (table, membership, uncappable) = Default::default();
+        let allowance = least_allowance();
+        Self { table, allowance, membership, uncappable, settings, host, status_page }
     }
 
-    /// The parts of a range that can have pages.
-    pub fn opened_in(&self, pages: PageRange) -> impl Iterator<Item = PageRange> {
-        self.opened.iter_within(pages).map(|(range, _)| range)
+    pub fn table(&self) -> &Table {
+        &self.table
     }
 
-    pub fn opened_bytes(&self, pages: PageRange) -> usize {
-        self.opened_in(pages).map(|range| range.len() * PAGE).sum()
+    /// The bytes that can have pages.
+    fn bytes(&self) -> usize {
+        self.table.dormant_pages() * PAGE_SIZE
     }
 
-    fn open(&mut self, pages: PageRange) {
-        self.bytes += pages.len() * PAGE - self.opened_bytes(pages);
-        self.opened.set(pages, Area::new(HEAP));
-        self.publish(self.bytes);
+    pub fn bytes_in(&self, pages: PageRange) -> usize {
+        self.table.dormant_within(pages).map(|range| range.len() * PAGE_SIZE).sum()
     }
 
-    /// Changes the areas in a range.
-    pub fn change(&mut self, pages: PageRange, change: impl Fn(Area) -> Area) {
-        for (range, area) in self.areas.within(pages) {
-            self.areas.set(range, change(area));
-            if change(area).prot != libc::PROT_NONE {
-                self.open(range);
-            }
-        }
+    /// Follows a call that the kernel has made.
+    pub fn update(&mut self, change: impl FnOnce(&mut Table)) {
+        change(&mut self.table);
+        self.publish(self.bytes());
     }
 
     /// Lists a new mapping.
-    pub fn add(&mut self, pages: PageRange, area: Area) {
-        self.remove(pages);
-        paged_map::mark(bytes_of(pages).start, bytes_of(pages).len());
-        self.areas.set(pages, area);
-        if area.prot != libc::PROT_NONE {
-            self.open(pages);
-        }
-    }
-
-    pub fn remove(&mut self, pages: PageRange) {
-        self.bytes -= self.opened_bytes(pages);
-        self.areas.remove(pages);
-        self.opened.remove(pages);
-        self.publish(self.bytes);
-    }
-
-    /// Follows an `mremap` that has succeeded. With `keeps_old`, the old mapping stays, empty.
-    pub fn remap(&mut self, old: PageRange, new: PageRange, keeps_old: bool) {
-        let found = self.areas.get(old.start).map(|area| (area, self.opened_bytes(old) > 0));
-        if !keeps_old {
-            self.remove(old);
-        }
-        self.remove(new);
-        if let Some((area, opened)) = found {
-            self.add(new, area);
-            opened.then(|| self.open(new));
-        }
+    pub fn add(&mut self, pages: PageRange, prot: i32) {
+        paged_map::mark(pages.bytes(PAGE_SIZE));
+        self.update(|table| table.set(pages, Area::dormant(prot)));
     }
 
     fn publish(&self, bytes: usize) {
-        self.membership
-            .iter()
-            .for_each(|joined| joined.status_page.counters.mapped_bytes.set(bytes as u64));
+        if let Some(joined) = &self.membership {
+            joined.status_page.counters.mapped_bytes.set(bytes as u64);
+        }
     }
 
     /// Joins the run, if there is one and it has not yet.
     pub fn join(&mut self, forked: bool) {
-        let Some(run_key) =
-            settings().run_key.filter(|_| self.membership.is_none() && self.barred.is_none())
-        else {
-            return;
-        };
-        let Some(status_page) =
-            STATUS_PAGE.get().cloned().or_else(|| MmapBox::new().ok().map(Arc::new))
-        else {
-            return;
-        };
-        STATUS_PAGE.get_or_init(|| status_page.clone());
-        let publish =
-            |status_page: &StatusPage| status_page.counters.mapped_bytes.set(self.bytes as u64);
-        self.membership = Some(Membership::join(run_key, status_page, forked, publish));
+        let may_join = self.membership.is_none() && self.uncappable.is_none();
+        let Some(run_key) = self.settings.run_key.filter(|_| may_join) else { return };
+        let fresh = || MmapBox::new().ok().map(Arc::new);
+        let Some(status_page) = self.status_page.get().cloned().or_else(fresh) else { return };
+        self.status_page.get_or_init(|| status_page.clone());
+        let publish = |page: &StatusPage| page.counters.mapped_bytes.set(self.bytes() as u64);
+        self.membership = Some(Membership::join(run_key, status_page, forked, self.host, publish));
     }
 
-    /// Whether it may stay dormant with `more` bytes open. It asks the supervisor if it must.
-    pub fn affords(&mut self, more: usize) -> bool {
-        let (wanted, cap) = (self.bytes.saturating_add(more), settings().options.cap.unwrap_or(0));
-        if more == 0 || wanted <= self.unasked {
+    /// Whether it may stay dormant with `more` bytes. It asks the supervisor if it must.
+    pub fn try_reserve(&mut self, more: usize) -> bool {
+        let wanted = self.bytes().saturating_add(more);
+        let cap = self.settings.options.cap.unwrap_or(0);
+        if more == 0 || wanted <= self.allowance {
             return true;
         }
         self.join(false);
-        let Some(joined) = self
-            .membership
-            .as_mut()
-            .filter(|joined| joined.link.is_some() && self.barred.is_none())
-        else {
+        let can_ask = |joined: &&mut Membership| joined.link.is_some() && self.uncappable.is_none();
+        let Some(joined) = self.membership.as_mut().filter(can_ask) else {
             self.publish(wanted.min(cap));
             return wanted <= usable(self.last_grant().unwrap_or(cap));
         };
@@ -173,25 +131,23 @@ impl Dormant {
     }
 
     fn last_grant(&self) -> Option<usize> {
-        self.membership
-            .as_ref()
-            .map(|joined| joined.status_page.grant.get() as usize)
-            .filter(|grant| *grant > 0)
+        let grant = self.membership.as_ref()?.status_page.grant.get() as usize;
+        (grant > 0).then_some(grant)
     }
 
     /// After a kick: whether it may still have what it has.
     pub fn still_fits(&mut self) -> bool {
-        let Some(joined) = self.membership.as_mut().filter(|_| self.barred.is_none()) else {
+        let Some(joined) = self.membership.as_mut().filter(|_| self.uncappable.is_none()) else {
             return true;
         };
         joined.listen();
         let suspended = joined.status_page.suspended.get() != 0;
         // What a fork left it free to have is now part of its grant.
-        self.unasked = usable(minimum_cap(0));
-        !suspended && self.last_grant().is_none_or(|grant| self.bytes <= usable(grant))
+        self.allowance = least_allowance();
+        !suspended && self.last_grant().is_none_or(|grant| self.bytes() <= usable(grant))
     }
 
-    /// Call it before a fork.
+    /// In the parent, after a fork.
     pub fn count_fork(&self) {
         self.membership.iter().for_each(|joined| joined.status_page.forks.add(1));
     }
@@ -200,15 +156,11 @@ impl Dormant {
     /// parent had. Most children exec before they grow much, so it does not wait for an answer.
     pub fn after_fork(&mut self, shares_descriptors: bool) {
         let parents = self.membership.take();
-        for (pages, _) in
-            self.areas.within(PageRange::ALL).into_iter().filter(|(_, area)| area.dont_fork)
-        {
-            self.remove(pages);
-        }
-        self.barred =
-            self.barred.or(shares_descriptors.then_some("shares its parent's descriptors"));
+        self.table.after_fork();
+        self.uncappable =
+            self.uncappable.or(shares_descriptors.then_some("shares its parent's descriptors"));
         if parents.is_some() {
-            self.unasked = self.bytes + usable(minimum_cap(0));
+            self.allowance = self.bytes() + least_allowance();
             if shares_descriptors {
                 std::mem::forget(parents)
             } else {
@@ -220,17 +172,15 @@ impl Dormant {
 
     /// Before an exit or an exec: puts what it has touched in the statistics.
     pub fn count_touched(&self) {
-        let Some(counters) = self.membership.as_ref().map(|joined| &joined.status_page.counters)
-        else {
-            return;
-        };
+        let Some(joined) = &self.membership else { return };
         // A child that is about to exec has only its parent's pages.
-        if self.last_grant().is_some() && self.barred.is_none() {
-            let runs =
-                self.opened_in(PageRange::ALL).flat_map(|pages| with_contents(bytes_of(pages)));
+        if self.last_grant().is_some() && self.uncappable.is_none() {
+            let (counters, parts) =
+                (&joined.status_page.counters, self.table.dormant_within(PageRange::ALL));
+            let runs = parts.flat_map(|pages| with_contents(pages.bytes(PAGE_SIZE)));
             let bytes = runs.map(|run| run.len() as u64).sum::<u64>();
             counters.count_first_touches(
-                (bytes / PAGE as u64).saturating_sub(counters.zero_faults.get()),
+                (bytes / PAGE_SIZE as u64).saturating_sub(counters.zero_faults.get()),
             );
             counters.touched_bytes.set(bytes);
             counters.set_resident(bytes);

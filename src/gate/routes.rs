@@ -1,12 +1,12 @@
 //! Which calls go straight to the kernel. It depends on how much the gate has to protect.
 
-use std::sync::atomic::{AtomicU8, Ordering::Release, Ordering::SeqCst};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 
-use super::entry::{ROUTES, Route};
-use super::table::{CALLS, ROWS, Use};
+use super::arch::{self, Route};
 
 /// Each level takes more calls to the slow path than the one before.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
     /// The kernel serves every fault.
     Dormant = 1,
@@ -15,45 +15,51 @@ pub enum Level {
     Everything,
 }
 
-/// The first level at which each call takes the slow path, and whether it takes a descriptor.
-static SLOW_FROM: [(u8, bool); CALLS] = {
-    let (mut levels, mut number) = ([(Level::Dormant as u8, false); CALLS], 0);
-    while number < CALLS {
-        if let Some(uses) = &ROWS[number] {
-            let (mut level, mut index) = (Level::Everything as u8, 0);
-            while index < uses.len() {
-                let needs = match uses[index] {
-                    Use::Nothing | Use::Fd => Level::Everything,
-                    // A kick may interrupt a wait, which then needs to know when it began.
-                    Use::Own | Use::Mask(..) | Use::MaskPair(_) | Use::Millis(_) | Use::Span(_) => {
-                        Level::Dormant
-                    }
-                    _ => Level::Paging,
-                } as u8;
-                level = if needs < level { needs } else { level };
-                index += 1;
-            }
-            levels[number] = (level, matches!(uses[0], Use::Fd));
-        }
-        number += 1;
-    }
-    levels
-};
+/// How one call is routed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Routing {
+    pub slow_from: Level,
+    /// Whether its first argument is a descriptor.
+    pub takes_fd: bool,
+}
 
-static LEVEL: AtomicU8 = AtomicU8::new(0);
-
-/// The level never falls. A call that has taken the direct route already is not affected.
-pub fn raise(level: Level) {
-    if LEVEL.fetch_max(level as u8, SeqCst) < level as u8 {
-        for (route, (slow_from, takes_fd)) in ROUTES.iter().zip(SLOW_FROM) {
-            let direct = if takes_fd { Route::ByDescriptor } else { Route::Direct };
-            route
-                .store(if (level as u8) < slow_from { direct } else { Route::Slow } as u8, Release);
+impl Routing {
+    pub fn at(self, level: Level) -> Route {
+        match self.takes_fd {
+            _ if level >= self.slow_from => Route::Slow,
+            true => Route::ByDescriptor,
+            false => Route::Direct,
         }
     }
 }
 
-#[inline]
-pub fn is_paging() -> bool {
-    LEVEL.load(SeqCst) >= Level::Paging as u8
+pub struct Routes {
+    level: AtomicU8,
+    /// By the call's number.
+    routings: OnceLock<&'static [Routing]>,
+}
+
+impl Routes {
+    /// Until it is started, every call takes the slow path.
+    pub const fn new() -> Self {
+        Self { level: AtomicU8::new(0), routings: OnceLock::new() }
+    }
+
+    pub fn start(&self, routings: &'static [Routing], level: Level) {
+        self.routings.get_or_init(|| routings);
+        self.raise(level);
+    }
+
+    /// The level never falls. A call that has taken the direct route already is not affected.
+    pub fn raise(&self, level: Level) {
+        if self.level.fetch_max(level as u8, SeqCst) < level as u8 {
+            let routings = self.routings.get().expect("the gate has started").iter();
+            routings.enumerate().for_each(|(number, it)| arch::set_route(number, it.at(level)));
+        }
+    }
+
+    #[inline]
+    pub fn is_paging(&self) -> bool {
+        self.level.load(SeqCst) >= Level::Paging as u8
+    }
 }

@@ -1,35 +1,36 @@
 //! What the gate was started with.
 
-use std::path::PathBuf;
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::ffi::c_char;
+use std::path::Path;
 
 use crate::options::Options;
 use crate::sys::link_map::Object;
 use crate::tenancy::link::RunKey;
 
+/// C strings, and a null pointer after them.
+pub type Strings = *const *const c_char;
+/// Is given a folder's descriptor, a path from there, an environment, and any reason why the program must
+/// not have the gate. It calls the last argument with the environment that the program is to have.
+pub type ExecHook = unsafe fn(i32, *const c_char, Strings, Option<&str>, &mut dyn FnMut(Strings));
+
 pub struct Settings {
     pub options: Options,
     pub run_key: Option<RunKey>,
-    /// The object that this code is in. Later, the loader's lock could not be taken to find it.
-    pub this: Option<Object>,
+    pub on_exec: Option<ExecHook>,
     /// For tests: every page is taken away before each system call.
     pub evicts_always: bool,
+    /// The object that this code is in. Later, the loader's lock could not be taken to find it.
+    pub this: Option<Object>,
 }
 
-pub static SETTINGS: OnceLock<Settings> = OnceLock::new();
-/// Whether the program has added a seccomp filter. The gate then makes no call that it can do without.
-pub static FILTERED: AtomicBool = AtomicBool::new(false);
+impl Settings {
+    /// For a process that is in no run.
+    pub fn new(options: Options) -> Self {
+        Self { options, run_key: None, on_exec: None, evicts_always: false, this: Object::this() }
+    }
 
-pub fn settings() -> &'static Settings {
-    SETTINGS.get().expect("the gate has started")
-}
-
-pub fn is_filtered() -> bool {
-    FILTERED.load(Relaxed)
-}
-
-/// A folder on a disk.
-pub fn scratch_folder() -> &'static PathBuf {
-    &settings().options.swap_dirs[0]
+    /// A folder on a disk.
+    pub(super) fn scratch_folder(&self) -> &Path {
+        &self.options.swap_dirs[0]
+    }
 }

@@ -1,44 +1,45 @@
 //! Switches the gate on, and lets the rest of the library in.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
-use std::sync::{Mutex, PoisonError};
+use std::sync::PoisonError;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use super::actions::{self, Actions, SIGNALS};
-use super::dormant::{Dormant, pages_over};
-use super::entry::{self, at, own_call};
-use super::heap::{self, Heap};
-use super::routes::{self, Level};
-use super::settings::{SETTINGS, Settings, settings};
-use super::task::{AltStack, INSIDE, OUTSIDE, RESERVED, RESERVED_MASK, Task};
-use super::{access::PAGE, delivery, dispatch, enrol, memory, patch};
+use super::arch::{self, AltStack, PAGE_SIZE, Sysno, own_call};
+use super::attach::{adopt_others_after, adopt_this_thread};
+use super::calls::{dispatch, table};
+use super::dormant::Dormant;
+use super::heap::{Heap, pages_over};
+use super::heap_lock::{start_pager, with_heap};
+use super::kernel::swap_mask;
+use super::process::process;
+use super::routes::Level;
+use super::settings::Settings;
+use super::signals::delivery;
+use super::signals::set::{RESERVED, RESERVED_MASK, SIGNALS};
+use super::task::Task;
 use crate::error::{Error, Result};
 use crate::options::{Feature, Options};
-use crate::paging::areas::Area;
-use crate::runtime::address_space::HEAP;
+#[cfg(not(feature = "preload"))]
 use crate::runtime::on_demand::OnDemand;
 use crate::sys::link_map::{self, Object};
-use crate::sys::{context, tasks};
-use crate::tenancy::link::RunKey;
+use crate::sys::tasks;
+use crate::sys::vm::READ_WRITE;
 use crate::vm::page::PageRange;
 
 /// Less static data than this is not worth paging.
 const LARGE_DATA: usize = 256 << 10;
 
-static ON: AtomicBool = AtomicBool::new(false);
-
 pub fn is_on() -> bool {
-    ON.load(SeqCst)
+    process().is_on.load(SeqCst)
 }
 
 /// Whether a heap with these options can have the gate. A remote store's client needs libc's threads.
+#[cfg(not(feature = "preload"))]
 pub fn is_available(options: &Options) -> bool {
     options.store.is_none() && has_support(options)
 }
 
 fn has_support(options: &Options) -> bool {
-    options.allows(Feature::Dispatch)
-        && std::arch::is_x86_feature_detected!("xsave")
-        && entry::has_dispatch()
+    options.allows(Feature::Dispatch) && arch::has_dispatch()
 }
 
 /// Puts every thread behind the gate, and runs `then` inside it. With `first`, nothing of the program's has
@@ -48,91 +49,92 @@ fn switch_on<T>(
     first: bool,
     then: impl FnOnce(&'static Task) -> T,
 ) -> Result<T> {
-    context::prepare();
-    let code = Object::libc().map(|libc| libc.code);
-    actions::HANDLER.store(at!(delivery::on_signal), Relaxed);
-    entry::SLOW_PATH.store(at!(dispatch::slow_path), Relaxed);
-    let (mask, mut stack) = (entry::swap_mask(u64::MAX), AltStack::default());
+    let (process, libc) = (process(), Object::libc());
+    process.contexts.prepare();
+    process.actions.set_gate_handler(delivery::on_signal as *const () as usize);
+    arch::set_slow_path(dispatch::slow_path);
+    let (mask, mut stack) = (swap_mask(u64::MAX), AltStack::default());
     let start = || {
-        // SAFETY: the structure outlives the call.
-        (!first).then(|| unsafe { own_call(libc::SYS_sigaltstack, [0, &raw mut stack as usize]) });
-        let task = enrol::this_thread(stack, mask)?;
-        routes::raise(if settings.evicts_always { Level::Everything } else { Level::Dormant });
-        SETTINGS.get_or_init(|| settings);
-        Actions::of(task)
-            .take_over((1..=SIGNALS).filter(|signal| !first || RESERVED.contains(signal)));
+        if !first {
+            // SAFETY: the structure outlives the call.
+            unsafe { own_call(Sysno::sigaltstack, [0, &raw mut stack as usize]) };
+        }
+        let task = adopt_this_thread(stack, mask)?;
+        let level = if settings.evicts_always { Level::Everything } else { Level::Dormant };
+        process.routes.start(&table::ROUTINGS, level);
+        process.settings.get_or_init(|| settings);
+        let signals = (1..=SIGNALS).filter(|signal| !first || RESERVED.contains(signal));
+        process.actions.lock(None).take_over(signals);
         Ok((task, then(task)))
     };
     let outcome: Option<nix::Result<(&Task, T)>> =
-        if first { Some(start()) } else { enrol::with_others(start) };
+        if first { Some(start()) } else { adopt_others_after(start) };
     let Some(Ok((task, result))) = outcome else {
-        entry::swap_mask(mask);
+        swap_mask(mask);
         return Err(Error::Unsupported(match outcome {
             Some(Err(cause)) => format!("the gate cannot start ({cause}); use Region::pin instead"),
             _ => "the gate cannot reach a thread that blocks libc's own signals; ask for it before any such \
                   thread starts".into(),
         }));
     };
-    // Every thread now has GS, which a patched site reads.
-    code.inspect(|code| _ = patch::CODE.set(code.clone()));
-    ON.store(true, SeqCst);
-    task.selector.store(OUTSIDE, SeqCst);
-    entry::swap_mask(mask & !RESERVED_MASK);
+    if let Some(libc) = libc {
+        process.patcher.enable(libc.code);
+    }
+    process.is_on.store(true, SeqCst);
+    task.cpu.set_inside(false);
+    swap_mask(mask & !RESERVED_MASK);
     Ok(result)
 }
 
-/// Runs `work` inside the gate, for code of the library's that the program has called.
-fn inside<T>(work: impl FnOnce(&'static Task) -> T) -> T {
-    let (mask, task) = (entry::swap_mask(u64::MAX), Task::current());
-    task.selector.store(INSIDE, SeqCst);
-    let result = work(task);
-    task.selector.store(OUTSIDE, SeqCst);
-    entry::swap_mask(mask);
-    result
+#[cfg(not(feature = "preload"))]
+pub fn heap_pager() -> Option<&'static OnDemand> {
+    process().pager()
 }
 
-/// Runs `work` on the heap's pager, if there is one.
+/// Runs `work` on the heap's pager, if there is one, for code of the library's that the program has called.
+#[cfg(not(feature = "preload"))]
 pub fn with_heap_pager<T>(work: impl FnOnce(&OnDemand) -> T) -> Option<T> {
-    heap::pager().and_then(|pager| inside(|task| heap::with(task, |_| Some(work(pager)))))
+    let pager = process().pager()?;
+    let (mask, task) = (swap_mask(u64::MAX), Task::current());
+    task.cpu.set_inside(true);
+    let result = with_heap(task, |_| work(pager));
+    task.cpu.set_inside(false);
+    swap_mask(mask);
+    Some(result)
 }
 
 pub fn start_for_regions(options: &Options) -> Result<()> {
-    static STARTING: Mutex<()> = Mutex::new(());
-    let _alone = STARTING.lock().unwrap_or_else(PoisonError::into_inner);
+    let _starting = process().starting.lock().unwrap_or_else(PoisonError::into_inner);
     if !is_on() {
+        let refuse = |advice: &str| Err(Error::Unsupported(advice.into()));
         if !has_support(options) {
-            return Err(Error::Unsupported(
-                "the gate needs syscall user dispatch; use Region::pin instead".into(),
-            ));
+            return refuse("the gate needs syscall user dispatch; use Region::pin instead");
         }
-        // A second gate would take the GS register from the first.
+        // A second gate would take the first one's register.
         if link_map::is_under_run() {
-            let advice =
-                "regions cannot have the gate under `pagecap run`; pin their pages instead";
-            return Err(Error::Unsupported(advice.into()));
+            return refuse(
+                "regions cannot have the gate under `pagecap run`; pin their pages instead",
+            );
         }
         if tasks::has_pager_thread() {
-            let advice = "a pager is already running without the gate; ask for the gate before any other \
-                          pager is built";
-            return Err(Error::Unsupported(advice.into()));
+            return refuse(
+                "a pager is already running without the gate; ask for the gate before any other \
+                 pager is built",
+            );
         }
-        switch_on(
-            Settings { options: options.clone(), run_key: None, this: None, evicts_always: false },
-            false,
-            drop,
-        )?;
+        switch_on(Settings::new(options.clone()), false, drop)?;
     }
-    routes::raise(Level::Paging);
+    process().routes.raise(Level::Paging);
     Ok(())
 }
 
 /// The large zeroed data of the objects that are loaded, but for what the pager itself uses.
 fn static_data() -> Vec<PageRange> {
-    let ours = [at!(static_data), at!(libc::gnu_get_libc_version)];
+    let ours = [static_data as *const (), libc::gnu_get_libc_version as *const ()];
     let mut found = Vec::new();
     link_map::find(|Object { span, zeros, .. }| {
-        if zeros.len() >= LARGE_DATA && !ours.iter().any(|address| span.contains(address)) {
-            let start = zeros.start.next_multiple_of(PAGE);
+        if zeros.len() >= LARGE_DATA && !ours.iter().any(|code| span.contains(&code.addr())) {
+            let start = zeros.start.next_multiple_of(PAGE_SIZE);
             found.push(pages_over(start, zeros.end - start));
         }
         false
@@ -140,27 +142,24 @@ fn static_data() -> Vec<PageRange> {
     found
 }
 
-/// Caps the process's heap from now on. `options` have been through `Options::for_heap`, and `first` is as
-/// for [`switch_on`]. The outer error is the gate's, and the inner one the pager's.
-pub fn start_for_heap(
-    options: Options,
-    run_key: Option<RunKey>,
-    first: bool,
-    evicts_always: bool,
-) -> Result<Result<()>> {
+/// Caps the process's heap from now on. The options have been through `Options::for_heap`, and `first` is
+/// as for [`switch_on`]. The outer error is the gate's, and the inner one the pager's.
+pub fn start_for_heap(settings: Settings, first: bool) -> Result<Result<()>> {
     // A recording is of every fault. Outside a run, the pager's thread answers `top` and `set`.
-    let at_once = evicts_always || options.record.is_some() || run_key.is_none();
-    let data = static_data();
-    switch_on(Settings { options, run_key, this: Object::this(), evicts_always }, first, |task| {
-        heap::with(task, |heap| {
-            settings().run_key.inspect(|run| run.report_start());
+    let at_once =
+        settings.evicts_always || settings.options.record.is_some() || settings.run_key.is_none();
+    let (process, data) = (process(), static_data());
+    switch_on(settings, first, |task| {
+        with_heap(task, |heap| {
+            let settings = process.settings();
+            settings.run_key.inspect(|run| run.report_start());
             // SAFETY: with no address, the call changes nothing.
-            memory::BREAK.store(unsafe { own_call(libc::SYS_brk, []) } as usize, Relaxed);
-            let mut dormant = Box::new(Dormant::new());
-            let fits = dormant.affords(data.iter().map(|pages| pages.len() * PAGE).sum());
-            data.iter().for_each(|pages| dormant.add(*pages, Area::new(HEAP)));
-            *heap = Heap::Dormant(dormant);
-            if fits && !at_once { Ok(()) } else { heap.wake(task) }
+            process.program_break.store(unsafe { own_call(Sysno::brk, []) } as usize, Relaxed);
+            let mut dormant = Dormant::new(settings, process.host(), &process.status_page);
+            let fits = dormant.try_reserve(data.iter().map(|pages| pages.len() * PAGE_SIZE).sum());
+            data.iter().for_each(|pages| dormant.add(*pages, READ_WRITE));
+            *heap = Heap::Dormant(Box::new(dormant));
+            if fits && !at_once { Ok(()) } else { start_pager(heap, task) }
         })
     })
 }

@@ -18,6 +18,7 @@ use crate::store::Store;
 use crate::store::source::{FileMode, Filler, MappedFile};
 use crate::sys::{self, uffd::Uffd};
 use crate::tenancy::governor::Thrashing;
+#[cfg(not(all(feature = "preload", gate)))]
 use crate::tenancy::link::RunKey;
 
 /// A capped pool of frames and a swap file, shared by any number of [`Region`]s.
@@ -330,8 +331,13 @@ impl Pager {
     }
 
     /// A pager for a whole heap, without the gate. With a run key, the run's supervisor prints the notices.
+    #[cfg(not(all(feature = "preload", gate)))]
     pub(crate) fn for_heap(options: Options, run_key: Option<RunKey>) -> Result<Self> {
-        let pager = Self::start(Parts::for_heap(options.for_heap(false)?, run_key)?)?;
+        let pager = Self::start(Parts::for_heap(
+            options.for_heap(false)?,
+            run_key,
+            sys::host::Host::Wrappers,
+        )?)?;
         Ok(if run_key.is_some() { pager } else { pager.say_notices() })
     }
 }

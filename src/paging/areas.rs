@@ -1,39 +1,12 @@
-//! The ranges of pages that are paged, what is alike within each, and which are pinned.
+//! The table of what is paged, and which of those pages are pinned.
 
-use super::tenants::TenantId;
+use std::ops::Deref;
+
 use crate::collections::List;
+use crate::mappings::area::{Area, TenantId};
+use crate::mappings::table::Table;
+use crate::store::storage::Place;
 use crate::vm::page::{Page, PageRange};
-use crate::vm::range_map::RangeMap;
-
-const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Area {
-    pub tenant: TenantId,
-    /// What the program has allowed itself, as `PROT_*` bits.
-    pub prot: i32,
-    /// By `mlock`: its pages stay mapped.
-    pub locked: bool,
-    /// By `madvise`: a forked child has a hole there, or zeros.
-    pub dont_fork: bool,
-    pub wipe_on_fork: bool,
-}
-
-impl Area {
-    pub fn new(tenant: TenantId) -> Self {
-        Self { tenant, prot: READ_WRITE, locked: false, dont_fork: false, wipe_on_fork: false }
-    }
-
-    /// Whether the pager itself can read a page that is mapped there.
-    pub fn is_readable(self) -> bool {
-        self.prot & READ_WRITE != 0
-    }
-
-    /// Whether the kernel can move a page out of it.
-    pub fn is_movable(self) -> bool {
-        self.prot == READ_WRITE
-    }
-}
 
 /// A number that tells a thread from the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,72 +14,50 @@ pub struct Holder(pub usize);
 
 #[derive(Default)]
 pub struct Areas {
-    map: RangeMap<Area>,
-    /// Pages in locked areas.
-    locked: usize,
+    table: Table,
     /// These may overlap. Each is with the thread that holds it for a system call, if one does.
     pins: List<(PageRange, Option<Holder>)>,
     /// Changes whenever the pinned or the locked pages do.
     pins_version: u64,
 }
 
-impl Areas {
-    pub fn at(&self, page: Page) -> Option<(PageRange, Area)> {
-        self.map.at(page)
-    }
+impl Deref for Areas {
+    type Target = Table;
 
-    pub fn get(&self, page: Page) -> Option<Area> {
-        self.at(page).map(|(_, area)| area)
+    fn deref(&self) -> &Table {
+        &self.table
+    }
+}
+
+impl Areas {
+    fn area_of(&self, page: Page) -> Area {
+        self.get(page).expect("a page that is paged lies in an area")
     }
 
     pub fn tenant_of(&self, page: Page) -> TenantId {
-        self.get(page).expect("a page that is paged lies in an area").tenant
+        self.area_of(page).tenant
     }
 
-    /// The parts of areas that lie in a range, in order.
-    pub fn iter_within(&self, pages: PageRange) -> impl Iterator<Item = (PageRange, Area)> {
-        self.map.within(pages)
+    /// Where a page is in its tenant's source.
+    pub fn source_place(&self, page: Page) -> Place {
+        let area = self.area_of(page);
+        let index = area.offset_of(page).expect("the tenant has a source");
+        Place::Source { tenant: area.tenant.index(), index }
     }
 
-    pub fn within(&self, pages: PageRange) -> Vec<(PageRange, Area)> {
-        self.iter_within(pages).collect()
-    }
-
-    /// A range cut into its areas and the gaps between them.
-    pub fn pieces(&self, pages: PageRange) -> Vec<(PageRange, Option<Area>)> {
-        let (mut pieces, mut next) = (Vec::new(), pages.start);
-        for (range, area) in self.iter_within(pages) {
-            pieces
-                .extend([(PageRange { start: next, end: range.start }, None), (range, Some(area))]);
-            next = range.end;
-        }
-        pieces.push((PageRange { start: next, ..pages }, None));
-        pieces.retain(|(range, _)| !range.is_empty());
-        pieces
-    }
-
-    pub fn cover(&self, pages: PageRange) -> bool {
-        self.map.covers(pages)
-    }
-
-    fn locked_within(&self, pages: PageRange) -> impl Iterator<Item = PageRange> {
-        let areas = (self.locked > 0).then(|| self.iter_within(pages)).into_iter().flatten();
-        areas.filter(|(_, area)| area.locked).map(|(range, _)| range)
+    fn has_locked(&self, pages: PageRange) -> bool {
+        self.locked_within(pages).next().is_some()
     }
 
     pub fn remove(&mut self, pages: PageRange) {
-        let unlocked: usize = self.locked_within(pages).map(PageRange::len).sum();
-        self.locked -= unlocked;
-        self.pins_version += u64::from(unlocked > 0);
-        self.map.remove(pages);
+        self.pins_version += u64::from(self.has_locked(pages));
+        self.table.remove(pages);
     }
 
     /// Replaces whatever was there.
     pub fn set(&mut self, pages: PageRange, area: Area) {
-        self.remove(pages);
-        self.locked += if area.locked { pages.len() } else { 0 };
-        self.pins_version += u64::from(area.locked);
-        self.map.set(pages, area);
+        self.pins_version += u64::from(area.locked || self.has_locked(pages));
+        self.table.set(pages, area);
     }
 
     /// Keeps pages from being closed or evicted.
@@ -160,12 +111,12 @@ impl Areas {
 
     pub fn is_pinned(&self, page: Page) -> bool {
         self.pins.iter().any(|(pin, _)| pin.contains(page))
-            || (self.locked > 0 && self.get(page).is_some_and(|area| area.locked))
+            || (self.locked_pages() > 0 && self.get(page).is_some_and(|area| area.locked))
     }
 
     /// The pages that are pinned or locked. One that is so twice counts twice.
     pub fn pinned(&self) -> usize {
-        self.pins.iter().map(|(pin, _)| pin.len()).sum::<usize>() + self.locked
+        self.pins.iter().map(|(pin, _)| pin.len()).sum::<usize>() + self.locked_pages()
     }
 }
 
@@ -184,6 +135,14 @@ mod tests {
         assert_eq!(areas.pinned(), 6);
         areas.release(|holder| holder == Holder(1));
         assert_eq!(areas.pins_within(PageRange::ALL), [range(0, 1), range(9, 1)]);
+    }
+
+    #[test]
+    fn a_pages_place_in_its_source_counts_from_the_start_of_the_mapping() {
+        let mut areas = Areas::default();
+        areas.set(PageRange::new(Page(500), 9), Area::of_source(TenantId(2), Page(500)));
+        areas.remove(PageRange::new(Page(500), 2));
+        assert_eq!(areas.source_place(Page(503)), Place::Source { tenant: 2, index: 3 });
     }
 
     #[test]

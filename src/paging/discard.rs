@@ -52,7 +52,7 @@ pub fn free_page_tables(vacated: impl Iterator<Item = Page>, memory: &Memory, vm
         vacated.map(|page| PageRange::block(page, vm.pages_to_a_table())).collect();
     tables.dedup();
     tables.retain(|table| {
-        memory.pages.frames_in(*table).next().is_none() && memory.areas.cover(*table)
+        memory.pages.frames_in(*table).next().is_none() && memory.areas.covers(*table)
     });
     vm.discard(&tables);
 }

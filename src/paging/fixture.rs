@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytemuck::Zeroable;
 
-use super::areas::{Area, Areas};
+use super::areas::Areas;
 use super::budget::Budget;
 use super::buffers::Buffers;
 use super::load::Load;
@@ -13,6 +13,7 @@ use super::memory::Memory;
 use super::pages::Pages;
 use super::tenants::{Backing, TenantId, Tenants};
 use super::tier::Tier;
+use crate::mappings::area::Area;
 use crate::stats::Counters;
 use crate::vm::fake::FakeVm;
 use crate::vm::page::{Page, PageRange};

@@ -185,7 +185,7 @@ impl Load {
             None => {
                 let known = memory.tenants.fingerprints(tenant);
                 let check = Check::Fingerprint(known.key(), known.get(io.page));
-                (memory.tenants.source_place(tenant, io.page), check)
+                (memory.areas.source_place(io.page), check)
             }
         };
         PageIo { place: Some(place), check, ..io }

@@ -8,7 +8,7 @@ mod requests;
 
 use std::time::Duration;
 
-use super::areas::{Area, Areas};
+use super::areas::Areas;
 use super::budget::Budget;
 use super::buffers::Buffers;
 use super::discard::Discard;
@@ -30,6 +30,7 @@ use super::tracking::{self, Tracker};
 use super::unpark::Unpark;
 use super::waiting::{Fault, Kind, Origin, Waiter, Waiters, Wakeup};
 use crate::collections::{List, Queue};
+use crate::mappings::area::Area;
 use crate::options::Compress;
 #[cfg(feature = "cli")]
 use crate::policy::interface::Watch;

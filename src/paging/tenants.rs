@@ -5,19 +5,10 @@ use std::sync::Arc;
 use bytemuck::Zeroable;
 
 use super::fingerprints::{Fingerprints, Key};
+use crate::mappings::area::Area;
+pub use crate::mappings::area::TenantId;
 use crate::stats::Counters;
-use crate::store::storage::Place;
 use crate::vm::page::{Page, PageRange};
-
-/// An index into the table of tenants.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct TenantId(pub u16);
-
-impl TenantId {
-    pub fn index(self) -> usize {
-        self.0.into()
-    }
-}
 
 /// What a tenant's pages hold before they are written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,9 +101,9 @@ impl Tenants {
         self.backing(id) != Backing::Zeros
     }
 
-    /// Where a page is in its tenant's source.
-    pub fn source_place(&self, id: TenantId, page: Page) -> Place {
-        Place::Source { tenant: id.index(), index: page - self.get(id).pages.start }
+    /// The area that a tenant's pages start as.
+    pub fn first_area(&self, id: TenantId) -> Area {
+        if self.has_source(id) { Area::of_source(id, self.pages(id).start) } else { Area::new(id) }
     }
 
     pub fn fingerprints(&mut self, id: TenantId) -> &mut Fingerprints {
@@ -203,6 +194,6 @@ mod tests {
         let id = tenants.add(PageRange::new(Page(500), 9), Backing::PrivateSource).unwrap();
         assert_eq!((id, tenants.is_suspended(id)), (TenantId(0), false));
         assert_eq!((tenants.counters(id).faults.get(), tenants.totals().faults.get()), (0, 3));
-        assert_eq!(tenants.source_place(id, Page(503)), Place::Source { tenant: 0, index: 3 });
+        assert_eq!(tenants.first_area(id).offset_of(Page(503)), Some(3));
     }
 }

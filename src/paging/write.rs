@@ -48,7 +48,7 @@ impl Write {
         for id in ids {
             let (page, tenant) = (memory.pages[id].page, memory.pages[id].tenant);
             let place = match memory.tenants.backing(tenant) {
-                Backing::SharedSource => Some(memory.tenants.source_place(tenant, page)),
+                Backing::SharedSource => Some(memory.areas.source_place(page)),
                 _ => memory.pages.swap_mut().take().map(Place::Swap),
             };
             match place {

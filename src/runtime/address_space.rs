@@ -14,26 +14,19 @@ use nix::errno::Errno;
 
 use super::engine::Engine;
 use super::shared::{Locked, Shared};
+use crate::mappings::advice::Advice;
+use crate::mappings::area::{Area, AreaState, HEAP};
+use crate::mappings::request::{MapRequest, valid_range};
 use crate::options::Tracking;
-use crate::paging::areas::Area;
 use crate::paging::pages::State;
-use crate::paging::tenants::TenantId;
+use crate::sys::memory::with_contents;
 use crate::sys::stderr::must;
-use crate::sys::{marks, memory, paged_map, vm};
+use crate::sys::{paged_map, vm};
 use crate::vm::interface::Vm;
 use crate::vm::kernel::KernelVm;
 use crate::vm::page::PageRange;
 
-/// A heap is its pager's only tenant.
-pub const HEAP: TenantId = TenantId(0);
 const NO_FILE: (i32, i64) = (-1, 0);
-const MADV_COLLAPSE: i32 = 25;
-const MADV_GUARD_INSTALL: i32 = 102;
-
-/// Whether some advice would put pages in a state that the pager does not know.
-pub fn is_refused_advice(advice: i32) -> bool {
-    matches!(advice, MADV_COLLAPSE | libc::MADV_HWPOISON..=MADV_GUARD_INSTALL)
-}
 
 pub struct AddressSpace<'a> {
     engine: &'a mut Engine,
@@ -61,10 +54,9 @@ impl<'a> AddressSpace<'a> {
     fn settle(&mut self, pages: PageRange) {
         let restricts = self.engine.options().tracking == Tracking::Mprotect;
         let mut state = self.engine.driver().settle(&self.shared, pages);
-        match self.vm.mprotect() {
-            Some(vm) => vm.set_changing(Some(pages)),
-            None if restricts => state.paging.unrestrict(pages, &*self.vm),
-            None => {}
+        self.vm.begin_remap(pages);
+        if restricts && !self.vm.capabilities().closes_pages {
+            state.paging.unrestrict(pages, &*self.vm);
         }
     }
 
@@ -95,10 +87,8 @@ impl<'a> AddressSpace<'a> {
 
     /// The pages of a range that a system call would accept, if any of them is paged.
     pub fn paged_range(&self, at: usize, len: usize) -> Option<PageRange> {
-        let end = at.checked_add(len).filter(|end| *end <= isize::MAX as usize);
-        let pages =
-            self.vm.pages_over(&(at..end.filter(|_| at.is_multiple_of(self.vm.page_bytes()))?));
-        self.state().paging.memory().areas.iter_within(pages).next().map(|_| pages)
+        let pages = valid_range(at, len, self.vm.page_bytes())?;
+        self.state().paging.memory().areas.overlaps(pages).then_some(pages)
     }
 
     /// Stops paging a settled range, whose memory is gone.
@@ -130,15 +120,16 @@ impl<'a> AddressSpace<'a> {
         self.vm.discard(&gaps.collect::<Vec<_>>());
     }
 
-    /// Starts paging a mapping that the kernel has served so far. Only the parts in `used` can have pages.
-    pub fn adopt(&mut self, pages: PageRange, area: Area, used: &[PageRange]) -> nix::Result<()> {
+    /// Starts paging a mapping that the kernel has served so far.
+    pub fn adopt(&mut self, pages: PageRange, area: Area) -> nix::Result<()> {
+        let (bytes, may_have_pages) = (self.vm.bytes_of(pages), area.state == AreaState::Dormant);
+        let area = Area { state: AreaState::Paged, ..area };
         self.vm.register_foreign(pages)?;
-        paged_map::mark(self.vm.bytes_of(pages).start, self.vm.bytes_of(pages).len());
+        paged_map::mark(bytes.clone());
         self.set_area(pages, Some(area));
-        let vm = self.vm.clone();
-        for bytes in used.iter().flat_map(|part| memory::with_contents(vm.bytes_of(*part))) {
+        for bytes in may_have_pages.then(|| with_contents(bytes)).into_iter().flatten() {
             let run = self.vm.pages_over(&bytes);
-            self.vm.mprotect().inspect(|vm| vm.adopt(run));
+            self.vm.on_adopt(run);
             self.state().paging.adopt(run);
             // SAFETY: it is readable only for as long as it takes to park its pages.
             unsafe {
@@ -169,21 +160,15 @@ impl<'a> AddressSpace<'a> {
         result
     }
 
-    /// A private anonymous mapping. Without the gate, it is not paged if it replaces memory that was not:
-    /// libc may unmap that unseen, as it does a thread's stack.
-    pub unsafe fn mmap(
-        &mut self,
-        at: usize,
-        len: usize,
-        prot: i32,
-        flags: i32,
-    ) -> nix::Result<usize> {
-        let flags = flags & !libc::MAP_POPULATE | libc::MAP_NORESERVE;
-        let fixed = flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE) == libc::MAP_FIXED;
-        let at = paged_map::place(at, len, flags);
+    /// A private anonymous mapping. Where calls go unseen, it is not paged if it replaces memory that was
+    /// not: libc may unmap that, as it does a thread's stack.
+    pub unsafe fn mmap(&mut self, request: MapRequest) -> nix::Result<usize> {
+        let (MapRequest { len, prot, .. }, fixed) = (request, request.replaces());
+        let flags = request.kernel_flags();
+        let at = paged_map::place(request.at, len, flags);
         let replaced = self.paged_range(at, len).filter(|_| fixed);
         replaced.into_iter().for_each(|pages| self.settle(pages));
-        let careful = if fixed && replaced.is_none() && !marks::is_behind_gate() {
+        let careful = if fixed && replaced.is_none() && !self.shared.host.sees_every_call() {
             flags | libc::MAP_FIXED_NOREPLACE
         } else {
             flags
@@ -206,10 +191,14 @@ impl<'a> AddressSpace<'a> {
             let _ = unsafe { vm::unmap(start, len) };
             return Err(cause);
         }
-        paged_map::mark(start, len);
-        self.set_area(pages, Some(Area { prot, ..Area::new(HEAP) }));
+        paged_map::mark(start..start + len);
+        self.set_area(pages, Some(Area::new(HEAP).with_protection(prot)));
         if fixed {
             self.drop_strays(pages);
+        }
+        if request.has(libc::MAP_LOCKED) && self.mlock(pages, true).is_err() {
+            // SAFETY: the mapping is new.
+            return unsafe { self.munmap(pages) }.and(Err(Errno::EAGAIN));
         }
         Ok(start)
     }
@@ -282,8 +271,8 @@ impl<'a> AddressSpace<'a> {
 
     pub unsafe fn mprotect(&mut self, pages: PageRange, prot: i32) -> nix::Result<()> {
         for (range, area) in self.pieces(pages) {
-            let change = area.map(|old| (old, Area { prot, ..old }));
-            if change.is_some_and(|(old, new)| old == new) {
+            let change = area.map(|old| (old, old.with_protection(prot)));
+            if area.is_some_and(|old| old.prot == prot) {
                 continue;
             }
             if let Some((old, new)) = change {
@@ -293,7 +282,7 @@ impl<'a> AddressSpace<'a> {
                     self.park(range);
                 }
             }
-            if change.is_some_and(|(old, new)| new.prot & !old.prot & libc::PROT_WRITE != 0) {
+            if change.is_some_and(|(old, new)| new.is_writable() && !old.is_writable()) {
                 // Before Linux 5.18, a page copied into read-only memory may lack write protection.
                 self.state().paging.reprotect(range, &*self.vm);
             }
@@ -306,43 +295,23 @@ impl<'a> AddressSpace<'a> {
 
     /// As in the kernel, a hole is reported only after the rest of the range has been seen to.
     pub unsafe fn madvise(&mut self, pages: PageRange, advice: i32) -> nix::Result<()> {
-        let mut outcome = Ok(());
+        let (meaning, mut outcome) = (Advice::of(advice), Ok(()));
         for (range, area) in self.pieces(pages) {
-            let Some(mut area) = area else {
+            let Some(area) = area else {
                 match self.vm.advise(range, advice) {
                     Err(Errno::ENOMEM) => outcome = Err(Errno::ENOMEM),
                     other => other?,
                 }
                 continue;
             };
-            match advice {
-                libc::MADV_DONTNEED | libc::MADV_FREE if area.locked => return Err(Errno::EINVAL),
-                libc::MADV_DONTNEED | libc::MADV_FREE | libc::MADV_DONTNEED_LOCKED => {
-                    self.engine.driver().discard(range)
-                }
-                libc::MADV_WILLNEED => self.state().paging.prefetch(range),
-                libc::MADV_DONTFORK | libc::MADV_DOFORK => {
-                    area.dont_fork = advice == libc::MADV_DONTFORK
-                }
-                libc::MADV_WIPEONFORK | libc::MADV_KEEPONFORK => {
-                    self.vm.advise(range, advice)?;
-                    area.wipe_on_fork = advice == libc::MADV_WIPEONFORK;
-                }
-                libc::MADV_POPULATE_READ if !area.is_readable() => return Err(Errno::EINVAL),
-                libc::MADV_POPULATE_WRITE if area.prot & libc::PROT_WRITE == 0 => {
-                    return Err(Errno::EINVAL);
-                }
-                // Where pages are, and how large, is the pager's business.
-                libc::MADV_POPULATE_READ
-                | libc::MADV_POPULATE_WRITE
-                | libc::MADV_COLD
-                | libc::MADV_PAGEOUT
-                | libc::MADV_HUGEPAGE
-                | libc::MADV_MERGEABLE => {}
-                _ if is_refused_advice(advice) => return Err(Errno::EINVAL),
-                _ => self.vm.advise(range, advice)?,
+            meaning.check(area)?;
+            match meaning {
+                Advice::Discard { .. } => self.engine.driver().discard(range),
+                Advice::Prefetch => self.state().paging.prefetch(range),
+                Advice::WipeOnFork(_) | Advice::Other => self.vm.advise(range, advice)?,
+                _ => {}
             }
-            self.set_area(range, Some(area));
+            self.set_area(range, Some(meaning.applied_to(area)));
         }
         outcome
     }

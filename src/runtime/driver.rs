@@ -40,7 +40,7 @@ pub struct Driver {
 impl Driver {
     pub fn new(shared: Arc<Shared>, state: &State) -> Self {
         let doorbell = shared.doorbell.clone();
-        let io = Queue::new(Arc::new(move || doorbell.ring()));
+        let io = Queue::new(Arc::new(move || doorbell.ring()), shared.host);
         Self { shared, vm: state.vm.clone(), io, taken: Vec::new() }
     }
 
@@ -134,12 +134,12 @@ impl Driver {
         let (mut state, meter) = (self.shared.lock(), &self.shared.meter);
         meter.set_waiting_for_io(false);
         let mut stall = None;
-        if let Some(uffd) = self.vm.uffd().filter(|_| fault.origin == Origin::Kernel) {
+        if fault.origin == Origin::Kernel {
             // Sending it back wakes all who wait for the page, and they would be counted again.
             let is_alone = state.sleepers.iter().all(|(page, _)| *page != fault.page);
             stall = meter.begin_fault(fault, is_alone && !state.paging.memory().budget.exact);
             if stall.is_none() {
-                uffd.wake(self.vm.bytes_of(PageRange::single(fault.page)));
+                self.vm.wake(fault.page);
                 return (Verdict::Retry, Cause::default());
             }
         }

@@ -32,6 +32,7 @@ use crate::store::folder;
 use crate::store::layers::{Backend, Layers};
 use crate::store::stores::Stores;
 use crate::sys::doorbell::{Bell, Doorbell};
+use crate::sys::host::Host;
 use crate::sys::mailbox::Mailbox;
 use crate::sys::memory::MmapBox;
 use crate::sys::stderr::fatal;
@@ -42,15 +43,15 @@ use crate::tenancy::link::StatusPage;
 use crate::vm::interface::Vm;
 use crate::vm::kernel::{KernelVm, Mechanism};
 use crate::vm::page::PageRange;
-use crate::vm::space::{OwnMemory, Space};
+use crate::vm::space::OwnMemory;
 
 /// How long to poll before sleeping. Waking a sleeping thread costs as much as a fifth of a read.
 const SPIN: Duration = Duration::from_micros(200);
 /// A yield that takes this long shows that the processors are all in use.
 const CROWDED: Duration = Duration::from_micros(700);
-const LONGEST_RETREAT: Duration = Duration::from_millis(250);
-/// How often a busy engine looks up to see who else wants it.
-const GLANCE: Duration = Duration::from_micros(500);
+const LONGEST_BACKOFF: Duration = Duration::from_millis(250);
+/// How often a busy engine polls its descriptors.
+const BUSY_POLL_PERIOD: Duration = Duration::from_micros(500);
 /// Ticks between retries of a full store, and between rounds of giving free space back.
 const TICKS_TO_TIDY: u32 = 3;
 const NO_SHARED_FILE: &str =
@@ -68,19 +69,9 @@ pub struct Engine {
     stopping: bool,
 }
 
-/// In exact mode a thread must not go on before the tracker has closed what it should.
-fn for_mode(mut uffd: Uffd, exact: bool) -> Uffd {
-    uffd.wakes_on_install &= !exact;
-    uffd
-}
-
-fn open_recorder(options: &Options) -> Result<Option<Recorder>> {
-    options
-        .record
-        .as_deref()
-        .map(Recorder::append)
-        .transpose()
-        .map_err(Error::os("open the file of --record"))
+fn open_recorder(options: &Options, host: Host) -> Result<Option<Recorder>> {
+    let recorder = options.record.as_deref().map(|path| Recorder::append(path, host));
+    recorder.transpose().map_err(Error::os("open the file of --record"))
 }
 
 impl Engine {
@@ -92,11 +83,11 @@ impl Engine {
             store,
             uffd,
             on_thrashing,
-            heap,
+            host,
             run_key,
             membership,
         } = parts;
-        let own_table = heap && !marks::is_behind_gate();
+        let own_table = host.has_own_descriptors();
         if own_table {
             marks::mark_serving_heap();
             // SAFETY: this thread is new. If the call is forbidden, it shares the program's table.
@@ -104,25 +95,27 @@ impl Engine {
         }
         let device =
             (own_table && options.allows(Feature::KernelFaults)).then(Uffd::device).flatten();
-        let mechanism = match uffd
-            .map(Mechanism::Uffd)
-            .map_or_else(|| Mechanism::open(&options, own_table), Ok)?
-        {
-            Mechanism::Uffd(uffd) => Mechanism::Uffd(for_mode(uffd, budget.exact)),
-            // Every fault is a signal anyway.
-            other => {
-                if heap || options.serve == Serve::Auto {
-                    options.serve = Serve::Inline;
-                }
-                other
-            }
+        let mut mechanism = match uffd {
+            Some(uffd) => Mechanism::adopt(uffd, &options),
+            None => Mechanism::open(&options, host)?,
         };
-        if store.is_none() && !marks::is_behind_gate() {
+        // In exact mode a thread must not go on before the tracker has closed what it should.
+        if budget.exact {
+            mechanism.never_wake_on_install();
+        }
+        // Every fault is a signal anyway.
+        if mechanism.capabilities().closes_pages
+            && (host.pages_heap() || options.serve == Serve::Auto)
+        {
+            options.serve = Serve::Inline;
+        }
+        // Choosing reads the environment, which by now may be paged.
+        if store.is_none() && !host.starts_lazily() {
             folder::choose(&mut options, notices);
         }
         let run = run_key.map_or_else(process::random, |run_key| run_key.run);
         let backend = store.map_or_else(
-            || Backend::open(&options, run, notices),
+            || Backend::open(&options, run, host, notices),
             |store| Ok(Backend::Other(store)),
         )?;
         let size = budget.page_size;
@@ -131,6 +124,7 @@ impl Engine {
             size,
             Budget::most_buffers(size),
             budget.longest_run(),
+            host,
         )?;
         let status_page = match &membership {
             Some(membership) => membership.status_page.clone(),
@@ -149,12 +143,12 @@ impl Engine {
         };
         // SAFETY: the paging passes only pages of its areas, and what its tickets have to themselves. It
         // frees a page only when its bytes are safe elsewhere (see `paging::pages`).
-        let space = unsafe { Space::new(Arc::new(own), &options) };
-        let vm = Arc::new(KernelVm::new(space, mechanism, &options)?);
+        let vm = Arc::new(unsafe { KernelVm::new(Arc::new(own), mechanism, &options, host) }?);
         let (paging, stores) = (Paging::new(config, &*vm), Stores::new(Layers::new(backend), size));
-        let state = State::new(paging, vm, stores, open_recorder(&options)?, options.on_swap_full);
-        let outside = Outside::new(run_key, membership)?;
-        let shared = Arc::new(Shared::new(status_page, doorbell, &options, state));
+        let state =
+            State::new(paging, vm, stores, open_recorder(&options, host)?, options.on_swap_full);
+        let outside = Outside::new(run_key, membership, host)?;
+        let shared = Arc::new(Shared::new(status_page, doorbell, &options, host, state));
         let mut state = shared.lock();
         let mut engine = Self {
             driver: Driver::new(shared.clone(), &state),
@@ -170,23 +164,24 @@ impl Engine {
             device,
             stopping: false,
         };
-        if heap {
+        if host.pages_heap() {
             engine.add_tenant(PageRange::ALL, Backing::Zeros, &mut state)?;
         }
         let State { paging, vm, .. } = &mut *state;
         paging.resize(engine.steering.cap_bytes(), &**vm);
         engine.outside.connect(&shared, &engine.steering, &mut state);
         drop(state);
-        if !marks::is_behind_gate() {
+        if !host.starts_lazily() {
             engine.start_background()?;
         }
         Ok(engine)
     }
 
-    /// Readies what a thread needs to [`run`](Self::run) it. Without the gate, that thread must call this.
+    /// Readies what a thread needs to [`run`](Self::run) it. If that has descriptors of its own, it must call this.
     pub(super) fn start_background(&mut self) -> Result<()> {
         let shared = self.shared().clone();
-        let bell = shared.doorbell.open(shared.is_inline() || marks::is_behind_gate());
+        let bell =
+            shared.doorbell.open(shared.is_inline() || shared.host.sees_every_call(), shared.host);
         self.bell = Some(bell.map_err(Error::os("make a descriptor to wake the pager's thread"))?);
         self.driver.start_background(&self.options);
         self.stopping = false;
@@ -208,8 +203,8 @@ impl Engine {
         let called = shared.doorbell.take_rung() || mailbox.has_mail() || driver.has_outcome();
         let timeout = if called { Some(Duration::ZERO) } else { timeout };
         let bell = own_bell.as_fd();
-        let uffd = driver.vm().uffd().map_or(bell, AsFd::as_fd);
-        let mut fds = [bell, self.outside.as_fd(), uffd, driver.ring_fd().unwrap_or(bell)]
+        let faults = driver.vm().fault_queue().unwrap_or(bell);
+        let mut fds = [bell, self.outside.as_fd(), faults, driver.ring_fd().unwrap_or(bell)]
             .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         let millis = timeout.map(|time| time.as_micros().div_ceil(1000) as u16);
         let _ = poll(&mut fds, PollTimeout::from(millis));
@@ -240,7 +235,7 @@ impl Engine {
 
     /// Serves the faults that the kernel has queued. Returns whether there were any.
     fn serve_messages(&mut self, messages: &mut Vec<Message>) -> bool {
-        if let Some(Err(cause)) = self.driver.vm().uffd().map(|uffd| uffd.read(messages)) {
+        if let Err(cause) = self.driver.vm().read_faults(messages) {
             self.lose_descriptors(cause);
         }
         let any = !messages.is_empty();
@@ -263,8 +258,8 @@ impl Engine {
         let (shared, start) = (self.driver.shared().clone(), Instant::now());
         // With one processor, polling would only keep the program from running.
         let spin = if info::has_spare_processor() { SPIN } else { Duration::ZERO };
-        let (mut poll_until, mut crowded_until, mut glanced) = (start, start, start);
-        let (mut tick, mut ticks, mut stirred) = (None::<Instant>, 0, false);
+        let (mut poll_until, mut crowded_until, mut polled_at) = (start, start, start);
+        let (mut tick, mut ticks, mut was_active) = (None::<Instant>, 0, false);
         let (mut busy, mut messages) = (true, Vec::new());
         loop {
             let (now, mut has_messages) = (Instant::now(), !shared.is_inline());
@@ -272,10 +267,10 @@ impl Engine {
             if !busy && (now >= poll_until || now < crowded_until) {
                 has_messages |=
                     self.wait(mailbox, tick.map(|at| at.saturating_duration_since(now)));
-                glanced = now;
-            } else if now - glanced > GLANCE {
+                polled_at = now;
+            } else if now - polled_at > BUSY_POLL_PERIOD {
                 has_messages |= self.wait(mailbox, Some(Duration::ZERO));
-                glanced = now;
+                polled_at = now;
             } else if !busy {
                 // The thread that was just woken may be waiting for this very processor.
                 std::thread::yield_now();
@@ -283,7 +278,7 @@ impl Engine {
                 // would have been run at once. Lose only a small share of the time to finding out.
                 let away = now.elapsed();
                 if away > CROWDED {
-                    crowded_until = now + (away * 32).min(LONGEST_RETREAT);
+                    crowded_until = now + (away * 32).min(LONGEST_BACKOFF);
                 }
             }
             let mut active =
@@ -300,17 +295,19 @@ impl Engine {
                 if !shared.is_inline() {
                     poll_until = Instant::now() + spin;
                 }
-                stirred = true;
+                was_active = true;
                 self.outside.notify_supervisor(&shared.status_page);
             }
             if tick.is_some_and(|at| at <= now) {
                 ticks += 1;
-                let stirred = std::mem::take(&mut stirred) | shared.stirred.swap(false, SeqCst);
-                tick = (self.tick(ticks % TICKS_TO_TIDY == 0) || stirred).then_some(now + PERIOD);
+                let was_active =
+                    std::mem::take(&mut was_active) | shared.faulted_since_tick.swap(false, SeqCst);
+                tick =
+                    (self.tick(ticks % TICKS_TO_TIDY == 0) || was_active).then_some(now + PERIOD);
                 busy = self.driver.step();
             } else if tick.is_none()
-                && (stirred
-                    || shared.stirred.load(SeqCst)
+                && (was_active
+                    || shared.faulted_since_tick.load(SeqCst)
                     || shared.lock().paging.swap_space().has_idle())
             {
                 tick = Some(now + PERIOD);
@@ -340,7 +337,7 @@ impl Engine {
         }
         let mut state = self.driver.shared().lock();
         let (paging, env) = state.split();
-        let more = paging.tick(tidy, env.vm.has_kernel_faults() || marks::is_behind_gate(), &env);
+        let more = paging.tick(tidy, self.shared().serves_system_calls(env.vm), &env);
         self.steering.govern(&mut state);
         more
     }

@@ -87,7 +87,7 @@ pub(super) fn serve(shared: &Shared, fault: Fault, stall: &mut Stall) -> Verdict
         return Verdict::Sleep(state.wait_token(fault.page));
     }
     let area = state.paging.memory().areas.get(fault.page);
-    if area.is_some_and(|area| fault.write && area.prot & libc::PROT_WRITE == 0) {
+    if area.is_some_and(|area| fault.write && !area.is_writable()) {
         return Verdict::Foreign;
     }
     let (next, cause) = state.begin(fault);
@@ -132,7 +132,9 @@ pub(super) fn serve(shared: &Shared, fault: Fault, stall: &mut Stall) -> Verdict
     let has_work = state.paging.needs_step();
     drop(state);
     // The first fault after a tick makes sure that there will be another.
-    if has_work | !(shared.stirred.load(SeqCst) || shared.stirred.swap(true, SeqCst)) {
+    if has_work
+        | !(shared.faulted_since_tick.load(SeqCst) || shared.faulted_since_tick.swap(true, SeqCst))
+    {
         shared.doorbell.ring();
     }
     verdict

@@ -4,7 +4,7 @@
 //! starts when memory is short. It is stopped for the calls that need a single thread or that change what
 //! a thread may do, and its successor is born with the change.
 //!
-//! Every method is called in a `sys::context`.
+//! Every method is called in a context of the gate's.
 #![allow(unsafe_code)]
 
 use std::ptr::NonNull;
@@ -24,31 +24,31 @@ use crate::paging::waiting::Fault;
 use crate::sys::doorbell::Doorbell;
 use crate::sys::mailbox::Mailbox;
 use crate::sys::stderr::fatal;
-use crate::sys::thread::{self, Thread};
+use crate::sys::thread::Thread;
 use crate::sys::{futex, guarded};
-
-/// Tasks that share the memory but are not threads with its descriptors, such as a child of `vfork`.
-/// They would never see a descriptor that is opened while they live, so none that they need is.
-pub static GUESTS: AtomicUsize = AtomicUsize::new(0);
 
 /// The engine. It is the thread's while that runs, and else belongs to whoever has the lock.
 #[derive(Clone, Copy)]
-struct Lent(NonNull<Engine>);
+struct EnginePointer(NonNull<Engine>);
 
 // SAFETY: one thread uses the engine at a time, and behind the gate all share its descriptors.
-unsafe impl Send for Lent {}
+unsafe impl Send for EnginePointer {}
 
 struct Slot {
-    engine: Lent,
+    engine: EnginePointer,
     thread: Option<Thread>,
     /// Whether the last attempt to start a thread failed. It is not tried at every fault.
-    refused: bool,
+    spawn_failed: bool,
 }
 
 pub struct OnDemand {
     pub shared: Arc<Shared>,
     mailbox: Arc<Mailbox<Engine>>,
     slot: Mutex<Slot>,
+    /// While it is not 0, a task shares the memory that would not see a new thread's descriptors.
+    vm_sharers: &'static AtomicUsize,
+    /// 1 while the thread stands still for a fork.
+    paused: AtomicU32,
 }
 
 /// How a forked child goes on.
@@ -62,13 +62,17 @@ pub enum Forked {
 
 impl OnDemand {
     /// The engine lasts as long as the process.
-    pub fn new(parts: Parts, notices: &mut Vec<String>) -> Result<Self> {
+    pub fn new(parts: Parts, vm_sharers: &'static AtomicUsize) -> Result<Self> {
         let mailbox = Doorbell::new().map(Arc::new).and_then(Mailbox::new).map(Arc::new);
         let mailbox = mailbox.map_err(Error::os("map the pager's own memory"))?;
-        let engine = Box::new(Engine::new(parts, mailbox.doorbell().clone(), notices)?);
+        let engine = Box::new(Engine::new(parts, mailbox.doorbell().clone(), &mut Vec::new())?);
         let shared = engine.shared().clone();
-        let slot = Slot { engine: Lent(Box::leak(engine).into()), thread: None, refused: false };
-        Ok(Self { shared, mailbox, slot: Mutex::new(slot) })
+        let slot = Slot {
+            engine: EnginePointer(Box::leak(engine).into()),
+            thread: None,
+            spawn_failed: false,
+        };
+        Ok(Self { shared, mailbox, slot: Mutex::new(slot), vm_sharers, paused: 0.into() })
     }
 
     fn slot(&self) -> MutexGuard<'_, Slot> {
@@ -81,18 +85,18 @@ impl OnDemand {
             let mut slot = self.slot();
             let Some(engine) = slot.idle_engine() else { return self.mailbox.call(work) };
             let result = work(engine);
-            self.tend(&mut slot);
+            self.run_background_work(&mut slot);
             result
         })
     }
 
     /// Does what is due, or starts the thread to do it.
-    fn tend(&self, slot: &mut Slot) {
-        let may_start = !slot.refused && GUESTS.load(SeqCst) == 0;
+    fn run_background_work(&self, slot: &mut Slot) {
+        let may_start = !slot.spawn_failed && self.vm_sharers.load(SeqCst) == 0;
         let Some(engine) = slot.idle_engine() else { return self.shared.doorbell.ring() };
-        engine.look_outside();
+        engine.handle_messages();
         if may_start && engine.wants_thread() {
-            slot.refused = self.start_thread(slot).is_err();
+            slot.spawn_failed = self.start_thread(slot).is_err();
         }
         if let Some(engine) = slot.idle_engine() {
             if !self.shared.is_inline() {
@@ -107,18 +111,21 @@ impl OnDemand {
         if self.shared.doorbell.is_open() {
             self.shared.doorbell.ring()
         } else {
-            self.tend(&mut self.slot())
+            self.run_background_work(&mut self.slot())
         }
     }
 
     fn start_thread(&self, slot: &mut Slot) -> Result<()> {
-        let (lent, mailbox) = (slot.engine, self.mailbox.clone());
+        let (pointer, mailbox) = (slot.engine, self.mailbox.clone());
         let engine = slot.idle_engine().expect("it has no thread");
         engine.start_background()?;
         // SAFETY: no one else uses the engine until this thread has been joined, or is standing still.
-        let work = move || unsafe { { lent }.0.as_mut() }.run(&mailbox);
-        let thread =
-            thread::spawn("pagecap-engine", work).inspect_err(|_| engine.stop_background());
+        let work = move || unsafe { { pointer }.0.as_mut() }.run(&mailbox);
+        let thread = self
+            .shared
+            .host
+            .spawn("pagecap-engine", work)
+            .inspect_err(|_| engine.stop_background());
         slot.thread = Some(thread.map_err(Error::os("start the pager's thread"))?);
         Ok(())
     }
@@ -138,7 +145,7 @@ impl OnDemand {
     pub fn stop_thread_for_good(&self) {
         let mut slot = self.slot();
         self.stop_thread(&mut slot);
-        slot.refused = true;
+        slot.spawn_failed = true;
     }
 
     /// Makes the swap file now, as later it may be out of reach.
@@ -152,8 +159,8 @@ impl OnDemand {
         let mut slot = self.slot();
         let had_thread = self.stop_thread(&mut slot);
         let result = work(slot.idle_engine().expect("it has no thread"), had_thread);
-        slot.refused = false;
-        self.tend(&mut slot);
+        slot.spawn_failed = false;
+        self.run_background_work(&mut slot);
         result
     }
 
@@ -161,7 +168,7 @@ impl OnDemand {
     pub fn serve(&self, fault: Fault, stall: &mut Stall) -> Verdict {
         let verdict = inline::serve(&self.shared, fault, stall);
         if !self.shared.doorbell.is_open() {
-            self.tend(&mut self.slot());
+            self.run_background_work(&mut self.slot());
         }
         verdict
     }
@@ -169,20 +176,18 @@ impl OnDemand {
     /// Calls `fork`, which returns whether it is in the child, while the paging stands still. A child
     /// that is not to be `paged` gets all of its heap, and then `loaded` is called on both sides.
     pub fn fork(
-        &self,
+        &'static self,
         paged: bool,
         fork: impl FnOnce() -> bool,
         loaded: impl FnOnce(bool),
     ) -> Forked {
-        /// 1 while the thread stands still.
-        static STILL: AtomicU32 = AtomicU32::new(0);
-        let announce = |value: u32| {
-            STILL.store(value, SeqCst);
-            futex::wake_all(&STILL);
+        let announce = move |value: u32| {
+            self.paused.store(value, SeqCst);
+            futex::wake_all(&self.paused);
         };
-        let wait_while = |value: u32| {
-            while STILL.load(SeqCst) == value {
-                futex::sleep_on(&STILL, value);
+        let wait_while = move |value: u32| {
+            while self.paused.load(SeqCst) == value {
+                futex::sleep_on(&self.paused, value);
             }
         };
         let mut slot = self.slot();
@@ -199,7 +204,7 @@ impl OnDemand {
         });
         // SAFETY: the thread, if there is one, stands still.
         let engine = unsafe { slot.engine.0.as_mut() };
-        engine.look_outside();
+        engine.handle_messages();
         let mut paused = self.shared.meter.during(|| engine.pause(&self.shared, 0..0));
         if !fork() {
             loaded(false);
@@ -208,13 +213,13 @@ impl OnDemand {
             announce(0);
             match receipt {
                 Some(receipt) => self.mailbox.collect(receipt),
-                None => self.tend(&mut slot),
+                None => self.run_background_work(&mut slot),
             }
             return Forked::Parent;
         }
-        STILL.store(0, SeqCst);
+        self.paused.store(0, SeqCst);
         std::mem::forget(slot.thread.take());
-        slot.refused = false;
+        slot.spawn_failed = false;
         let taken = if paged {
             // SAFETY: the thread is gone, and the engine is never dropped.
             unsafe { engine.take_over(&mut paused, None) }.map_err(|error| error.to_string())

@@ -10,7 +10,7 @@ use super::steering::{Steering, publish_tenants};
 use crate::error::{Error, Result};
 use crate::paging::tenants::TenantId;
 use crate::sys::guarded::Fd;
-use crate::sys::marks;
+use crate::sys::host::Host;
 use crate::tenancy::control::{Control, Request, Row};
 use crate::tenancy::link::{self, Link, RunKey, StatusPage};
 use crate::tenancy::membership::Membership;
@@ -25,6 +25,7 @@ pub struct Outside {
     /// An epoll.
     events: Fd,
     run_key: Option<RunKey>,
+    host: Host,
     forked: bool,
     membership: Option<Membership>,
     /// The last grant that did not come with a suspension.
@@ -45,13 +46,18 @@ fn suspend_all(suspended: bool, state: &mut State) {
 }
 
 impl Outside {
-    pub fn new(run_key: Option<RunKey>, membership: Option<Membership>) -> Result<Self> {
+    pub fn new(
+        run_key: Option<RunKey>,
+        membership: Option<Membership>,
+        host: Host,
+    ) -> Result<Self> {
         let events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).map_err(Error::os("use epoll"))?;
         let (forked, running_cap, control, leases, next_token, held) = Default::default();
-        let events = Fd::new(events.0);
+        let events = host.keep(events.0);
         Ok(Self {
             events,
             run_key,
+            host,
             forked,
             membership,
             running_cap,
@@ -65,7 +71,7 @@ impl Outside {
     /// For a forked child, whose copy of this one must never be dropped. It takes over the leases that
     /// this holds, if they were `passed` on.
     pub fn for_child(&mut self, lease: &mut Option<Fd>, passed: bool) -> Result<Self> {
-        let mut child = Self { forked: true, ..Self::new(self.run_key, None)? };
+        let mut child = Self { forked: true, ..Self::new(self.run_key, None, self.host)? };
         let held: Vec<Fd> = self.held.drain(..).chain(lease.take()).collect();
         if passed {
             child.held = held
@@ -127,18 +133,19 @@ impl Outside {
     pub fn connect(&mut self, shared: &Shared, steering: &Steering, state: &mut State) {
         state.paging.set_has_relatives(self.forked);
         let Some(run_key) = self.run_key else {
-            let control =
-                (!state.paging.memory().budget.exact).then(Control::open).and_then(Result::ok);
+            let control = (!state.paging.memory().budget.exact)
+                .then(|| Control::open(self.host))
+                .and_then(Result::ok);
             self.control = control.filter(|control| self.watch(control, CONTROL).is_ok());
             return state.paging.memory().publish();
         };
         let publish = |status_page: &StatusPage| {
-            status_page
-                .limited
-                .set((!state.vm.has_kernel_faults() && !marks::is_behind_gate()).into());
+            status_page.limited.set((!shared.serves_system_calls(&state.vm)).into());
             state.paging.memory().publish();
         };
-        let join = || Membership::join(run_key, shared.status_page.clone(), self.forked, publish);
+        let join = || {
+            Membership::join(run_key, shared.status_page.clone(), self.forked, self.host, publish)
+        };
         self.membership = Some(self.membership.take().unwrap_or_else(join));
         self.watch_link();
         suspend_all(false, state);
@@ -203,7 +210,8 @@ impl Outside {
     /// Freezes the stored pages for a child. Returns the end of the lease that the child must hold.
     pub fn lease(&mut self, state: &mut State) -> nix::Result<Fd> {
         let (watched, held) = nix::unistd::pipe2(OFlag::O_CLOEXEC)?;
-        let (watched, held, token) = (Fd::new(watched), Fd::new(held), self.next_token);
+        let (watched, held, token) =
+            (self.host.keep(watched), self.host.keep(held), self.next_token);
         self.next_token += 1;
         self.watch(&watched, token)?;
         state.paging.swap_space().freeze(token);

@@ -9,6 +9,7 @@ use crate::paging::budget::Budget;
 use crate::paging::replacement::{PolicyMaker, Replacement};
 use crate::policy::catalogue;
 use crate::store::Store;
+use crate::sys::host::Host;
 use crate::sys::uffd::Uffd;
 use crate::tenancy::link::RunKey;
 use crate::tenancy::membership::Membership;
@@ -20,8 +21,7 @@ pub struct Parts {
     pub store: Option<Arc<dyn Store>>,
     pub uffd: Option<Uffd>,
     pub on_thrashing: Option<OnThrashing>,
-    /// It pages a whole heap, so it keeps its descriptors out of the program's reach.
-    pub heap: bool,
+    pub host: Host,
     /// The run whose supervisor sets the cap.
     pub run_key: Option<RunKey>,
     /// If the process has joined that run already.
@@ -38,7 +38,7 @@ impl Parts {
             store,
             uffd,
             on_thrashing,
-            heap: false,
+            host: Host::Library,
             run_key,
             membership,
         }
@@ -54,12 +54,12 @@ impl Parts {
     }
 
     /// `options` have been through [`Options::for_heap`]. In a run, the supervisor does the dividing.
-    pub fn for_heap(mut options: Options, run_key: Option<RunKey>) -> Result<Self> {
+    pub fn for_heap(mut options: Options, run_key: Option<RunKey>, host: Host) -> Result<Self> {
         if run_key.is_some() {
             (options.auto_cap, options.load_control, options.allocation) = (false, false, None);
             options.cap = options.cap.map(|cap| cap.min(options.tenant_max));
             (options.tenant_min, options.tenant_max) = (0, usize::MAX);
         }
-        Ok(Self { heap: true, run_key, ..Self::from_options(options, None)? })
+        Ok(Self { host, run_key, ..Self::from_options(options, None)? })
     }
 }

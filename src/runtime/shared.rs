@@ -10,17 +10,20 @@ use std::time::{Duration, Instant};
 
 use super::stall::{Cause, Meter, Stall};
 use crate::collections::List;
+use crate::mappings::area::Area;
 use crate::options::{OnSwapFull, Options, Serve, Tracking};
-use crate::paging::areas::{Area, Holder};
+use crate::paging::areas::Holder;
 use crate::paging::machine::{Env, Next, Notice, Paging};
 use crate::paging::waiting::{Fault, Kind, Origin, Wakeup};
 use crate::record::Recorder;
 use crate::store::stores::Stores;
 use crate::sys::doorbell::Doorbell;
 use crate::sys::futex;
+use crate::sys::host::Host;
 use crate::sys::memory::MmapBox;
 use crate::sys::stderr::{fatal, say};
 use crate::tenancy::link::StatusPage;
+use crate::vm::interface::{Capabilities, Vm};
 use crate::vm::kernel::KernelVm;
 use crate::vm::page::{Page, PageRange};
 
@@ -97,7 +100,7 @@ impl State {
     /// Starts or stops paging a range, or changes how. Its pages stay as they are.
     pub fn set_area(&mut self, pages: PageRange, area: Option<Area>) {
         self.paging.set_area(pages, area);
-        self.vm.mprotect().inspect(|vm| vm.set_allowed(pages, area.map(|area| area.prot)));
+        self.vm.on_area_change(pages, area.map(|area| area.prot));
     }
 
     /// Whether a page is lost, where the program could otherwise have read it.
@@ -106,11 +109,10 @@ impl State {
         memory.pages.is_lost(page) && memory.areas.get(page).is_some_and(Area::is_readable)
     }
 
-    /// Without userfaultfd, the `vm` closes pages by itself, and must know which to spare.
     fn share_pins(&mut self) {
         let areas = &self.paging.memory().areas;
-        if let Some(vm) = self.vm.mprotect().filter(|_| self.pins_version != areas.pins_version()) {
-            vm.set_pins(areas.all_pinned());
+        if self.pins_version != areas.pins_version() {
+            self.vm.on_pins_change(&mut areas.all_pinned());
             self.pins_version = areas.pins_version();
         }
     }
@@ -156,11 +158,12 @@ pub struct Shared {
     pub status_page: Arc<MmapBox<StatusPage>>,
     pub doorbell: Arc<Doorbell>,
     pub meter: Meter,
+    pub host: Host,
     page_size: usize,
     /// Whether the faulting thread serves itself.
     inline: AtomicBool,
     /// Whether one has done so since the last tick.
-    pub stirred: AtomicBool,
+    pub faulted_since_tick: AtomicBool,
     /// Whether a SIGSEGV may be the pager's.
     pub takes_sigsegv: bool,
     /// How often the address space has been changed.
@@ -181,22 +184,25 @@ impl Shared {
         status_page: Arc<MmapBox<StatusPage>>,
         doorbell: Arc<Doorbell>,
         options: &Options,
+        host: Host,
         state: State,
     ) -> Self {
-        let takes_sigsegv = options.tracking == Tracking::Mprotect || state.vm.uffd().is_none();
+        let takes_sigsegv =
+            options.tracking == Tracking::Mprotect || state.vm.capabilities().closes_pages;
         let page_size = state.vm.page_size();
         let (state, wait_words) =
             (Mutex::new(Some(state)), [const { AtomicU32::new(0) }; WAIT_WORDS]);
-        let (stirred, remaps, pinned) = Default::default();
+        let (faulted_since_tick, remaps, pinned) = Default::default();
         let inline = (options.serve == Serve::Inline).into();
         let meter = Meter::new(status_page.clone());
         Self {
             status_page,
             doorbell,
             meter,
+            host,
             page_size,
             inline,
-            stirred,
+            faulted_since_tick,
             takes_sigsegv,
             remaps,
             pinned,
@@ -208,6 +214,15 @@ impl Shared {
     /// It takes no lock, as asking the `vm` would.
     pub fn page_at(&self, address: usize) -> Page {
         Page((address / self.page_size) as u64)
+    }
+
+    /// Whether a system call can be given a page that is not mapped.
+    pub fn serves_system_calls(&self, vm: &KernelVm) -> bool {
+        vm.capabilities().kernel_faults || self.host.sees_every_call()
+    }
+
+    pub fn capabilities(&self) -> Capabilities {
+        self.lock().vm.capabilities()
     }
 
     pub fn is_inline(&self) -> bool {
@@ -226,7 +241,7 @@ impl Shared {
     pub fn end_remap(&self) {
         self.remaps.fetch_add(1, SeqCst);
         let mut state = self.lock();
-        state.vm.mprotect().inspect(|vm| vm.set_changing(None));
+        state.vm.end_remap();
         let turned_away = state.remapping.take() == Some(true);
         drop(state);
         if turned_away {
@@ -340,13 +355,13 @@ impl Drop for Locked<'_> {
                 self.shared.meter.end(self.sleepers.swap_remove(index).1);
             }
         }
-        let told = self.vm.uffd().is_some_and(|uffd| uffd.wakes_on_install);
+        let told = self.vm.capabilities().wakes_on_install;
         wakeups.retain(|wakeup| !(wakeup.origin == Origin::Kernel && wakeup.installed && told));
         let vm = (!wakeups.is_empty()).then(|| self.vm.clone());
         self.guard = None;
         for (Wakeup { page, origin, .. }, vm) in wakeups.into_iter().zip(vm.iter().cycle()) {
-            if let Some(uffd) = vm.uffd().filter(|_| origin == Origin::Kernel) {
-                uffd.wake(vm.bytes_of(PageRange::single(page)));
+            if origin == Origin::Kernel {
+                vm.wake(page);
             } else {
                 self.shared.wake(page.0 as usize % WAIT_WORDS);
             }

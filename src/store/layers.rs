@@ -8,7 +8,7 @@ use super::Store;
 use super::swap::Swap;
 use crate::error::Result;
 use crate::options::{Feature, Options};
-use crate::sys::marks;
+use crate::sys::host::Host;
 
 /// One store. The swap file is told apart, as the kernel can transfer to it by itself, and a child inherits it as it is.
 #[derive(Clone)]
@@ -19,16 +19,20 @@ pub enum Backend {
 
 impl Backend {
     /// The store that the options name. `run` is shared by the processes that end together.
-    pub fn open(options: &Options, run: u64, notices: &mut Vec<String>) -> Result<Self> {
+    pub fn open(
+        options: &Options,
+        run: u64,
+        host: Host,
+        notices: &mut Vec<String>,
+    ) -> Result<Self> {
         #[cfg(feature = "redis")]
         if let Some(url) = &options.store {
             return Ok(Self::Other(Arc::new(super::redis::Redis::open(url, run)?)));
         }
         let _ = run;
         let folders = if options.has_no_swap() { &[] } else { &options.swap_dirs[..] };
-        let swap = Swap::new(folders, options.allows(Feature::DirectIo));
-        // Behind the gate, most processes never need one.
-        if !marks::is_behind_gate() {
+        let swap = Swap::new(folders, options.allows(Feature::DirectIo), host);
+        if !host.starts_lazily() {
             swap.open(notices)?;
         }
         Ok(Self::Swap(Arc::new(swap)))
@@ -101,9 +105,9 @@ impl Layers {
 
     /// The layers of a forked child, whose own starts at `start`. `readable` is false if the parent
     /// could not pass its stores on.
-    pub fn for_child(&self, start: u64, readable: bool, options: &Options) -> Self {
+    pub fn for_child(&self, start: u64, readable: bool, options: &Options, host: Host) -> Self {
         let own = match self.own() {
-            Backend::Swap(_) => Backend::open(options, 0, &mut Vec::new())
+            Backend::Swap(_) => Backend::open(options, 0, host, &mut Vec::new())
                 .unwrap_or_else(|error| self.own().or_broken(Err(error.into()))),
             Backend::Other(store) => self.own().or_broken(store.sibling()),
         };

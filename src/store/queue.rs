@@ -16,7 +16,7 @@ use super::layers::Backend;
 use super::workers::{MOST_WORKERS, Workers};
 use crate::options::{Feature, Options};
 use crate::sys::aio::Aio;
-use crate::sys::marks;
+use crate::sys::host::Host;
 use crate::sys::ring::{Ring, Uring};
 
 /// One run of bytes in a store, inside one stripe, and the memory that it maps to.
@@ -55,13 +55,14 @@ pub struct Queue<T> {
     released: Arc<AtomicBool>,
     /// Rung by a worker when it has an outcome.
     bell: Arc<dyn Fn() + Send + Sync>,
+    host: Host,
 }
 
 impl<T> Queue<T> {
     /// One that has neither a ring nor workers, so that each transfer is made as it is started.
-    pub fn new(bell: Arc<dyn Fn() + Send + Sync>) -> Self {
+    pub fn new(bell: Arc<dyn Fn() + Send + Sync>, host: Host) -> Self {
         let (ring, flying, backlog, workers, outcomes, released) = Default::default();
-        Self { ring, flying, backlog, next_id: 0, workers, outcomes, released, bell }
+        Self { ring, flying, backlog, next_id: 0, workers, outcomes, released, bell, host }
     }
 
     /// Lets transfers go on in the background.
@@ -69,15 +70,15 @@ impl<T> Queue<T> {
         own.prepare();
         let direct = matches!(own, Backend::Swap(swap) if swap.is_direct());
         let may_use = |feature| direct && options.allows(feature);
-        let uring = may_use(Feature::IoUring).then(Uring::new).flatten();
-        let aio = || may_use(Feature::Aio).then(Aio::new).flatten();
+        let uring = may_use(Feature::IoUring).then(|| Uring::new(self.host)).flatten();
+        let aio = || may_use(Feature::Aio).then(|| Aio::new(self.host)).flatten();
         self.ring = match uring {
             Some(ring) => Some(Box::new(ring)),
             None => aio().map(|ring| Box::new(ring) as _),
         };
         // Starting a thread takes a lock that `dlopen` holds while it reads the program's heap.
-        if self.ring.is_none() && marks::serves_heap() {
-            self.workers.grow_to(MOST_WORKERS);
+        if self.ring.is_none() && self.host.pages_heap() {
+            self.workers.grow_to(MOST_WORKERS, self.host);
         }
     }
 
@@ -128,9 +129,9 @@ impl<T> Queue<T> {
 
     /// Runs a call that may block on a worker. It is no transfer, so nothing waits for it.
     pub fn run_aside(&mut self, call: impl FnOnce() + Send + 'static) {
-        if !marks::serves_heap() {
+        if !self.host.pages_heap() {
             // One more worker than there are transfers, in case a release is occupying one.
-            self.workers.grow_to(self.flying.len() + 1);
+            self.workers.grow_to(self.flying.len() + 1, self.host);
         }
         self.workers.run(call);
     }

@@ -17,6 +17,7 @@ use super::Store;
 use super::storage::STRIPE_BYTES;
 use crate::error::{Error, Result};
 use crate::sys::guarded::Fd;
+use crate::sys::host::Host;
 use crate::sys::{fds, marks, process};
 
 const STRIPE: u64 = STRIPE_BYTES as u64;
@@ -32,6 +33,7 @@ pub struct Swap {
     files: OnceLock<Files>,
     dirs: Vec<PathBuf>,
     wants_direct: bool,
+    host: Host,
     /// Held from a cached write to its sync. The kernel reports a failure to one sync only, which
     /// must not be another thread's.
     syncing: Mutex<()>,
@@ -58,7 +60,12 @@ pub fn is_in_ram(file: &File) -> bool {
 
 impl Files {
     /// Makes a file in each folder, and adds a notice for each fallback that it takes.
-    fn create(dirs: &[PathBuf], mut direct: bool, notices: &mut Vec<String>) -> Result<Self> {
+    fn create(
+        dirs: &[PathBuf],
+        mut direct: bool,
+        host: Host,
+        notices: &mut Vec<String>,
+    ) -> Result<Self> {
         let mut files = Vec::new();
         for dir in dirs {
             let file =
@@ -77,7 +84,7 @@ impl Files {
                 ));
                 let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
             }
-            files.push(Fd::new(file));
+            files.push(host.keep(file));
         }
         Ok(Self { files, direct })
     }
@@ -85,11 +92,12 @@ impl Files {
 
 impl Swap {
     /// One that has no files yet.
-    pub fn new(dirs: &[PathBuf], direct: bool) -> Self {
+    pub fn new(dirs: &[PathBuf], direct: bool, host: Host) -> Self {
         Self {
             files: OnceLock::new(),
             dirs: dirs.to_vec(),
             wants_direct: direct,
+            host,
             syncing: Mutex::new(()),
         }
     }
@@ -97,7 +105,8 @@ impl Swap {
     /// Makes the files, unless that has been done.
     pub fn open(&self, notices: &mut Vec<String>) -> Result<()> {
         if self.files.get().is_none() {
-            let _ = self.files.set(Files::create(&self.dirs, self.wants_direct, notices)?);
+            let _ =
+                self.files.set(Files::create(&self.dirs, self.wants_direct, self.host, notices)?);
         }
         Ok(())
     }

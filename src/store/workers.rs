@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use crate::sys::channel::Channel;
-use crate::sys::thread::{self, Thread};
+use crate::sys::host::Host;
+use crate::sys::thread::Thread;
 
 pub const MOST_WORKERS: usize = 8;
 
@@ -18,11 +19,11 @@ pub struct Workers {
 
 impl Workers {
     /// Starts threads until there are `count`, or as many as can be had.
-    pub fn grow_to(&mut self, count: usize) {
+    pub fn grow_to(&mut self, count: usize, host: Host) {
         for _ in self.threads.len()..count.min(MOST_WORKERS) {
             let jobs = self.jobs.clone();
             let work = move || std::iter::from_fn(|| jobs.receive()).for_each(|job| job());
-            self.threads.extend(thread::spawn("pagecap-io", work));
+            self.threads.extend(host.spawn("pagecap-io", work));
         }
     }
 

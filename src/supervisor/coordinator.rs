@@ -17,6 +17,7 @@ use crate::error::Error;
 use crate::options::{Options, check_cap};
 use crate::stats::Stats;
 use crate::sys::guarded::Fd;
+use crate::sys::host::Host;
 use crate::sys::tasks::{Field, Stat};
 use crate::sys::{self, fds};
 use crate::tenancy::control::{self, Control, Request};
@@ -102,7 +103,7 @@ impl Coordinator {
             starts_due: None,
             unauthenticated: BTreeMap::new(),
             next_token: CONTROL + 1,
-            control: Control::open().context("cannot open a local socket")?,
+            control: Control::open(Host::Library).context("cannot open a local socket")?,
             start_time: Stat::read("self").map_or(0, |stat| stat.get(Field::StartTime)),
             unchanged: (Instant::now(), Stats::default()),
         })

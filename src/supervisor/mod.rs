@@ -33,10 +33,12 @@ use crate::options::{Options, uncapped_without_gate};
 use crate::stats::Stats;
 use crate::store::layers::Backend;
 use crate::sys;
+use crate::sys::host::Host;
 use crate::tenancy::governor::PERIOD;
 use crate::tenancy::link::RunKey;
 use crate::timeline::Timeline;
 use crate::units::Bytes;
+use crate::vm::interface::Capabilities;
 use crate::vm::kernel::Mechanism;
 
 /// The time to the first count of the memory outside the cap.
@@ -108,13 +110,12 @@ pub fn run(plan: Plan) -> Result<Outcome> {
     let cap = heap_options.cap_bytes()?;
     // What each process would fail at is better reported once, and before the program starts.
     let (run_key, mut notices) = (RunKey::new(), plan.notices.clone());
-    Backend::open(&plan.options, run_key.run, &mut notices)?;
-    let kernel_faults =
-        Mechanism::open(&heap_options, !plan.gated)?.uffd().map(|uffd| uffd.kernel_faults);
-    let has_userfaultfd = kernel_faults.is_some();
-    notices.extend(
-        (!plan.gated).then(|| uncapped_without_gate(kernel_faults == Some(true), true).into()),
-    );
+    Backend::open(&plan.options, run_key.run, Host::Library, &mut notices)?;
+    // Behind the gate a heap can page with whatever a region can.
+    let host = if plan.gated { Host::Library } else { Host::Wrappers };
+    let Capabilities { userfaultfd: has_userfaultfd, kernel_faults, .. } =
+        Mechanism::open(&heap_options, host)?.capabilities();
+    notices.extend((!plan.gated).then(|| uncapped_without_gate(kernel_faults, true).into()));
     notices.iter().filter(|_| !plan.quiet).for_each(|notice| sys::stderr::say(notice));
 
     let embedded = if plan.gated { library::GATE } else { library::INTERPOSE };

@@ -23,9 +23,9 @@ const GRACE: Duration = Duration::from_millis(20);
 /// The longest that a parent and its child are taken to need to make room for each other.
 const FORK_SETTLING: Duration = Duration::from_secs(10);
 /// After a fork, a run that is this far over its cap is throttled. Throttling ends once the excess has not
-/// changed for `PATIENCE`, as a stopped process frees nothing.
+/// changed for `THROTTLE_TIMEOUT`, as a stopped process frees nothing.
 const THROTTLE_ABOVE: u64 = 4 << 20;
-const PATIENCE: Duration = Duration::from_millis(300);
+const THROTTLE_TIMEOUT: Duration = Duration::from_millis(300);
 
 pub struct Member {
     pub link: Link,
@@ -219,7 +219,7 @@ impl ProcessTable {
         let lasting =
             self.excess.filter(|(before, _)| *before == excess).unwrap_or((excess, Instant::now()));
         self.excess = (sharing && excess > THROTTLE_ABOVE).then_some(lasting);
-        let throttled = self.excess.is_some_and(|(_, since)| since.elapsed() < PATIENCE);
+        let throttled = self.excess.is_some_and(|(_, since)| since.elapsed() < THROTTLE_TIMEOUT);
         let mut settled = new.is_empty() && !throttled;
         for (member, asking) in counted.into_iter().zip(asking) {
             let (status_page, share) = (&member.status_page, member.claim.share);

@@ -7,6 +7,7 @@ use nix::errno::Errno;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::guarded::Fd;
+use super::host::Host;
 use super::ring::Ring;
 use super::vm;
 
@@ -29,9 +30,9 @@ pub struct Aio {
 
 impl Aio {
     /// `None` where AIO is missing, forbidden or used up.
-    pub fn new() -> Option<Self> {
+    pub fn new(host: Host) -> Option<Self> {
         let ended = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK).ok()?;
-        let (ended, mut context) = (Fd::new(OwnedFd::from(ended)), 0usize);
+        let (ended, mut context) = (host.keep(OwnedFd::from(ended)), 0usize);
         // SAFETY: the call only fills in the number.
         unsafe { vm::call(libc::SYS_io_setup, [DEPTH, &raw mut context as usize, 0, 0, 0, 0]) }
             .ok()?;

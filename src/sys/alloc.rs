@@ -83,6 +83,7 @@ impl UnpagedAlloc {
     }
 
     #[inline]
+    #[cfg(not(all(feature = "preload", gate)))]
     fn contains(&self, block: *mut u8) -> bool {
         (0..self.mapped.load(Acquire).max(1)).any(|index| {
             let start = self.start_of(index);
@@ -190,6 +191,7 @@ pub struct Unpaged;
 
 static INSTANCE: UnpagedAlloc = UnpagedAlloc::new();
 
+#[cfg(not(all(feature = "preload", gate)))]
 impl Unpaged {
     /// Whether a block came from here.
     #[inline]

@@ -3,10 +3,11 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::info::{page_size, total_memory};
+use super::info::total_memory;
 
 /// What a limited cgroup holds. Sizes are bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg(any(feature = "cli", test))]
 pub struct Usage {
     pub limit: u64,
     /// The memory that the kernel cannot reclaim without swap.
@@ -83,6 +84,7 @@ impl Cgroup {
     }
 
     /// `mappings` is the most that the kernel may need for the run's own records of mappings.
+    #[cfg(any(feature = "cli", test))]
     pub fn usage(&self, mappings: u64) -> Option<Usage> {
         let (limit, stat) =
             (self.limit()?, fs::read_to_string(self.folder.join("memory.stat")).ok()?);
@@ -105,7 +107,7 @@ impl Cgroup {
         Some(Usage {
             limit,
             unreclaimable: all.saturating_sub(reclaimable),
-            refaulted: field("workingset_refault_file") * page_size() as u64,
+            refaulted: field("workingset_refault_file") * crate::sys::info::page_size() as u64,
         })
     }
 }
@@ -152,7 +154,7 @@ mod tests {
                 ("memory.current", "700\n"),
                 ("memory.stat", stat),
             ];
-            let refaulted = 2 * page_size() as u64;
+            let refaulted = 2 * crate::sys::info::page_size() as u64;
             assert_eq!(
                 group(&files, true).1.usage(0),
                 limit.map(|limit| Usage { limit, unreclaimable: 577, refaulted })

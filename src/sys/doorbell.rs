@@ -9,6 +9,7 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 use super::guarded::Fd;
+use super::host::Host;
 use super::memory::MmapBox;
 use super::vm;
 
@@ -55,7 +56,7 @@ impl Doorbell {
     /// polls one. So where there are `many_signals` it is a timerfd, and callers must share the
     /// listener's descriptors. Unlike a write to an eventfd, setting it cannot harm a file that has taken
     /// its number.
-    pub fn open(&self, many_signals: bool) -> nix::Result<Bell> {
+    pub fn open(&self, many_signals: bool, host: Host) -> nix::Result<Bell> {
         let bell: OwnedFd = if many_signals {
             let flags = libc::TFD_CLOEXEC | libc::TFD_NONBLOCK;
             // SAFETY: the descriptor is new.
@@ -69,7 +70,7 @@ impl Doorbell {
             let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
             SignalFd::with_flags(&SigSet::from(BELL), flags)?.into()
         };
-        let bell = Fd::new(bell);
+        let bell = host.keep(bell);
         self.0.timer.store(if many_signals { bell.as_raw_fd() + 1 } else { 0 }, SeqCst);
         self.0.process.store(nix::unistd::getpid().as_raw(), SeqCst);
         self.0.thread.store(nix::unistd::gettid().as_raw(), SeqCst);

@@ -10,8 +10,6 @@ use std::sync::atomic::{AtomicI32, AtomicU8, AtomicUsize, Ordering::SeqCst};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::resource::{Resource, getrlimit};
 
-use super::marks;
-
 /// They go just below this. A higher number would make the table larger, and every fork dearer.
 const CEILING: u64 = 1024;
 const ROOM: u64 = 64;
@@ -103,7 +101,7 @@ impl Drop for Listing {
     }
 }
 
-/// An open descriptor of the pager's. It is guarded if it was opened behind the gate.
+/// An open descriptor of the pager's. [`Host::keep`](super::host::Host::keep) makes one.
 #[derive(Debug)]
 pub enum Fd {
     Plain(OwnedFd),
@@ -111,11 +109,7 @@ pub enum Fd {
 }
 
 impl Fd {
-    pub fn new(fd: impl Into<OwnedFd>) -> Self {
-        let fd: OwnedFd = fd.into();
-        if !marks::is_behind_gate() {
-            return Self::Plain(fd);
-        }
+    pub(super) fn guarded(fd: OwnedFd) -> Self {
         let fd = copy_high(&fd).unwrap_or(fd);
         match Listing::new(fd.as_raw_fd()) {
             Some(listing) => {

@@ -5,8 +5,8 @@
 //! | the environment, and the locale's locks | `strerror_r`, when it words an error | a table of its own |
 //! | the environment, and std's lock on stderr | the panic hook | a message, and abort |
 //! | `malloc`'s locks | any allocation | `sys::alloc` |
-//! | the loader's lock | starting a thread; thread-local destructors | `sys::context`. Without the gate, threads start with the pager |
-//! | anything at all | a preloaded library that stands in for libc | `preload::bind` |
+//! | the loader's lock | starting a thread; thread-local destructors | `gate::context`. Without the gate, threads start with the pager |
+//! | anything at all | a preloaded library that stands in for libc | `entry::preload::bind` |
 //! | the environment, and the loader | `getaddrinfo` | `store::redis::resolver` |
 
 use std::ffi::c_char;

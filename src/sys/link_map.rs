@@ -46,8 +46,10 @@ pub fn is_under_run() -> bool {
 }
 
 /// A function of libc's that ours stands in for, found when it is first wanted.
+#[cfg(not(all(feature = "preload", gate)))]
 pub struct Real(&'static CStr, AtomicUsize);
 
+#[cfg(not(all(feature = "preload", gate)))]
 impl Real {
     pub const fn new(name: &'static CStr) -> Self {
         Self(name, AtomicUsize::new(0))

@@ -156,7 +156,8 @@ mod tests {
         let mailbox = Arc::new(Mailbox::<u64>::new(Doorbell::new().unwrap().into()).unwrap());
         let theirs = mailbox.clone();
         let server = crate::sys::thread::spawn("server", move || {
-            let (bell, mut served) = (theirs.doorbell().open(false).unwrap(), 0);
+            let (bell, mut served) =
+                (theirs.doorbell().open(false, crate::sys::host::Host::Library).unwrap(), 0);
             while served < 100 * 200 {
                 theirs.doorbell().set_asleep(true);
                 if !theirs.has_mail() {

@@ -12,7 +12,6 @@ const UNPAGED_ALLOC: usize = 1;
 const OWN_FDS: usize = 2;
 const SERVES_HEAP: usize = 4;
 pub(super) const SPAWNED: usize = 8;
-const BEHIND_GATE: usize = 16;
 const NO_KEY: libc::pthread_key_t = libc::pthread_key_t::MAX;
 
 static KEY: AtomicU32 = AtomicU32::new(NO_KEY);
@@ -41,17 +40,13 @@ pub(super) fn set_marks(marks: usize) {
 }
 
 /// Makes the key, which must be done on a thread of glibc's.
-pub(super) fn prepare() {
+pub fn prepare() {
     set_marks(marks());
 }
 
-/// Whether this is a `sys::context`, which shares its descriptors with an unknowing program.
-pub fn is_behind_gate() -> bool {
-    marks() & BEHIND_GATE != 0
-}
-
-pub(super) fn mark_behind_gate() {
-    set_marks(UNPAGED_ALLOC | SERVES_HEAP | BEHIND_GATE);
+/// For a context of the gate's.
+pub fn mark_context() {
+    set_marks(UNPAGED_ALLOC | SERVES_HEAP);
 }
 
 /// Whether this thread is doing the pager's own work, so that what it allocates must not be paged.

@@ -16,6 +16,7 @@ use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::guarded::Fd;
+use super::host::Host;
 use super::info::{page_size, table_span};
 use super::process::check_file_limit;
 use super::stderr::fatal;
@@ -200,9 +201,12 @@ impl Memory {
     ///
     /// The holder must pass only addresses inside live mappings that it manages, keep the bytes
     /// that the program sees there unchanged, and hold no slice of a page while it changes.
-    pub unsafe fn new(batch: bool) -> Self {
+    pub unsafe fn new(batch: bool, host: Host) -> Self {
         Self {
-            process: batch.then(super::fds::own_process).and_then(Result::ok).map(Fd::new),
+            process: batch
+                .then(super::fds::own_process)
+                .and_then(Result::ok)
+                .map(|fd| host.keep(fd)),
             batches: true.into(),
         }
     }

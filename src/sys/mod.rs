@@ -8,12 +8,11 @@ pub mod cgroup;
 pub mod channel;
 #[cfg(feature = "cli")]
 pub mod children;
-#[cfg(gate)]
-pub mod context;
 pub mod doorbell;
 pub mod fds;
 pub mod futex;
 pub mod guarded;
+pub mod host;
 pub mod info;
 pub mod isolation;
 pub mod keepalive;
@@ -26,6 +25,7 @@ pub mod process;
 pub mod process_memory;
 pub mod ring;
 pub mod signal;
+pub mod spares;
 pub mod stack;
 pub mod stderr;
 pub mod tasks;

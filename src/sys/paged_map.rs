@@ -35,8 +35,8 @@ pub fn may_be_paged(at: usize, len: usize) -> bool {
     grains(at, len).any(|(word, bits)| word.load(Relaxed) & bits != 0)
 }
 
-pub fn mark(at: usize, len: usize) {
-    grains(at, len).for_each(|(word, bits)| _ = word.fetch_or(bits, Relaxed));
+pub fn mark(bytes: Range<usize>) {
+    grains(bytes.start, bytes.len()).for_each(|(word, bits)| _ = word.fetch_or(bits, Relaxed));
 }
 
 /// The address to give `mmap` for a paged mapping. If the place is taken, the kernel chooses another.

@@ -3,11 +3,12 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use nix::errno::Errno;
 
 use super::guarded::Fd;
+use super::host::Host;
 use super::memory::Mapping;
 use super::vm;
 
@@ -19,8 +20,8 @@ pub struct ProcessMemory(Fd);
 
 impl ProcessMemory {
     /// It fails too on a kernel that does not let the file override a protection.
-    pub fn open() -> io::Result<Self> {
-        let file = Self(Fd::new(File::options().read(true).write(true).open(PATH)?));
+    pub fn open(host: Host) -> io::Result<Self> {
+        let file = Self(host.keep(File::options().read(true).write(true).open(PATH)?));
         let (probe, byte) = (Mapping::new(1)?, 0u8);
         let page = probe.range().start..probe.range().start + 1;
         // SAFETY: the mapping is new, and the byte outlives the call.
@@ -73,8 +74,8 @@ impl ProcessMemory {
     }
 }
 
-impl AsRawFd for ProcessMemory {
-    fn as_raw_fd(&self) -> RawFd {
-        self.0.as_raw_fd()
+impl AsFd for ProcessMemory {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd};
 use io_uring::{IoUring, opcode, types};
 
 use super::guarded::{Listing, copy_high};
-use super::marks;
+use super::host::Host;
 
 const DEPTH: u32 = 256;
 
@@ -40,9 +40,9 @@ pub struct Uring {
 
 impl Uring {
     /// `None` where io_uring is missing or forbidden.
-    pub fn new() -> Option<Self> {
+    pub fn new(host: Host) -> Option<Self> {
         let ring = IoUring::builder().dontfork().build(DEPTH).ok()?;
-        if !marks::is_behind_gate() {
+        if !host.guards_descriptors() {
             return Some(Self { ring, flying: 0, _listing: None });
         }
         let fd = copy_high(ring_fd(&ring)).ok()?.into_raw_fd();

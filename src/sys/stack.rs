@@ -1,17 +1,16 @@
 //! Stacks of the pager's own, for signal handlers to work on.
 
 use std::mem::MaybeUninit;
-use std::sync::atomic::{AtomicUsize, Ordering::AcqRel, Ordering::Relaxed};
 
 use super::info::page_size;
+use super::spares::Spares;
 use super::stderr::must;
 use super::vm;
 
 /// With a guard page. Only what is used takes memory.
 const STACK_BYTES: usize = 256 << 10;
 
-/// Stacks that no thread is using, or 0.
-static SPARES: [AtomicUsize; 64] = [const { AtomicUsize::new(0) }; 64];
+static SPARES: Spares<64> = Spares::new();
 
 fn map_stack() -> nix::Result<usize> {
     // SAFETY: the mapping is new.
@@ -72,13 +71,12 @@ pub unsafe fn run_on<T, F: FnOnce() -> T>(top: usize, work: F) -> T {
 
 /// Runs `work` on a stack of the pager's. Every signal must be blocked.
 pub fn on_unpaged_stack<T>(work: impl FnOnce() -> T) -> T {
-    let mut present = SPARES.iter().filter(|spare| spare.load(Relaxed) != 0);
-    let spare = present.find_map(|spare| Some(spare.swap(0, AcqRel)).filter(|start| *start != 0));
-    let start = spare.unwrap_or_else(|| must(map_stack(), "map a stack to serve a fault on"));
+    let start =
+        SPARES.take().unwrap_or_else(|| must(map_stack(), "map a stack to serve a fault on"));
     // SAFETY: the stack is this thread's alone until it is put back.
     unsafe {
         let result = run_on(start + STACK_BYTES, work);
-        if !SPARES.iter().any(|spare| spare.compare_exchange(0, start, AcqRel, Relaxed).is_ok()) {
+        if !SPARES.keep(start) {
             let _ = vm::unmap(start, STACK_BYTES);
         }
         result

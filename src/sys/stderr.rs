@@ -16,7 +16,7 @@ use nix::errno::Errno;
 use super::{fds, marks, vm};
 
 /// How long a pager's thread waits for a message to be written.
-const PATIENCE: Duration = Duration::from_millis(500);
+const WRITE_TIMEOUT: Duration = Duration::from_millis(500);
 const STACK_BYTES: usize = 16 << 10;
 
 /// What the program has as its stderr now. Keeping a copy would keep a pipe from closing.
@@ -73,7 +73,7 @@ fn write_aside(line: String) {
     }
     let start = Instant::now();
     while pending.running.load(SeqCst) != 0 {
-        if start.elapsed() > PATIENCE {
+        if start.elapsed() > WRITE_TIMEOUT {
             return std::mem::forget(pending);
         }
         std::thread::sleep(Duration::from_micros(100));

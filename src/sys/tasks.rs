@@ -3,9 +3,8 @@
 use std::fmt::Display;
 use std::fs;
 
-/// The kernel's flags for a thread that is on its way out, and for one of io_uring's.
+/// The kernel's flag for a thread that is on its way out.
 const PF_EXITING: u64 = 0x4;
-const PF_IO_WORKER: u64 = 0x10;
 /// The threads that last as long as a heap's pager does.
 const PAGER_THREADS: [&str; 4] = ["pagecap-engine", "pagecap-io", "pagecap-redis", "pagecap-names"];
 
@@ -61,7 +60,10 @@ pub fn has_pager_thread() -> bool {
 }
 
 /// How many live threads a process has, apart from its pager's. It never counts too few.
+#[cfg(any(feature = "cli", feature = "interpose"))]
 pub fn program_threads(process: &str) -> Option<u64> {
+    /// One of io_uring's.
+    const PF_IO_WORKER: u64 = 0x10;
     let is_other = |task: &String| {
         Stat::read(task).is_some_and(|stat| {
             stat.is_exiting()

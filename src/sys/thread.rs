@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::ffi::{CString, c_void};
 use std::io;
+use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::SeqCst};
 
@@ -22,17 +23,31 @@ pub fn number() -> u32 {
 }
 
 /// Lets the process exit when the last of the program's threads calls `pthread_exit`.
+#[cfg(not(all(feature = "preload", gate)))]
 pub fn do_not_outlive_the_program() {
     // SAFETY: the name is a C string. glibc exports the count for debuggers; elsewhere this is null.
     let count = unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"__nptl_nthreads".as_ptr()) };
     COUNT.store(count.cast(), SeqCst);
 }
 
+pub type Begin = extern "C" fn(*mut c_void) -> *mut c_void;
+/// Waits for a thread to end, and frees what it had.
+pub type Join = Box<dyn FnOnce() + Send>;
+
+/// Starts threads that libc knows nothing of.
+pub trait Spawner: Sync {
+    /// Starts `begin(argument)`. The result must be called or forgotten.
+    ///
+    /// # Safety
+    ///
+    /// Every signal must be blocked, so that they are in the new thread.
+    unsafe fn spawn(&'static self, begin: Begin, argument: *mut c_void) -> nix::Result<Join>;
+}
+
 /// A running thread. Dropping this lets it run on.
 pub enum Thread {
     Libc(libc::pthread_t),
-    #[cfg(gate)]
-    Own(std::mem::ManuallyDrop<super::context::Thread>),
+    Own(ManuallyDrop<Join>),
 }
 
 // SAFETY: a thread's id can be joined or detached from any thread.
@@ -44,8 +59,7 @@ impl Thread {
         unsafe {
             match &mut self {
                 Self::Libc(id) => _ = libc::pthread_join(*id, std::ptr::null_mut()),
-                #[cfg(gate)]
-                Self::Own(thread) => std::mem::ManuallyDrop::take(thread).join(),
+                Self::Own(join) => ManuallyDrop::take(join)(),
             }
         }
         std::mem::forget(self);
@@ -53,15 +67,13 @@ impl Thread {
 
     /// # Safety
     ///
-    /// `start` must be a box for the new thread to take.
-    unsafe fn start(start: *mut Start) -> io::Result<Self> {
-        #[cfg(gate)]
-        if super::marks::is_behind_gate() {
-            let thread = super::context::Thread::spawn(begin, start.cast())?;
-            return Ok(Self::Own(std::mem::ManuallyDrop::new(thread)));
-        }
+    /// `start` must be a box for the new thread to take, and signals must be blocked as the spawner needs.
+    unsafe fn start(spawner: Option<&'static dyn Spawner>, start: *mut Start) -> io::Result<Self> {
         // SAFETY: as required.
         unsafe {
+            if let Some(spawner) = spawner {
+                return Ok(Self::Own(ManuallyDrop::new(spawner.spawn(begin, start.cast())?)));
+            }
             let mut id = std::mem::zeroed();
             match libc::pthread_create(&mut id, std::ptr::null(), begin, start.cast()) {
                 0 => Ok(Self::Libc(id)),
@@ -73,11 +85,9 @@ impl Thread {
 
 impl Drop for Thread {
     fn drop(&mut self) {
-        match self {
+        if let Self::Libc(id) = self {
             // SAFETY: as for `join`.
-            Self::Libc(id) => _ = unsafe { libc::pthread_detach(*id) },
-            #[cfg(gate)]
-            Self::Own(_) => {}
+            unsafe { libc::pthread_detach(*id) };
         }
     }
 }
@@ -125,15 +135,24 @@ extern "C" fn begin(start: *mut c_void) -> *mut c_void {
 
 /// Starts a thread that takes no signals, and whose panic aborts the process.
 pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
+    spawn_by(None, name, work)
+}
+
+/// The same, through libc if there is no spawner.
+pub(super) fn spawn_by(
+    spawner: Option<&'static dyn Spawner>,
+    name: &str,
+    work: impl FnOnce() + Send + 'static,
+) -> io::Result<Thread> {
     with_unpaged_alloc(|| {
         // SAFETY: the count is a static of glibc's.
         let (count, marks) = (unsafe { COUNT.load(SeqCst).as_ref() }, marks() | SPAWNED);
         let start = Start { name: CString::new(name)?, marks, count, work: Box::new(work) };
-        let mask =
-            swap_mask(if super::marks::is_behind_gate() { u64::MAX } else { !LIBCS_SIGNALS })?;
+        let mask = swap_mask(if spawner.is_some() { u64::MAX } else { !LIBCS_SIGNALS })?;
         let start = Box::into_raw(Box::new(start));
         // SAFETY: the new thread takes the box; if there is none, it is taken back.
-        let thread = unsafe { Thread::start(start).inspect_err(|_| drop(Box::from_raw(start))) };
+        let thread =
+            unsafe { Thread::start(spawner, start).inspect_err(|_| drop(Box::from_raw(start))) };
         // Left to the new thread, this could come after the program's last has ended.
         count.filter(|_| thread.is_ok()).inspect(|count| _ = count.fetch_sub(1, SeqCst));
         swap_mask(mask)?;

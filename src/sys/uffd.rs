@@ -8,6 +8,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use super::guarded::Fd;
+use super::host::Host;
 use super::info::page_size;
 use super::memory;
 use super::stderr::fatal;
@@ -129,7 +130,7 @@ impl Uffd {
     }
 
     /// Opens the most capable userfaultfd this user may have, or `device` can give.
-    pub fn open(delivery: Delivery, device: Option<&OwnedFd>) -> Result<Self> {
+    pub fn open(delivery: Delivery, device: Option<&OwnedFd>, host: Host) -> Result<Self> {
         let by_device = || device.map_or_else(|| create_by(&Self::device()?), create_by);
         let full = (delivery == Delivery::AllMessages)
             .then(|| create(0).ok().or_else(by_device))
@@ -141,7 +142,7 @@ impl Uffd {
             if delivery == Delivery::Signal { FEATURE_SIGBUS } else { FEATURE_THREAD_ID },
         )
         .map_err(refusal)?;
-        Self::new(fd, kernel_faults, features)
+        Self::new(host.keep(fd), kernel_faults, features)
     }
 
     /// Takes over a descriptor that the program opened, and has agreed the API on.
@@ -150,10 +151,10 @@ impl Uffd {
         let fd = uffd.as_fd().try_clone_to_owned().map_err(Error::os("copy the userfaultfd"))?;
         // The API is agreed only once, so ask another descriptor, or assume the least that works.
         let probed = create(USER_MODE_ONLY).and_then(|probe| handshake(&probe, 0));
-        Self::new(fd, true, probed.unwrap_or(FEATURE_WRITE_PROTECT))
+        Self::new(Host::Library.keep(fd), true, probed.unwrap_or(FEATURE_WRITE_PROTECT))
     }
 
-    fn new(fd: OwnedFd, kernel_faults: bool, features: u64) -> Result<Self> {
+    fn new(fd: Fd, kernel_faults: bool, features: u64) -> Result<Self> {
         if features & FEATURE_WRITE_PROTECT == 0 {
             return Err(Error::Unsupported(
                 "this kernel's userfaultfd cannot write-protect (on arm64 that came with Linux 6.10)".into(),
@@ -162,7 +163,7 @@ impl Uffd {
         fcntl(&fd, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))
             .map_err(Error::os("set up userfaultfd"))?;
         let (can_move, can_poison) = (features & FEATURE_MOVE != 0, features & FEATURE_POISON != 0);
-        Ok(Self { fd: Fd::new(fd), kernel_faults, can_move, can_poison, wakes_on_install: true })
+        Ok(Self { fd, kernel_faults, can_move, can_poison, wakes_on_install: true })
     }
 
     /// Registers a range. Without `missing`, the kernel fills absent pages itself, as usual.

@@ -10,8 +10,8 @@ use super::claim::{Claim, room_for};
 
 const FIRST: usize = 16 << 20;
 /// How long the target must be met before each step down, and missed before each step up.
-const CALM: Duration = Duration::from_millis(500);
-const PATIENCE: Duration = Duration::from_millis(1500);
+const MET_BEFORE_STEP_DOWN: Duration = Duration::from_millis(500);
+const MISSED_BEFORE_STEP_UP: Duration = Duration::from_millis(1500);
 
 pub struct AutoCap {
     bounds: RangeInclusive<usize>,
@@ -47,7 +47,8 @@ impl AutoCap {
         if working_set.abs_diff(self.bottom.1) > working_set / 4 {
             (self.factor, self.bottom) = (1.0, (0.25, working_set));
         }
-        let due = now - self.phase.1 >= if missed { PATIENCE } else { CALM };
+        let due =
+            now - self.phase.1 >= if missed { MISSED_BEFORE_STEP_UP } else { MET_BEFORE_STEP_DOWN };
         if due {
             self.phase.1 = now;
         }

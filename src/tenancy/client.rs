@@ -15,9 +15,9 @@ use crate::error::Error;
 use crate::stats::Stats;
 use crate::sys::fds;
 
-const PATIENCE_MS: u16 = 10_000;
+const ANSWER_TIMEOUT_MS: u16 = 10_000;
 /// For a question that goes to every run, any of which may be stopped.
-const SEARCH_PATIENCE_MS: u16 = 1000;
+const SEARCH_TIMEOUT_MS: u16 = 1000;
 
 /// A pager or a run that can be asked.
 #[derive(Clone)]
@@ -92,13 +92,13 @@ impl Target {
     /// Returns a row for the whole pager, and then one for each tenant.
     pub fn ask(&self, request: Request) -> Result<Vec<Row>> {
         let (process, socket, gone) = (self.process, self.connect()?, || self.gone());
-        let (text, patience) = match request {
-            Request::Status => ("status".into(), PATIENCE_MS),
-            Request::SetCap(bytes) => (format!("cap {bytes}"), PATIENCE_MS),
-            Request::Has(process) => (format!("has {process}"), SEARCH_PATIENCE_MS),
+        let (text, timeout) = match request {
+            Request::Status => ("status".into(), ANSWER_TIMEOUT_MS),
+            Request::SetCap(bytes) => (format!("cap {bytes}"), ANSWER_TIMEOUT_MS),
+            Request::Has(process) => (format!("has {process}"), SEARCH_TIMEOUT_MS),
         };
         fds::send(&socket, None, text.as_bytes(), &[]).with_context(gone)?;
-        if poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], patience)? == 0 {
+        if poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], timeout)? == 0 {
             bail!("process {process} does not answer; is it stopped?");
         }
         let mut bytes = vec![0; 1 << 18];

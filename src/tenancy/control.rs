@@ -16,6 +16,7 @@ use nix::unistd::geteuid;
 
 use crate::error::Result;
 use crate::stats::Stats;
+use crate::sys::host::Host;
 use crate::sys::{fds, guarded::Fd};
 
 /// The most connections that have yet to send a request. Past that, the oldest is dropped.
@@ -65,16 +66,17 @@ pub struct Control {
     waiting: VecDeque<Fd>,
     /// An epoll.
     ready: Fd,
+    host: Host,
 }
 
 impl Control {
-    pub fn open() -> nix::Result<Self> {
+    pub fn open(host: Host) -> nix::Result<Self> {
         let name = format!("{PREFIX}{}/{:x}", std::process::id(), crate::sys::process::random());
-        let listener = Fd::new(listener(&UnixAddr::new_abstract(name.as_bytes())?)?);
+        let listener = host.keep(listener(&UnixAddr::new_abstract(name.as_bytes())?)?);
         let ready = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         // Edges only: a connection that cannot be accepted must not keep waking the pager.
         ready.add(&listener, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0))?;
-        Ok(Self { listener, waiting: VecDeque::new(), ready: Fd::new(ready.0) })
+        Ok(Self { listener, waiting: VecDeque::new(), ready: host.keep(ready.0), host })
     }
 
     pub fn fds(&self) -> impl Iterator<Item = RawFd> {
@@ -114,7 +116,7 @@ impl Control {
         };
         self.waiting.retain(&mut answer_one);
         for _ in 0..MOST_WAITING {
-            let Some(socket) = accept(&self.listener).map(Fd::new) else { return };
+            let Some(socket) = accept(&self.listener).map(|fd| self.host.keep(fd)) else { return };
             let user = getsockopt(&socket, PeerCredentials).map(|peer| peer.uid());
             if user != Ok(geteuid().as_raw()) {
                 reply(&socket, "error it belongs to another user; run this as that user");

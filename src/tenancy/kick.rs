@@ -10,13 +10,11 @@ use std::time::{Duration, Instant};
 
 use bytemuck::Zeroable;
 
-use crate::sys::vm;
-
 const OPEN: u32 = 0;
 const SENT: u32 = 1;
-const BARRED: u32 = 2;
+const DISABLED: u32 = 2;
 /// The sender may be killed between saying that it sends one and sending it.
-const PATIENCE: Duration = Duration::from_secs(1);
+const ARRIVAL_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The start of a kick's `siginfo_t`: the signal, the code, the sender and the value.
 pub const KICK: [u64; 4] =
@@ -32,35 +30,35 @@ pub fn info() -> [u64; 16] {
 pub struct KickState(AtomicU32);
 
 impl KickState {
-    /// Kicks the process, unless it has barred that or has yet to take the last.
+    /// Kicks the process, unless it has disabled that or has yet to take the last.
     #[cfg(feature = "cli")]
     pub fn send(&self, process: i32) {
         if process > 0 && self.0.compare_exchange(OPEN, SENT, SeqCst, SeqCst).is_ok() {
             let info = info();
             let words = [process as usize, libc::SIGBUS as usize, info.as_ptr() as usize, 0, 0, 0];
             // SAFETY: the information outlives the call.
-            if unsafe { vm::call(libc::SYS_rt_sigqueueinfo, words) }.is_err() {
-                self.taken();
+            if unsafe { crate::sys::vm::call(libc::SYS_rt_sigqueueinfo, words) }.is_err() {
+                self.acknowledge();
             }
         }
     }
 
     /// Call it when a kick has arrived.
-    pub fn taken(&self) {
+    pub fn acknowledge(&self) {
         let _ = self.0.compare_exchange(SENT, OPEN, SeqCst, SeqCst);
     }
 
-    pub fn bar(&self) {
+    pub fn disable(&self) {
         let start = Instant::now();
-        while self.0.compare_exchange(OPEN, BARRED, SeqCst, SeqCst) == Err(SENT)
-            && start.elapsed() < PATIENCE
+        while self.0.compare_exchange(OPEN, DISABLED, SeqCst, SeqCst) == Err(SENT)
+            && start.elapsed() < ARRIVAL_TIMEOUT
         {
             std::thread::sleep(Duration::from_micros(50));
         }
     }
 
     /// For an exec that has failed.
-    pub fn allow(&self) {
+    pub fn enable(&self) {
         self.0.store(OPEN, SeqCst);
     }
 }

@@ -18,13 +18,13 @@ use nix::sys::time::TimeVal;
 use super::kick::KickState;
 use crate::stats::{Counter, Counters};
 use crate::sys::guarded::Fd;
+use crate::sys::host::Host;
 use crate::sys::memory::{MmapBox, Sharable};
 use crate::sys::{self, fds};
 
 /// What a user that has no name in a user namespace shows as.
 const OVERFLOW_USER: u32 = 65_534;
-/// How long to wait for the supervisor.
-const PATIENCE: TimeVal = TimeVal::new(2, 0);
+const SUPERVISOR_TIMEOUT: TimeVal = TimeVal::new(2, 0);
 const LONGEST_HELLO: usize = 1024;
 const STARTED: u8 = 2;
 
@@ -191,7 +191,7 @@ impl RunKey {
     /// Sends the secret, and then `rest` and `files`, if it is the run's supervisor that listens.
     fn send_hello(self, to: UnixAddr, rest: &[u8], files: &[i32]) -> Option<OwnedFd> {
         let socket = (!MUTED.load(SeqCst)).then(|| fds::local_socket(SockType::SeqPacket))?.ok()?;
-        setsockopt(&socket, SendTimeout, &PATIENCE).ok()?;
+        setsockopt(&socket, SendTimeout, &SUPERVISOR_TIMEOUT).ok()?;
         connect(socket.as_raw_fd(), &to).ok()?;
         getsockopt(&socket, PeerCredentials).ok().filter(|peer| self.is_owner(peer.uid()))?;
         let mut message = [&self.secret.to_ne_bytes(), rest].concat();
@@ -213,7 +213,7 @@ impl RunKey {
             return false;
         };
         may_stop
-            && setsockopt(&socket, ReceiveTimeout, &PATIENCE).is_ok()
+            && setsockopt(&socket, ReceiveTimeout, &SUPERVISOR_TIMEOUT).is_ok()
             && recv(socket.as_raw_fd(), &mut [0], MsgFlags::empty()) == Ok(1)
     }
 }
@@ -236,11 +236,10 @@ pub struct Link(pub Fd);
 
 impl Link {
     /// Hands the supervisor the file of a status page. `None` if it cannot be reached.
-    pub fn join(run_key: RunKey, status_page: &Fd) -> Option<Self> {
+    pub fn join(run_key: RunKey, status_page: &Fd, host: Host) -> Option<Self> {
         run_key
             .send_hello(run_key.address(), &[], &[status_page.as_raw_fd()])
-            .map(Fd::new)
-            .map(Self)
+            .map(|socket| Self(host.keep(socket)))
     }
 
     pub fn notify(&self) {

@@ -2,17 +2,18 @@
 #![allow(unsafe_code)]
 
 use std::os::fd::AsRawFd;
-use std::sync::Arc;
 
 use super::fake::FakeVm;
 use super::interface::{Access, ParkBy, ParkOutcome, ParkRequest, Vm};
 use super::kernel::{KernelVm, Mechanism};
 use super::page::{BufferId, Location, Page, PageRange, ParkingSlot};
-use super::space::{OwnMemory, Space};
+use super::space::OwnMemory;
+use crate::common;
 use crate::options::{Feature, Options, Serve, Tracking};
+use crate::sys::host::Host;
 use crate::sys::info::page_size;
 use crate::sys::memory::{Mapping, not_resident};
-use crate::sys::vm::READ_WRITE;
+use crate::sys::vm::{self, READ_WRITE};
 
 /// A page's first byte, if it can be read, and whether it can be written.
 type Probe<'a> = &'a dyn Fn(Page) -> Option<(u8, bool)>;
@@ -85,29 +86,174 @@ fn probe_by_calls(address: usize) -> Option<(u8, bool)> {
     }
 }
 
-fn on_the_kernel(disabled: Vec<Feature>) {
-    let options = Options {
-        serve: Serve::Inline,
-        tracking: Tracking::Mprotect,
-        disabled,
-        ..Options::default()
-    };
-    let mechanism = Mechanism::open(&options, false).unwrap();
-    assert_eq!(mechanism.uffd().is_some(), options.allows(Feature::Userfaultfd));
-    let (own, home) =
-        (OwnMemory::reserve(1 << 20, page_size(), 2, 3).unwrap(), Mapping::new(1).unwrap());
-    // SAFETY: the mapping is this test's.
-    let vm =
-        KernelVm::new(unsafe { Space::new(Arc::new(own), &options) }, mechanism, &options).unwrap();
-    let pages = vm.pages_over(&home.range());
-    vm.register(pages).unwrap();
-    vm.mprotect().inspect(|vm| vm.set_allowed(pages, Some(READ_WRITE)));
-    keeps_the_contract(&vm, pages.start, &|page| probe_by_calls(page.0 as usize * page_size()));
+/// Has the kernel move pages to where there are none, and pages them there.
+type Move<'a> = &'a dyn Fn(PageRange, Page);
+
+/// All pages are absent before and after. There are six.
+fn keeps_its_hooks(vm: &impl Vm, first: Page, probe: Probe<'_>, kernel_moves: Move<'_>) {
+    let (from, to) = (PageRange::new(first, 3), PageRange::new(first + 3, 3));
+    let seen = |page: Page| (vm.open(PageRange::single(page)), probe(page)).1;
+    vm.install(PageRange::single(first), Location::Buffer(BufferId(0)), false);
+    vm.install(PageRange::single(first + 2), Location::Buffer(BufferId(1)), false);
+
+    vm.on_pins_change(&mut [PageRange::single(first)].into_iter());
+    vm.before_fork();
+    assert_eq!(probe(first), Some((7, true)), "a pinned page was closed");
+    assert_eq!(probe(first + 2).is_none(), vm.capabilities().closes_pages);
+    assert_eq!(seen(first + 2), Some((8, true)));
+    vm.on_pins_change(&mut std::iter::empty());
+
+    [from, to].into_iter().for_each(|pages| vm.begin_remap(pages));
+    vm.before_move(from).unwrap();
+    kernel_moves(from, to.start);
+    vm.after_move(from, to.start);
+    vm.forget(from);
+    vm.end_remap();
+    assert!(to.iter().map(seen).eq([Some((7, true)), None, Some((8, true))]));
+    vm.discard(&[to]);
+}
+
+/// A `KernelVm` that faults by signals, and a mapping for it that is not yet registered.
+struct OnTheKernel {
+    vm: KernelVm,
+    pages: PageRange,
+    _mapping: Mapping,
+}
+
+impl OnTheKernel {
+    fn new(disabled: &[Feature]) -> Self {
+        let options = Options {
+            serve: Serve::Inline,
+            tracking: Tracking::Mprotect,
+            disabled: disabled.into(),
+            ..Options::default()
+        };
+        let mechanism = Mechanism::open(&options, Host::Library).unwrap();
+        let promised = mechanism.capabilities();
+        let own = OwnMemory::reserve(1 << 20, page_size(), 2, 3, Host::Library).unwrap();
+        // SAFETY: it is given only the mapping below.
+        let vm = unsafe { KernelVm::new(own.into(), mechanism, &options, Host::Library) }.unwrap();
+        assert_eq!(vm.capabilities(), promised);
+        let mapping = Mapping::new(6 * page_size()).unwrap();
+        Self { pages: PageRange::new(vm.page_at(mapping.range().start), 6), vm, _mapping: mapping }
+    }
+
+    fn register(&self, pages: PageRange) {
+        self.vm.register(pages).unwrap();
+        self.vm.on_area_change(pages, Some(READ_WRITE));
+    }
+
+    fn address(&self, page: Page) -> usize {
+        self.vm.bytes_of(PageRange::single(page)).start
+    }
+
+    fn probe(&self, page: Page) -> Option<(u8, bool)> {
+        probe_by_calls(self.address(page))
+    }
+
+    fn seen(&self, page: Page) -> Option<(u8, bool)> {
+        self.vm.open(PageRange::single(page));
+        self.probe(page)
+    }
+
+    /// One that has its first page mapped, with zeros.
+    fn with_a_page(disabled: &[Feature]) -> (Self, PageRange) {
+        let kernel = Self::new(disabled);
+        let page = PageRange::single(kernel.pages.start);
+        kernel.register(kernel.pages);
+        kernel.vm.install(page, Location::Zeros, false);
+        (kernel, page)
+    }
+}
+
+fn pages_and_hooks(disabled: &[Feature]) {
+    let kernel = OnTheKernel::new(disabled);
+    let (vm, first) = (&kernel.vm, kernel.pages.start);
+    kernel.register(kernel.pages);
+    keeps_the_contract(vm, first, &|page| kernel.probe(page));
 
     // What is counted as resident must take its memory at once, before the program touches it.
-    let zeros = PageRange::new(pages.start, 3);
+    let zeros = PageRange::new(first, 3);
     vm.install(zeros, Location::Zeros, false);
     assert_eq!(not_resident(vm.bytes_of(zeros)).count(), 0);
+    vm.discard(&[zeros]);
+
+    keeps_its_hooks(vm, first, &|page| kernel.probe(page), &|pages, to| {
+        let (old, len) = (kernel.address(pages.start), vm.bytes_of(pages).len());
+        let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP;
+        // SAFETY: both ranges are this test's.
+        unsafe { vm::remap((old, len), (kernel.address(to), len), flags) }.unwrap();
+        kernel.register(PageRange::new(to, pages.len()));
+    });
+}
+
+fn follows_the_programs_protection(disabled: &[Feature]) {
+    let (kernel, page) = OnTheKernel::with_a_page(disabled);
+    for (prot, wanted) in [
+        (libc::PROT_READ, Some((0, false))),
+        (libc::PROT_NONE, None),
+        (READ_WRITE, Some((0, true))),
+    ] {
+        // SAFETY: the page is this test's.
+        unsafe { kernel.vm.protect(page, prot) }.unwrap();
+        kernel.vm.on_area_change(page, Some(prot));
+        assert_eq!(kernel.seen(page.start), wanted);
+    }
+}
+
+fn takes_pages_from_the_kernel_and_gives_them_back(disabled: &[Feature]) {
+    let kernel = OnTheKernel::new(disabled);
+    let (vm, [filled, absent]) = (&kernel.vm, [1, 2].map(|nth| kernel.pages.start + nth));
+    vm.write(Location::Home(filled), |bytes| bytes.fill(9));
+    vm.register_foreign(kernel.pages).unwrap();
+    vm.on_area_change(kernel.pages, Some(READ_WRITE));
+    vm.on_adopt(PageRange::single(filled));
+    assert_eq!([filled, absent].map(|page| kernel.seen(page)), [Some((9, true)), None]);
+    vm.unregister(kernel.pages, READ_WRITE).unwrap();
+    assert_eq!([filled, absent].map(|page| kernel.probe(page)), [Some((9, true)), Some((0, true))]);
+}
+
+fn leaves_a_range_alone_while_it_is_replaced(disabled: &[Feature]) {
+    let (kernel, page) = OnTheKernel::with_a_page(disabled);
+    kernel.vm.begin_remap(page);
+    kernel.vm.memory().map_zeros(kernel.vm.bytes_of(page), READ_WRITE).unwrap();
+    kernel.vm.before_fork();
+    assert_eq!(kernel.probe(page.start), Some((0, true)));
+}
+
+fn can_do_what_it_says(disabled: &[Feature]) {
+    let (kernel, page) = OnTheKernel::with_a_page(disabled);
+    let (can, allows) = (kernel.vm.capabilities(), |feature| !disabled.contains(&feature));
+    assert_eq!([can.userfaultfd, !can.closes_pages], [allows(Feature::Userfaultfd); 2]);
+    assert_eq!(kernel.vm.fault_queue().is_some(), can.userfaultfd);
+    assert!(!can.kernel_faults && (allows(Feature::Poison) || !can.poisons));
+    assert_eq!(can.sees_pins, can.userfaultfd && allows(Feature::Move) && common::linux([6, 8]));
+    if !can.sees_pins {
+        return;
+    }
+    let Ok(ring) = io_uring::IoUring::new(1) else {
+        return common::untested("there is no io_uring here");
+    };
+    let buffer = libc::iovec { iov_base: kernel.address(page.start) as _, iov_len: 1 };
+    // SAFETY: the ring makes no transfer.
+    unsafe { ring.submitter().register_buffers(&[buffer]) }.unwrap();
+    assert_eq!(park_by_move(&kernel.vm, page.start), ParkOutcome::Refused);
+}
+
+fn park_by_move(vm: &impl Vm, page: Page) -> ParkOutcome {
+    let (slot, by, outcome) = (ParkingSlot(0), ParkBy::Move, ParkOutcome::Parked);
+    let mut request = [ParkRequest { page, slot, by, outcome }];
+    vm.park(&mut request);
+    request[0].outcome
+}
+
+fn on_the_kernel(disabled: &[Feature]) {
+    let _deadline = common::deadline();
+    pages_and_hooks(disabled);
+    follows_the_programs_protection(disabled);
+    takes_pages_from_the_kernel_and_gives_them_back(disabled);
+    leaves_a_range_alone_while_it_is_replaced(disabled);
+    can_do_what_it_says(disabled);
 }
 
 #[test]
@@ -116,17 +262,22 @@ fn the_fake_keeps_it() {
     let probe =
         |page| vm.access(page, false).ok().map(|bytes| (bytes[0], vm.access(page, true).is_ok()));
     keeps_the_contract(&vm, Page(1), &probe);
+    keeps_its_hooks(&vm, Page(1), &probe, &|pages, to| vm.remap(pages, to));
+
+    vm.install(PageRange::single(Page(1)), Location::Zeros, false);
+    vm.set_pinned(Page(1), true);
+    assert!(vm.capabilities().sees_pins && park_by_move(&vm, Page(1)) == ParkOutcome::Refused);
 }
 
 #[test]
 fn userfaultfd_keeps_it() {
-    if crate::common::has_userfaultfd() {
-        on_the_kernel(vec![]);
-        on_the_kernel(vec![Feature::Move]);
+    if common::has_userfaultfd() {
+        on_the_kernel(&[]);
+        on_the_kernel(&[Feature::Move, Feature::Poison]);
     }
 }
 
 #[test]
 fn mprotect_alone_keeps_it() {
-    on_the_kernel(vec![Feature::Userfaultfd]);
+    on_the_kernel(&[Feature::Userfaultfd]);
 }

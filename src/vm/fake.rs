@@ -3,7 +3,7 @@
 
 use std::cell::RefCell;
 
-use super::interface::{Access, OutOfMappings, ParkBy, ParkOutcome, ParkRequest, Vm};
+use super::interface::{Access, Capabilities, OutOfMappings, ParkBy, ParkOutcome, ParkRequest, Vm};
 use super::page::{Location, Page, PageRange, ParkingSlot};
 
 pub const PAGE_BYTES: usize = 64;
@@ -202,6 +202,17 @@ impl FakeVm {
 }
 
 impl Vm for FakeVm {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities {
+            userfaultfd: true,
+            kernel_faults: false,
+            sees_pins: true,
+            poisons: true,
+            wakes_on_install: true,
+            closes_pages: false,
+        }
+    }
+
     fn page_bytes(&self) -> usize {
         PAGE_BYTES
     }

@@ -38,9 +38,41 @@ pub struct ParkRequest {
     pub outcome: ParkOutcome,
 }
 
+/// What a [`Vm`] can do. Code outside this folder asks here, and never which one it has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Capabilities {
+    /// Faults can be queued for another thread, and pages are filled without `/proc`.
+    pub userfaultfd: bool,
+    /// System calls wait for absent pages, rather than fail with EFAULT.
+    pub kernel_faults: bool,
+    /// It refuses to park a page that the kernel has pinned for I/O.
+    pub sees_pins: bool,
+    /// A lost page raises SIGBUS with no mapping of its own.
+    pub poisons: bool,
+    /// Installing a page, or lifting its write protection, wakes those who sleep in the kernel for it.
+    pub wakes_on_install: bool,
+    /// It works by protection: every fault is a SIGSEGV, and a mapped page that is not pinned may be
+    /// closed at any time, until it is [opened](Vm::open).
+    pub closes_pages: bool,
+}
+
+impl Capabilities {
+    /// Those of `mprotect` alone.
+    pub const MPROTECT: Self = Self {
+        userfaultfd: false,
+        kernel_faults: false,
+        sees_pins: false,
+        poisons: false,
+        wakes_on_install: false,
+        closes_pages: true,
+    };
+}
+
 /// Any thread may make these calls, with no lock, on pages and slots that it has to itself. None of them
 /// uses the program's allocator, so they can be made in a signal handler.
 pub trait Vm {
+    fn capabilities(&self) -> Capabilities;
+
     /// The bytes at a [`Location`].
     fn page_bytes(&self) -> usize;
 
@@ -101,6 +133,35 @@ pub trait Vm {
 
     /// Fails, perhaps half done, if the process is out of mappings. The budget then shrinks.
     fn set_access(&self, pages: PageRange, access: Access) -> Result<(), OutOfMappings>;
+
+    // The hooks, which tell it what is happening to the address space. They are called under the paging's
+    // lock or by its only user, and may allocate.
+
+    /// The program now allows itself this protection in a range, or with `None`, the range is not paged.
+    fn on_area_change(&self, _: PageRange, _: Option<i32>) {}
+
+    /// These are all the pages that are pinned. Once open, each stays so.
+    fn on_pins_change(&self, _: &mut dyn Iterator<Item = PageRange>) {}
+
+    /// The kernel had filled these pages before their range was registered. They count as mapped.
+    fn on_adopt(&self, _: PageRange) {}
+
+    /// A range is about to be unmapped, moved or replaced, so its addresses may cease to be the pager's. It
+    /// must be left alone until [`end_remap`](Self::end_remap), which comes once for any number of them.
+    fn begin_remap(&self, _: PageRange) {}
+
+    fn end_remap(&self) {}
+
+    /// Readies an area for `mremap`, which moves only a whole mapping.
+    fn before_move(&self, _: PageRange) -> nix::Result<()> {
+        Ok(())
+    }
+
+    /// The kernel has moved these pages to where there were none. Their write protection may be lost.
+    fn after_move(&self, _: PageRange, _: Page) {}
+
+    /// No ticket is under way, and the process is about to fork.
+    fn before_fork(&self) {}
 }
 
 #[derive(Clone, Copy, Debug)]

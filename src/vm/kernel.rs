@@ -2,49 +2,58 @@
 #![allow(unsafe_code)]
 
 use std::ops::Deref;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::sync::Arc;
 
-use super::interface::{Access, OutOfMappings, ParkRequest, Vm};
+use super::backend::Backend;
+use super::interface::{Access, Capabilities, OutOfMappings, ParkRequest, Vm};
 use super::mprotect::MprotectVm;
 use super::page::{Location, Page, PageRange, ParkingSlot};
-use super::space::Space;
-use super::uffd::UffdVm;
+use super::space::{OwnMemory, Space};
+use super::uffd::{self, UffdVm};
 use crate::error::{Error, Result};
-use crate::options::{Feature, Options};
+use crate::options::Options;
+use crate::sys::host::Host;
 use crate::sys::info::table_span;
 use crate::sys::process_memory::{self, ProcessMemory};
 use crate::sys::stderr::must;
-use crate::sys::uffd::Uffd;
-use crate::sys::vm;
+use crate::sys::uffd::{Message, Uffd};
 
-/// What the kernel lets this process page with.
-pub enum Mechanism {
+enum Opened {
     Uffd(Uffd),
     /// With the reason why there is no userfaultfd.
-    Mprotect(ProcessMemory, String),
+    Mprotect(
+        ProcessMemory,
+        #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "for doctor"))] String,
+    ),
 }
+
+/// What the kernel lets this process page with.
+pub struct Mechanism(Opened);
 
 impl Mechanism {
     /// `device` is as for [`Uffd::open`].
-    pub fn userfaultfd(options: &Options, device: Option<&OwnedFd>) -> Result<Uffd> {
-        if !options.allows(Feature::Userfaultfd) {
-            return Err(Error::Unsupported("userfaultfd is disabled".into()));
-        }
-        Uffd::open(options.delivery(), device)
+    pub fn userfaultfd(options: &Options, device: Option<&OwnedFd>, host: Host) -> Result<Self> {
+        uffd::open(options, device, host).map(|uffd| Self(Opened::Uffd(uffd)))
     }
 
-    /// The best that can be had. A heap that has no gate cannot do without userfaultfd, as the program
-    /// could take SIGSEGV from it.
-    pub fn open(options: &Options, is_ungated_heap: bool) -> Result<Self> {
-        let refusal = match Self::userfaultfd(options, None) {
+    /// A userfaultfd that the program has opened.
+    pub fn adopt(uffd: Uffd, options: &Options) -> Self {
+        Self(Opened::Uffd(uffd::restricted(uffd, options)))
+    }
+
+    /// The best that can be had. A heap whose calls are not seen cannot do without userfaultfd, as the
+    /// program could take SIGSEGV from it.
+    pub fn open(options: &Options, host: Host) -> Result<Self> {
+        let refusal = match Self::userfaultfd(options, None, host) {
             Err(Error::Unsupported(refusal)) => refusal,
-            outcome => return outcome.map(Self::Uffd),
+            outcome => return outcome,
         };
-        let lack = match ProcessMemory::open() {
-            _ if is_ungated_heap => {
+        let lack = match ProcessMemory::open(host) {
+            _ if host.pages_heap() && !host.sees_every_call() => {
                 "the gate, which needs x86-64, syscall user dispatch and no --store".into()
             }
-            Ok(file) => return Ok(Self::Mprotect(file, refusal)),
+            Ok(file) => return Ok(Self(Opened::Mprotect(file, refusal))),
             Err(cause) => format!("to write {} ({cause})", process_memory::PATH),
         };
         Err(Error::Unsupported(format!(
@@ -53,85 +62,106 @@ impl Mechanism {
         )))
     }
 
-    pub fn uffd(&self) -> Option<&Uffd> {
-        if let Self::Uffd(uffd) = self { Some(uffd) } else { None }
+    pub fn capabilities(&self) -> Capabilities {
+        match &self.0 {
+            Opened::Uffd(uffd) => uffd::capabilities(uffd),
+            Opened::Mprotect(..) => Capabilities::MPROTECT,
+        }
+    }
+
+    /// Why it is not the best there is.
+    #[cfg(feature = "cli")]
+    pub fn fallback_reason(&self) -> Option<&str> {
+        if let Opened::Mprotect(_, reason) = &self.0 { Some(reason) } else { None }
+    }
+
+    /// Has a thread that faults sleep until it is woken by name.
+    pub fn never_wake_on_install(&mut self) {
+        if let Opened::Uffd(uffd) = &mut self.0 {
+            uffd.wakes_on_install = false;
+        }
     }
 }
 
-pub enum KernelVm {
-    Uffd(UffdVm),
-    Mprotect(MprotectVm),
+pub struct KernelVm {
+    space: Arc<Space>,
+    backend: Box<dyn Backend>,
+    capabilities: Capabilities,
 }
 
 impl Deref for KernelVm {
     type Target = Space;
 
     fn deref(&self) -> &Space {
-        match self {
-            Self::Uffd(vm) => &vm.space,
-            Self::Mprotect(vm) => &vm.space,
-        }
+        &self.space
     }
 }
 
-/// For the pager's other calls.
+/// What only a real kernel needs.
 impl KernelVm {
-    pub fn new(space: Space, mechanism: Mechanism, options: &Options) -> Result<Self> {
-        match mechanism {
-            Mechanism::Uffd(uffd) => UffdVm::new(space, uffd, options).map(Self::Uffd),
-            Mechanism::Mprotect(file, _) => Ok(Self::Mprotect(MprotectVm::new(space, file))),
-        }
+    /// # Safety
+    ///
+    /// As for [`Space::new`].
+    pub unsafe fn new(
+        own: Arc<OwnMemory>,
+        mechanism: Mechanism,
+        options: &Options,
+        host: Host,
+    ) -> Result<Self> {
+        // SAFETY: as required.
+        let space = Arc::new(unsafe { Space::new(own, options, host) });
+        let backend: Box<dyn Backend> = match mechanism.0 {
+            Opened::Uffd(uffd) => Box::new(UffdVm::new(space.clone(), uffd, options)?),
+            Opened::Mprotect(file, _) => Box::new(MprotectVm::new(space.clone(), file)),
+        };
+        Ok(Self { capabilities: backend.capabilities(), space, backend })
     }
 
-    /// One of the same kind, for a forked child, whose areas are still to be registered.
+    /// One of the same kind, for a forked child, whose areas must be [registered again](Self::register_again).
+    /// `device` is as for [`Uffd::open`].
     pub fn for_child(
         &self,
-        open_uffd: impl FnOnce() -> Result<Uffd>,
+        device: Option<&OwnedFd>,
         options: &Options,
+        host: Host,
     ) -> Result<Self> {
         // SAFETY: it takes this one's place.
-        let space = || unsafe { Space::new(self.own_memory().clone(), options) };
-        match self {
-            Self::Uffd(parent) => {
-                let uffd = open_uffd()?;
-                let child = UffdVm::new(space(), uffd, options)?;
-                parent.is_kept_open().then(|| child.keep_open());
-                Ok(Self::Uffd(child))
-            }
-            Self::Mprotect(parent) => {
-                let step = format!("open {}", process_memory::PATH);
-                let file = ProcessMemory::open().map_err(Error::os(step))?;
-                Ok(Self::Mprotect(parent.for_child(space(), file)))
-            }
-        }
+        let space = Arc::new(unsafe { Space::new(self.own_memory().clone(), options, host) });
+        let backend = self.backend.for_child(space.clone(), device, options, host)?;
+        Ok(Self { capabilities: backend.capabilities(), space, backend })
     }
 
-    pub fn uffd(&self) -> Option<&Uffd> {
-        if let Self::Uffd(vm) = self { Some(&vm.uffd) } else { None }
-    }
-
-    pub fn mprotect(&self) -> Option<&MprotectVm> {
-        if let Self::Mprotect(vm) = self { Some(vm) } else { None }
-    }
-
-    /// Whether system calls wait for absent pages, rather than fail with EFAULT.
-    pub fn has_kernel_faults(&self) -> bool {
-        self.uffd().is_some_and(|uffd| uffd.kernel_faults)
+    /// One that takes this one's place, once every area has been unregistered. They must then be
+    /// [registered again](Self::register_again).
+    pub fn successor(&self, mechanism: Mechanism, options: &Options, host: Host) -> Result<Self> {
+        let released = self.backend.set_parking(self.parking(), false);
+        released.map_err(Error::os("change to another userfaultfd"))?;
+        // SAFETY: it takes this one's place.
+        unsafe { Self::new(self.own_memory().clone(), mechanism, options, host) }
     }
 
     pub fn fds(&self) -> impl Iterator<Item = RawFd> {
-        let own = match self {
-            Self::Uffd(vm) => vm.uffd.as_fd().as_raw_fd(),
-            Self::Mprotect(vm) => vm.fd(),
-        };
-        self.memory().fd().into_iter().chain([own])
+        self.memory().fd().into_iter().chain([self.backend.fd().as_raw_fd()])
+    }
+
+    /// Readable when the kernel has queued a fault, if it ever does.
+    pub fn fault_queue(&self) -> Option<BorrowedFd<'_>> {
+        self.capabilities.userfaultfd.then(|| self.backend.fd())
+    }
+
+    /// Appends the faults that the kernel has queued.
+    pub fn read_faults(&self, faults: &mut Vec<Message>) -> nix::Result<()> {
+        self.backend.read_faults(faults)
+    }
+
+    /// Wakes the threads that sleep in the kernel for a page.
+    pub fn wake(&self, page: Page) {
+        self.backend.wake(page);
     }
 
     /// Makes the parking area larger, if it can grow and is filling up. Returns its slots if it did.
     pub fn grow_parking(&self, used: usize) -> Option<usize> {
-        Space::grow_parking(self, used, |more| {
-            self.uffd().map_or(Ok(()), |uffd| uffd.register(more, false))
-        })
+        self.space.grow_parking(used, |more| self.backend.set_parking(more, true))
     }
 
     fn advise_paged(&self, pages: PageRange) -> nix::Result<()> {
@@ -143,30 +173,28 @@ impl KernelVm {
     /// Has a mapping's faults come to the pager.
     pub fn register(&self, pages: PageRange) -> nix::Result<()> {
         self.advise_paged(pages)?;
-        match self {
-            Self::Uffd(vm) => vm.uffd.register(self.bytes_of(pages), true),
-            Self::Mprotect(vm) => vm.close(pages),
-        }
+        self.backend.register(pages)
     }
 
     /// The same, for one that the pager has not made, such as a new part of the break.
     pub fn register_foreign(&self, pages: PageRange) -> nix::Result<()> {
         // The kernel stops charging for a mapping that is closed before its first touch, and it then
         // cannot join its neighbours.
-        if self.mprotect().is_some() {
+        if self.capabilities.closes_pages {
             self.advise_paged(pages)?;
             let _ = self.advise(PageRange::single(pages.start), libc::MADV_POPULATE_WRITE);
         }
         self.register(pages)
     }
 
+    /// The same, for one that was registered with the `KernelVm` whose place this has taken.
+    pub fn register_again(&self, pages: PageRange) -> nix::Result<()> {
+        self.backend.register_again(pages)
+    }
+
     /// Leaves a range to the kernel. All of its pages must be at home.
     pub fn unregister(&self, pages: PageRange, prot: i32) -> nix::Result<()> {
-        match self {
-            Self::Uffd(vm) => return vm.uffd.unregister(self.bytes_of(pages)),
-            Self::Mprotect(vm) => vm.unregister(pages, prot),
-        }
-        Ok(())
+        self.backend.unregister(pages, prot)
     }
 
     /// The program's own `mprotect` of paged memory. The area must then be changed to match.
@@ -175,19 +203,25 @@ impl KernelVm {
     ///
     /// As for that call.
     pub unsafe fn protect(&self, pages: PageRange, prot: i32) -> nix::Result<()> {
-        match self {
-            // SAFETY: as required.
-            Self::Uffd(_) => unsafe { vm::protect(self.bytes_of(pages), prot) },
-            Self::Mprotect(_) => MprotectVm::check_protection(prot),
-        }
-    }
-
-    fn poisoner(&self) -> Option<&Uffd> {
-        self.uffd().filter(|uffd| uffd.can_poison)
+        // SAFETY: as required.
+        unsafe { self.backend.protect(pages, prot) }
     }
 }
 
+/// Methods that the backend answers as they are.
+macro_rules! from_backend {
+    ($(fn $name:ident(&self $(, $argument:ident: $type:ty)*) $(-> $result:ty)?;)+) => {$(
+        fn $name(&self $(, $argument: $type)*) $(-> $result)? {
+            self.backend.$name($($argument),*)
+        }
+    )+};
+}
+
 impl Vm for KernelVm {
+    fn capabilities(&self) -> Capabilities {
+        self.capabilities
+    }
+
     fn page_bytes(&self) -> usize {
         self.page_size()
     }
@@ -208,91 +242,50 @@ impl Vm for KernelVm {
         self.memory().copy(self.bytes_at(to, 1), self.bytes_at(from, 1).start);
     }
 
-    fn install(&self, pages: PageRange, from: Location, write_protect: bool) {
-        match self {
-            Self::Uffd(vm) => vm.install(pages, from, write_protect),
-            Self::Mprotect(vm) => vm.install(pages, from, write_protect),
-        }
-    }
-
-    fn open(&self, pages: PageRange) -> bool {
-        self.mprotect().is_some_and(|vm| vm.open(pages))
-    }
-
-    fn refill(&self, page: Page) -> bool {
-        matches!(self, Self::Uffd(vm) if vm.refill(page))
-    }
-
-    fn write_protect(&self, pages: PageRange, on: bool) {
-        match self {
-            Self::Uffd(vm) => vm.write_protect(pages, on),
-            Self::Mprotect(vm) => vm.write_protect(pages, on),
-        }
-    }
-
-    fn park(&self, requests: &mut [ParkRequest]) {
-        match self {
-            Self::Uffd(vm) => vm.park(requests),
-            Self::Mprotect(vm) => vm.park(requests),
-        }
-    }
-
-    fn unpark(&self, pages: PageRange, first: ParkingSlot) -> usize {
-        if let Self::Uffd(vm) = self { vm.unpark(pages, first) } else { 0 }
-    }
-
-    fn discard(&self, ranges: &[PageRange]) {
-        match self {
-            Self::Uffd(vm) => vm.space.discard(ranges),
-            Self::Mprotect(vm) => vm.discard(ranges),
-        }
-    }
-
-    fn forget(&self, pages: PageRange) {
-        self.mprotect().inspect(|vm| vm.forget(pages));
-    }
-
     fn discard_parked(&self, slots: &[ParkingSlot]) {
         let runs = slots.chunk_by(|a, b| a.0 + 1 == b.0);
         self.memory().discard(runs.map(|run| self.bytes_at(Location::Parked(run[0]), run.len())));
     }
 
     fn reset_buffers(&self, count: usize) {
-        Space::reset_buffers(self, count);
+        self.space.reset_buffers(count);
     }
 
     fn map_sigbus(&self, page: Page) {
-        let bytes = self.bytes_of(PageRange::single(page));
-        match self.poisoner() {
-            // This fails only if the page is poisoned already.
-            Some(uffd) => _ = uffd.poison(bytes),
-            None => must(self.memory().map_empty_file(bytes), "raise SIGBUS for a lost page"),
+        if self.capabilities.poisons {
+            return self.backend.poison(page);
         }
+        let bytes = self.bytes_of(PageRange::single(page));
+        must(self.memory().map_empty_file(bytes), "raise SIGBUS for a lost page");
     }
 
     fn unmap_sigbus(&self, page: Page, prot: i32) {
-        if self.poisoner().is_none() {
+        if !self.capabilities.poisons {
             let pages = PageRange::single(page);
             let renewed = self.memory().map_zeros(self.bytes_of(pages), prot);
             must(renewed.and_then(|()| self.register(pages)), "replace a lost page");
         }
     }
 
-    fn reserve_restricted(&self, pages: usize) -> bool {
-        if let Self::Uffd(vm) = self { vm.reserve_restricted(pages) } else { true }
-    }
-
-    fn release_restricted(&self, pages: usize) {
-        if let Self::Uffd(vm) = self {
-            vm.release_restricted(pages);
-        }
-    }
-
-    fn set_access(&self, pages: PageRange, access: Access) -> Result<(), OutOfMappings> {
-        match self {
-            Self::Uffd(vm) => return vm.set_access(pages, access),
-            Self::Mprotect(vm) => vm.set_access(pages, access),
-        }
-        Ok(())
+    from_backend! {
+        fn install(&self, pages: PageRange, from: Location, write_protect: bool);
+        fn open(&self, pages: PageRange) -> bool;
+        fn refill(&self, page: Page) -> bool;
+        fn write_protect(&self, pages: PageRange, on: bool);
+        fn park(&self, requests: &mut [ParkRequest]);
+        fn unpark(&self, pages: PageRange, first: ParkingSlot) -> usize;
+        fn discard(&self, ranges: &[PageRange]);
+        fn forget(&self, pages: PageRange);
+        fn reserve_restricted(&self, pages: usize) -> bool;
+        fn release_restricted(&self, pages: usize);
+        fn set_access(&self, pages: PageRange, access: Access) -> Result<(), OutOfMappings>;
+        fn on_area_change(&self, pages: PageRange, prot: Option<i32>);
+        fn on_pins_change(&self, pins: &mut dyn Iterator<Item = PageRange>);
+        fn on_adopt(&self, pages: PageRange);
+        fn begin_remap(&self, pages: PageRange);
+        fn end_remap(&self);
+        fn before_move(&self, pages: PageRange) -> nix::Result<()>;
+        fn after_move(&self, pages: PageRange, to: Page);
+        fn before_fork(&self);
     }
 }

@@ -1,5 +1,6 @@
 //! The kernel's virtual memory, behind one trait.
 
+mod backend;
 #[cfg(test)]
 mod contract;
 #[cfg(test)]

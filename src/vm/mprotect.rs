@@ -6,20 +6,24 @@
 //! to paging (see [`shadow`](super::shadow)).
 #![allow(unsafe_code)]
 
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use nix::errno::Errno;
 
-use super::interface::{Access, ParkOutcome, ParkRequest};
+use super::backend::Backend;
+use super::interface::{Access, Capabilities, OutOfMappings, ParkOutcome, ParkRequest};
 use super::page::{Location, Page, PageRange};
 use super::shadow::{Entry, Follow, NONE, Protection, Shadow};
 use super::space::Space;
 use crate::collections::List;
+use crate::error::{Error, Result};
+use crate::options::Options;
+use crate::sys::host::Host;
 use crate::sys::info::{most_mappings, page_size, table_span};
 use crate::sys::memory::Mapping;
-use crate::sys::process_memory::ProcessMemory;
+use crate::sys::process_memory::{self, ProcessMemory};
 use crate::sys::stderr::{fatal, must};
 use crate::sys::vm;
 
@@ -110,22 +114,17 @@ impl Locked<'_> {
 }
 
 pub struct MprotectVm {
-    pub(super) space: Space,
+    space: Arc<Space>,
     file: ProcessMemory,
     /// `mprotect` takes the kernel's one lock on the address space, so this one costs little more.
     table: Arc<Mutex<Table>>,
 }
 
-/// For the pager's other calls.
 impl MprotectVm {
-    pub(super) fn new(space: Space, file: ProcessMemory) -> Self {
+    pub fn new(space: Arc<Space>, file: ProcessMemory) -> Self {
         let budget = most_mappings() / 2;
         let table = Table { shadow: Shadow::default(), budget, full_budget: budget };
         Self { space, file, table: Arc::new(Mutex::new(table)) }
-    }
-
-    pub(super) fn for_child(&self, space: Space, file: ProcessMemory) -> Self {
-        Self { space, file, table: self.table.clone() }
     }
 
     fn lock(&self) -> Locked<'_> {
@@ -133,12 +132,8 @@ impl MprotectVm {
         Locked { counted: table.shadow.mappings(), table, space: &self.space }
     }
 
-    pub(super) fn fd(&self) -> RawFd {
-        self.file.as_raw_fd()
-    }
-
     /// Closes a range, whatever is in it.
-    pub fn close(&self, pages: PageRange) -> nix::Result<()> {
+    fn close(&self, pages: PageRange) -> nix::Result<()> {
         let mut locked = self.lock();
         while let Err(cause) = locked.try_protect(pages, NONE) {
             if cause != Errno::ENOMEM || !locked.give_up_mappings(CLOSED_AT_ONCE) {
@@ -147,35 +142,44 @@ impl MprotectVm {
         }
         Ok(())
     }
+}
 
-    /// Gives a range whose pages are all at home back to the kernel.
-    pub(super) fn unregister(&self, pages: PageRange, prot: i32) {
+impl Backend for MprotectVm {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::MPROTECT
+    }
+
+    fn fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
+    }
+
+    /// Protections are inherited, so the child's table is the parent's.
+    fn for_child(
+        &self,
+        space: Arc<Space>,
+        _: Option<&OwnedFd>,
+        _: &Options,
+        host: Host,
+    ) -> Result<Box<dyn Backend>> {
+        let step = format!("open {}", process_memory::PATH);
+        let file = ProcessMemory::open(host).map_err(Error::os(step))?;
+        Ok(Box::new(Self { space, file, table: self.table.clone() }))
+    }
+
+    fn register(&self, pages: PageRange) -> nix::Result<()> {
+        self.close(pages)
+    }
+
+    fn unregister(&self, pages: PageRange, prot: i32) -> nix::Result<()> {
         let mut locked = self.lock();
         locked.protect(pages, prot as Protection);
         locked.table.shadow.forget(pages);
         locked.table.shadow.allow(pages, None);
+        Ok(())
     }
 
-    /// Takes over pages that the kernel has filled. They stay closed until they are touched.
-    pub fn adopt(&self, pages: PageRange) {
-        // Part of a huge page would not be freed when it is discarded. This advice splits it.
-        let bytes = self.space.bytes_of(pages);
-        for start in (bytes.start.next_multiple_of(table_span())..bytes.end).step_by(table_span()) {
-            let _ = self.space.memory().advise(start..start + page_size(), libc::MADV_COLD);
-        }
-        self.lock().table.shadow.change(pages, |entry| entry.present = true);
-    }
-
-    /// Says what the program allows itself in a range, or with `None`, that the range is not paged.
-    pub fn set_allowed(&self, pages: PageRange, prot: Option<i32>) {
-        let mut locked = self.lock();
-        if locked.table.shadow.allow(pages, prot) {
-            locked.follow(pages, Follow::IfOpen);
-        }
-    }
-
-    /// Whether the kernel would let the program have a protection. Its pages get that only later.
-    pub(super) fn check_protection(prot: i32) -> nix::Result<()> {
+    /// It only asks whether the kernel would allow it. The pages get the protection as they are opened.
+    unsafe fn protect(&self, _: PageRange, prot: i32) -> nix::Result<()> {
         if prot & !vm::READ_WRITE == 0 {
             return Ok(());
         }
@@ -184,37 +188,52 @@ impl MprotectVm {
         unsafe { vm::protect(probe.range(), prot) }
     }
 
-    /// Follows closed pages, which the kernel has moved to where there were none.
-    pub fn relocate(&self, pages: PageRange, to: Page) {
-        self.lock().table.shadow.relocate(pages, to);
+    fn on_area_change(&self, pages: PageRange, prot: Option<i32>) {
+        let mut locked = self.lock();
+        if locked.table.shadow.allow(pages, prot) {
+            locked.follow(pages, Follow::IfOpen);
+        }
     }
 
-    /// These are never closed for want of mappings.
-    pub fn set_pins(&self, pins: impl Iterator<Item = PageRange>) {
+    fn on_pins_change(&self, pins: &mut dyn Iterator<Item = PageRange>) {
         let shadow = &mut self.lock().table.shadow;
         shadow.pins.clear();
         shadow.pins.extend(pins);
     }
 
-    /// Call it before a range is unmapped, moved or replaced, and with `None` once all such are forgotten.
-    pub fn set_changing(&self, pages: Option<PageRange>) {
-        let shadow = &mut self.lock().table.shadow;
-        match pages {
-            Some(pages) => shadow.changing.push(pages),
-            None => shadow.changing = List::default(),
+    /// They stay closed until they are touched.
+    fn on_adopt(&self, pages: PageRange) {
+        // Part of a huge page would not be freed when it is discarded. This advice splits it.
+        let bytes = self.space.bytes_of(pages);
+        for start in (bytes.start.next_multiple_of(table_span())..bytes.end).step_by(table_span()) {
+            let _ = self.space.memory().advise(start..start + page_size(), libc::MADV_COLD);
         }
+        self.lock().table.shadow.change(pages, |entry| entry.present = true);
+    }
+
+    fn begin_remap(&self, pages: PageRange) {
+        self.lock().table.shadow.changing.push(pages);
+    }
+
+    fn end_remap(&self) {
+        self.lock().table.shadow.changing = List::default();
+    }
+
+    fn before_move(&self, pages: PageRange) -> nix::Result<()> {
+        self.close(pages)
+    }
+
+    fn after_move(&self, pages: PageRange, to: Page) {
+        self.lock().table.shadow.relocate(pages, to);
     }
 
     /// Joins as many mappings as it can. In a child, those that were apart at the fork never join again.
-    pub fn before_fork(&self) {
+    fn before_fork(&self) {
         let mut locked = self.lock();
         while locked.give_up_mappings(16 * CLOSED_AT_ONCE) {}
     }
-}
 
-/// What [`Vm`](super::interface::Vm) asks.
-impl MprotectVm {
-    pub(super) fn install(&self, pages: PageRange, from: Location, write_protect: bool) {
+    fn install(&self, pages: PageRange, from: Location, write_protect: bool) {
         // Zeros are written too, though the kernel would supply them. A frame that took no memory yet would
         // hide as much unpaged memory from the estimate of what a cgroup's limit leaves. And pieces that
         // were cut from a mapping before its first page was touched may never join again.
@@ -228,11 +247,11 @@ impl MprotectVm {
         locked.open(pages);
     }
 
-    pub(super) fn open(&self, pages: PageRange) -> bool {
+    fn open(&self, pages: PageRange) -> bool {
         self.lock().open(pages)
     }
 
-    pub(super) fn write_protect(&self, pages: PageRange, on: bool) {
+    fn write_protect(&self, pages: PageRange, on: bool) {
         let mut locked = self.lock();
         locked
             .table
@@ -241,13 +260,14 @@ impl MprotectVm {
         on.then(|| locked.follow(pages, Follow::Narrowing));
     }
 
-    pub(super) fn set_access(&self, pages: PageRange, access: Access) {
+    fn set_access(&self, pages: PageRange, access: Access) -> Result<(), OutOfMappings> {
         let mut locked = self.lock();
         locked.table.shadow.change(pages, |entry| entry.access = access);
         locked.follow(pages, Follow::Narrowing);
+        Ok(())
     }
 
-    pub(super) fn park(&self, requests: &mut [ParkRequest]) {
+    fn park(&self, requests: &mut [ParkRequest]) {
         for run in requests.chunk_by_mut(|a, b| (a.page + 1, a.slot.0 + 1) == (b.page, b.slot.0)) {
             let pages = PageRange::new(run[0].page, run.len());
             // Close first, or a write during the copy would be lost.
@@ -261,12 +281,12 @@ impl MprotectVm {
         self.space.memory().discard(runs.map(|run| self.space.bytes_of(run)));
     }
 
-    pub(super) fn discard(&self, ranges: &[PageRange]) {
+    fn discard(&self, ranges: &[PageRange]) {
         ranges.iter().for_each(|pages| self.lock().make_absent(*pages));
         self.space.discard(ranges);
     }
 
-    pub(super) fn forget(&self, pages: PageRange) {
+    fn forget(&self, pages: PageRange) {
         self.lock().table.shadow.forget(pages);
     }
 }

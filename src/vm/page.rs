@@ -1,6 +1,6 @@
 //! Numbered pages, and the other places that a page's bytes can be in memory.
 
-use std::ops::{Add, Sub};
+use std::ops::{Add, Range, Sub};
 
 /// A page's address divided by the pager's page size.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -38,6 +38,18 @@ impl PageRange {
 
     pub fn single(page: Page) -> Self {
         Self::new(page, 1)
+    }
+
+    /// The pages of a size, which is a power of two, that hold some bytes.
+    pub fn over(bytes: Range<usize>, page_size: usize) -> Self {
+        let page = |address: usize| Page((address >> page_size.trailing_zeros()) as u64);
+        let start = page(bytes.start);
+        Self { start, end: if bytes.is_empty() { start } else { page(bytes.end - 1) + 1 } }
+    }
+
+    pub fn bytes(self, page_size: usize) -> Range<usize> {
+        let start = self.start.0 as usize * page_size;
+        start..start + self.len() * page_size
     }
 
     /// The aligned block of `len` pages that holds a page.

@@ -7,9 +7,10 @@ use std::sync::Arc;
 use super::page::{BufferId, Location, Page, PageRange};
 use crate::error::{Error, Result};
 use crate::options::{Feature, Options};
+use crate::sys::host::Host;
 use crate::sys::info::table_span;
 use crate::sys::memory::{GrowingMapping, Mapping, Memory};
-use crate::sys::{marks, vm};
+use crate::sys::vm;
 
 /// Address space for parked pages, unless the cap asks for more.
 const PARKING_BYTES: usize = 1 << 38;
@@ -18,7 +19,7 @@ const WORTH_A_HUGE_PAGE: usize = 16;
 /// Nor do they where huge pages are larger than this, as it would all be above the cap.
 const LARGEST_HUGE_PAGE: usize = 2 << 20;
 
-/// What the parking area starts with behind the gate, and the least that it grows by.
+/// What the parking area starts with if it grows, and the least that it grows by.
 const PARKING_STEP: usize = 4 << 20;
 
 enum Parking {
@@ -34,8 +35,8 @@ impl Parking {
         }
     }
 
-    fn new(cap_bytes: usize) -> std::io::Result<Self> {
-        if marks::is_behind_gate() {
+    fn new(cap_bytes: usize, host: Host) -> std::io::Result<Self> {
+        if host.starts_lazily() {
             let mapping = GrowingMapping::new();
             mapping.grow(PARKING_STEP, |_| Ok(()))?;
             return Ok(Self::Growing(mapping));
@@ -63,8 +64,10 @@ impl OwnMemory {
         page_size: usize,
         buffers: usize,
         zeros: usize,
+        host: Host,
     ) -> Result<Self> {
-        let parking = Parking::new(cap_bytes).map_err(Error::os("reserve the parking area"))?;
+        let parking =
+            Parking::new(cap_bytes, host).map_err(Error::os("reserve the parking area"))?;
         let [buffers, zeros] = [buffers, zeros]
             .map(|pages| Mapping::new(pages * page_size).map_err(Error::os("reserve I/O buffers")));
         let (buffers, zeros) = (buffers?, zeros?);
@@ -80,7 +83,7 @@ impl OwnMemory {
     }
 }
 
-/// What both ways of paging have in common.
+/// What every way of paging has in common.
 pub struct Space {
     own: Arc<OwnMemory>,
     memory: Memory,
@@ -91,9 +94,9 @@ impl Space {
     ///
     /// The caller must pass only pages of live mappings that it manages, and slots and buffers that it
     /// has to itself. It must keep the bytes that the program sees unchanged.
-    pub unsafe fn new(own: Arc<OwnMemory>, options: &Options) -> Self {
+    pub unsafe fn new(own: Arc<OwnMemory>, options: &Options, host: Host) -> Self {
         // SAFETY: as required.
-        Self { own, memory: unsafe { Memory::new(options.allows(Feature::ProcessMadvise)) } }
+        Self { own, memory: unsafe { Memory::new(options.allows(Feature::ProcessMadvise), host) } }
     }
 
     pub fn page_size(&self) -> usize {
@@ -113,15 +116,11 @@ impl Space {
     }
 
     pub fn pages_over(&self, bytes: &Range<usize>) -> PageRange {
-        let start = self.page_at(bytes.start);
-        PageRange {
-            start,
-            end: if bytes.is_empty() { start } else { self.page_at(bytes.end - 1) + 1 },
-        }
+        PageRange::over(bytes.clone(), self.own.page_size)
     }
 
     pub fn bytes_of(&self, pages: PageRange) -> Range<usize> {
-        self.bytes_at(Location::Home(pages.start), pages.len())
+        pages.bytes(self.own.page_size)
     }
 
     pub fn bytes_at(&self, first: Location, pages: usize) -> Range<usize> {

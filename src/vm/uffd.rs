@@ -1,22 +1,26 @@
 //! Paging with userfaultfd: private anonymous memory, registered for missing and write-protect faults.
 #![allow(unsafe_code)]
 
-use std::os::fd::AsFd;
+use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use nix::errno::Errno;
 
-use super::interface::{Access, OutOfMappings, ParkBy, ParkOutcome, ParkRequest};
+use super::backend::Backend;
+use super::interface::{Access, Capabilities, OutOfMappings, ParkBy, ParkOutcome, ParkRequest};
 use super::page::{Location, Page, PageRange, ParkingSlot};
 use super::space::Space;
 use crate::collections::List;
 use crate::error::{Error, Result};
 use crate::options::{Feature, Options, Tracking};
+use crate::sys::host::Host;
 use crate::sys::info::{most_mappings, page_size};
 use crate::sys::keepalive::hold_until_exit;
 use crate::sys::memory::not_resident;
 use crate::sys::stderr::{fatal, must, say};
-use crate::sys::uffd::{Stopped, Uffd};
+use crate::sys::uffd::{Message, Stopped, Uffd};
 use crate::sys::{futex, marks, vm};
 
 /// Whether a raw system call can drop a page while it is being parked, as the pager does not see it.
@@ -25,9 +29,35 @@ const MISSES_RAW_CALLS: bool = cfg!(feature = "interpose");
 /// Pages under `mprotect`, in every pager of the process.
 static RESTRICTED: AtomicUsize = AtomicUsize::new(0);
 
+/// `device` is as for [`Uffd::open`].
+pub fn open(options: &Options, device: Option<&OwnedFd>, host: Host) -> Result<Uffd> {
+    if !options.allows(Feature::Userfaultfd) {
+        return Err(Error::Unsupported("userfaultfd is disabled".into()));
+    }
+    Uffd::open(options.delivery(), device, host).map(|uffd| restricted(uffd, options))
+}
+
+/// Takes away what the options disable.
+pub fn restricted(mut uffd: Uffd, options: &Options) -> Uffd {
+    uffd.can_move &= options.allows(Feature::Move);
+    uffd.can_poison &= options.allows(Feature::Poison);
+    uffd
+}
+
+pub fn capabilities(uffd: &Uffd) -> Capabilities {
+    Capabilities {
+        userfaultfd: true,
+        kernel_faults: uffd.kernel_faults,
+        sees_pins: uffd.can_move,
+        poisons: uffd.can_poison,
+        wakes_on_install: uffd.wakes_on_install,
+        closes_pages: false,
+    }
+}
+
 pub struct UffdVm {
-    pub(super) space: Space,
-    pub(super) uffd: Uffd,
+    space: Arc<Space>,
+    uffd: Uffd,
     /// The most pages that may be under `mprotect`. Each can split one mapping into three, so this
     /// leaves half of `vm.max_map_count` to the program.
     restrictable: AtomicUsize,
@@ -36,11 +66,8 @@ pub struct UffdVm {
     io_uring: bool,
 }
 
-/// For the pager's other calls.
 impl UffdVm {
-    pub(super) fn new(space: Space, mut uffd: Uffd, options: &Options) -> Result<Self> {
-        uffd.can_move &= options.allows(Feature::Move);
-        uffd.can_poison &= options.allows(Feature::Poison);
+    pub fn new(space: Arc<Space>, uffd: Uffd, options: &Options) -> Result<Self> {
         // `UFFDIO_MOVE` wants its destination registered.
         uffd.register(space.parking(), false).map_err(Error::os("register the parking area"))?;
         let restricts = options.tracking == Tracking::Mprotect;
@@ -55,7 +82,7 @@ impl UffdVm {
     }
 
     /// Call it before a page with contents is absent from its home.
-    pub(super) fn keep_open(&self) {
+    fn keep_open(&self) {
         if !self.outlives_threads.swap(true, Relaxed)
             && let Err(cause) = hold_until_exit(self.uffd.as_fd(), self.io_uring)
         {
@@ -64,10 +91,6 @@ impl UffdVm {
                  when this process is killed may read zeros; allow io_setup and io_submit"
             ));
         }
-    }
-
-    pub(super) fn is_kept_open(&self) -> bool {
-        self.outlives_threads.load(Relaxed)
     }
 
     /// Moves as many whole pages as it can from the start of a run, and sets the outcomes of those, or
@@ -113,9 +136,70 @@ impl UffdVm {
     }
 }
 
-/// What [`Vm`](super::interface::Vm) asks.
-impl UffdVm {
-    pub(super) fn install(&self, pages: PageRange, from: Location, write_protect: bool) {
+impl Backend for UffdVm {
+    fn capabilities(&self) -> Capabilities {
+        capabilities(&self.uffd)
+    }
+
+    fn fd(&self) -> BorrowedFd<'_> {
+        self.uffd.as_fd()
+    }
+
+    fn for_child(
+        &self,
+        space: Arc<Space>,
+        device: Option<&OwnedFd>,
+        options: &Options,
+        host: Host,
+    ) -> Result<Box<dyn Backend>> {
+        let mut uffd = open(options, device, host)?;
+        uffd.wakes_on_install = self.uffd.wakes_on_install;
+        let child = Self::new(space, uffd, options)?;
+        if self.outlives_threads.load(Relaxed) {
+            child.keep_open();
+        }
+        Ok(Box::new(child))
+    }
+
+    fn register(&self, pages: PageRange) -> nix::Result<()> {
+        self.uffd.register(self.space.bytes_of(pages), true)
+    }
+
+    fn register_again(&self, pages: PageRange) -> nix::Result<()> {
+        self.register(pages)
+    }
+
+    fn unregister(&self, pages: PageRange, _: i32) -> nix::Result<()> {
+        self.uffd.unregister(self.space.bytes_of(pages))
+    }
+
+    fn set_parking(&self, bytes: Range<usize>, in_use: bool) -> nix::Result<()> {
+        if in_use { self.uffd.register(bytes, false) } else { self.uffd.unregister(bytes) }
+    }
+
+    unsafe fn protect(&self, pages: PageRange, prot: i32) -> nix::Result<()> {
+        // SAFETY: as required.
+        unsafe { vm::protect(self.space.bytes_of(pages), prot) }
+    }
+
+    fn read_faults(&self, faults: &mut Vec<Message>) -> nix::Result<()> {
+        self.uffd.read(faults)
+    }
+
+    fn wake(&self, page: Page) {
+        self.uffd.wake(self.space.bytes_of(PageRange::single(page)));
+    }
+
+    fn poison(&self, page: Page) {
+        // This fails only if the page is poisoned already.
+        let _ = self.uffd.poison(self.space.bytes_of(PageRange::single(page)));
+    }
+
+    fn discard(&self, ranges: &[PageRange]) {
+        self.space.discard(ranges);
+    }
+
+    fn install(&self, pages: PageRange, from: Location, write_protect: bool) {
         let (to, from) = (self.space.bytes_of(pages), self.space.bytes_at(from, 1).start);
         let (mut done, mut step) = (0, to.len());
         while done < to.len() {
@@ -133,7 +217,7 @@ impl UffdVm {
         }
     }
 
-    pub(super) fn refill(&self, page: Page) -> bool {
+    fn refill(&self, page: Page) -> bool {
         let (size, zeros) = (page_size(), self.space.bytes_at(Location::Zeros, 1).start);
         let absent = not_resident(self.space.bytes_of(PageRange::single(page)));
         // One that is only in the kernel's own swap refuses the copy.
@@ -141,11 +225,11 @@ impl UffdVm {
             > 0
     }
 
-    pub(super) fn write_protect(&self, pages: PageRange, on: bool) {
+    fn write_protect(&self, pages: PageRange, on: bool) {
         self.uffd.write_protect(self.space.bytes_of(pages), on);
     }
 
-    pub(super) fn park(&self, requests: &mut [ParkRequest]) {
+    fn park(&self, requests: &mut [ParkRequest]) {
         self.keep_open();
         let by = |request: &ParkRequest| match request.by {
             ParkBy::Move | ParkBy::UnshareAndMove if !self.uffd.can_move => ParkBy::Copy,
@@ -195,7 +279,7 @@ impl UffdVm {
         self.space.discard(&copied);
     }
 
-    pub(super) fn unpark(&self, pages: PageRange, first: ParkingSlot) -> usize {
+    fn unpark(&self, pages: PageRange, first: ParkingSlot) -> usize {
         // A large page could stop half-way.
         if !self.uffd.can_move || self.space.page_size() != page_size() {
             return 0;
@@ -207,17 +291,17 @@ impl UffdVm {
         outcome.map_or_else(|stop| stop.done / self.space.page_size(), |()| pages.len())
     }
 
-    pub(super) fn reserve_restricted(&self, pages: usize) -> bool {
+    fn reserve_restricted(&self, pages: usize) -> bool {
         let most = self.restrictable.load(Relaxed);
         let within = |used: usize| Some(used + pages).filter(|total| *total <= most);
         (most > 0 || pages == 0) && RESTRICTED.fetch_update(Relaxed, Relaxed, within).is_ok()
     }
 
-    pub(super) fn release_restricted(&self, pages: usize) {
+    fn release_restricted(&self, pages: usize) {
         RESTRICTED.fetch_sub(pages, Relaxed);
     }
 
-    pub(super) fn set_access(&self, pages: PageRange, access: Access) -> Result<(), OutOfMappings> {
+    fn set_access(&self, pages: PageRange, access: Access) -> Result<(), OutOfMappings> {
         let prot = match access {
             Access::None => libc::PROT_NONE,
             Access::Read => libc::PROT_READ,

@@ -7,10 +7,12 @@ use std::sync::Once;
 use super::blocks::Heap;
 use super::{groups, io, mapping};
 use crate::error::{Error, Result};
+#[cfg(gate)]
 use crate::gate;
 use crate::options::{Options, uncapped_without_gate};
 use crate::runtime::engine::Engine;
 use crate::stats::Stats;
+#[cfg(gate)]
 use crate::store::{folder, layers::Backend};
 use crate::sys::link_map::{self, Object};
 use crate::sys::{self, alloc::Unpaged, marks};
@@ -86,10 +88,9 @@ impl PagedAlloc {
             let mut notices = Vec::new();
             folder::choose(&mut options, &mut notices);
             // The pager would find this out only at its first write.
-            Backend::open(&options, 0, &mut notices)?;
-            if let Ok(started) =
-                gate::start_for_heap(options.clone().for_heap(true)?, None, false, false)
-            {
+            Backend::open(&options, 0, sys::host::Host::Library, &mut notices)?;
+            let settings = gate::Settings::new(options.clone().for_heap(true)?);
+            if let Ok(started) = gate::start_for_heap(settings, false) {
                 notices.iter().for_each(|notice| sys::stderr::say(notice));
                 return started;
             }

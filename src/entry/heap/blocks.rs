@@ -12,6 +12,7 @@ use crate::options::Options;
 use crate::pager::api::Pager;
 use crate::sys::{self, thread};
 use crate::tenancy::link::RunKey;
+use crate::vm::interface::Capabilities;
 
 /// The least block that is large, with and without an arena for the smaller ones.
 const LARGE: usize = 1 << 20;
@@ -60,11 +61,10 @@ impl Heap {
         groups::SETGROUPS.address();
         let capacity = options.capacity();
         let pager = Pager::for_heap(options, run_key)?;
-        let (full, can_move) = pager
-            .call(|engine| engine.uffd().map(|uffd| (uffd.kernel_faults, uffd.can_move)))?
-            .unwrap_or_default();
+        let Capabilities { kernel_faults: full, sees_pins, .. } =
+            pager.0.runtime.shared.capabilities();
         let wrapping =
-            if full { (!can_move).then_some(Wrapping::DirectReads) } else { Some(Wrapping::All) };
+            if full { (!sees_pins).then_some(Wrapping::DirectReads) } else { Some(Wrapping::All) };
         let small = full.then(|| Small::new(&pager)).transpose()?;
         mapping::route_to(pager.clone());
         Ok(HEAP.get_or_init(|| Self { pager, small, large: Large::new(), wrapping, capacity }))

@@ -98,7 +98,7 @@ impl Large {
 
     fn list(start: usize, len: usize) -> Option<NonNull<u8>> {
         // `size_of` looks there first, and in a child with no pager nothing else marks the block.
-        sys::paged_map::mark(start, len);
+        sys::paged_map::mark(start..start + len);
         with_blocks(|blocks| blocks.sizes.insert(start, len));
         NonNull::new(start as *mut u8)
     }
@@ -204,7 +204,7 @@ mod tests {
         let page = sys::info::page_size();
         // SAFETY: the layout is not empty.
         let start = unsafe { Unpaged.alloc(Layout::from_size_align(page, page).unwrap()) } as usize;
-        sys::paged_map::mark(start, page);
+        sys::paged_map::mark(start..start + page);
         let (_held, (sender, answer)) = (lock(), std::sync::mpsc::channel());
         std::thread::spawn(move || {
             sender.send(Large { page }.size_of(NonNull::new(start as *mut u8).unwrap()))

@@ -9,8 +9,10 @@ use std::sync::OnceLock;
 
 use nix::errno::Errno;
 
+use crate::mappings::request::{MapRequest, are_lock_flags_valid, locked_range};
 use crate::pager::api::Pager;
 use crate::runtime::address_space::AddressSpace;
+use crate::sys::info::page_size;
 use crate::sys::paged_map::may_be_paged;
 use crate::sys::{marks, vm};
 use crate::vm::page::PageRange;
@@ -42,9 +44,9 @@ pub unsafe fn map_paged(
     prot: i32,
     flags: i32,
 ) -> nix::Result<usize> {
+    let request = MapRequest { at, len, prot, flags };
     // SAFETY: see the module.
-    let mapped =
-        pager.call(move |engine| unsafe { AddressSpace::of(engine).mmap(at, len, prot, flags) });
+    let mapped = pager.call(move |engine| unsafe { AddressSpace::of(engine).mmap(request) });
     // A forked child may have no pager.
     // SAFETY: see the module.
     let plain = |_| unsafe { vm::map((at, len), prot, flags, (-1, 0)) };
@@ -62,20 +64,19 @@ pub unsafe fn mmap(
 ) -> nix::Result<usize> {
     use libc::*;
 
-    let special = MAP_STACK | MAP_GROWSDOWN | MAP_LOCKED | MAP_HUGETLB;
+    let request = MapRequest { at, len, prot, flags };
+    // Unlike the gate, this sees neither what libc does to a stack nor the kernel's own locking.
     let plain =
-        flags & (MAP_TYPE | MAP_ANONYMOUS | special) == MAP_PRIVATE | MAP_ANONYMOUS && file.1 == 0;
+        request.is_heap() && !request.has(MAP_STACK | MAP_GROWSDOWN | MAP_LOCKED) && file.1 == 0;
     // SAFETY: see the module.
     unsafe {
         if let Some((pager, capacity)) = PAGER.get().zip(capacity).filter(|_| plain) {
-            if len > capacity && prot & PROT_WRITE != 0 && flags & MAP_NORESERVE == 0 {
+            if len > capacity && request.commits() {
                 return Err(Errno::ENOMEM);
             }
             return map_paged(pager, at, len, prot, flags);
         }
-        if flags & (MAP_FIXED | MAP_FIXED_NOREPLACE) == MAP_FIXED
-            && if_paged(at, len, |_, _| ()).is_some()
-        {
+        if request.replaces() && if_paged(at, len, |_, _| ()).is_some() {
             // The descriptor is valid only in this thread, and a call that fails must leave the old bytes.
             let trial = vm::map((0, len), prot, flags & !(MAP_FIXED | MAP_POPULATE), file)?;
             vm::unmap(trial, len)?;
@@ -145,20 +146,14 @@ pub unsafe extern "C" fn mprotect(at: usize, len: usize, prot: i32) -> i32 {
     }
 }
 
-/// The calls that lock take any address.
-fn whole_pages(at: usize, len: usize) -> (usize, usize) {
-    let offset = at % crate::sys::info::page_size();
-    (at - offset, if len == 0 { 0 } else { len.saturating_add(offset) })
-}
-
 #[cfg_attr(feature = "interpose", unsafe(no_mangle))]
 pub unsafe extern "C" fn mlock2(at: usize, len: usize, flags: i32) -> i32 {
-    let known = flags as u32 & !libc::MLOCK_ONFAULT == 0;
+    let known = are_lock_flags_valid(flags);
     let lock = move |space: &mut AddressSpace<'_>, pages| {
         if known { space.mlock(pages, true) } else { Err(Errno::EINVAL) }
     };
     // SAFETY: see the module.
-    unsafe { change(whole_pages(at, len), (libc::SYS_mlock2, flags), lock) }
+    unsafe { change(locked_range(at, len, page_size()), (libc::SYS_mlock2, flags), lock) }
 }
 
 #[cfg_attr(feature = "interpose", unsafe(no_mangle))]
@@ -171,7 +166,7 @@ pub unsafe extern "C" fn mlock(at: usize, len: usize) -> i32 {
 pub unsafe extern "C" fn munlock(at: usize, len: usize) -> i32 {
     // SAFETY: see the module.
     unsafe {
-        change(whole_pages(at, len), (libc::SYS_munlock, 0), |space, pages| {
+        change(locked_range(at, len, page_size()), (libc::SYS_munlock, 0), |space, pages| {
             space.mlock(pages, false)
         })
     }

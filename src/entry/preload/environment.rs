@@ -42,6 +42,7 @@ pub unsafe fn each<'a>(list: Strings) -> impl Iterator<Item = &'a CStr> {
 pub enum Program {
     /// From a folder's descriptor, or with an empty path, the descriptor itself.
     At(i32, *const c_char),
+    #[cfg_attr(gate, expect(dead_code, reason = "the gate sees only the kernel's calls"))]
     Searched(*const c_char),
 }
 

@@ -62,15 +62,15 @@ fn start(environment: Strings) -> Result<()> {
     if gate::is_under_valgrind() {
         return Ok(());
     }
-    gate::exec::AMEND.get_or_init(|| amend);
     // libc sets this as it starts. Only one library can ask to come before it.
     // SAFETY: only the pointer is read.
     let first = unsafe { environ.is_null() };
-    let started = gate::start_for_heap(
-        options.for_heap(true)?,
-        Some(run_key),
-        first,
-        variable(EVICTS_ALWAYS).is_some(),
-    );
+    let settings = gate::Settings {
+        run_key: Some(run_key),
+        on_exec: Some(amend),
+        evicts_always: variable(EVICTS_ALWAYS).is_some(),
+        ..gate::Settings::new(options.for_heap(true)?)
+    };
+    let started = gate::start_for_heap(settings, first);
     started.flatten().or_else(|error| go_on_without_pager(run_key, error))
 }

@@ -1,7 +1,8 @@
 //! What the program asks to have done to a range of pages: discards, moves, pins, flushes and forks.
 
 use super::{BATCH, Env, Next, Paging};
-use crate::paging::areas::{Area, Holder};
+use crate::mappings::area::Area;
+use crate::paging::areas::Holder;
 use crate::paging::discard::{Discard, free_page_tables};
 use crate::paging::load::Wanted;
 use crate::paging::memory::Memory;
@@ -286,7 +287,7 @@ impl Paging {
             {
                 self.discard(pages, vm);
             }
-            self.set_area(pages, (!area.dont_fork).then_some(Area { locked: false, ..area }));
+            self.set_area(pages, area.inherited());
         }
         self.limit_growth(None, vm);
         // Write protection is not inherited, so a clean page could be written unseen.

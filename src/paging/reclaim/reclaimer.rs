@@ -566,7 +566,7 @@ impl Reclaimer {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::paging::areas::Area;
+    use crate::mappings::area::Area;
     use crate::paging::fixture::{PAGES, map_zeros, memory};
     use crate::paging::pages::Event;
     use crate::policy::catalogue::live;

@@ -205,15 +205,15 @@ impl Driver {
 
     fn flush(index: usize, world: &mut World) {
         let World { paging, vm, disk, tenants, model, random, .. } = world;
-        let (id, pages, works) = (tenants[index].id, tenants[index].pages, random.u8(..4) > 0);
+        let (pages, works) = (tenants[index].pages, random.u8(..4) > 0);
         let flushed = paging.begin_flush(pages, usize::MAX, vm);
         for (page, location) in flushed.iter().take(if works { usize::MAX } else { 1 }) {
             let bytes = vm.read(*location, |bytes| bytes.try_into().unwrap());
-            disk.set(paging.memory().tenants.source_place(id, *page), bytes);
+            disk.set(paging.memory().areas.source_place(*page), bytes);
         }
         paging.end_flush(&flushed, works, vm);
         for page in pages.iter().filter(|_| works) {
-            let stored = disk.get(paging.memory().tenants.source_place(id, page));
+            let stored = disk.get(paging.memory().areas.source_place(page));
             assert!(stored == model[page.0 as usize], "a flush left out {page:?}");
         }
     }

@@ -7,7 +7,6 @@ use fastrand::Rng;
 
 use super::disk::Disk;
 use crate::options::Compress;
-use crate::paging::areas::Area;
 use crate::paging::budget::Budget;
 use crate::paging::fixture::tenants;
 use crate::paging::machine::{Config, Env, Paging};
@@ -127,14 +126,12 @@ impl World {
         let len = self.random.usize(self.caps.1 / 2..=(3 * self.caps.1).min(TENANT_SPACING - 1));
         let pages = PageRange::new(Page(((1 + self.tenants.len()) * TENANT_SPACING) as u64), len);
         let id = self.paging.add_tenant(pages, backing).unwrap();
-        self.paging.set_area(pages, Some(Area::new(id)));
+        self.paging.set_area(pages, Some(self.paging.memory().tenants.first_area(id)));
         self.model.resize(pages.end.0 as usize, ZEROS);
         for page in pages.iter().filter(|_| backing != Backing::Zeros) {
             self.model[page.0 as usize] = contents(page.0, 20);
-            self.disk.set(
-                self.paging.memory().tenants.source_place(id, page),
-                self.model[page.0 as usize],
-            );
+            self.disk
+                .set(self.paging.memory().areas.source_place(page), self.model[page.0 as usize]);
         }
         self.tenants.push(Tenant { id, pages, backing });
     }

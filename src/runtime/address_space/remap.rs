@@ -20,15 +20,14 @@ impl AddressSpace<'_> {
         let (state, bytes) = (self.state(), self.vm.bytes_of(pages));
         let known = &state.paging.memory().pages;
         if known.frames_in(pages).any(|id| known[id].state == State::Mapped)
-            || self.vm.memory().map_zeros(bytes.clone(), libc::PROT_NONE).is_err()
+            || self.vm.memory().map_zeros(bytes, libc::PROT_NONE).is_err()
         {
             return false;
         }
         // It is closed until it is registered, so that no thread finds zeros there.
         must(self.vm.register(pages), "page a renewed mapping");
-        self.vm
-            .uffd()
-            .inspect(|_| must(self.vm.memory().protect(bytes, prot), "open a renewed mapping"));
+        // SAFETY: it is the protection that the program had.
+        must(unsafe { self.vm.protect(pages, prot) }, "open a renewed mapping");
         self.vm.advise(pages, libc::MADV_DOFORK).is_ok()
     }
 
@@ -39,9 +38,7 @@ impl AddressSpace<'_> {
         remap: impl Fn() -> nix::Result<usize>,
     ) -> nix::Result<usize> {
         let areas = self.areas_within(source);
-        if let Some(vm) = self.vm.mprotect() {
-            areas.iter().try_for_each(|(range, _)| vm.close(*range))?;
-        }
+        areas.iter().try_for_each(|(range, _)| self.vm.before_move(*range))?;
         match (remap(), &areas[..]) {
             // Some pieces never join again, as after a fork.
             (Err(Errno::EFAULT), &[(range, area)])
@@ -59,7 +56,7 @@ impl AddressSpace<'_> {
         new: (usize, usize),
         flags: i32,
     ) -> nix::Result<usize> {
-        if self.vm.mprotect().is_none() {
+        if !self.vm.capabilities().closes_pages {
             // SAFETY: see the module.
             return unsafe { self.remap(old, new, flags) };
         }
@@ -68,7 +65,7 @@ impl AddressSpace<'_> {
         if let Some(pages) = self.paged_range(old.0, old.1).filter(|_| shrinks) {
             let tail =
                 PageRange { start: self.vm.pages_over(&(old.0..old.0 + new.1)).end, ..pages };
-            if self.state().paging.memory().areas.cover(pages) {
+            if self.state().paging.memory().areas.covers(pages) {
                 // SAFETY: see the module.
                 let cut = (!tail.is_empty()).then(|| unsafe { self.munmap(tail) });
                 return cut.transpose().map(|_| old.0);
@@ -112,23 +109,18 @@ impl AddressSpace<'_> {
             self.forget(now);
             return Ok(start);
         };
-        paged_map::mark(start, new.1);
+        paged_map::mark(start..start + new.1);
         let kept = PageRange::new(before.start, before.len().min(now.len()));
-        let mut areas = self.areas_within(kept);
-        // What it grew by is like its last page.
-        if let Some((last, _)) = areas.last_mut().filter(|(last, _)| last.end == kept.end) {
-            last.end = before.start + now.len();
-        }
+        let areas = self.state().paging.memory().areas.remapped(before, now);
         self.forget(PageRange { start: kept.end, ..before });
         self.forget(if start == old.0 { PageRange { start: kept.end, ..now } } else { now });
         for (range, area) in areas {
-            let range = PageRange::new(now.start + (range.start - before.start), range.len());
             must(self.vm.register(range), "page a moved mapping");
             self.set_area(range, Some(area));
         }
         if start != old.0 {
             self.state().paging.relocate(kept, now.start);
-            self.vm.mprotect().inspect(|vm| vm.relocate(kept, now.start));
+            self.vm.after_move(kept, now.start);
             self.state().paging.reprotect(now, &*self.vm);
             if flags & libc::MREMAP_FIXED != 0 {
                 self.drop_strays(now);

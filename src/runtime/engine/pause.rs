@@ -1,6 +1,6 @@
 //! The engine's part in a fork: it stands still in the parent, and takes the copy over in the child.
 
-use super::{Engine, NO_SHARED_FILE, for_mode, open_recorder};
+use super::{Engine, NO_SHARED_FILE, open_recorder};
 use crate::error::{Error, Result};
 use crate::paging::tenants::Backing;
 use crate::runtime::driver::Driver;
@@ -8,8 +8,8 @@ use crate::runtime::shared::{Locked, Shared, State};
 use crate::store::layers::Broken;
 use crate::sys::guarded::Fd;
 use crate::sys::stderr::{must, say};
-use crate::sys::{fds, guarded, marks};
-use crate::vm::kernel::Mechanism;
+use crate::sys::{fds, guarded};
+use crate::vm::interface::Vm;
 use crate::vm::page::PageRange;
 use std::mem::{forget, replace};
 use std::ops::Range;
@@ -59,7 +59,7 @@ impl Engine {
         self.driver.pin(stack);
         self.let_ancestors_go();
         let mut state = self.driver.settle(shared, PageRange::ALL);
-        state.vm.mprotect().inspect(|vm| vm.before_fork());
+        state.vm.before_fork();
         state.paging.unpin(stack);
         state.paging.before_fork();
         shared.status_page.forks.add(1);
@@ -128,18 +128,13 @@ impl Engine {
         }
         // Without a lease, the parent would write over what the child is to read.
         let has_store = passed && paused.lease.is_some() && state.paging.swap_space().used() > 0;
-        let budget = state.paging.memory().budget;
-        let open_uffd = || {
-            let uffd = Mechanism::userfaultfd(&self.options, self.device.as_ref())?;
-            Ok(for_mode(uffd, budget.exact))
-        };
-        let vm = Arc::new(state.vm.for_child(open_uffd, &self.options)?);
-        let recorder = open_recorder(&self.options)?;
+        let (budget, host) = (state.paging.memory().budget, shared.host);
+        let vm = Arc::new(state.vm.for_child(self.device.as_ref(), &self.options, host)?);
+        let recorder = open_recorder(&self.options, host)?;
         let outside = self.outside.for_child(&mut paused.lease, passed)?;
-        if marks::serves_heap()
-            && !marks::is_behind_gate()
-            && state.vm.has_kernel_faults()
-            && !vm.has_kernel_faults()
+        if host.pages_heap()
+            && shared.serves_system_calls(&state.vm)
+            && !shared.serves_system_calls(&vm)
         {
             say(
                 "this process has lost the right to kernel faults, so system calls on its heap may fail \
@@ -147,7 +142,7 @@ impl Engine {
             );
         }
         let start = state.paging.swap_space().inherit(budget.stripe()) * budget.page_size;
-        let layers = state.stores.layers.for_child(start as u64, has_store, &self.options);
+        let layers = state.stores.layers.for_child(start as u64, has_store, &self.options, host);
         replace(&mut state.stores.layers, layers).abandon(received.is_none() || has_store);
         forget((replace(&mut state.vm, vm), replace(&mut state.recorder, recorder)));
         let driver = Driver::new(shared.clone(), state);
@@ -174,27 +169,16 @@ impl Engine {
         Ok(())
     }
 
-    /// For a new userfaultfd. Without `all`, it leaves out what a forked child does not have.
+    /// For a new `vm`. Without `all`, it leaves out what a forked child does not have.
     pub(super) fn register_again(State { paging, vm, .. }: &State, all: bool) -> nix::Result<()> {
         let memory = paging.memory();
-        let Some(uffd) = vm.uffd() else {
-            // Protections are inherited.
-            for (pages, _) in
-                memory.areas.iter_within(PageRange::ALL).filter(|(_, area)| area.dont_fork)
-            {
-                vm.mprotect().inspect(|vm| vm.set_allowed(pages, None));
-            }
-            return Ok(());
-        };
-        let register = |pages: PageRange| uffd.register(vm.bytes_of(pages), true);
-        for (pages, _) in
-            memory.areas.iter_within(PageRange::ALL).filter(|(_, area)| all || !area.dont_fork)
-        {
-            if register(pages).is_err() {
+        for (pages, area) in memory.areas.iter_within(PageRange::ALL) {
+            if area.dont_fork && !all {
+                vm.on_area_change(pages, None);
+            } else if vm.register_again(pages).is_err() {
                 // A lost page stands in the way.
-                pages
-                    .gaps(memory.pages.lost_in(pages).map(|(page, _)| page))
-                    .try_for_each(register)?;
+                let lost = memory.pages.lost_in(pages).map(|(page, _)| page);
+                pages.gaps(lost).try_for_each(|gap| vm.register_again(gap))?;
             }
         }
         Ok(())

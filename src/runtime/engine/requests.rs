@@ -3,7 +3,6 @@
 use super::{Engine, NO_SHARED_FILE};
 use crate::error::{Error, Result};
 use crate::options::Options;
-use crate::paging::areas::Area;
 use crate::paging::tenants::{Backing, TenantId};
 use crate::paging::waiting::Fault;
 use crate::runtime::driver::{Driver, Verdict};
@@ -13,7 +12,6 @@ use crate::runtime::steering::publish_tenants;
 use crate::stats::Stats;
 use crate::store::Store;
 use crate::sys::memory::DUMPED;
-use crate::sys::uffd::Uffd;
 use crate::units::Bytes;
 use crate::vm::interface::Vm;
 use crate::vm::page::{Location, Page, PageRange};
@@ -31,10 +29,6 @@ impl Engine {
 
     pub fn options(&self) -> &Options {
         &self.options
-    }
-
-    pub fn uffd(&self) -> Option<&Uffd> {
-        self.driver.vm().uffd()
     }
 
     pub(in crate::runtime) fn driver(&mut self) -> &mut Driver {
@@ -90,7 +84,8 @@ impl Engine {
         let mut state = shared.lock();
         let tenant = self.add_tenant(pages, backing, &mut state)?;
         state.stores.set_source(tenant.index(), source);
-        state.set_area(pages, Some(Area::new(tenant)));
+        let area = state.paging.memory().tenants.first_area(tenant);
+        state.set_area(pages, Some(area));
         Ok(tenant)
     }
 
@@ -171,8 +166,8 @@ impl Engine {
                 return Err(io::Error::new(io::ErrorKind::Unsupported, NO_SHARED_FILE));
             }
             let most = paging.memory().budget.pages_in(FLUSH_BYTES);
-            // Without userfaultfd, a page at home may be closed at any time.
-            if vm.mprotect().is_some() {
+            // A page at home could be closed while it is read.
+            if vm.capabilities().closes_pages {
                 paging.park_now(rest, (|frame| frame.dirty, most), &**vm);
             }
             let dirty = paging.begin_flush(rest, most, &**vm);
@@ -180,8 +175,8 @@ impl Engine {
                 a.0 + 1 == b.0 && vm.bytes_at(a.1, 1).end == vm.bytes_at(b.1, 1).start
             };
             let batch = dirty.chunk_by(follows).map(|run| {
-                let offset = (run[0].0 - whole.start) * vm.page_bytes();
-                (offset as u64, vm.memory().bytes(vm.bytes_at(run[0].1, run.len())))
+                let (_, offset) = stores.locate(paging.memory().areas.source_place(run[0].0));
+                (offset, vm.memory().bytes(vm.bytes_at(run[0].1, run.len())))
             });
             let outcome = stores.source(tenant.index()).write(&batch.collect::<Vec<_>>());
             paging.end_flush(&dirty, outcome.is_ok(), &**vm);

@@ -7,10 +7,10 @@ use crate::error::{Error, Result};
 use crate::options::{Options, Serve};
 use crate::runtime::driver::Driver;
 use crate::runtime::shared::State;
-use crate::sys::stderr::must;
-use crate::vm::kernel::{KernelVm, Mechanism};
+use crate::sys::stderr::{fatal, must};
+use crate::vm::interface::Vm;
+use crate::vm::kernel::Mechanism;
 use crate::vm::page::PageRange;
-use crate::vm::space::Space;
 
 impl Engine {
     /// Undoes `start_background`, once the transfers in flight have ended.
@@ -22,7 +22,7 @@ impl Engine {
     }
 
     /// Hears from the supervisor, and from children that have ended.
-    pub(in crate::runtime) fn look_outside(&mut self) {
+    pub(in crate::runtime) fn handle_messages(&mut self) {
         self.outside.handle_messages(self.driver.shared(), &mut self.steering);
     }
 
@@ -51,22 +51,20 @@ impl Engine {
     /// takes over only if it can serve the kernel's own faults too.
     pub fn serve_by(&mut self, serve: Serve) -> Result<()> {
         let (options, shared) = (Options { serve, ..self.options.clone() }, self.shared().clone());
-        let (uffd, old) = (Mechanism::userfaultfd(&options, None)?, self.driver.vm().clone());
-        let Some(old_uffd) = old.uffd().filter(|_| serve != Serve::Thread || uffd.kernel_faults)
-        else {
+        let (old, host) = (self.driver.vm().clone(), shared.host);
+        let mechanism = Mechanism::userfaultfd(&options, None, host)?;
+        if !old.capabilities().userfaultfd
+            || (serve == Serve::Thread && !mechanism.capabilities().kernel_faults)
+        {
             return Err(Error::Unsupported("this user may not serve the kernel's faults".into()));
-        };
-        let mut state = self.driver.settle(&shared, PageRange::ALL);
-        for (pages, _) in state.paging.memory().areas.iter_within(PageRange::ALL) {
-            // This fails only where a file stands in for a lost page.
-            let _ = old_uffd.unregister(old.bytes_of(pages));
         }
-        must(old_uffd.unregister(old.parking()), "change to another userfaultfd");
-        // SAFETY: as in `new`.
-        let space = unsafe { Space::new(old.own_memory().clone(), &options) };
-        let new = KernelVm::new(space, Mechanism::Uffd(uffd), &options);
-        state.vm =
-            Arc::new(new.unwrap_or_else(|error| crate::sys::stderr::fatal(&error.to_string())));
+        let mut state = self.driver.settle(&shared, PageRange::ALL);
+        for (pages, area) in state.paging.memory().areas.iter_within(PageRange::ALL) {
+            // This fails only where a file stands in for a lost page.
+            let _ = old.unregister(pages, area.prot);
+        }
+        let new = old.successor(mechanism, &options, host);
+        state.vm = Arc::new(new.unwrap_or_else(|error| fatal(&error.to_string())));
         must(Self::register_again(&state, true), "register the paged memory again");
         let State { paging, vm, .. } = &*state;
         paging.reprotect(PageRange::ALL, &**vm);

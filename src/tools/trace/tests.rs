@@ -105,7 +105,8 @@ fn oracle_general(first_time: u32, requests: &[(u64, u32)]) -> Vec<u8> {
 fn recording(write: impl FnOnce(Recorder, Recorder)) -> Vec<u8> {
     let file = tempfile::NamedTempFile::new().unwrap();
     record::create(file.path(), 4096, 1 << 20).unwrap();
-    write(Recorder::append(file.path()).unwrap(), Recorder::append(file.path()).unwrap());
+    let recorder = || Recorder::append(file.path(), crate::sys::host::Host::Library).unwrap();
+    write(recorder(), recorder());
     std::fs::read(file).unwrap()
 }
 

@@ -19,7 +19,7 @@ const LARGEST: usize = 512 << 20;
 const MOST_OPS: u64 = 1 << 18;
 /// On each side of the timed run it is repeated, up to this many times, until it has taken this long.
 const ROUNDS: usize = 3;
-const PATIENCE: Duration = Duration::from_secs(1);
+const CALIBRATION_TIME: Duration = Duration::from_secs(1);
 /// The most ordinary memory that `t_mem` is measured on.
 const RESIDENT: usize = 16 << 20;
 
@@ -75,7 +75,7 @@ pub fn run_calibrated(
     let (load, load_options) = scaled_down(spec, options)?;
     let calibrate = || -> Result<Costs> {
         let (mut rounds, start) = (Vec::new(), Instant::now());
-        while rounds.is_empty() || (rounds.len() < ROUNDS && start.elapsed() < PATIENCE) {
+        while rounds.is_empty() || (rounds.len() < ROUNDS && start.elapsed() < CALIBRATION_TIME) {
             rounds.push(runner::calibrate(&load, &load_options, progress)?);
         }
         rounds.sort_by_key(|round| round.elapsed);

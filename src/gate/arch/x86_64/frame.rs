@@ -1,0 +1,285 @@
+//! Signal frames: the registers that the kernel saves for a handler, and where a frame goes on a stack.
+
+use std::mem::offset_of;
+use std::ops::Range;
+
+use libc::*;
+use nix::errno::Errno;
+
+use super::SYSCALL_BYTES;
+use super::entry::{self, Position, at};
+use super::patch::Patcher;
+use super::thread::{Registers, ThreadState};
+use crate::gate::arch::abi::{AltStack, SigAction, SigInfo};
+
+/// Bits of a page fault's error code.
+const FAULT_WRITE: usize = 2;
+const FAULT_FETCH: usize = 16;
+/// What a function may use below its stack pointer.
+const RED_ZONE: usize = 128;
+/// The direction, trap and resume flags, which a handler starts without.
+const CLEARED_FLAGS: usize = 0x1_0500;
+const XSAVE_ALIGNMENT: usize = 64;
+
+/// The kernel's `struct ucontext`.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct UContext {
+    flags: u64,
+    link: usize,
+    pub stack: AltStack,
+    registers: [usize; 23],
+    /// The address of the floating-point and vector registers, or 0.
+    vectors: usize,
+    reserved: [u64; 8],
+    pub mask: u64,
+}
+
+/// A signal's frame, from its return address up.
+#[repr(C)]
+struct Frame {
+    restorer: usize,
+    context: UContext,
+    info: SigInfo,
+}
+
+/// Returns false if it meets a bad address.
+///
+/// # Safety
+///
+/// What it overwrites must be the gate's, or what the kernel would have overwritten.
+unsafe fn copy_all(to: usize, from: usize, len: usize) -> bool {
+    // SAFETY: as required.
+    unsafe { entry::copy(to, from, len) == 0 }
+}
+
+impl UContext {
+    fn get(&self, register: i32) -> usize {
+        self.registers[register as usize]
+    }
+
+    fn set(&mut self, register: i32, value: usize) {
+        self.registers[register as usize] = value;
+    }
+
+    pub fn program_counter(&self) -> usize {
+        self.get(REG_RIP)
+    }
+
+    pub fn jump_to(&mut self, address: usize) {
+        self.set(REG_RIP, address);
+    }
+
+    pub fn stack_pointer(&self) -> usize {
+        self.get(REG_RSP)
+    }
+
+    /// The highest address that a frame may use on the interrupted stack.
+    pub fn free_stack(&self) -> usize {
+        self.stack_pointer().wrapping_sub(RED_ZONE)
+    }
+
+    pub fn position(&self) -> Position {
+        entry::position(self.program_counter())
+    }
+
+    /// Of a page fault.
+    pub fn is_write(&self) -> bool {
+        self.get(REG_ERR) & FAULT_WRITE != 0
+    }
+
+    pub fn is_instruction_fetch(&self) -> bool {
+        self.get(REG_ERR) & FAULT_FETCH != 0
+    }
+
+    /// Of a trapped call.
+    pub fn set_result(&mut self, result: isize) {
+        self.set(REG_RAX, result as usize);
+    }
+
+    /// After the trap on the way out of the gate, which has overwritten the call's result.
+    pub fn restore_result(&mut self, state: &ThreadState) {
+        self.set(REG_RAX, state.registers.get().rax);
+    }
+
+    /// Sends a trapped call to the gate's entry, and tells `patcher` of its site.
+    pub fn enter_gate(&mut self, patcher: Option<&Patcher>) {
+        let resume = self.program_counter();
+        if let Some(patcher) = patcher {
+            patcher.on_trap(resume - SYSCALL_BYTES, self.get(REG_RAX));
+        }
+        self.set(REG_R11, resume);
+        self.jump_to(at!(entry::enter));
+    }
+
+    /// Sends a direct call that has been made to the slow path, with its result.
+    pub fn enter_slow_path(&mut self) {
+        self.jump_to(at!(entry::again));
+    }
+
+    /// Makes a context that is on its way into the gate, or out, the program's own: just before its call,
+    /// or just after.
+    pub fn leave_gate(&mut self, state: &ThreadState, patcher: &Patcher) {
+        let rip = self.program_counter();
+        self.jump_to(match self.position() {
+            Position::Entering => self.get(REG_R11) - SYSCALL_BYTES,
+            Position::BeforeCall => state.resume.get() - SYSCALL_BYTES,
+            Position::AfterDirectCall | Position::Leaving => state.resume.get(),
+            _ => patcher.site_of(rip).unwrap_or(rip),
+        });
+    }
+
+    /// How many bytes the vector registers take, or 0 if they cannot be read.
+    fn vector_bytes(&self) -> usize {
+        const LEGACY: usize = 512;
+        const SOFTWARE_WORDS: usize = 464;
+        const EXTENDED: u32 = 0x4650_5853;
+        let (mut words, at) = ([0u32; 2], self.vectors.wrapping_add(SOFTWARE_WORDS));
+        // SAFETY: the words are this function's.
+        let found = self.vectors != 0 && unsafe { copy_all(&raw mut words as usize, at, 8) };
+        match words {
+            _ if !found => 0,
+            [EXTENDED, len] => len as usize,
+            _ => LEGACY,
+        }
+    }
+
+    /// Copies the frame that the program's `rt_sigreturn` names, for the gate to amend and return from.
+    ///
+    /// # Safety
+    ///
+    /// `scratch` must be aligned to a page, and unused for as long as the copy is.
+    pub unsafe fn copy_for_return<'a>(
+        state: &ThreadState,
+        scratch: Range<usize>,
+    ) -> nix::Result<&'a mut Self> {
+        let at = scratch.start + offset_of!(Frame, context);
+        let vectors = scratch.start + size_of::<Frame>().next_multiple_of(XSAVE_ALIGNMENT);
+        // SAFETY: as required. Any bytes make a context, and the vectors are copied only if they fit.
+        unsafe {
+            if !copy_all(at, state.stack_pointer(), size_of::<Self>()) {
+                return Err(Errno::EFAULT);
+            }
+            let copy = &mut *(at as *mut Self);
+            let len = copy.vector_bytes();
+            if len > scratch.end - vectors || !copy_all(vectors, copy.vectors, len) {
+                return Err(Errno::EFAULT);
+            }
+            copy.vectors = if len == 0 { 0 } else { vectors };
+            Ok(copy)
+        }
+    }
+}
+
+/// The place of a frame for a handler of the program's, as the kernel would have chosen it.
+pub struct HandlerFrame {
+    start: usize,
+    vectors: usize,
+    vector_bytes: usize,
+}
+
+impl HandlerFrame {
+    pub fn below(top: usize, context: &UContext) -> Self {
+        Self::with_vectors(top, context.vector_bytes())
+    }
+
+    fn with_vectors(top: usize, vector_bytes: usize) -> Self {
+        let vectors = top.wrapping_sub(vector_bytes) & !(XSAVE_ALIGNMENT - 1);
+        // As after a `call`, the return address lies just below a multiple of 16.
+        let start = (vectors.wrapping_sub(size_of::<Frame>()) & !15).wrapping_sub(8);
+        Self { start, vectors, vector_bytes }
+    }
+
+    /// Its lowest address.
+    pub fn start(&self) -> usize {
+        self.start
+    }
+
+    /// Writes the frame, and sets the thread to leave the gate for the handler. Returns false if the
+    /// stack cannot be written.
+    ///
+    /// # Safety
+    ///
+    /// The kernel must have been about to write a frame there.
+    pub unsafe fn push(
+        &self,
+        context: &UContext,
+        info: &SigInfo,
+        action: &SigAction,
+        state: &ThreadState,
+    ) -> bool {
+        let vectors = if self.vector_bytes == 0 { 0 } else { self.vectors };
+        let frame = Frame {
+            restorer: action.restorer,
+            context: UContext { vectors, ..*context },
+            info: *info,
+        };
+        let [info_at, context_at] = [offset_of!(Frame, info), offset_of!(Frame, context)]
+            .map(|offset| self.start.wrapping_add(offset));
+        let [r10, r8, r9] = [REG_R10, REG_R8, REG_R9].map(|register| context.get(register));
+        state.registers.set(Registers {
+            rax: 0,
+            arguments: [info.signal() as usize, info_at, context_at, r10, r8, r9],
+            preserved: [REG_RBX, REG_RBP, REG_R12, REG_R13, REG_R14, REG_R15]
+                .map(|register| context.get(register)),
+            rsp: self.start,
+            flags: context.get(REG_EFL) & !CLEARED_FLAGS,
+        });
+        state.resume.set(action.handler);
+        // SAFETY: as required.
+        unsafe {
+            copy_all(self.start, &raw const frame as usize, size_of::<Frame>())
+                && copy_all(self.vectors, context.vectors, self.vector_bytes)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_frame_is_aligned_as_a_call_and_xsave_need_and_lies_below_the_top() {
+        for (top, vector_bytes) in (0x9000..0x9080).flat_map(|top| [(top, 512), (top, 2700)]) {
+            let frame = HandlerFrame::with_vectors(top, vector_bytes);
+            assert_eq!((frame.start % 16, frame.vectors % 64), (8, 0));
+            assert!(frame.start + size_of::<Frame>() <= frame.vectors);
+            assert!(frame.vectors + vector_bytes <= top);
+        }
+    }
+
+    #[test]
+    fn a_frame_that_is_pushed_comes_back_as_it_was() {
+        #[repr(align(4096))]
+        struct Room([u8; 8192]);
+
+        let (mut stack, mut scratch, legacy) = (Room([0; _]), Room([0; _]), [7u8; 512]);
+        let mut context =
+            UContext { vectors: legacy.as_ptr() as usize, mask: 5, ..UContext::default() };
+        context.jump_to(0x1234);
+        let (state, action) = (ThreadState::default(), SigAction { handler: 99, ..<_>::default() });
+        let frame = HandlerFrame::below(stack.0.as_mut_ptr_range().end as usize, &context);
+        // SAFETY: both rooms are this test's.
+        let copy = unsafe {
+            assert!(frame.push(&context, &SigInfo::new(SIGUSR1, 0), &action, &state));
+            assert_eq!((state.return_address(), state.arguments()[0]), (99, SIGUSR1 as usize));
+            // The handler's return pops the restorer's address.
+            state.set_stack_pointer(frame.start() + 8);
+            let start = scratch.0.as_mut_ptr() as usize;
+            UContext::copy_for_return(&state, start..start + 8192).unwrap()
+        };
+        assert_eq!((copy.program_counter(), copy.mask), (0x1234, 5));
+        // SAFETY: they were just copied there.
+        assert_eq!(unsafe { (copy.vectors as *const [u8; 512]).read() }, legacy);
+    }
+
+    #[test]
+    fn a_signal_on_the_way_in_shows_the_program_at_its_own_instruction() {
+        let mut context = UContext::default();
+        context.jump_to(0x1002);
+        context.enter_gate(None);
+        assert_eq!(context.position(), Position::Entering);
+        context.leave_gate(&ThreadState::default(), &Patcher::new());
+        assert_eq!(context.program_counter(), 0x1000);
+    }
+}

@@ -1,0 +1,149 @@
+//! The start of each thread's record: what the gate's entry saves and reads.
+//!
+//! ```text
+//! | call stack | ThreadState, and the rest of the task | vector registers |
+//!              ^ GS                                    ^ STATE_BYTES      ^ RECORD_BYTES
+//! ```
+
+use std::cell::Cell;
+use std::mem::offset_of;
+use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
+
+use super::SYSCALL_BYTES;
+
+/// The room for a structure that begins with a [`ThreadState`].
+pub const STATE_BYTES: usize = 1280;
+/// XSAVE takes 2688 bytes with AVX-512.
+const VECTOR_BYTES: usize = 2816;
+pub const RECORD_BYTES: usize = STATE_BYTES + VECTOR_BYTES;
+
+/// The values of the selector that the kernel reads at each system call.
+pub(super) const INSIDE: u8 = 0;
+pub(super) const OUTSIDE: u8 = 1;
+
+/// The program's registers while it is in the gate. `syscall` itself destroys RCX and R11.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub(super) struct Registers {
+    pub rax: usize,
+    /// RDI, RSI, RDX, R10, R8 and R9.
+    pub arguments: [usize; 6],
+    /// RBX, RBP and R12 to R15.
+    pub preserved: [usize; 6],
+    pub rsp: usize,
+    pub flags: usize,
+}
+
+/// Only the thread itself uses it, and its signal handler.
+#[derive(Default)]
+#[repr(C)]
+pub struct ThreadState {
+    /// [`INSIDE`] or [`OUTSIDE`] the gate. It must come first: patched call sites read it.
+    pub(super) selector: AtomicU8,
+    /// 1 while a signal or a kick waits to be seen to. No call starts meanwhile.
+    pub(super) work_pending: AtomicU8,
+    /// 1 if the call has been made already, and RAX holds its result.
+    pub(super) has_result: Cell<u8>,
+    /// The call's number, and where the program goes on after it.
+    pub(super) number: Cell<usize>,
+    pub(super) resume: Cell<usize>,
+    pub(super) registers: Cell<Registers>,
+    /// Its own address.
+    pub(super) this: usize,
+}
+
+impl ThreadState {
+    /// One that is inside the gate, for a record at this address.
+    pub fn at(this: usize) -> Self {
+        Self { this, ..Self::default() }
+    }
+
+    /// The running thread must be one of the program's, and the gate must be on.
+    #[inline]
+    pub fn current() -> &'static Self {
+        let this: *const Self;
+        // SAFETY: as required, GS points to a record.
+        unsafe {
+            std::arch::asm!(
+                "mov {}, gs:[{}]", out(reg) this, const offset_of!(ThreadState, this),
+                options(nostack, readonly, preserves_flags),
+            );
+            &*this
+        }
+    }
+
+    /// Inside the gate, the thread's calls do not trap. Returns whether it was inside.
+    pub fn set_inside(&self, inside: bool) -> bool {
+        self.selector.swap(if inside { INSIDE } else { OUTSIDE }, SeqCst) == INSIDE
+    }
+
+    pub fn has_work_pending(&self) -> bool {
+        self.work_pending.load(SeqCst) != 0
+    }
+
+    pub fn set_work_pending(&self, pending: bool) {
+        self.work_pending.store(pending.into(), SeqCst);
+    }
+
+    /// The kernel reads only the low half of the register.
+    pub fn call_number(&self) -> usize {
+        self.number.get() as u32 as usize
+    }
+
+    pub fn arguments(&self) -> [usize; 6] {
+        self.registers.get().arguments
+    }
+
+    pub fn stack_pointer(&self) -> usize {
+        self.registers.get().rsp
+    }
+
+    /// Where the program goes on after its call.
+    pub fn return_address(&self) -> usize {
+        self.resume.get()
+    }
+
+    /// The result of a call that took the direct route, and then was sent to the slow path.
+    pub fn direct_result(&self) -> Option<isize> {
+        (self.has_result.get() != 0).then(|| self.registers.get().rax as isize)
+    }
+
+    pub fn set_result(&self, result: isize) {
+        self.registers.set(Registers { rax: result as usize, ..self.registers.get() });
+    }
+
+    pub fn set_stack_pointer(&self, rsp: usize) {
+        self.registers.set(Registers { rsp, ..self.registers.get() });
+    }
+
+    /// Has the program's own instruction make the call again.
+    pub fn restart_call(&self) {
+        self.resume.set(self.resume.get() - SYSCALL_BYTES);
+        self.set_result(self.number.get() as isize);
+    }
+
+    /// Has a new thread leave the gate where its parent will, with the same registers.
+    pub fn inherit(&self, parent: &Self) {
+        self.registers.set(parent.registers.get());
+        self.resume.set(parent.resume.get());
+        let [to, from] = [self, parent].map(|state| (state.this + STATE_BYTES) as *mut u8);
+        // SAFETY: both records have that room.
+        unsafe { to.copy_from_nonoverlapping(from, VECTOR_BYTES) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_restart_goes_back_to_the_instruction_with_the_number_in_place() {
+        let state = ThreadState::default();
+        state.number.set(1 << 32 | 39);
+        state.resume.set(0x1002);
+        state.set_result(-4);
+        state.restart_call();
+        assert_eq!((state.return_address(), state.registers.get().rax), (0x1000, 1 << 32 | 39));
+        assert_eq!(state.call_number(), 39);
+    }
+}

@@ -1,0 +1,71 @@
+//! The calls that could close or replace the pager's descriptors. To the program, those are not open.
+
+use std::ops::RangeInclusive;
+
+use nix::errno::Errno;
+
+use super::call::Call;
+use crate::gate::heap::Heap;
+use crate::gate::heap_lock::without_vm_sharers;
+use crate::gate::kernel::failure;
+use crate::sys::guarded;
+
+/// The parts of a range that leave out the numbers which `kept` lists, in order.
+fn without<I: Iterator<Item = u32>>(
+    range: RangeInclusive<u32>,
+    kept: impl Fn() -> I,
+) -> impl Iterator<Item = RangeInclusive<u32>> {
+    let (mut next, last) = (Some(*range.start()), *range.end());
+    let parts = std::iter::from_fn(move || {
+        let first = next.filter(|first| *first <= last)?;
+        let hole = kept().filter(|fd| (first..=last).contains(fd)).min();
+        next = hole.and_then(|fd| fd.checked_add(1));
+        Some(hole.map_or(Some(first..=last), |fd| (fd > first).then(|| first..=fd - 1)))
+    });
+    parts.flatten()
+}
+
+pub fn close_range(call: Call) -> isize {
+    let [first, last, flags] = [0, 1, 2].map(|index| call.argument(index) as u32);
+    if first > last || flags & libc::CLOSE_RANGE_CLOEXEC != 0 {
+        return call.make();
+    }
+    let close = |part: RangeInclusive<u32>| {
+        call.with(0, *part.start() as usize).with(1, *part.end() as usize).force()
+    };
+    let parts = without(first..=last, || guarded::numbers().map(|fd| fd as u32));
+    parts.map(close).find(|result| *result != 0).unwrap_or(0)
+}
+
+/// `dup3` too.
+pub fn dup2(call: Call) -> isize {
+    let wanted = call.arguments[1] as i32;
+    if !guarded::is_listed(wanted) {
+        return call.make();
+    }
+    // SAFETY: no one is using any of the pager's descriptors, and with its thread, its ring has gone.
+    let replace = || match unsafe { guarded::renumber(wanted) } {
+        Ok(()) => call.force(),
+        Err(cause) => failure(cause),
+    };
+    let work = |heap: &mut Heap, only_threads: bool| match heap {
+        // Another task's copy would keep the old number.
+        _ if !only_threads => failure(Errno::EBUSY),
+        Heap::Paged(pager) => pager.without_thread(|it, _| it.with_descriptors_idle(replace)),
+        _ => replace(),
+    };
+    without_vm_sharers(call.task, |_| true, work)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_range_is_closed_in_parts_that_spare_the_pagers_descriptors() {
+        let parts = |range| without(range, || [7, 0, 8, 20].into_iter()).collect::<Vec<_>>();
+        assert_eq!(parts(0..=u32::MAX), [1..=6, 9..=19, 21..=u32::MAX]);
+        assert_eq!(parts(3..=20), [3..=6, 9..=19]);
+        assert_eq!(parts(7..=8), []);
+    }
+}

@@ -1,0 +1,78 @@
+//! The slow path: it takes each call to its handler, and makes it again if only a kick cut it short.
+
+use nix::errno::Errno;
+
+use super::call::Call;
+use super::shape::{Arg, Restart};
+use super::table::{self, Handler};
+use super::timeout::Deadline;
+use super::{futex, hold, ptrace, transfer};
+use crate::gate::arch::{RESTART, ThreadState};
+use crate::gate::heap::{Heap, in_space};
+use crate::gate::heap_lock::{answer_kick, with_heap};
+use crate::gate::kernel::failure;
+use crate::gate::process::process;
+use crate::gate::task::Task;
+use crate::sys::guarded;
+
+pub extern "C" fn slow_path(cpu: &'static ThreadState) {
+    // A call that is newer than the table could touch anything. Programs expect older kernels.
+    let Some((number, shape, handler)) = table::row(cpu.call_number()) else {
+        return cpu.set_result(cpu.direct_result().unwrap_or(failure(Errno::ENOSYS)));
+    };
+    match run(Call { task: Task::of(cpu), number, shape, arguments: cpu.arguments() }, handler) {
+        // The signal is delivered first.
+        RESTART => cpu.restart_call(),
+        result => cpu.set_result(result),
+    }
+}
+
+fn was_cut_short(call: &Call, result: isize) -> bool {
+    let is_done = || call.shape.has(Arg::Restarts(Restart::OnlyIfNotBegun));
+    result == RESTART || (result == failure(Errno::EINTR) && !is_done())
+}
+
+fn run(mut call: Call, handler: Handler) -> isize {
+    let (task, mut deadline) = (call.task, Deadline::of(&call));
+    task.transferred.set(0);
+    let mut result = match task.cpu.direct_result() {
+        Some(moved @ 1..) if transfer::is_exhaustive(&call) => {
+            task.transferred.set(moved as usize);
+            RESTART
+        }
+        Some(result) => result,
+        None => attempt(call, handler),
+    };
+    while was_cut_short(&call, result) && task.has_spurious_interrupt() {
+        answer_kick(task);
+        task.update_work_pending();
+        if call.shape.has(Arg::Restarts(Restart::AsSpuriousWakeUp)) && futex::is_timed_wait(&call) {
+            return 0;
+        }
+        if let Some(deadline) = &mut deadline {
+            call = deadline.shorten(call);
+        }
+        result = attempt(call, handler);
+    }
+    match task.transferred.get() {
+        0 => result,
+        moved => moved as isize,
+    }
+}
+
+fn attempt(mut call: Call, handler: Handler) -> isize {
+    if process().settings().evicts_always && process().pager().is_some() {
+        with_heap(call.task, |heap| {
+            if let Heap::Paged(pager) = heap {
+                in_space(pager, |space| space.park_all());
+            }
+        });
+    }
+    ptrace::before_call(&call);
+    if call.shape.takes_fd() && guarded::is_listed(call.arguments[0] as i32) {
+        call.arguments[0] = usize::MAX;
+    }
+    let result = handler(call);
+    hold::release(call.task);
+    result
+}

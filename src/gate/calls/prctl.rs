@@ -1,0 +1,63 @@
+//! The calls that could take from the gate something that it needs: its own calls, dispatch, or its register.
+
+use libc::*;
+use nix::errno::Errno;
+
+use super::call::Call;
+use super::{credentials, hold};
+use crate::gate::arch::{self, PR_SET_SYSCALL_USER_DISPATCH};
+use crate::gate::capabilities::capabilities;
+use crate::gate::heap_lock::{stop_paging, with_pager_if};
+use crate::gate::kernel::{failure, raw};
+use crate::gate::process::process;
+use crate::gate::seccomp::{Effect, FORBIDS_PAGING, effect_of};
+use crate::gate::uaccess;
+
+const DISPATCH: i32 = PR_SET_SYSCALL_USER_DISPATCH as i32;
+
+/// Adds a seccomp filter, or enters the strict mode. If paging would not survive that, it ends first.
+fn add_filter(call: Call, program: Option<usize>) -> isize {
+    let (effect, is_own) =
+        (program.map_or(Effect::KillsGate, effect_of), !call.task.is_vm_sharer.get());
+    if effect != Effect::Harmless && is_own {
+        stop_paging(call.task, FORBIDS_PAGING);
+    }
+    let result = credentials::inherited(call);
+    if result >= 0 && is_own {
+        process().filters.add(effect);
+    }
+    result
+}
+
+pub fn seccomp(call: Call) -> isize {
+    match call.arguments[0] as u32 {
+        SECCOMP_SET_MODE_STRICT if call.arguments[1..3] == [0, 0] => add_filter(call, None),
+        SECCOMP_SET_MODE_FILTER => add_filter(call, Some(call.arguments[2])),
+        _ => hold::make(call),
+    }
+}
+
+pub fn prctl(call: Call) -> isize {
+    let [option, value, program, ..] = call.arguments;
+    match option as i32 {
+        PR_SET_SECCOMP => {
+            add_filter(call, (value as u32 != SECCOMP_MODE_STRICT).then_some(program))
+        }
+        // A run inside this one asks so, before it starts a program with a gate of its own.
+        DISPATCH if value == 0 => 0,
+        DISPATCH => failure(Errno::EBUSY),
+        // Its files in `/proc` will then be root's.
+        PR_SET_DUMPABLE if value == 0 => {
+            with_pager_if(call.task, |_| !capabilities().userfaultfd, |_| call.force())
+        }
+        _ => hold::make(call),
+    }
+}
+
+pub fn arch_prctl(call: Call) -> isize {
+    let [option, at, ..] = call.arguments;
+    match arch::emulate_arch_prctl(option) {
+        Some(answer) => raw(answer.and_then(|word| uaccess::write(at, &word)).map(|()| 0)),
+        None => hold::make(call),
+    }
+}

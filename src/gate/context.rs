@@ -1,0 +1,111 @@
+//! A *context* is a stack and thread-local storage of the pager's own, for all that it does behind the gate.
+//!
+//! The gate is entered from inside `malloc`, `fork` and the loader, with their locks held. So it cannot
+//! call `pthread_create`, which takes them. Nor can it use the calling thread's storage: libc would set
+//! the program's `errno` there, act on its cancellation, and read a locale that may be paged out.
+//!
+//! ```text
+//! | guard | stack | thread-local storage |
+//! ```
+
+use std::ffi::c_void;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+use super::arch::{self, PAGE_SIZE, Sysno, TlsLayout};
+use crate::sys::spares::Spares;
+use crate::sys::stderr::must;
+use crate::sys::thread::{Begin, Join, Spawner};
+use crate::sys::{marks, vm};
+
+const STACK_BYTES: usize = 256 << 10;
+
+pub struct Contexts {
+    layout: OnceLock<TlsLayout>,
+    /// By their thread pointers.
+    spares: Spares<16>,
+}
+
+struct Context<'a> {
+    thread_pointer: usize,
+    pool: &'a Contexts,
+}
+
+impl Contexts {
+    pub const fn new() -> Self {
+        Self { layout: OnceLock::new(), spares: Spares::new() }
+    }
+
+    /// Call it once before the rest, on a thread of glibc's.
+    pub fn prepare(&self) {
+        marks::prepare();
+        self.layout.get_or_init(TlsLayout::of_this_thread);
+    }
+
+    fn layout(&self) -> &TlsLayout {
+        self.layout.get().expect("the gate has started")
+    }
+
+    /// How far a context's mapping starts below its thread pointer, and its length.
+    fn extent(&self) -> (usize, usize) {
+        let below = STACK_BYTES + self.layout().below.next_multiple_of(PAGE_SIZE);
+        (below, below + self.layout().above)
+    }
+
+    fn map(&self) -> nix::Result<usize> {
+        let (below, len) = self.extent();
+        // SAFETY: the mapping is new, and all that is written lies inside it.
+        unsafe {
+            let start = vm::map((0, len), vm::READ_WRITE, vm::OWN, (-1, 0))?;
+            let _ = vm::protect(start..start + PAGE_SIZE, libc::PROT_NONE);
+            self.layout().initialise(start + below);
+            Ok(start + below)
+        }
+    }
+
+    fn take(&self) -> nix::Result<Context<'_>> {
+        let thread_pointer = self.spares.take().map_or_else(|| self.map(), Ok)?;
+        Ok(Context { thread_pointer, pool: self })
+    }
+
+    pub fn run<T>(&self, work: impl FnOnce() -> T) -> T {
+        /// The compiler must not work out where a thread-local variable is before the switch.
+        #[inline(never)]
+        fn inside<T>(work: impl FnOnce() -> T) -> T {
+            marks::mark_context();
+            work()
+        }
+
+        let context = must(self.take(), "map a stack for the pager");
+        // SAFETY: the context is this thread's alone.
+        unsafe { self.layout().run_with(context.thread_pointer, || inside(work)) }
+    }
+}
+
+impl Drop for Context<'_> {
+    fn drop(&mut self) {
+        if !self.pool.spares.keep(self.thread_pointer) {
+            let (below, len) = self.pool.extent();
+            // SAFETY: no thread is in it.
+            let _ = unsafe { vm::unmap(self.thread_pointer - below, len) };
+        }
+    }
+}
+
+/// Each thread gets a context, and glibc knows nothing of it.
+impl Spawner for Contexts {
+    unsafe fn spawn(&'static self, begin: Begin, argument: *mut c_void) -> nix::Result<Join> {
+        let (context, running) = (self.take()?, Box::new(AtomicU32::new(1)));
+        let storage = (self.layout(), context.thread_pointer);
+        // SAFETY: as required. The context and the word are kept until the thread has ended.
+        unsafe { arch::start_thread(storage, &running, begin, argument) }?;
+        Ok(Box::new(move || {
+            while running.load(SeqCst) != 0 {
+                let wait = [running.as_ptr() as usize, libc::FUTEX_WAIT as usize, 1];
+                // SAFETY: the word outlives the call. The kernel's wake-up is not a private one.
+                unsafe { arch::own_call(Sysno::futex, wait) };
+            }
+            drop(context);
+        }))
+    }
+}

@@ -1,0 +1,84 @@
+//! Calls that the gate makes for itself. They work inside the gate or outside, and leave `errno` alone.
+
+use std::ptr::{from_ref, null};
+
+use nix::errno::Errno;
+
+use super::arch::{SigAction, SigInfo, Sysno, own_call};
+
+/// The size of a signal set, as the kernel has it.
+pub const SIGSET_BYTES: usize = size_of::<u64>();
+
+/// An error as the kernel returns it.
+pub fn failure(cause: Errno) -> isize {
+    -(cause as isize)
+}
+
+/// A result as the kernel returns it.
+pub fn raw(outcome: nix::Result<usize>) -> isize {
+    outcome.map_or_else(failure, |value| value as isize)
+}
+
+pub fn checked(result: isize) -> nix::Result<usize> {
+    usize::try_from(result).map_err(|_| Errno::from_raw(-result as i32))
+}
+
+pub fn process_id() -> i32 {
+    // SAFETY: the call has no arguments.
+    unsafe { own_call(Sysno::getpid, []) as i32 }
+}
+
+pub fn thread_id() -> i32 {
+    // SAFETY: the call has no arguments.
+    unsafe { own_call(Sysno::gettid, []) as i32 }
+}
+
+/// As `sigprocmask`, on the real mask. Returns the one before.
+pub fn change_mask(how: i32, set: u64) -> u64 {
+    let mut before = 0u64;
+    let words = [how as usize, &raw const set as usize, &raw mut before as usize, SIGSET_BYTES];
+    // SAFETY: both sets outlive the call.
+    unsafe { own_call(Sysno::rt_sigprocmask, words) };
+    before
+}
+
+pub fn swap_mask(mask: u64) -> u64 {
+    change_mask(libc::SIG_SETMASK, mask)
+}
+
+/// Sets the real action, if one is given, and returns the one before.
+pub fn swap_action(signal: i32, action: Option<&SigAction>) -> nix::Result<SigAction> {
+    let (new, mut before) = (action.map_or(null(), from_ref), SigAction::DEFAULT);
+    let words = [signal as usize, new as usize, &raw mut before as usize, SIGSET_BYTES];
+    // SAFETY: both outlive the call. A handler is the gate's, or was the program's.
+    checked(unsafe { own_call(Sysno::rt_sigaction, words) }).map(|_| before)
+}
+
+/// Sends a signal to a thread of this process.
+pub fn queue_signal(thread: i32, info: &SigInfo) -> nix::Result<()> {
+    let [process, thread, signal] = [process_id(), thread, info.signal()].map(|it| it as usize);
+    let words = [process, thread, signal, from_ref(info) as usize];
+    // SAFETY: the information outlives the call.
+    checked(unsafe { own_call(Sysno::rt_tgsigqueueinfo, words) }).map(drop)
+}
+
+/// Has the kernel deliver a signal to this thread again, as soon as it is not blocked.
+pub fn requeue(info: &SigInfo) {
+    let _ = queue_signal(thread_id(), info);
+}
+
+/// The `O_*` flags of an open file, or 0.
+pub fn file_flags(fd: usize) -> i32 {
+    // SAFETY: the call takes only numbers.
+    unsafe { own_call(Sysno::fcntl, [fd, libc::F_GETFL as usize]) }.max(0) as i32
+}
+
+/// For a bad descriptor, it is all zeros.
+pub fn file_status(fd: usize) -> libc::stat {
+    // SAFETY: it is plain data, and outlives the call.
+    unsafe {
+        let mut status: libc::stat = std::mem::zeroed();
+        own_call(Sysno::fstat, [fd, &raw mut status as usize]);
+        status
+    }
+}

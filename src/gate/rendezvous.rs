@@ -1,0 +1,169 @@
+//! Gathers the threads that exist before the gate does. Each is sent a signal, and waits in its handler
+//! until all have come.
+
+use std::sync::atomic::{AtomicI32, AtomicU32, AtomicUsize, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use super::arch::{SigAction, Sysno, own_call};
+use super::kernel::{self, checked, swap_action};
+use crate::collections::List;
+use crate::sys::futex;
+
+/// glibc's SIGSETXID, which `pthread_sigmask` never blocks. Any other signal would miss the threads that
+/// block all they can, as those of ZeroMQ (and so of Jupyter) do.
+const SIGNAL: i32 = 33;
+/// libc blocks every signal only for moments.
+const ARRIVAL_TIMEOUT: Duration = Duration::from_secs(2);
+const POLL_PERIOD: Duration = Duration::from_micros(50);
+const WAIT: u32 = 0;
+const JOIN: u32 = 1;
+const GO_BACK: u32 = 2;
+
+pub struct Rendezvous {
+    verdict: AtomicU32,
+    /// The thread that was last signalled, and the last that answered.
+    expected: AtomicI32,
+    arrived: AtomicI32,
+    /// How many are in the handler.
+    waiting: AtomicUsize,
+    /// glibc's own handler, for a `setuid` that is under way.
+    pub libc_handler: AtomicUsize,
+}
+
+/// The numbers among the names that `getdents64` has returned.
+fn numbers_in(mut entries: &[u8]) -> impl Iterator<Item = i32> {
+    const LEN_AT: usize = std::mem::offset_of!(libc::dirent64, d_reclen);
+    const NAME_AT: usize = std::mem::offset_of!(libc::dirent64, d_name);
+    let names = std::iter::from_fn(move || {
+        let len = u16::from_ne_bytes(*entries.get(LEN_AT..)?.first_chunk()?);
+        std::ffi::CStr::from_bytes_until_nul(&entries.split_off(..usize::from(len))?[NAME_AT..])
+            .ok()
+    });
+    names.filter_map(|name| name.to_str().ok()?.parse().ok())
+}
+
+/// The process's threads. `read_dir` would call `malloc`, whose lock a waiting thread may have.
+fn threads() -> Option<List<i32>> {
+    let (mut ids, mut entries) = (List::default(), [0u8; 2048]);
+    let flags = (libc::O_DIRECTORY | libc::O_CLOEXEC) as usize;
+    let open = [libc::AT_FDCWD as usize, c"/proc/self/task".as_ptr() as usize, flags];
+    // SAFETY: the name is a C string, the buffer has that length, and the descriptor is new.
+    unsafe {
+        let folder = checked(own_call(Sysno::openat, open)).ok()?;
+        while let len @ 1.. =
+            own_call(Sysno::getdents64, [folder, entries.as_mut_ptr() as usize, entries.len()])
+        {
+            ids.extend(numbers_in(&entries[..len as usize]));
+        }
+        own_call(Sysno::close, [folder]);
+    }
+    Some(ids)
+}
+
+/// Without `/proc`, the kernel can still be asked: only a lone thread may leave its group.
+fn is_single_threaded() -> bool {
+    // SAFETY: for a lone thread the call does nothing.
+    unsafe { own_call(Sysno::unshare, [libc::CLONE_THREAD as usize]) == 0 }
+}
+
+impl Rendezvous {
+    pub const fn new() -> Self {
+        Self {
+            verdict: AtomicU32::new(WAIT),
+            expected: AtomicI32::new(0),
+            arrived: AtomicI32::new(0),
+            waiting: AtomicUsize::new(0),
+            libc_handler: AtomicUsize::new(0),
+        }
+    }
+
+    /// For the signal's handler: waits until all have come, and calls `join` if they are to. Returns
+    /// false at once if the signal is libc's own.
+    pub fn arrive(&self, join: impl FnOnce()) -> bool {
+        let id = kernel::thread_id();
+        if id != self.expected.load(SeqCst) {
+            return false;
+        }
+        self.waiting.fetch_add(1, SeqCst);
+        self.arrived.store(id, SeqCst);
+        while self.verdict.load(SeqCst) == WAIT {
+            futex::sleep_on(&self.verdict, WAIT);
+        }
+        if self.verdict.load(SeqCst) == JOIN {
+            join();
+        }
+        self.waiting.fetch_sub(1, SeqCst);
+        true
+    }
+
+    /// Returns once the thread waits in its handler or has ended, or false if it does neither.
+    fn stop_thread(&self, id: i32) -> bool {
+        // SAFETY: the call takes only numbers.
+        let send = |signal: i32| unsafe {
+            own_call(Sysno::tgkill, [kernel::process_id(), id, signal].map(|it| it as usize))
+        };
+        let start = Instant::now();
+        self.arrived.store(0, SeqCst);
+        self.expected.store(id, SeqCst);
+        send(SIGNAL);
+        while self.arrived.load(SeqCst) != id && send(0) == 0 {
+            if start.elapsed() > ARRIVAL_TIMEOUT {
+                return false;
+            }
+            std::thread::sleep(POLL_PERIOD);
+        }
+        true
+    }
+
+    /// Runs `start` while every other thread waits in `handler`, and then has them join if it succeeded.
+    /// `None` if one of them cannot be reached.
+    pub fn gather<T, E>(
+        &self,
+        handler: &SigAction,
+        start: impl FnOnce() -> Result<T, E>,
+    ) -> Option<Result<T, E>> {
+        let mut seen: List<i32> = [kernel::thread_id()].into_iter().collect();
+        let Some(mut all) = threads().filter(|all| all.len() > 1) else {
+            return (threads().is_some() || is_single_threaded()).then(start);
+        };
+        self.verdict.store(WAIT, SeqCst);
+        self.libc_handler.store(swap_action(SIGNAL, None).ok()?.handler, SeqCst);
+        let before = swap_action(SIGNAL, Some(handler)).ok()?;
+        let reached = loop {
+            let Some(&id) = all.iter().find(|id| !seen.contains(id)) else { break true };
+            seen.push(id);
+            if !self.stop_thread(id) {
+                break false;
+            }
+            all = threads().unwrap_or_default();
+        };
+        if !reached {
+            // Ignoring it drops the one that is still pending.
+            let ignore = SigAction { handler: libc::SIG_IGN, ..SigAction::DEFAULT };
+            let _ = swap_action(SIGNAL, Some(&ignore));
+        }
+        let _ = swap_action(SIGNAL, Some(&before));
+        let outcome = reached.then(start);
+        self.verdict.store(if matches!(outcome, Some(Ok(_))) { JOIN } else { GO_BACK }, SeqCst);
+        futex::wake_all(&self.verdict);
+        while self.waiting.load(SeqCst) > 0 {
+            std::thread::sleep(POLL_PERIOD);
+        }
+        outcome
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_numbers_among_directory_entries_are_threads() {
+        let entry = |name: &str| {
+            let mut bytes = [&[0; 16][..], &32u16.to_ne_bytes(), &[4], name.as_bytes()].concat();
+            bytes.resize(32, 0);
+            bytes
+        };
+        assert!(numbers_in(&[".", "..", "17", "4242"].map(entry).concat()).eq([17, 4242]));
+    }
+}

@@ -1,0 +1,175 @@
+//! The one handler for all signals: a trapped call, a page fault, a kick, or a signal for the program.
+//!
+//! The kernel always puts its frame on the gate's stack, as it could not write to an absent page. For a
+//! handler of the program's the frame is copied to where the kernel would have put it. It shows the
+//! program at the instruction that makes its call, or just after, and never inside the gate.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use libc::*;
+use nix::errno::Errno;
+
+use super::fault;
+use super::set::{RESERVED_MASK, bit};
+use super::state::Deferred;
+use crate::gate::arch::{
+    self, AUDIT_ARCH, AltStack, HandlerFrame, PAGE_SIZE, Position, SigAction, SigInfo, UContext,
+};
+use crate::gate::heap_lock::answer_kick;
+use crate::gate::kernel::{failure, requeue, swap_action, swap_mask};
+use crate::gate::process::process;
+use crate::gate::safepoint::Kick;
+use crate::gate::task::Task;
+
+/// The codes of SIGSYS.
+const BY_SECCOMP: i32 = 1;
+const BY_DISPATCH: i32 = 2;
+
+pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UContext) {
+    let (task, position) = (Task::current(), context.position());
+    let inside = task.cpu.set_inside(true) || matches!(position, Position::Cancellable(_));
+    let is_fault = [SIGSEGV, SIGBUS].contains(&signal) && info.code() > 0;
+    match (signal, info.code()) {
+        (SIGSYS, BY_DISPATCH) if position == Position::Leaving => {
+            context.restore_result(&task.cpu);
+            do_pending_work(task, context);
+        }
+        (SIGSYS, BY_DISPATCH) if info.audit_arch() != AUDIT_ARCH => {
+            context.set_result(failure(Errno::ENOSYS));
+        }
+        // Patching takes calls that a filter may not allow.
+        (SIGSYS, BY_DISPATCH) => {
+            context.enter_gate(Some(&process().patcher).filter(|_| !process().filters.any()));
+        }
+        _ if is_fault && fault::serve(task, info, context) => {}
+        _ if is_fault => match position {
+            Position::Touching(recovery) => context.jump_to(recovery),
+            _ if inside => die_by(info),
+            _ => force(task, info, context),
+        },
+        // The program's filter has trapped a call of the gate's own.
+        (SIGSYS, BY_SECCOMP) if inside && position != Position::AfterSlowCall => {
+            context.set_result(failure(Errno::ENOSYS));
+        }
+        _ => {
+            record(task, info, context);
+            match position {
+                Position::Cancellable(cancelled) => context.jump_to(cancelled),
+                _ if inside => {}
+                // It may have cut the call short, which the program must not see.
+                Position::AfterDirectCall if task.has_spurious_interrupt() => {
+                    context.enter_slow_path();
+                }
+                _ => do_pending_work(task, context),
+            }
+        }
+    }
+    task.cpu.set_inside(inside);
+}
+
+/// Keeps a signal that came at no particular instruction, until it can be seen to.
+fn record(task: &Task, info: &mut SigInfo, context: &mut UContext) {
+    if let Some(kick) = Kick::of(info) {
+        task.kicked.store(true, SeqCst);
+        if kick == Kick::FromSupervisor {
+            task.kicked_by_supervisor.store(true, SeqCst);
+            process().status_page.get().inspect(|status_page| status_page.kick.acknowledge());
+        }
+    } else {
+        if (info.signal(), info.code()) == (SIGSYS, BY_SECCOMP) {
+            info.set_address(task.cpu.return_address());
+            task.signals.change_blocked(SIG_UNBLOCK, bit(SIGSYS));
+        }
+        if !task.signals.add_pending(info) {
+            // There is room for one, so the kernel keeps the others.
+            let mask = std::mem::replace(&mut context.mask, !RESERVED_MASK);
+            task.signals.deferred.set(Some(Deferred { info: *info, mask }));
+        }
+    }
+    task.cpu.set_work_pending(true);
+}
+
+/// Sees to a kick, and delivers the first signal that waits. The thread was not inside the gate.
+fn do_pending_work(task: &Task, context: &mut UContext) {
+    context.leave_gate(&task.cpu, &process().patcher);
+    answer_kick(task);
+    let call_mask = task.signals.call_mask.take();
+    let deferred = task.signals.deferred.take().map(|Deferred { info, mask }| {
+        context.mask = mask & !RESERVED_MASK;
+        info
+    });
+    let mask = call_mask.unwrap_or(context.mask | task.signals.blocked());
+    for info in deferred.into_iter().chain(std::iter::from_fn(|| task.signals.take_pending(!mask)))
+    {
+        let action = take_action(task, info.signal());
+        match action.handler {
+            SIG_DFL if RESERVED_MASK & bit(info.signal()) != 0 => die_by(&info),
+            // Its action has changed since it came.
+            SIG_DFL => requeue(&info),
+            SIG_IGN => {}
+            _ => deliver(task, &info, context, action, mask),
+        }
+    }
+    task.update_work_pending();
+}
+
+/// A fault of the program's own can be neither blocked nor ignored.
+fn force(task: &Task, info: &SigInfo, context: &UContext) {
+    let (action, blocked) = (take_action(task, info.signal()), task.signals.blocked());
+    if action.is_handler() && blocked & bit(info.signal()) == 0 {
+        deliver(task, info, context, action, context.mask | blocked);
+    }
+    die_by(info);
+}
+
+/// Has a reserved signal end the process, as soon as it is not blocked.
+fn die_by(info: &SigInfo) {
+    let _ = swap_action(info.signal(), Some(&SigAction::DEFAULT));
+    requeue(info);
+}
+
+/// Ends the process with SIGSEGV, as the kernel does over a frame that it cannot use.
+pub fn die_of_bad_frame() -> ! {
+    loop {
+        die_by(&SigInfo::new(SIGSEGV, SI_KERNEL));
+        swap_mask(!bit(SIGSEGV));
+    }
+}
+
+fn take_action(task: &Task, signal: i32) -> SigAction {
+    process().actions.lock(task.actions.get()).take(signal)
+}
+
+/// Enters a handler of the program's, as the kernel would. `mask` is the one that it adds to.
+fn deliver(task: &Task, info: &SigInfo, context: &UContext, action: SigAction, mask: u64) -> ! {
+    let (signals, stack_pointer) = (&task.signals, context.stack_pointer());
+    let stack = signals.alt_stack.get();
+    let switches = action.has(SA_ONSTACK) && stack.len > 0 && !stack.is_in_use(stack_pointer);
+    let here = &raw const stack as usize;
+    let top = match switches {
+        true => stack.start.wrapping_add(stack.len),
+        false if task.signal_stack().contains(here) => context.free_stack(),
+        // A thread that a filter kept from getting the gate's stack has this very handler there.
+        false => here - PAGE_SIZE,
+    };
+    let (frame, mut saved) = (HandlerFrame::below(top, context), *context);
+    saved.mask |= signals.blocked();
+    saved.stack = if stack.len == 0 { stack.reported(stack_pointer) } else { stack };
+    if stack.disarms() {
+        signals.alt_stack.set(AltStack::default());
+    }
+    let mask = mask | action.mask | if action.has(SA_NODEFER) { 0 } else { bit(info.signal()) };
+    signals.set_blocked(mask);
+    task.update_work_pending();
+    // From here on the stack's pages can be brought in.
+    swap_mask(mask & !RESERVED_MASK);
+    let overflows = (switches || stack.is_in_use(stack_pointer)) && !stack.contains(frame.start());
+    // SAFETY: the kernel would have written there. Nothing on this stack is needed again, and the kernel
+    // has reset the vector registers.
+    unsafe {
+        if overflows || !frame.push(&saved, info, &action, &task.cpu) {
+            die_of_bad_frame();
+        }
+        arch::leave()
+    }
+}

@@ -1,0 +1,9 @@
+//! The program's signals. The kernel gives every one to the gate's handler, and the program sees the masks,
+//! actions, stacks and frames that it would have had.
+
+pub mod actions;
+pub mod alt_stack;
+pub mod delivery;
+mod fault;
+pub mod set;
+pub mod state;

@@ -1,0 +1,59 @@
+//! What a pager runs inside of. It decides how the pager may start threads and keep descriptors.
+
+use std::io;
+use std::os::fd::OwnedFd;
+
+use super::guarded::Fd;
+use super::thread::{self, Spawner, Thread};
+
+#[derive(Clone, Copy)]
+pub enum Host {
+    /// A program that knows of its pager, and leaves that one's descriptors alone.
+    Library,
+    /// A heap, whose program calls wrappers of libc's functions.
+    #[cfg_attr(all(feature = "preload", gate), expect(dead_code, reason = "this has the gate"))]
+    Wrappers,
+    /// A heap behind the gate, which is entered with libc's locks held, and so starts threads its own way.
+    Gate(&'static dyn Spawner),
+}
+
+impl Host {
+    /// If so, any of the program's threads may be waiting for a page while it holds a lock of libc's.
+    pub fn pages_heap(self) -> bool {
+        !matches!(self, Self::Library)
+    }
+
+    /// Whether the pager's thread takes a table of descriptors that the program cannot reach.
+    pub fn has_own_descriptors(self) -> bool {
+        matches!(self, Self::Wrappers)
+    }
+
+    /// Whether the pager's descriptors are listed, for the host to hide from the program.
+    pub fn guards_descriptors(self) -> bool {
+        matches!(self, Self::Gate(_))
+    }
+
+    /// Whether every system call is seen, and has its memory brought in first.
+    pub fn sees_every_call(self) -> bool {
+        matches!(self, Self::Gate(_))
+    }
+
+    /// Whether the pager's thread, swap file and address space are taken only when they are needed. Most
+    /// processes of a run never need them.
+    pub fn starts_lazily(self) -> bool {
+        matches!(self, Self::Gate(_))
+    }
+
+    /// Makes a descriptor the pager's.
+    pub fn keep(self, fd: impl Into<OwnedFd>) -> Fd {
+        if self.guards_descriptors() { Fd::guarded(fd.into()) } else { Fd::Plain(fd.into()) }
+    }
+
+    /// As [`thread::spawn`].
+    pub fn spawn(self, name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
+        match self {
+            Self::Library | Self::Wrappers => thread::spawn(name, work),
+            Self::Gate(spawner) => thread::spawn_by(Some(spawner), name, work),
+        }
+    }
+}
