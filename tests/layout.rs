@@ -1,4 +1,7 @@
-//! No files in `src/` import each other in a circle. A file's own tests are left out: they share fixtures.
+//! The source keeps to the layout that `docs/architecture.md` states. A file's own tests are left out: they
+//! share fixtures.
+
+mod common;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -96,13 +99,87 @@ fn tangled(all: &BTreeMap<Module, String>) -> BTreeMap<Module, BTreeSet<Module>>
     }
 }
 
+/// Each module's code. `None` if this user cannot read it.
+fn source() -> Option<BTreeMap<Module, String>> {
+    let (folder, mut all) = (Path::new(env!("CARGO_MANIFEST_DIR")).join("src"), BTreeMap::new());
+    if folder.read_dir().is_err() {
+        common::needs_root("this user cannot read the source");
+        return None;
+    }
+    read_modules(&folder, Module::new(), &mut all);
+    Some(all)
+}
+
+fn module(path: &str) -> Module {
+    path.split('/').map(String::from).collect()
+}
+
 #[test]
 fn no_files_import_each_other_in_a_circle() {
-    let mut all = BTreeMap::new();
-    read_modules(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src"), Module::new(), &mut all);
+    let Some(mut all) = source() else { return };
     assert_eq!(tangled(&all), BTreeMap::new());
 
-    let page = all.get_mut(["vm", "page"].map(String::from).as_slice()).unwrap();
+    let page = all.get_mut(&module("vm/page")).unwrap();
     page.push_str(" use crate::{paging::{self}}; fn f(_: paging::ticket::Ticket) {}");
     assert!(tangled(&all).len() > 2, "a circle goes unnoticed");
+}
+
+/// The names in the first column of the manual's table of modules, from the top down.
+fn documented_order() -> Vec<&'static str> {
+    let (_, rest) = include_str!("../docs/architecture.md").split_once("| In `src/` |").unwrap();
+    let rows = rest.lines().skip(2).map_while(|line| line.strip_prefix('|')?.split('|').next());
+    let names = rows.flat_map(|cell| cell.split('`').skip(1).step_by(2));
+    names.map(|name| name.trim_end_matches('/')).collect()
+}
+
+/// The imports for which `is_wrong` holds, by the names of both modules.
+fn wrong_imports(
+    all: &BTreeMap<Module, String>,
+    is_wrong: impl Fn(&Module, &Module) -> bool,
+) -> Vec<String> {
+    let pairs =
+        all.keys().flat_map(|from| imports(from, all).into_iter().map(move |to| (from, to)));
+    let wrong = pairs.filter(|(from, to)| !from.is_empty() && !to.is_empty() && is_wrong(from, to));
+    wrong.map(|(from, to)| format!("{} imports {}", from.join("/"), to.join("/"))).collect()
+}
+
+#[test]
+fn a_module_imports_only_from_those_after_it_in_the_manual() {
+    let (Some(mut all), order) = (source(), documented_order()) else { return };
+    let present: BTreeSet<&str> =
+        all.keys().filter_map(|module| Some(&**module.first()?)).collect();
+    assert_eq!(present, order.iter().copied().collect());
+    let rank = |module: &Module| order.iter().position(|name| *name == module[0]);
+    let goes_up = |from: &Module, to: &Module| rank(to) < rank(from);
+    assert_eq!(wrong_imports(&all, goes_up), [""; 0]);
+
+    all.get_mut(&module("store/swap")).unwrap().push_str(" use crate::tenancy::kick::KICK;");
+    assert_eq!(wrong_imports(&all, goes_up), ["store/swap imports tenancy/kick"]);
+}
+
+#[test]
+fn the_gates_folders_keep_their_order_too() {
+    let Some(all) = source() else { return };
+    let is_in = |path: &Module, folder: &str| path.starts_with(&module(folder));
+    let goes_up = |from: &Module, to: &Module| {
+        let leaves_arch = is_in(from, "gate/arch") && is_in(to, "gate") && !is_in(to, "gate/arch");
+        let may_call = is_in(from, "gate/calls") || is_in(from, "gate/start");
+        leaves_arch || (is_in(to, "gate/calls") && !may_call)
+    };
+    assert_eq!(wrong_imports(&all, goes_up), [""; 0]);
+}
+
+#[test]
+fn in_the_gate_only_arch_knows_a_register_a_calls_number_or_the_page_size() {
+    let Some(all) = source() else { return };
+    let is_specific = |word: &str| {
+        ["REG_", "SYS_", "AUDIT_ARCH_"].iter().any(|prefix| word.starts_with(prefix))
+            || ["asm", "global_asm", "rax", "rip", "rsp", "4096", "x86_64"].contains(&word)
+    };
+    let portable =
+        all.iter().filter(|(path, _)| path.len() > 1 && path[0] == "gate" && path[1] != "arch");
+    for (path, code) in portable {
+        let mut words = code.split(|c: char| !c.is_alphanumeric() && c != '_');
+        assert_eq!(words.find(|word| is_specific(word)), None, "in {}", path.join("/"));
+    }
 }

@@ -126,6 +126,8 @@ fn a_map_of_small_nodes_outgrows_the_cap() {
 #[test]
 fn without_the_gate_all_of_that_works_and_a_line_says_what_is_not_capped() {
     if has_gate() && has_userfaultfd() {
+        // With them, small blocks are paged too.
+        common::has_kernel_faults();
         let mut tests = Command::new(std::env::current_exe().unwrap());
         let output =
             tests.args(["--skip", "without_"]).env("PAGECAP_DISABLE", "dispatch").output().unwrap();

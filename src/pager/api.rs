@@ -348,7 +348,8 @@ mod tests {
 
     #[test]
     fn a_userfaultfd_opened_by_the_program_pages() {
-        if !crate::common::has_userfaultfd() {
+        // That crate wants `/dev/userfaultfd`, where there is one.
+        if !crate::common::has_userfaultfd() || !crate::common::has_kernel_faults() {
             return;
         }
         let (done, outcome) = std::sync::mpsc::channel();

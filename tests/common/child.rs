@@ -6,6 +6,8 @@ use std::process::{Command, ExitStatus, Stdio};
 
 use nix::sys::resource::{Resource, setrlimit};
 
+use super::skips::{NEEDS_ROOT, UNTESTED};
+
 const MARK: &str = "PAGING_TEST_CHILD";
 
 /// Runs the calling test again in a new process, where this call runs `body` and exits.
@@ -30,7 +32,10 @@ pub fn in_child(body: impl FnOnce()) -> (ExitStatus, String) {
     let [stdout, stderr] =
         [stdout, stderr].map(|file| String::from_utf8_lossy(&fs::read(file).unwrap()).into_owned());
     assert!(stdout.contains("running 1 test"));
-    for line in stderr.lines().filter(|line| line.starts_with(super::UNTESTED)) {
+    for line in stderr
+        .lines()
+        .filter(|line| [UNTESTED, NEEDS_ROOT].iter().any(|kind| line.starts_with(kind)))
+    {
         let _ = writeln!(std::io::stderr(), "{line}");
     }
     (status, stderr)

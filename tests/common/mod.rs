@@ -2,16 +2,20 @@
 #![allow(dead_code, reason = "each file of tests uses a part")]
 
 pub mod child;
+pub mod progress;
+#[cfg(feature = "redis")]
+pub mod servers;
+mod skips;
 
 use std::io::Write;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
-/// How long a test waits before it calls something a hang. It is no limit on speed: in a virtual machine
-/// on a busy host, faults that pass between threads can take more than ten times as long.
-pub const PATIENCE: Duration = Duration::from_secs(600);
+use progress::{SAMPLE_PERIOD, STALL_LIMIT, Watchdog};
+#[allow(unused_imports, reason = "each file of tests uses a part")]
+pub use skips::{is_root, needs_root, untested};
 
-/// Stops the process unless it is dropped in time: a thread stuck in a fault cannot be unwound.
+/// Until it is dropped, it stops the process if that hangs: a thread stuck in a fault cannot be unwound.
 pub struct Deadline {
     _alive: Sender<()>,
 }
@@ -20,21 +24,24 @@ pub fn deadline() -> Deadline {
     let test = std::thread::current().name().unwrap_or("a test").to_owned();
     let (alive, watched) = mpsc::channel();
     std::thread::spawn(move || {
-        if watched.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
-            // A stuck thread may hold stderr. The test harness would swallow `eprintln!`.
-            nix::unistd::alarm::set(5);
-            let _ = writeln!(std::io::stderr(), "{test} is still running after {PATIENCE:?}");
-            std::process::abort();
+        let mut watchdog = Watchdog::new(std::process::id(), STALL_LIMIT);
+        while watched.recv_timeout(SAMPLE_PERIOD) == Err(RecvTimeoutError::Timeout) {
+            if let Err(hang) = watchdog.check() {
+                // A stuck thread may hold stderr. The test harness would swallow `eprintln!`.
+                nix::unistd::alarm::set(5);
+                let _ = writeln!(std::io::stderr(), "{test} hangs: {hang}");
+                std::process::abort();
+            }
         }
     });
     Deadline { _alive: alive }
 }
 
-/// Tries until there is an outcome, for [`PATIENCE`] at most.
+/// Tries until there is an outcome, for [`STALL_LIMIT`] at most.
 pub fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
     let start = Instant::now();
     loop {
-        assert!(start.elapsed() < PATIENCE, "it never came to pass");
+        assert!(start.elapsed() < STALL_LIMIT, "it never came to pass");
         match attempt() {
             Some(outcome) => return outcome,
             None => std::thread::sleep(Duration::from_millis(10)),
@@ -47,14 +54,6 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes
-}
-
-const UNTESTED: &str = "NOT TESTED";
-
-/// Says that something went untested, where the test harness cannot swallow it.
-pub fn untested(reason: &str) {
-    let test = std::thread::current().name().unwrap_or("a test").to_owned();
-    let _ = writeln!(std::io::stderr(), "{UNTESTED}: {test}: {reason}");
 }
 
 /// Whether a program is installed. If not, it says what that leaves untested.
@@ -107,11 +106,17 @@ pub fn has_userfaultfd() -> bool {
     allowed
 }
 
-/// Whether this user may have faults served inside system calls. It asks the kernel, not the pager.
+/// Whether this user may have faults served inside system calls. If not, it says what that leaves
+/// untested. It asks the kernel, not the pager.
 pub fn has_kernel_faults() -> bool {
     const CAP_SYS_PTRACE: u64 = 1 << 19;
     let setting = std::fs::read_to_string("/proc/sys/vm/unprivileged_userfaultfd");
-    u64::from_str_radix(&status_field("self", "CapEff:"), 16).unwrap() & CAP_SYS_PTRACE != 0
+    let capabilities = u64::from_str_radix(&status_field("self", "CapEff:"), 16).unwrap();
+    let allowed = capabilities & CAP_SYS_PTRACE != 0
         || setting.is_ok_and(|setting| setting.trim() == "1")
-        || opens_userfaultfd_device()
+        || opens_userfaultfd_device();
+    if !allowed {
+        needs_root("what needs faults inside system calls");
+    }
+    allowed
 }

@@ -1,6 +1,7 @@
 // What the self-checking programs share. Each is a table of cases that hold on the plain kernel.
 // `PROGRAM CASE` runs one; `PROGRAM` lists them, each with the modes in which it must be paged.
 #define _GNU_SOURCE
+#include <endian.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <malloc.h>
@@ -31,23 +32,37 @@
     ((condition) ? (void)0 : (dprintf(2, "%s:%d: %s (errno %d)\n", __FILE__, __LINE__, #condition, errno), _exit(1)))
 #define FAILS(call, code) CHECK((errno = 0, (intptr_t)(call) == -1 && errno == (code)))
 
-// Incompressible, never zero, and a function of the address within a block and of the seed.
-static inline unsigned char noise(size_t offset, uint64_t seed) {
-    uint64_t x = (offset + (seed << 40)) * 0x9e3779b97f4a7c15;
+// Eight bytes, incompressible and none zero, for the Nth word of a block with this seed.
+static inline uint64_t noise_word(size_t nth, uint64_t seed) {
+    uint64_t x = (nth + (seed << 40)) * 0x9e3779b97f4a7c15;
     x = (x ^ x >> 32) * 0xd6e8feb86659fd93;
-    return x >> 56 ? x >> 56 : 1;
+    return (x ^ x >> 32) | 0x0101010101010101;
 }
+
+static inline unsigned char noise(size_t offset, uint64_t seed) {
+    return noise_word(offset / 8, seed) >> offset % 8 * 8;
+}
+
+// Blocks are filled and checked a word at a time, or that would take longer than paging them.
+typedef uint64_t any_word __attribute__((aligned(1), may_alias));
 
 static inline void *fill(void *block, size_t len, uint64_t seed) {
     CHECK(block && block != MAP_FAILED);
-    for (size_t i = 0; i < len; i++) ((unsigned char *)block)[i] = noise(i, seed);
+    for (size_t i = 0; i < len / 8; i++) ((any_word *)block)[i] = htole64(noise_word(i, seed));
+    for (size_t i = len / 8 * 8; i < len; i++) ((unsigned char *)block)[i] = noise(i, seed);
     return block;
 }
 
 // Whether `at` holds the bytes that `fill` put `from` bytes into a block.
 static inline int holds_from(const void *at, size_t from, size_t len, uint64_t seed) {
-    for (size_t i = 0; i < len; i++)
-        if (((const unsigned char *)at)[i] != noise(from + i, seed)) return 0;
+    const unsigned char *bytes = at;
+    for (size_t i = 0; i < len;) {
+        int whole = (from + i) % 8 == 0 && len - i >= 8;
+        if (whole ? le64toh(*(const any_word *)(bytes + i)) != noise_word((from + i) / 8, seed)
+                  : bytes[i] != noise(from + i, seed))
+            return 0;
+        i += whole ? 8 : 1;
+    }
     return 1;
 }
 

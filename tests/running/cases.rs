@@ -7,11 +7,16 @@ pub const CAP: u64 = 4 * MIB;
 /// What the pager, the wrapper and a small program may hold beside the cap.
 pub const OVERHEAD: u64 = 14 * MIB;
 
+/// A workshop that has one of the programs. `scripts/test` names a folder where its tests share them.
 pub fn compiled(program: &str) -> Workshop {
     let shop = Workshop::new();
-    shop.prepare(&format!(
-        "cc -O2 -fno-builtin -pthread -U_FORTIFY_SOURCE {program}.c -o {program}"
-    ));
+    let compile =
+        format!("cc -O2 -fno-builtin -pthread -U_FORTIFY_SOURCE {program}.c -o {program}");
+    let kept = format!(r#""$TEST_PROGRAMS"/$(id -u)/{program}"#);
+    shop.prepare(&match std::env::var_os("TEST_PROGRAMS") {
+        Some(_) => format!("cp {kept} {program} || {{ {compile} && cp {program} {kept}.$$ && mv {kept}.$$ {kept}; }}"),
+        None => compile,
+    });
     shop
 }
 
@@ -23,24 +28,23 @@ pub fn passes_every_case(
     flags: &[&str],
     variables: &[(&str, &str)],
 ) {
-    let (listing, mut failures) = (shop.plain(&[program]).stdout, Vec::new());
+    let listing = shop.plain(&[program]).stdout;
     assert!(!listing.is_empty());
-    for (case, paged_in) in listing.lines().map(|line| line.split_once(' ').unwrap()) {
-        let mut command = shop.pagecap(mode, CAP, flags, &[program, case]);
-        let ended = Running::start(command.envs(variables.iter().copied())).wait();
+    let failure = |line: &str| {
+        let (case, paged_in) = line.split_once(' ').unwrap();
         let must_page = paged_in == "any" || (paged_in == "full" && mode != Mode::Limited);
-        ended
-            .stderr
-            .lines()
-            .filter_map(|line| line.strip_prefix("NOT TESTED: "))
-            .for_each(crate::common::untested);
+        let mut command = shop.pagecap(mode, CAP, flags, &[program, case]);
+        let ended = Running::start(command.envs(variables.iter().copied())).wait_unsampled();
+        let skips = ended.stderr.lines().filter_map(|line| line.strip_prefix("NOT TESTED: "));
+        skips.for_each(crate::common::untested);
         if !ended.status.success() {
             let plain = shop.plain(&[program, case]).status;
             let (status, stderr) = (ended.status, ended.stderr);
-            failures.push(format!("{case}, {mode:?}: {status} (uncapped: {plain})\n{stderr}"));
-        } else if must_page && shop.stat("evictions") == 0 {
-            failures.push(format!("{case}, {mode:?}: nothing was evicted"));
+            return Some(format!("{case}, {mode:?}: {status} (uncapped: {plain})\n{stderr}"));
         }
-    }
+        (must_page && shop.stat("evictions") == 0)
+            .then(|| format!("{case}, {mode:?}: nothing was evicted"))
+    };
+    let failures: Vec<String> = listing.lines().filter_map(failure).collect();
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }

@@ -11,7 +11,7 @@ use std::process::Command;
 use tempfile::TempDir;
 pub use watch::{Ended, Running};
 
-use crate::common::has_userfaultfd;
+use crate::common::{has_kernel_faults, has_userfaultfd};
 
 pub const MIB: u64 = 1 << 20;
 pub const PAGECAP: &str = env!("CARGO_BIN_EXE_pagecap");
@@ -20,15 +20,37 @@ pub const PAGECAP: &str = env!("CARGO_BIN_EXE_pagecap");
 pub enum Mode {
     /// Every system call is seen.
     Gate,
+    /// The same, without what a container's profile refuses.
+    Container,
     /// Without the gate: the heap and private anonymous mappings are paged.
     Full,
     /// Without the gate or the kernel's faults: only large blocks are paged.
     Limited,
 }
 
+impl Mode {
+    /// If not, it says why.
+    pub fn is_available(self) -> bool {
+        match self {
+            Self::Gate | Self::Container => cfg!(gate),
+            Self::Full => has_userfaultfd() && has_kernel_faults(),
+            Self::Limited => has_userfaultfd(),
+        }
+    }
+
+    fn disabled(self) -> &'static str {
+        match self {
+            Self::Gate => "",
+            Self::Container => "userfaultfd,io-uring,process-madvise",
+            Self::Full => "dispatch",
+            Self::Limited => "dispatch,kernel-faults",
+        }
+    }
+}
+
 /// The best mode that this user has without the gate. It needs userfaultfd.
 pub fn fallback() -> Mode {
-    if crate::common::has_kernel_faults() { Mode::Full } else { Mode::Limited }
+    if has_kernel_faults() { Mode::Full } else { Mode::Limited }
 }
 
 /// The mode that `run` chooses by itself.
@@ -36,9 +58,34 @@ pub fn best_mode() -> Mode {
     if cfg!(gate) { Mode::Gate } else { fallback() }
 }
 
-/// The gate and the fallback, each where it can be had. `scripts/test` covers the other as `nobody`.
-pub fn modes() -> Vec<Mode> {
-    cfg!(gate).then_some(Mode::Gate).into_iter().chain(has_userfaultfd().then(fallback)).collect()
+/// Makes a test of a function that takes a [`Mode`], for each of these modes.
+#[allow(unused_macros, reason = "each file of tests uses a part")]
+macro_rules! test_in {
+    (every mode: $test:ident) => { test_in!($test: gate container full limited); };
+    // On a processor that has no gate, it is the best mode there is.
+    (gate modes: $test:ident) => { test_in!($test: best container); };
+    (ungated modes: $test:ident) => { test_in!($test: full limited); };
+    ($test:ident: $($mode:ident)+) => {
+        mod $test {
+            $(test_in!(@$mode $test);)+
+        }
+    };
+    (@best $test:ident) => { test_in!(@one $test, default, $crate::running::best_mode()); };
+    (@gate $test:ident) => { #[cfg(gate)] test_in!(@one $test, gate, $crate::running::Mode::Gate); };
+    (@container $test:ident) => {
+        #[cfg(gate)]
+        test_in!(@one $test, container, $crate::running::Mode::Container);
+    };
+    (@full $test:ident) => { test_in!(@one $test, full, $crate::running::Mode::Full); };
+    (@limited $test:ident) => { test_in!(@one $test, limited, $crate::running::Mode::Limited); };
+    (@one $test:ident, $name:ident, $mode:expr) => {
+        #[test]
+        fn $name() {
+            if $mode.is_available() {
+                super::$test($mode);
+            }
+        }
+    };
 }
 
 /// A directory holding a copy of `tests/programs`, in which commands run.
@@ -72,7 +119,7 @@ impl Workshop {
 
     /// Runs a shell command that must succeed.
     pub fn prepare(&self, script: &str) {
-        let ended = self.plain(&["sh", "-c", script]);
+        let ended = Running::start(&mut self.command(&["sh", "-c", script])).wait_unsampled();
         assert!(ended.status.success(), "{script}: {ended:?}");
     }
 
@@ -82,13 +129,8 @@ impl Workshop {
         let mut command = self.command(&[PAGECAP, "run", "--stats", "stats.json"]);
         command.args(["--cap", &cap.to_string()]);
         let given = flags.windows(2).find(|pair| pair[0] == "--disable").map_or("", |pair| pair[1]);
-        let lacking = match mode {
-            Mode::Gate => "",
-            Mode::Full => "dispatch",
-            Mode::Limited => "dispatch,kernel-faults",
-        };
         command.args(flags.iter().filter(|flag| !["--disable", given].contains(flag)));
-        command.arg(format!("--disable={lacking},{given}"));
+        command.arg(format!("--disable={},{given}", mode.disabled()));
         command.arg("--").args(words);
         command
     }

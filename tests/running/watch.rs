@@ -1,7 +1,7 @@
 //! A process group under a deadline, with its memory sampled.
 
 use std::fs::{self, File};
-use std::io::{Read, Seek};
+use std::io::{Read, Seek, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
@@ -10,7 +10,7 @@ use nix::sys::signal::{Signal, killpg};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::{Pid, getpgid};
 
-use crate::common::PATIENCE;
+use crate::common::progress::{STALL_LIMIT, Watchdog};
 
 const SAMPLE_PERIOD: Duration = Duration::from_millis(20);
 
@@ -43,20 +43,31 @@ impl Running {
     }
 
     /// Closes the program's stdin and waits for its end.
-    pub fn wait(mut self) -> Ended {
+    pub fn wait(self) -> Ended {
+        self.wait_sampling(anonymous_bytes)
+    }
+
+    /// The same, with no peak. Sampling takes the program's lock on its address space, and so slows it.
+    pub fn wait_unsampled(self) -> Ended {
+        self.wait_sampling(|_| 0)
+    }
+
+    fn wait_sampling(mut self, sample: impl Fn(Pid) -> u64) -> Ended {
         drop(self.child.stdin.take());
-        let started = Instant::now();
-        let mut peak_bytes = 0;
+        let (mut watchdog, mut peak_bytes) = (Watchdog::new(self.child.id(), STALL_LIMIT), 0);
+        let mut next_sample = Instant::now();
         // The leader is left unreaped, so that its number names no other group when we kill.
         let peek = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
         while waitid(Id::Pid(self.pid()), peek) == Ok(WaitStatus::StillAlive) {
-            if started.elapsed() > PATIENCE {
-                let note = format!("killed: still running after {PATIENCE:?}\n");
-                std::io::Write::write_all(&mut self.stderr, note.as_bytes()).unwrap();
+            if let Err(hang) = watchdog.check() {
+                writeln!(self.stderr, "killed: {hang}").unwrap();
                 break;
             }
-            peak_bytes = peak_bytes.max(anonymous_bytes(self.pid()));
-            std::thread::sleep(SAMPLE_PERIOD);
+            if Instant::now() >= next_sample {
+                peak_bytes = peak_bytes.max(sample(self.pid()));
+                next_sample = Instant::now() + SAMPLE_PERIOD;
+            }
+            std::thread::sleep(SAMPLE_PERIOD / 2);
         }
         let status = self.end();
         Ended { status, stdout: text(&self.stdout), stderr: text(&self.stderr), peak_bytes }

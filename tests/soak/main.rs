@@ -132,6 +132,8 @@ fn footprint(swap_dir: &Path) -> [usize; 4] {
 fn no_wrong_byte_no_hang_and_no_growth() {
     let number = |name: &str| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
     let (first, time) = (number("SOAK_SEED").unwrap_or(0), number("SOAK_SECONDS").unwrap_or(0));
+    // With them, system calls wait for pages.
+    common::has_kernel_faults();
     let (shop, swap_dir) = (Workshop::new(), tempfile::tempdir_in("/var/tmp").unwrap());
     shop.prepare("cc -O2 -fno-builtin -pthread soak.c -o soak");
     let mut options = vec![("serve", way_to_serve(&mut Rng::with_seed(first)))];

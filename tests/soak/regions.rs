@@ -11,7 +11,8 @@ use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, fork};
 use pagecap::{FileMode, Pager, Region};
 
-use crate::common::{PATIENCE, noise};
+use crate::common::noise;
+use crate::common::progress::STALL_LIMIT;
 use crate::{MIB, Mix, pick};
 
 const PAGE: usize = 4096;
@@ -91,7 +92,7 @@ impl Tenant {
         let child = match unsafe { fork() }.unwrap() {
             ForkResult::Parent { child } => child,
             ForkResult::Child => {
-                nix::unistd::alarm::set(PATIENCE.as_secs() as u32);
+                nix::unistd::alarm::set(STALL_LIMIT.as_secs() as u32);
                 let outcome = catch_unwind(AssertUnwindSafe(|| {
                     (0..4).for_each(|_| self.write(random));
                     self.check(0..self.model.len());

@@ -14,7 +14,7 @@ use crate::vm::page::{Page, PageRange};
 
 const STEPS: usize = 60_000;
 /// Steps in which every access must end, once there are no new ones, no ticks and no requests.
-const PATIENCE: usize = 400_000;
+const STEPS_TO_FINISH: usize = 400_000;
 /// Steps that may pass between finding every frame pinned and going over the cap for it.
 const GRACE: usize = 200;
 
@@ -258,7 +258,7 @@ impl Program {
 
     /// Lets every access that has begun end, with no help from a tick.
     fn quiesce(&mut self) {
-        for _ in 0..PATIENCE {
+        for _ in 0..STEPS_TO_FINISH {
             if self.driver.is_idle() && self.threads.iter().all(|thread| thread.access.is_none()) {
                 return;
             }

@@ -1,14 +1,11 @@
 //! The store by itself, against real servers.
 
-#[path = "../../../tests/servers/mod.rs"]
-mod servers;
-
 use std::io::ErrorKind;
 use std::time::{Duration, Instant};
 
-use self::servers::{Servers, eventually};
 use super::*;
-use crate::common::{self, noise};
+use crate::common::noise;
+use crate::common::servers::{Servers, eventually};
 
 const MIB: usize = 1 << 20;
 
