@@ -18,3 +18,4 @@ mod sources;
 mod store_faults;
 mod stores;
 mod tenants;
+mod watchdog;

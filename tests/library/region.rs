@@ -154,7 +154,7 @@ fn pages_scattered_over_a_tebibyte_cost_little_memory_and_few_page_tables() {
         let status = |name: &str| common::status_bytes("self", name);
         // Mapped code is left out: it grows with the other tests in this program.
         let peak = status("VmHWM:") - status("RssFile:");
-        assert!(peak < 52 * MIB, "peak RSS is {peak}");
+        assert!(peak < 51 * MIB + MIB / 2, "peak RSS is {peak}");
         if !common::linux([6, 14]) || cfg!(not(target_arch = "x86_64")) {
             return common::untested("this kernel does not free page tables");
         }

@@ -145,29 +145,39 @@ fn fail_each_in_turn(kind: Call, fault: Fault, for_good: bool) -> Vec<Ending> {
 
 #[test]
 fn failed_writes_lose_nothing() {
-    for fault in [Fault::Error(libc::ENOSPC), Fault::Error(libc::EIO), Fault::Short] {
-        for for_good in [false, true] {
-            assert!(!fail_each_in_turn(Call::Write, fault, for_good).contains(&Ending::Sigbus));
+    let (ended, stderr) = in_child(|| {
+        for fault in [Fault::Error(libc::ENOSPC), Fault::Error(libc::EIO), Fault::Short] {
+            for for_good in [false, true] {
+                assert!(!fail_each_in_turn(Call::Write, fault, for_good).contains(&Ending::Sigbus));
+            }
         }
-    }
+    });
+    assert!(ended.success(), "{ended}: {stderr}");
 }
 
 #[test]
 fn a_failed_read_is_retried_and_then_raises_sigbus() {
-    for fault in [Fault::Error(libc::EIO), Fault::Short, Fault::FlippedBit] {
-        assert!(!fail_each_in_turn(Call::Read, fault, false).contains(&Ending::Sigbus));
-        // The last calls may only have been reading ahead.
-        assert_eq!(fail_each_in_turn(Call::Read, fault, true)[..3], [Ending::Sigbus; 3]);
-    }
+    let (ended, stderr) = in_child(|| {
+        for fault in [Fault::Error(libc::EIO), Fault::Short, Fault::FlippedBit] {
+            assert!(!fail_each_in_turn(Call::Read, fault, false).contains(&Ending::Sigbus));
+            // The last calls may only have been reading ahead.
+            assert_eq!(fail_each_in_turn(Call::Read, fault, true)[..3], [Ending::Sigbus; 3]);
+        }
+    });
+    assert!(ended.success(), "{ended}: {stderr}");
 }
 
 #[test]
 fn a_bit_flipped_on_its_way_to_the_store_is_never_seen() {
-    for for_good in [false, true] {
-        assert!(
-            fail_each_in_turn(Call::Write, Fault::FlippedBit, for_good).contains(&Ending::Sigbus)
-        );
-    }
+    let (ended, stderr) = in_child(|| {
+        for for_good in [false, true] {
+            assert!(
+                fail_each_in_turn(Call::Write, Fault::FlippedBit, for_good)
+                    .contains(&Ending::Sigbus)
+            );
+        }
+    });
+    assert!(ended.success(), "{ended}: {stderr}");
 }
 
 fn recovers(pager: &Pager) {

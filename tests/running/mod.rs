@@ -62,7 +62,7 @@ pub fn best_mode() -> Mode {
 #[allow(unused_macros, reason = "each file of tests uses a part")]
 macro_rules! test_in {
     (every mode: $test:ident) => { test_in!($test: gate container full limited); };
-    // On a processor that has no gate, it is the best mode there is.
+    // `default` is the gate, or the best mode of a processor that has none.
     (gate modes: $test:ident) => { test_in!($test: best container); };
     (ungated modes: $test:ident) => { test_in!($test: full limited); };
     ($test:ident: $($mode:ident)+) => {

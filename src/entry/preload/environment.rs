@@ -76,11 +76,11 @@ impl Program {
 }
 
 /// Calls `exec` with the environment `given`, but with the two variables as the program needs them.
-/// `barred` is a reason to keep the library from it.
+/// `uncappable` is a reason to keep the library from it.
 pub unsafe fn with_cap<T>(
     program: Program,
     given: Strings,
-    barred: Option<&str>,
+    uncappable: Option<&str>,
     exec: impl FnOnce(Strings) -> T,
 ) -> T {
     let Some((run, run_entry)) = Run::current().map(|run| (run, &run.entry)) else {
@@ -95,8 +95,9 @@ pub unsafe fn with_cap<T>(
         return exec(given);
     }
     // SAFETY: see the module.
-    let library =
-        marks::with_unpaged_alloc(|| run.library_for(unsafe { program.find() }.as_deref(), barred));
+    let library = marks::with_unpaged_alloc(|| {
+        run.library_for(unsafe { program.find() }.as_deref(), uncappable)
+    });
     let preloads = entries().filter_map(|entry| entry.to_bytes().strip_prefix(PRELOAD)).last();
     let names = || {
         let names = preloads.unwrap_or_default().split(|byte| b" :".contains(byte));

@@ -34,11 +34,11 @@ unsafe fn amend(
     folder: i32,
     path: *const c_char,
     given: Strings,
-    barred: Option<&str>,
+    uncappable: Option<&str>,
     keep: &mut dyn FnMut(Strings),
 ) {
     // SAFETY: the gate passes its own copies.
-    unsafe { with_cap(Program::At(folder, path), given, barred, keep) }
+    unsafe { with_cap(Program::At(folder, path), given, uncappable, keep) }
 }
 
 fn start(environment: Strings) -> Result<()> {

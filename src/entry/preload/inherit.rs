@@ -90,8 +90,8 @@ impl Run {
 
     /// What `LD_PRELOAD` should hold for a program, if that is known. If the program cannot be capped,
     /// the supervisor is told.
-    pub fn library_for(&self, program: Option<&Path>, barred: Option<&str>) -> Option<&str> {
-        if let Some(reason) = barred {
+    pub fn library_for(&self, program: Option<&Path>, uncappable: Option<&str>) -> Option<&str> {
+        if let Some(reason) = uncappable {
             let name = program.and_then(Path::file_name);
             name.inspect(|name| {
                 _ = self.run_key.report_uncapped(&name.to_string_lossy(), reason, false)
