@@ -94,8 +94,8 @@ pub unsafe fn with_cap<T>(
     if inherited.is_some_and(|entry| entry != run_entry.as_c_str()) {
         return exec(given);
     }
-    // SAFETY: see the module.
     let library = marks::with_unpaged_alloc(|| {
+        // SAFETY: see the module.
         run.library_for(unsafe { program.find() }.as_deref(), uncappable)
     });
     let preloads = entries().filter_map(|entry| entry.to_bytes().strip_prefix(PRELOAD)).last();
