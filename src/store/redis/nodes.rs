@@ -91,12 +91,20 @@ fn slot(key: &str) -> u16 {
     key.bytes().fold(0, |crc, byte| (0..8).fold(crc ^ (u16::from(byte) << 8), shift)) % 16384
 }
 
+/// Whether the server is at `maxclients`. It says so in place of the first reply, and hangs up.
+fn is_crowded(error: &RedisError) -> bool {
+    error.to_string().contains("max number of clients")
+}
+
 /// Whether the same command may succeed later, or on another node.
 fn is_passing(error: &RedisError) -> bool {
     const CODES: [&str; 8] =
         ["MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN", "MASTERDOWN", "READONLY", "LOADING", "BUSY"];
     error.is_io_error()
         || error.is_connection_dropped()
+        || is_crowded(error)
+        // The client crate hides why a login failed, and this one worked when the store was opened.
+        || error.kind() == redis::ErrorKind::AuthenticationFailed
         || error.code().is_some_and(|code| CODES.contains(&code))
 }
 
@@ -152,11 +160,14 @@ impl Nodes {
             let found = state.idle.iter().rposition(|(theirs, _)| theirs == node);
             found.map(|at| state.idle.swap_remove(at).1)
         };
+        let was_idle = idle.is_some();
         let mut connection = idle.map_or_else(|| self.connect(node), Ok)?;
         let outcome = work(&mut connection);
         match outcome {
             Ok(_) => self.state().idle.push((node.to_owned(), connection)),
-            Err(_) => self.state().idle.retain(|(theirs, _)| theirs != node),
+            Err(_) if was_idle => self.state().idle.retain(|(theirs, _)| theirs != node),
+            // A server that takes no more clients still serves those that it has.
+            Err(_) => {}
         }
         outcome
     }
@@ -178,6 +189,7 @@ impl Nodes {
                 PermissionDenied,
                 "refuses the login; give the right one as redis://[USER]:PASSWORD@HOST".into(),
             ),
+            _ if is_crowded(error) => (Other, "has too many clients; raise its maxclients".into()),
             _ if text.contains("OOM") => (StorageFull, "is full; raise its maxmemory".into()),
             _ => (Other, format!("says: {text}")),
         };
@@ -277,6 +289,7 @@ impl Nodes {
                 }
                 match connection.recv_response()?.extract_error() {
                     Ok(reply) => pipeline.accept(index, reply).unwrap_or_else(&mut *fail),
+                    Err(error) if is_crowded(&error) => return Err(error),
                     Err(error) if is_passing(&error) => {
                         let ask = error.redirect_node().filter(|_| error.code() == Some("ASK"));
                         let ask = ask.map(|(to, _)| named_by(node, split(to).0, split(to).1));

@@ -115,6 +115,35 @@ fn a_full_server_says_so_and_can_still_be_read() {
 }
 
 #[test]
+fn a_server_with_too_many_clients_is_waited_for() {
+    for (options, login, database) in
+        [(&[][..], "", 0), (&[][..], "", 3), (&["--requirepass", "secret"][..], ":secret@", 0)]
+    {
+        let Some(server) = Servers::single(options) else { return };
+        let url = format!("redis://{login}{}/{database}", server.address(0));
+        let store = filled(&url, 1, MIB);
+        let mut admin = redis::Client::open(url).unwrap().get_connection().unwrap();
+        let mut ask = |words: &[&str]| -> String {
+            let reply: redis::Value = redis::cmd(words[0]).arg(&words[1..]).query(&mut admin).unwrap();
+            format!("{reply:?}")
+        };
+        ask(&["CONFIG", "SET", "maxclients", "1"]);
+        ask(&["CLIENT", "KILL", "TYPE", "normal"]);
+        std::thread::scope(|scope| {
+            let reader = scope.spawn(|| read(&store, 0, MIB));
+            eventually("the reader is turned away five times", || {
+                let stats = ask(&["INFO", "stats"]);
+                let count = stats.split("rejected_connections:").nth(1).unwrap();
+                let digits: String = count.chars().take_while(char::is_ascii_digit).collect();
+                reader.is_finished() || digits.parse::<u32>().unwrap() >= 5
+            });
+            ask(&["CONFIG", "SET", "maxclients", "100"]);
+            assert!(reader.join().unwrap().unwrap() == noise(1, MIB));
+        });
+    }
+}
+
+#[test]
 fn a_password_logs_in_and_is_never_shown() {
     let Some(server) = Servers::single(&["--requirepass", "hunter@2"]) else { return };
     let url = |login: &str| format!("redis://{login}{}/3", server.address(0));
