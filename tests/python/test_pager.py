@@ -208,6 +208,34 @@ class Files(Case):
         """)
         self.assertEqual((self.folder / "out").read_bytes(), b"AAAAA")
 
+    def test_a_file_is_written_on_the_ways_out_that_skip_atexit(self):
+        ways = ["os._exit(0)", "_exit(0)", "os.execlp('true', 'true')", "os.execve('/bin/true', ['t'], {})"]
+        for gate, way in [(gate, way) for gate in ["", ", gate=False"] for way in ways]:
+            with self.subTest(gate=gate, way=way):
+                self.script(f"""
+                    import os
+                    from os import _exit
+                    array = pagecap.Pager("4M"{gate}).map_file("out", "u1", "w+", shape=5)
+                    array[:] = 65
+                    {way}
+                """)
+                self.assertEqual((self.folder / "out").read_bytes(), b"AAAAA")
+
+    def test_a_pools_worker_keeps_its_writes_however_the_pool_ends(self):
+        for ending in ["pool.close(); pool.join()", "pool.apply_async(signal.pause); pool.terminate()"]:
+            with self.subTest(ending=ending):
+                self.script(f"""
+                    import multiprocessing, signal
+                    def work(at):
+                        global array
+                        array = array if at else pagecap.Pager("4M").map_file("out", "u1", "w+", shape=5)
+                        array[at] = 65
+                    pool = multiprocessing.get_context("fork").Pool(1)
+                    pool.map(work, range(5))
+                    {ending}
+                """)
+                self.assertEqual((self.folder / "out").read_bytes(), b"AAAAA")
+
 
 class Concurrency(Case):
     def test_threads_fill_and_save_their_parts(self):
