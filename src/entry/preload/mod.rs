@@ -3,6 +3,8 @@
 
 #[cfg(gate)]
 mod bind;
+#[cfg(gate)]
+mod direct_calls;
 mod environment;
 #[cfg(gate)]
 mod gated;
