@@ -46,6 +46,19 @@ pub fn swap_mask(mask: u64) -> u64 {
     change_mask(libc::SIG_SETMASK, mask)
 }
 
+/// The signals that the kernel has pending for this thread, and that are blocked.
+pub fn pending_signals() -> u64 {
+    let mut set = 0u64;
+    // SAFETY: the set outlives the call.
+    unsafe { own_call(Sysno::rt_sigpending, [&raw mut set as usize, SIGSET_BYTES]) };
+    set
+}
+
+pub fn yield_processor() {
+    // SAFETY: the call has no arguments.
+    unsafe { own_call(Sysno::sched_yield, []) };
+}
+
 /// Sets the real action, if one is given, and returns the one before.
 pub fn swap_action(signal: i32, action: Option<&SigAction>) -> nix::Result<SigAction> {
     let (new, mut before) = (action.map_or(null(), from_ref), SigAction::DEFAULT);
@@ -81,4 +94,19 @@ pub fn file_status(fd: usize) -> libc::stat {
         own_call(Sysno::fstat, [fd, &raw mut status as usize]);
         status
     }
+}
+
+/// An option at `SOL_SOCKET`. `None` for what is no socket.
+pub fn socket_option<T: bytemuck::Pod>(fd: usize, name: i32) -> Option<T> {
+    let (mut value, mut len) = (T::zeroed(), size_of::<T>() as libc::socklen_t);
+    let (level, name) = (libc::SOL_SOCKET as usize, name as usize);
+    let words = [fd, level, name, &raw mut value as usize, &raw mut len as usize];
+    // SAFETY: both outlive the call.
+    (unsafe { own_call(Sysno::getsockopt, words) } == 0).then_some(value)
+}
+
+/// Moves an open file's offset, and returns the new one.
+pub fn seek_by(fd: usize, distance: isize) -> nix::Result<usize> {
+    // SAFETY: the call takes only numbers.
+    checked(unsafe { own_call(Sysno::lseek, [fd, distance as usize, libc::SEEK_CUR as usize]) })
 }

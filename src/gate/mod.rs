@@ -24,6 +24,7 @@ mod heap_lock;
 mod kernel;
 mod process;
 mod rendezvous;
+mod robust;
 mod routes;
 mod safepoint;
 mod seccomp;
@@ -31,6 +32,7 @@ mod settings;
 mod signals;
 mod start;
 mod task;
+mod threads;
 mod uaccess;
 
 #[cfg(feature = "preload")]

@@ -67,6 +67,8 @@ pub struct Process {
     /// What a pager would have, as it was probed before any seccomp filter.
     pub probed: OnceLock<Capabilities>,
 
+    /// Whether the program has ever opened a `/proc/PID/mem`.
+    pub has_memory_file: AtomicBool,
     /// Bounce buffers of the usual size, for large reads.
     pub bounce_buffers: Spares<2>,
 }
@@ -90,6 +92,7 @@ static PROCESS: Process = Process {
     direct_reads: DirectReads::new(),
     status_page: OnceLock::new(),
     probed: OnceLock::new(),
+    has_memory_file: AtomicBool::new(false),
     bounce_buffers: Spares::new(),
 };
 

@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicI32, AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use super::arch::{SigAction, Sysno, own_call};
-use super::kernel::{self, checked, swap_action};
+use super::kernel::{self, swap_action};
+use super::threads::threads_in;
 use crate::collections::List;
 use crate::sys::futex;
 
@@ -28,36 +29,6 @@ pub struct Rendezvous {
     waiting: AtomicUsize,
     /// glibc's own handler, for a `setuid` that is under way.
     pub libc_handler: AtomicUsize,
-}
-
-/// The numbers among the names that `getdents64` has returned.
-fn numbers_in(mut entries: &[u8]) -> impl Iterator<Item = i32> {
-    const LEN_AT: usize = std::mem::offset_of!(libc::dirent64, d_reclen);
-    const NAME_AT: usize = std::mem::offset_of!(libc::dirent64, d_name);
-    let names = std::iter::from_fn(move || {
-        let len = u16::from_ne_bytes(*entries.get(LEN_AT..)?.first_chunk()?);
-        std::ffi::CStr::from_bytes_until_nul(&entries.split_off(..usize::from(len))?[NAME_AT..])
-            .ok()
-    });
-    names.filter_map(|name| name.to_str().ok()?.parse().ok())
-}
-
-/// The process's threads. `read_dir` would call `malloc`, whose lock a waiting thread may have.
-fn threads() -> Option<List<i32>> {
-    let (mut ids, mut entries) = (List::default(), [0u8; 2048]);
-    let flags = (libc::O_DIRECTORY | libc::O_CLOEXEC) as usize;
-    let open = [libc::AT_FDCWD as usize, c"/proc/self/task".as_ptr() as usize, flags];
-    // SAFETY: the name is a C string, the buffer has that length, and the descriptor is new.
-    unsafe {
-        let folder = checked(own_call(Sysno::openat, open)).ok()?;
-        while let len @ 1.. =
-            own_call(Sysno::getdents64, [folder, entries.as_mut_ptr() as usize, entries.len()])
-        {
-            ids.extend(numbers_in(&entries[..len as usize]));
-        }
-        own_call(Sysno::close, [folder]);
-    }
-    Some(ids)
 }
 
 /// Without `/proc`, the kernel can still be asked: only a lone thread may leave its group.
@@ -123,8 +94,8 @@ impl Rendezvous {
         start: impl FnOnce() -> Result<T, E>,
     ) -> Option<Result<T, E>> {
         let mut seen: List<i32> = [kernel::thread_id()].into_iter().collect();
-        let Some(mut all) = threads().filter(|all| all.len() > 1) else {
-            return (threads().is_some() || is_single_threaded()).then(start);
+        let Some(mut all) = threads_in(c"/proc/self/task").filter(|all| all.len() > 1) else {
+            return (threads_in(c"/proc/self/task").is_some() || is_single_threaded()).then(start);
         };
         self.verdict.store(WAIT, SeqCst);
         self.libc_handler.store(swap_action(SIGNAL, None).ok()?.handler, SeqCst);
@@ -135,7 +106,7 @@ impl Rendezvous {
             if !self.stop_thread(id) {
                 break false;
             }
-            all = threads().unwrap_or_default();
+            all = threads_in(c"/proc/self/task").unwrap_or_default();
         };
         if !reached {
             // Ignoring it drops the one that is still pending.
@@ -150,20 +121,5 @@ impl Rendezvous {
             std::thread::sleep(POLL_PERIOD);
         }
         outcome
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_the_numbers_among_directory_entries_are_threads() {
-        let entry = |name: &str| {
-            let mut bytes = [&[0; 16][..], &32u16.to_ne_bytes(), &[4], name.as_bytes()].concat();
-            bytes.resize(32, 0);
-            bytes
-        };
-        assert!(numbers_in(&[".", "..", "17", "4242"].map(entry).concat()).eq([17, 4242]));
     }
 }

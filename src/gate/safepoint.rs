@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use super::arch::SigInfo;
 use super::kernel;
-use super::task::{Task, Tasks};
+use super::signals::set::bit;
+use super::task::{Kicks, Task, Tasks};
 use crate::sys::futex;
 use crate::tenancy::kick::{self, KICK};
 
@@ -23,12 +24,46 @@ pub enum Kick {
 }
 
 impl Kick {
-    /// `None` if the signal is the program's.
-    pub fn of(info: &SigInfo) -> Option<Self> {
-        let is_kick = (info.signal(), info.code()) == (KICK[0] as i32, KICK[1] as i32)
-            && info.0[VALUE] == KICK[VALUE];
-        let from_thread = info.0[SENDER] == FROM_A_THREAD;
-        is_kick.then_some(if from_thread { Self::FromThread } else { Self::FromSupervisor })
+    /// For a signal that has come to a task's handler. `None` if it is the program's. `acknowledge` returns
+    /// whether the supervisor has sent a kick.
+    pub fn of(info: &SigInfo, task: &Task, acknowledge: impl FnOnce() -> bool) -> Option<Self> {
+        let (signal, code, sender) = (info.signal(), info.code(), info.0[SENDER]);
+        // The kernel drops a signal's information when `ulimit -i` is used up.
+        let is_bare = (signal, code, sender) == (libc::SIGBUS, libc::SI_USER, 0);
+        let is_marked =
+            (signal, code, info.0[VALUE]) == (KICK[0] as i32, KICK[1] as i32, KICK[VALUE]);
+        if (is_bare || (is_marked && sender == FROM_A_THREAD)) && (settle_kicks(task) || is_marked)
+        {
+            return Some(Self::FromThread);
+        }
+        let was_sent = (is_bare || is_marked) && acknowledge();
+        (was_sent || is_marked).then_some(Self::FromSupervisor)
+    }
+}
+
+/// Returns whether a thread's kick was due. None is afterwards, unless another SIGBUS is pending.
+fn settle_kicks(task: &Task) -> bool {
+    let Kicks { begun, sent, arrived } = &task.kicks;
+    let mut count = sent.load(SeqCst);
+    while count != begun.load(SeqCst) {
+        kernel::yield_processor();
+        count = sent.load(SeqCst);
+    }
+    let was_due = arrived.load(SeqCst) != count;
+    if kernel::pending_signals() & bit(libc::SIGBUS) == 0 {
+        arrived.store(count, SeqCst);
+    }
+    was_due
+}
+
+/// Returns false if the thread is gone.
+pub fn kick(task: &Task) -> bool {
+    let id = task.id.load(SeqCst);
+    id == 0 || {
+        task.kicks.begun.fetch_add(1, SeqCst);
+        let outcome = kernel::queue_signal(id, &kick_from_thread());
+        task.kicks.sent.fetch_add(1, SeqCst);
+        outcome.is_ok()
     }
 }
 
@@ -36,12 +71,6 @@ fn kick_from_thread() -> SigInfo {
     let mut info = SigInfo(kick::info());
     info.0[SENDER] = FROM_A_THREAD;
     info
-}
-
-/// Returns false if the thread is gone.
-fn kick(task: &Task) -> bool {
-    let id = task.id.load(SeqCst);
-    id == 0 || kernel::queue_signal(id, &kick_from_thread()).is_ok()
 }
 
 pub struct Safepoint {
@@ -92,8 +121,19 @@ mod tests {
 
     #[test]
     fn kicks_are_told_from_each_other_and_from_the_programs_sigbus() {
-        assert_eq!(Kick::of(&SigInfo(kick::info())), Some(Kick::FromSupervisor));
-        assert_eq!(Kick::of(&kick_from_thread()), Some(Kick::FromThread));
-        assert_eq!(Kick::of(&SigInfo::new(libc::SIGBUS, libc::SI_QUEUE)), None);
+        let task = Tasks::new().create().unwrap();
+        let kick_in = |info: SigInfo| Kick::of(&info, task, || false);
+        assert_eq!(kick_in(SigInfo(kick::info())), Some(Kick::FromSupervisor));
+        assert_eq!(kick_in(kick_from_thread()), Some(Kick::FromThread));
+        assert_eq!(kick_in(SigInfo::new(libc::SIGBUS, libc::SI_QUEUE)), None);
+    }
+
+    #[test]
+    fn a_sigbus_without_information_is_a_kick_only_while_one_is_due() {
+        let (task, bare) =
+            (Tasks::new().create().unwrap(), SigInfo::new(libc::SIGBUS, libc::SI_USER));
+        [&task.kicks.begun, &task.kicks.sent].iter().for_each(|count| count.store(3, SeqCst));
+        let kicks = [false, true, false].map(|is_due| Kick::of(&bare, task, || is_due));
+        assert_eq!(kicks, [Some(Kick::FromThread), Some(Kick::FromSupervisor), None]);
     }
 }

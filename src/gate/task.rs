@@ -8,11 +8,11 @@ use std::cell::Cell;
 use std::ops::Range;
 use std::ptr::{from_ref, null_mut};
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
 
 use super::arch::{AltStack, RECORD_BYTES, STATE_BYTES, ThreadState};
 use super::signals::actions::ActionTable;
-use super::signals::state::SignalState;
+use super::signals::state::{ProcessSignals, SignalState};
 use crate::collections::List;
 use crate::paging::areas::Holder;
 use crate::runtime::shared::Shared;
@@ -68,12 +68,22 @@ pub struct Local {
     pub last_foreign_fault: Cell<ForeignFault>,
     /// The pagers in which it holds pages.
     pub holding: Cell<[Option<&'static Shared>; 4]>,
-    /// The bytes that the call in progress has moved so far. If there are any, they are its result.
+    /// The bytes, or the messages, that the call in progress has moved so far. If there are any, they are its result.
     pub transferred: Cell<usize>,
-    pub robust_list: Cell<usize>,
+    pub robust_list: AtomicUsize,
     pub tracing: Cell<Tracing>,
+    /// Its real signal mask, while it takes one step outside the gate. See `signals::probe`.
+    pub mask_before_step: Cell<Option<u64>>,
     /// The strings for an exec. After `vfork`, they are the parent's to free.
     pub exec_strings: Cell<[List<u8>; 3]>,
+}
+
+/// Counts of the kicks that other threads have sent to one. Several may arrive as one signal.
+#[derive(Default)]
+pub struct Kicks {
+    pub begun: AtomicU32,
+    pub sent: AtomicU32,
+    pub arrived: AtomicU32,
 }
 
 #[repr(C)]
@@ -87,6 +97,7 @@ pub struct Task {
     pub id: AtomicI32,
     /// Whether it is waiting, and will touch nothing of the program's while the others are stopped.
     pub at_safepoint: AtomicBool,
+    pub kicks: Kicks,
 }
 
 // SAFETY: other threads use only the atomic fields, or a record whose thread does not run.
@@ -167,6 +178,16 @@ impl Task {
     }
 }
 
+/// What is held for the threads' lists of robust mutexes. See `robust`.
+pub struct RobustHolds {
+    /// The lock for the next two.
+    pub is_busy: AtomicBool,
+    /// Of the mutexes that are held, or 0 for none.
+    pub digest: AtomicU64,
+    pub turn: AtomicBool,
+    pub faults: AtomicUsize,
+}
+
 /// Every task's record. Records are reused, and never unmapped.
 pub struct Tasks {
     first: AtomicPtr<Task>,
@@ -175,12 +196,26 @@ pub struct Tasks {
     /// Tasks that share the memory but are not threads with its descriptors, such as a child of `vfork`.
     /// They would never see a descriptor that is opened while they live, so none that they need is.
     pub vm_sharers: AtomicUsize,
+    pub robust: RobustHolds,
+    pub signals: ProcessSignals,
 }
 
 impl Tasks {
     pub const fn new() -> Self {
         let (threads, vm_sharers) = (AtomicUsize::new(0), AtomicUsize::new(0));
-        Self { first: AtomicPtr::new(null_mut()), threads, vm_sharers }
+        let robust = RobustHolds {
+            is_busy: AtomicBool::new(false),
+            digest: AtomicU64::new(0),
+            turn: AtomicBool::new(false),
+            faults: AtomicUsize::new(0),
+        };
+        Self {
+            first: AtomicPtr::new(null_mut()),
+            threads,
+            vm_sharers,
+            robust,
+            signals: ProcessSignals::new(),
+        }
     }
 
     fn records(&self) -> impl Iterator<Item = &'static Task> + use<> {
@@ -204,6 +239,7 @@ impl Tasks {
         if let Some(task) = self.records().find(claim) {
             task.id.store(0, SeqCst);
             task.at_safepoint.store(false, SeqCst);
+            task.kicks.arrived.store(task.kicks.sent.load(SeqCst), SeqCst);
             // What the kernel needed after the last owner's exit is still held.
             let (record, holding) = (task.address() as *mut Task, task.holding.get().into());
             // SAFETY: no thread uses it.
@@ -218,8 +254,8 @@ impl Tasks {
         let task = unsafe {
             let at = vm::map((0, len), vm::READ_WRITE, vm::OWN, (-1, 0))? + 2 * STACK_BYTES;
             let (cpu, state) = (ThreadState::at(at), USED.into());
-            let (local, next, id, at_safepoint) = Default::default();
-            (at as *mut Task).write(Task { cpu, local, next, state, id, at_safepoint });
+            let (local, next, id, at_safepoint, kicks) = Default::default();
+            (at as *mut Task).write(Task { cpu, local, next, state, id, at_safepoint, kicks });
             &*(at as *const Task)
         };
         let _ = self.first.fetch_update(Release, Acquire, |first| {
@@ -236,12 +272,18 @@ impl Tasks {
             // Its actions may be this task's.
             other.state.store(if other.keeps_record.get() { RETIRED } else { FREE }, SeqCst);
         }
+        for Kicks { begun, sent, arrived } in self.records().map(|any| &any.kicks) {
+            [begun, sent, arrived].iter().for_each(|count| count.store(0, SeqCst));
+        }
         task.holding.take();
         task.tracing.take();
         task.is_vm_sharer.set(false);
         task.signals.clear_pending();
+        self.signals.clear();
         self.vm_sharers.store(0, SeqCst);
         self.threads.store(1, SeqCst);
+        self.robust.is_busy.store(false, SeqCst);
+        self.robust.digest.store(0, SeqCst);
     }
 }
 
@@ -253,13 +295,13 @@ mod tests {
     fn a_freed_record_is_used_again_and_starts_afresh() {
         let tasks = Tasks::new();
         let [first, second] = [(); 2].map(|()| tasks.create().unwrap());
-        first.robust_list.set(7);
+        first.robust_list.store(7, SeqCst);
         first.cpu.set_work_pending(true);
         let address = first.address();
         first.free();
         assert_eq!(tasks.others(second).count(), 0);
         let third = tasks.create().unwrap();
-        assert_eq!((third.address(), third.robust_list.get()), (address, 0));
+        assert_eq!((third.address(), third.robust_list.load(SeqCst)), (address, 0));
         assert!(!third.cpu.has_work_pending());
     }
 

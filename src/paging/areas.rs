@@ -17,6 +17,9 @@ pub struct Areas {
     table: Table,
     /// These may overlap. Each is with the thread that holds it for a system call, if one does.
     pins: List<(PageRange, Option<Holder>)>,
+    /// The pages in those that have a holder, and in the others.
+    held: usize,
+    kept: usize,
     /// Changes whenever the pinned or the locked pages do.
     pins_version: u64,
 }
@@ -45,6 +48,12 @@ impl Areas {
         Place::Source { tenant: area.tenant.index(), index }
     }
 
+    /// From the first page of a range that is paged to the last.
+    pub fn span_within(&self, pages: PageRange) -> Option<PageRange> {
+        let parts = self.iter_within(pages).map(|(range, _)| range);
+        parts.reduce(|first, last| PageRange { end: last.end, ..first })
+    }
+
     fn has_locked(&self, pages: PageRange) -> bool {
         self.locked_within(pages).next().is_some()
     }
@@ -63,13 +72,14 @@ impl Areas {
     /// Keeps pages from being closed or evicted.
     pub fn pin(&mut self, pages: PageRange) {
         self.pins_version += 1;
+        self.kept += pages.len();
         self.pins.push((pages, None));
     }
 
     pub fn unpin(&mut self, pages: PageRange) {
         self.pins_version += 1;
         if let Some(index) = self.pins.iter().position(|pin| *pin == (pages, None)) {
-            self.pins.swap_remove(index);
+            self.kept -= self.pins.swap_remove(index).0.len();
         }
     }
 
@@ -80,15 +90,29 @@ impl Areas {
             Some((last, by))
                 if *by == Some(holder) && (last.start..=last.end).contains(&pages.start) =>
             {
+                self.held -= last.len();
                 last.end = last.end.max(pages.end);
+                self.held += last.len();
             }
-            _ => self.pins.push((pages, Some(holder))),
+            _ => {
+                self.held += pages.len();
+                self.pins.push((pages, Some(holder)));
+            }
         }
     }
 
     pub fn release(&mut self, is_done: impl Fn(Holder) -> bool) {
         self.pins_version += 1;
-        self.pins.retain(|(_, holder)| !holder.is_some_and(&is_done));
+        self.pins.retain(|(pages, holder)| {
+            let goes = holder.is_some_and(&is_done);
+            self.held -= if goes { pages.len() } else { 0 };
+            !goes
+        });
+    }
+
+    /// The pages that system calls hold. One that is held twice counts twice.
+    pub fn held(&self) -> usize {
+        self.held
     }
 
     /// The parts of pins that lie in a range.
@@ -116,7 +140,7 @@ impl Areas {
 
     /// The pages that are pinned or locked. One that is so twice counts twice.
     pub fn pinned(&self) -> usize {
-        self.pins.iter().map(|(pin, _)| pin.len()).sum::<usize>() + self.locked_pages()
+        self.held + self.kept + self.locked_pages()
     }
 }
 
@@ -132,8 +156,9 @@ mod tests {
             .into_iter()
             .for_each(|pages| areas.hold(pages, Holder(1)));
         areas.hold(range(9, 1), Holder(2));
-        assert_eq!(areas.pinned(), 6);
+        assert_eq!((areas.pinned(), areas.held()), (6, 5));
         areas.release(|holder| holder == Holder(1));
+        assert_eq!((areas.pinned(), areas.held()), (2, 1));
         assert_eq!(areas.pins_within(PageRange::ALL), [range(0, 1), range(9, 1)]);
     }
 

@@ -130,6 +130,11 @@ impl Budget {
         if self.exact { 1 } else { self.frames / 4 }
     }
 
+    /// How many pages all system calls together may hold.
+    pub fn holdable(&self) -> usize {
+        self.cap_bytes / self.page_size / 4
+    }
+
     /// How many pages may be pinned at once.
     pub fn pinnable(&self) -> usize {
         self.cap_bytes / self.page_size / 2

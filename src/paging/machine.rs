@@ -644,7 +644,7 @@ impl Paging {
 
     pub fn is_over_cap(&self) -> bool {
         let Memory { budget, buffers, .. } = &self.memory;
-        self.memory.used_frames() > budget.frames || buffers.resident() > budget.buffers
+        self.memory.used_frames() > self.memory.frame_limit() || buffers.resident() > budget.buffers
     }
 
     /// Whether pages must leave, or faults are being made to wait.

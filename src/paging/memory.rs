@@ -23,10 +23,18 @@ impl Memory {
         self.pages.total().frames + self.pages.surplus() + self.tier.frames()
     }
 
+    /// The most frames to use. Where calls cannot do without more than their budget, it rises so that the
+    /// program has a quarter of the usual number to run in.
+    pub fn frame_limit(&self) -> usize {
+        let Budget { frames, .. } = self.budget;
+        let excess = self.areas.held().saturating_sub(self.budget.holdable());
+        frames + excess.min((self.areas.pinned() + frames / 4).saturating_sub(frames))
+    }
+
     pub fn free_frames(&self) -> usize {
         // Buffers that are to be given up stay until the last is out of use.
         let extra_buffers = self.buffers.resident().saturating_sub(self.budget.buffers);
-        self.budget.frames.saturating_sub(self.used_frames() + extra_buffers)
+        self.frame_limit().saturating_sub(self.used_frames() + extra_buffers)
     }
 
     /// Has as many buffers as the budget says, but adds none until frames have made room for them.

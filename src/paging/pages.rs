@@ -39,6 +39,7 @@ use super::table::{Entry, FrameId, ItemId, PageTable, SwapCopy};
 use super::tenants::TenantId;
 use crate::collections::List;
 use crate::policy::bits::Arrival;
+use crate::store::storage::SwapSlot;
 use crate::vm::interface::Access;
 use crate::vm::page::{Page, PageRange, ParkingSlot};
 
@@ -699,6 +700,17 @@ impl Pages {
     pub fn fall_back_on_copy(&mut self, page: Page, item: ItemId, copy: SwapCopy) {
         debug_assert_eq!(self.entry(page), Entry::Compressed(item));
         self.table.set(page, Entry::Swapped(copy));
+    }
+
+    /// The same bytes are now in another slot. It is for a page that is resident or swapped.
+    pub fn move_copy(&mut self, page: Page, slot: SwapSlot) {
+        match self.entry(page) {
+            Entry::Swapped(copy) => {
+                _ = self.table.set(page, Entry::Swapped(SwapCopy { slot, ..copy }))
+            }
+            Entry::Resident(id) => self.frame(id).copy.iter_mut().for_each(|it| it.slot = slot),
+            _ => {}
+        }
     }
 
     pub fn begin_write(&mut self, id: FrameId) -> ParkingSlot {

@@ -126,6 +126,15 @@ impl Tier {
         ))
     }
 
+    pub fn slot_of(&self, id: ItemId) -> Option<SwapSlot> {
+        self.items[id.0 as usize].slot
+    }
+
+    /// The page's copy is now in another slot.
+    pub fn move_copy(&mut self, id: ItemId, slot: SwapSlot) {
+        self.items[id.0 as usize].slot = Some(slot);
+    }
+
     pub fn has_copy(&self, id: ItemId) -> bool {
         self.items[id.0 as usize].slot.is_some()
     }

@@ -214,6 +214,16 @@ impl<'a> AddressSpace<'a> {
         Ok(())
     }
 
+    /// Unpages what the program may not read, or `write`. A debugger's access to it would pass the pager by.
+    #[cfg(gate)]
+    pub fn unpage_protected(&mut self, pages: PageRange, write: bool) {
+        for (part, area) in self.areas_within(pages) {
+            if !area.is_readable() || (write && area.prot & libc::PROT_WRITE == 0) {
+                self.unpage(part);
+            }
+        }
+    }
+
     /// Hands memory back to the kernel with its bytes. It is outside the cap from then on.
     pub fn unpage(&mut self, pages: PageRange) {
         let batch = self.state().paging.memory().budget.batch;

@@ -4,6 +4,9 @@
 
 pub mod pause;
 
+#[cfg(gate)]
+mod peers;
+mod relatives;
 mod requests;
 #[cfg(gate)]
 mod threadless;
@@ -16,7 +19,10 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+#[cfg(gate)]
+use super::connected_peers::Peers;
 use super::driver::Driver;
+use super::leases::Leases;
 use super::outside::Outside;
 use super::parts::Parts;
 use super::shared::{Shared, State};
@@ -37,7 +43,7 @@ use crate::sys::mailbox::Mailbox;
 use crate::sys::memory::MmapBox;
 use crate::sys::stderr::fatal;
 use crate::sys::uffd::{Message, Uffd};
-use crate::sys::{fds, info, marks, process};
+use crate::sys::{fds, info, marks, process, reserves};
 use crate::tenancy::governor::PERIOD;
 use crate::tenancy::link::StatusPage;
 use crate::vm::interface::Vm;
@@ -62,6 +68,9 @@ pub struct Engine {
     driver: Driver,
     steering: Steering,
     outside: Outside,
+    leases: Leases,
+    #[cfg(gate)]
+    peers: Peers,
     /// `None` while no thread runs it.
     bell: Option<Bell>,
     /// `/dev/userfaultfd`, with which a child keeps the full mode after privileges were dropped.
@@ -160,6 +169,9 @@ impl Engine {
             ),
             options,
             outside,
+            leases: Leases::new(host),
+            #[cfg(gate)]
+            peers: Peers::default(),
             bell: None,
             device,
             stopping: false,
@@ -174,14 +186,22 @@ impl Engine {
         if !host.starts_lazily() {
             engine.start_background()?;
         }
+        #[cfg(gate)]
+        engine.listen_for_peers();
+        host.stock_descriptors();
+        if host.pages_heap() {
+            reserves::stock_mappings();
+        }
         Ok(engine)
     }
 
     /// Readies what a thread needs to [`run`](Self::run) it. If that has descriptors of its own, it must call this.
     pub(super) fn start_background(&mut self) -> Result<()> {
         let shared = self.shared().clone();
-        let bell =
-            shared.doorbell.open(shared.is_inline() || shared.host.sees_every_call(), shared.host);
+        let (host, is_inline) = (shared.host, shared.is_inline());
+        let bell = host.with_spare_descriptors(|| {
+            shared.doorbell.open(is_inline || host.sees_every_call(), host)
+        });
         self.bell = Some(bell.map_err(Error::os("make a descriptor to wake the pager's thread"))?);
         self.driver.start_background(&self.options);
         self.stopping = false;
@@ -207,15 +227,20 @@ impl Engine {
         let mut fds = [bell, self.outside.as_fd(), faults, driver.ring_fd().unwrap_or(bell)]
             .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         let millis = timeout.map(|time| time.as_micros().div_ceil(1000) as u16);
-        let _ = poll(&mut fds, PollTimeout::from(millis));
+        // It is refused if the program has lowered its limit on descriptors below their count.
+        let is_refused = poll(&mut fds, PollTimeout::from(millis)) == Err(nix::Error::EINVAL);
+        if is_refused {
+            std::thread::sleep(timeout.unwrap_or(Duration::MAX).min(Duration::from_millis(1)));
+        }
         shared.doorbell.set_asleep(false);
         shared.doorbell.take_rung();
-        let [rung, others, faults] = [0, 1, 2].map(|i| fds[i].any().unwrap_or(true));
+        let [rung, others, faults] = [0, 1, 2].map(|i| is_refused || fds[i].any().unwrap_or(true));
         if rung {
             own_bell.clear();
         }
-        if others {
-            self.outside.handle_messages(shared, &mut self.steering);
+        if others && self.outside.handle_messages(shared, &mut self.steering) {
+            #[cfg(gate)]
+            self.serve_peers();
         }
         faults
     }
@@ -318,10 +343,11 @@ impl Engine {
     /// Ends the pager.
     pub fn close(mut self: Box<Self>) {
         let shared = self.shared().clone();
+        self.let_children_go();
         let state = self.driver.settle(&shared, PageRange::ALL);
         // In a forked child, the mappings outlive the pager.
         state.vm.reset_buffers(0);
-        if self.outside.has_children() && matches!(state.stores.layers.own(), Backend::Other(_)) {
+        if self.leases.has_children() && matches!(state.stores.layers.own(), Backend::Other(_)) {
             // Dropping it could remove what a child still reads.
             forget(state.stores.layers.own().clone());
         }
@@ -331,31 +357,18 @@ impl Engine {
 
     /// The periodic work. Returns whether there is more to come, even if the program does nothing.
     fn tick(&mut self, tidy: bool) -> bool {
+        self.let_children_go();
         if tidy {
             self.driver.release_idle_space();
             self.let_ancestors_go();
+            if self.shared().host.pages_heap() {
+                reserves::stock_mappings();
+            }
         }
         let mut state = self.driver.shared().lock();
         let (paging, env) = state.split();
         let more = paging.tick(tidy, self.shared().serves_system_calls(env.vm), &env);
         self.steering.govern(&mut state);
-        more
-    }
-
-    /// Once none of an ancestor's pages is needed here, it may have the space back.
-    fn let_ancestors_go(&mut self) {
-        let mut state = self.driver.shared().lock();
-        let unused = if state.paging.swap_space().has_inherited() {
-            Vec::new()
-        } else {
-            state.stores.layers.take_inherited()
-        };
-        drop(state);
-        for backend in unused {
-            self.outside.end_held_leases();
-            if let Backend::Other(store) = backend {
-                self.driver.drop_aside(store);
-            }
-        }
+        more || state.paging.swap_space().waits_for_children()
     }
 }

@@ -1,11 +1,15 @@
 //! Runs the paging on a real process: the ways in which a fault arrives, background work, fork and control.
 
 pub mod address_space;
+#[cfg(gate)]
+mod connected_peers;
 mod delivery;
 pub mod driver;
 pub mod engine;
 pub mod fork;
+pub mod holds;
 pub mod inline;
+mod leases;
 #[cfg(gate)]
 pub mod on_demand;
 mod outside;

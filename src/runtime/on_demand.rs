@@ -25,7 +25,7 @@ use crate::sys::doorbell::Doorbell;
 use crate::sys::mailbox::Mailbox;
 use crate::sys::stderr::fatal;
 use crate::sys::thread::Thread;
-use crate::sys::{futex, guarded};
+use crate::sys::{futex, guarded, reserves};
 
 /// The engine. It is the thread's while that runs, and else belongs to whoever has the lock.
 #[derive(Clone, Copy)]
@@ -146,6 +146,7 @@ impl OnDemand {
         let mut slot = self.slot();
         self.stop_thread(&mut slot);
         slot.spawn_failed = true;
+        slot.idle_engine().expect("it has no thread").stop_listening();
     }
 
     /// Makes the swap file now, as later it may be out of reach.
@@ -171,6 +172,12 @@ impl OnDemand {
             self.run_background_work(&mut self.slot());
         }
         verdict
+    }
+
+    /// False if a child could have no pager, and would break the cap by reading in all that is stored.
+    pub fn may_fork(&self) -> bool {
+        let state = self.shared.lock();
+        state.paging.memory().pages.swap().used() == 0 || reserves::suffice_for_child()
     }
 
     /// Calls `fork`, which returns whether it is in the child, while the paging stands still. A child
@@ -209,6 +216,7 @@ impl OnDemand {
         if !fork() {
             loaded(false);
             Engine::resume(paused);
+            self.shared.host.stock_descriptors();
             self.shared.end_remap();
             announce(0);
             match receipt {
@@ -222,7 +230,13 @@ impl OnDemand {
         slot.spawn_failed = false;
         let taken = if paged {
             // SAFETY: the thread is gone, and the engine is never dropped.
-            unsafe { engine.take_over(&mut paused, None) }.map_err(|error| error.to_string())
+            let mut take_over = || unsafe { engine.take_over(&mut paused, None) };
+            let taken = if reserves::is_limit_lowered() {
+                reserves::with_higher_limit(take_over)
+            } else {
+                take_over()
+            };
+            taken.map_err(|error| error.to_string())
         } else {
             Err("it shares its parent's descriptors".into())
         };

@@ -1,8 +1,7 @@
-//! A pager's dealings with other processes: forked children, `pagecap top`, and a supervisor.
+//! A pager's dealings with other processes: `pagecap top`, a supervisor, and peers.
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
-use nix::fcntl::OFlag;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 
 use super::shared::{Shared, State};
@@ -15,9 +14,9 @@ use crate::tenancy::control::{Control, Request, Row};
 use crate::tenancy::link::{self, Link, RunKey, StatusPage};
 use crate::tenancy::membership::Membership;
 
-/// Any other token is a child's lease.
-const CONTROL: u64 = u64::MAX;
-const LINK: u64 = u64::MAX - 1;
+const CONTROL: u64 = 0;
+const LINK: u64 = 1;
+const PEER: u64 = 2;
 /// The pages that a process may still take while others have yet to make room: enough to get to an exec.
 const WHILE_THROTTLED: u64 = 256;
 
@@ -31,12 +30,6 @@ pub struct Outside {
     /// The last grant that did not come with a suspension.
     running_cap: Option<usize>,
     control: Option<Control>,
-    /// A lease is a pipe. It hangs up when the child and its descendants have exited or exec'ed. Each
-    /// is with its token.
-    leases: Vec<(Fd, u64)>,
-    next_token: u64,
-    /// The other ends of the ancestors' leases.
-    held: Vec<Fd>,
 }
 
 fn suspend_all(suspended: bool, state: &mut State) {
@@ -52,59 +45,35 @@ impl Outside {
         host: Host,
     ) -> Result<Self> {
         let events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).map_err(Error::os("use epoll"))?;
-        let (forked, running_cap, control, leases, next_token, held) = Default::default();
+        let (forked, running_cap, control) = Default::default();
         let events = host.keep(events.0);
-        Ok(Self {
-            events,
-            run_key,
-            host,
-            forked,
-            membership,
-            running_cap,
-            control,
-            leases,
-            next_token,
-            held,
-        })
+        Ok(Self { events, run_key, host, forked, membership, running_cap, control })
     }
 
-    /// For a forked child, whose copy of this one must never be dropped. It takes over the leases that
-    /// this holds, if they were `passed` on.
-    pub fn for_child(&mut self, lease: &mut Option<Fd>, passed: bool) -> Result<Self> {
-        let mut child = Self { forked: true, ..Self::new(self.run_key, None, self.host)? };
-        let held: Vec<Fd> = self.held.drain(..).chain(lease.take()).collect();
-        if passed {
-            child.held = held
-        } else {
-            std::mem::forget(held)
-        }
-        Ok(child)
+    /// For a forked child, whose copy of this one must never be dropped.
+    pub fn for_child(&self) -> Result<Self> {
+        Ok(Self { forked: true, ..Self::new(self.run_key, None, self.host)? })
     }
 
-    /// The descriptors that a forked child needs.
-    pub fn inherited_fds(&self) -> impl Iterator<Item = RawFd> {
-        self.held.iter().map(AsRawFd::as_raw_fd)
-    }
-
-    /// Those that it must close.
+    /// The descriptors that a forked child must close.
     pub fn own_fds(&self) -> impl Iterator<Item = RawFd> {
-        let all = self.leases.iter().map(|(lease, _)| lease).chain([&self.events]);
         let others = self.control.iter().flat_map(Control::fds);
-        all.map(AsRawFd::as_raw_fd)
+        [self.events.as_raw_fd()]
+            .into_iter()
             .chain(others)
             .chain(self.membership.iter().flat_map(Membership::fds))
     }
 
-    pub fn is_in_run(&self) -> bool {
-        self.run_key.is_some()
+    pub fn run_key(&self) -> Option<RunKey> {
+        self.run_key
     }
 
     fn link(&self) -> Option<&Link> {
         self.membership.as_ref()?.link.as_ref()
     }
 
-    pub fn has_children(&self) -> bool {
-        !self.leases.is_empty()
+    pub fn is_forked(&self) -> bool {
+        self.forked
     }
 
     /// Says that this process goes on without a pager. `reason` reads on from "it".
@@ -117,8 +86,13 @@ impl Outside {
             .lend(Epoll, |events| events.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, token)))
     }
 
+    #[cfg(gate)]
+    pub fn watch_peer(&self, fd: impl AsFd) -> nix::Result<()> {
+        self.watch(fd, PEER)
+    }
+
     /// A forked child may have a copy, so closing it would not do.
-    fn unwatch(&self, fd: impl AsFd) {
+    pub fn unwatch(&self, fd: impl AsFd) {
         let _ = self.events.lend(Epoll, |events| events.delete(fd));
     }
 
@@ -207,26 +181,8 @@ impl Outside {
         }
     }
 
-    /// Freezes the stored pages for a child. Returns the end of the lease that the child must hold.
-    pub fn lease(&mut self, state: &mut State) -> nix::Result<Fd> {
-        let (watched, held) = nix::unistd::pipe2(OFlag::O_CLOEXEC)?;
-        let (watched, held, token) =
-            (self.host.keep(watched), self.host.keep(held), self.next_token);
-        self.next_token += 1;
-        self.watch(&watched, token)?;
-        state.paging.swap_space().freeze(token);
-        state.paging.set_has_relatives(true);
-        self.leases.push((watched, token));
-        Ok(held)
-    }
-
-    /// Tells the ancestors that none of their pages is needed here any more.
-    pub fn end_held_leases(&mut self) {
-        self.held.clear();
-    }
-
-    /// Sees to whatever has made this readable.
-    pub fn handle_messages(&mut self, shared: &Shared, steering: &mut Steering) {
+    /// Sees to whatever has made this readable, but for peers. Returns whether one of those waits.
+    pub fn handle_messages(&mut self, shared: &Shared, steering: &mut Steering) -> bool {
         let mut events = [EpollEvent::empty(); 16];
         let count = self.events.lend(Epoll, |all| all.wait(&mut events, 0u8)).unwrap_or(0);
         for token in events[..count].iter().map(EpollEvent::data) {
@@ -236,17 +192,10 @@ impl Outside {
                     control.serve(|request| Self::answer(request, steering, &mut shared.lock()));
                 }
                 LINK => self.follow_supervisor(&shared.status_page, steering, &mut shared.lock()),
-                _ => {
-                    if let Some(index) = self.leases.iter().position(|(_, other)| *other == token) {
-                        let (lease, _) = self.leases.swap_remove(index);
-                        self.unwatch(&lease);
-                    }
-                    let mut state = shared.lock();
-                    state.paging.swap_space().thaw(token);
-                    state.paging.set_has_relatives(self.forked || self.has_children());
-                }
+                _ => {}
             }
         }
+        events[..count].iter().any(|event| event.data() == PEER)
     }
 
     fn answer(request: Request, steering: &mut Steering, state: &mut State) -> Result<Vec<Row>> {

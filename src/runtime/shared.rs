@@ -3,8 +3,8 @@
 //! Where a handler may want the lock, it is taken only with all signals blocked. It is never held across
 //! a fault's I/O.
 
-use std::ops::{Deref, DerefMut, Range};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};
+use std::ops::{Deref, DerefMut};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -12,7 +12,6 @@ use super::stall::{Cause, Meter, Stall};
 use crate::collections::List;
 use crate::mappings::area::Area;
 use crate::options::{OnSwapFull, Options, Serve, Tracking};
-use crate::paging::areas::Holder;
 use crate::paging::machine::{Env, Next, Notice, Paging};
 use crate::paging::waiting::{Fault, Kind, Origin, Wakeup};
 use crate::record::Recorder;
@@ -168,8 +167,6 @@ pub struct Shared {
     pub takes_sigsegv: bool,
     /// How often the address space has been changed.
     pub remaps: AtomicU32,
-    /// The pages that were pinned when a system call last took or released some.
-    pinned: AtomicUsize,
     /// `None` once the pager has stopped.
     state: Mutex<Option<State>>,
     wait_words: [AtomicU32; WAIT_WORDS],
@@ -192,7 +189,7 @@ impl Shared {
         let page_size = state.vm.page_size();
         let (state, wait_words) =
             (Mutex::new(Some(state)), [const { AtomicU32::new(0) }; WAIT_WORDS]);
-        let (faulted_since_tick, remaps, pinned) = Default::default();
+        let (faulted_since_tick, remaps) = Default::default();
         let inline = (options.serve == Serve::Inline).into();
         let meter = Meter::new(status_page.clone());
         Self {
@@ -205,7 +202,6 @@ impl Shared {
             faulted_since_tick,
             takes_sigsegv,
             remaps,
-            pinned,
             state,
             wait_words,
         }
@@ -254,49 +250,11 @@ impl Shared {
         futex::wake_all(&self.wait_words[index]);
     }
 
-    /// Pins the paged part of some bytes for a system call, and returns it. Each page there that the
-    /// caller then touches stays open to that kind of touch, until it calls [`release`](Self::release).
-    pub fn hold(&self, bytes: Range<usize>, holder: Holder) -> Option<Range<usize>> {
-        self.meter.during(|| self.pin(bytes, holder))
-    }
-
-    fn pin(&self, bytes: Range<usize>, holder: Holder) -> Option<Range<usize>> {
-        let mut state = self.lock();
-        let wanted = state.vm.pages_over(&bytes);
-        let pages = state.paging.hold(wanted, holder)?;
-        self.pinned.store(state.paging.memory().areas.pinned(), SeqCst);
-        // A ticket that began before the pin may still take a page away.
-        while state.paging.memory().pages.is_leaving(pages) {
-            drop(state);
-            std::thread::sleep(Duration::from_micros(10));
-            state = self.lock();
-        }
-        let paged = state.vm.bytes_of(pages);
-        Some(paged.start.max(bytes.start)..paged.end.min(bytes.end))
-    }
-
-    pub fn release(&self, holder: Holder) {
-        self.meter.during(|| {
-            let mut state = self.lock();
-            state.paging.release(holder);
-            self.pinned.store(state.paging.memory().areas.pinned(), SeqCst);
-        });
-    }
-
     /// Whether the program may run the code at a paged address.
     pub fn allows_execution(&self, address: usize) -> bool {
         let state = self.lock();
         let area = state.paging.memory().areas.get(state.vm.page_at(address));
         area.is_some_and(|area| area.prot & libc::PROT_EXEC != 0)
-    }
-
-    /// The cap, and how much of it is pinned, in bytes. It takes no lock.
-    pub fn pinned_share(&self) -> (usize, usize) {
-        let counters = &self.status_page.counters;
-        (
-            counters.cap_bytes.get() as usize,
-            self.pinned.load(SeqCst) * counters.page_bytes.get() as usize,
-        )
     }
 
     fn guard(&self) -> MutexGuard<'_, Option<State>> {

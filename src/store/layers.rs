@@ -76,7 +76,7 @@ impl Store for Broken {
     }
 }
 
-/// The stores, oldest first, each with the first offset that it holds.
+/// The stores, each with the first offset that it holds. This process's own is the last.
 pub struct Layers(Vec<(u64, Backend)>);
 
 impl Layers {
@@ -90,7 +90,8 @@ impl Layers {
 
     /// The store that holds a byte, and where in it.
     pub fn locate(&self, offset: u64) -> (&Backend, u64) {
-        let (start, backend) = &self.0[self.0.partition_point(|(start, _)| *start <= offset) - 1];
+        let below = self.0.iter().filter(|(start, _)| *start <= offset);
+        let (start, backend) = below.max_by_key(|(start, _)| *start).expect("one has it");
         (backend, offset - start)
     }
 
@@ -103,9 +104,15 @@ impl Layers {
         swaps.flatten().collect()
     }
 
-    /// The layers of a forked child, whose own starts at `start`. `readable` is false if the parent
-    /// could not pass its stores on.
-    pub fn for_child(&self, start: u64, readable: bool, options: &Options, host: Host) -> Self {
+    /// The layers of a forked child: those that start at the `needed` offsets, and its own at `start`.
+    /// `readable` is false if the parent could not pass its stores on.
+    pub fn for_child(
+        &self,
+        (needed, start): (&[u64], u64),
+        readable: bool,
+        options: &Options,
+        host: Host,
+    ) -> Self {
         let own = match self.own() {
             Backend::Swap(_) => Backend::open(options, 0, host, &mut Vec::new())
                 .unwrap_or_else(|error| self.own().or_broken(Err(error.into()))),
@@ -117,13 +124,9 @@ impl Layers {
             Backend::Swap(_) => backend.clone(),
             Backend::Other(store) => backend.or_broken(store.inherit()),
         };
-        let theirs = self.0.iter().filter(|(first, _)| *first < start);
-        Self(
-            theirs
-                .map(|(first, backend)| (*first, inherit(backend)))
-                .chain([(start, own)])
-                .collect(),
-        )
+        let theirs = self.0.iter().filter(|(first, _)| needed.contains(first));
+        let theirs = theirs.map(|(first, backend)| (*first, inherit(backend)));
+        Self(theirs.chain([(start, own)]).collect())
     }
 
     /// Lets a child's copy of its parent's layers go. `has_fds` says whether their files are open.
@@ -132,8 +135,10 @@ impl Layers {
         self.0.into_iter().filter(|(_, backend)| !ours(backend)).for_each(std::mem::forget);
     }
 
-    /// Takes out the ancestors' stores.
-    pub fn take_inherited(&mut self) -> Vec<Backend> {
-        self.0.drain(..self.0.len() - 1).map(|(_, backend)| backend).collect()
+    /// Takes out the ancestors' stores, but for those that start at the `needed` offsets.
+    pub fn take_inherited(&mut self, needed: &[u64]) -> Vec<Backend> {
+        let own = self.0.len() - 1;
+        let unused = self.0.extract_if(..own, |(start, _)| !needed.contains(start));
+        unused.map(|(_, backend)| backend).collect()
     }
 }

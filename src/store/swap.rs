@@ -105,8 +105,8 @@ impl Swap {
     /// Makes the files, unless that has been done.
     pub fn open(&self, notices: &mut Vec<String>) -> Result<()> {
         if self.files.get().is_none() {
-            let _ =
-                self.files.set(Files::create(&self.dirs, self.wants_direct, self.host, notices)?);
+            let create = || Files::create(&self.dirs, self.wants_direct, self.host, notices);
+            let _ = self.files.set(self.host.with_spare_descriptors(create)?);
         }
         Ok(())
     }

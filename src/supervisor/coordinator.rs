@@ -206,6 +206,7 @@ impl Coordinator {
                 self.table.joined += 1;
                 self.program_starts += u64::from(self.program == Some(process));
             }
+            Ok(Hello::Wake) => self.table.kick_pagers(),
             Ok(Hello::Uncapped { name, reason, may_stop }) => {
                 // Only the first program of the run is refused, so the count of starts must be current.
                 may_stop.then(|| self.count_starts());

@@ -266,6 +266,11 @@ impl ProcessTable {
         self.members.values().map(|member| member.claim.need).sum()
     }
 
+    pub fn kick_pagers(&self) {
+        let has_pager = |member: &&Member| member.status_page.counters.mapped_bytes.get() == 0;
+        self.members.values().filter(has_pager).for_each(Member::kick);
+    }
+
     /// Closes every link, and signals the processes that have no pager thread to reconnect to the standby.
     pub fn hand_over(&mut self) {
         for Member { link, status_page, process, .. } in

@@ -16,6 +16,7 @@ use std::sync::atomic::{AtomicPtr, AtomicUsize};
 
 use allocator_api2::alloc::{AllocError, Allocator};
 
+use super::reserves::release_mappings;
 use super::vm;
 
 const SMALLEST: usize = 16;
@@ -95,7 +96,8 @@ impl UnpagedAlloc {
         let (len, segment) = (FIRST_SEGMENT << index, &self.segments[index]);
         // SAFETY: the mapping is new, and is unmapped only if another thread's was taken instead.
         unsafe {
-            let start = vm::map((0, len), vm::READ_WRITE, vm::OWN, (-1, 0)).ok()?;
+            let map = || vm::map((0, len), vm::READ_WRITE, vm::OWN, (-1, 0)).ok();
+            let start = map().or_else(|| release_mappings().then(map)?)?;
             let _ = vm::advise(start..start + len, libc::MADV_NOHUGEPAGE);
             self.mapped.fetch_max(index + 1, AcqRel);
             let taken = segment.start.compare_exchange(0, start, AcqRel, Acquire);

@@ -1,5 +1,6 @@
 //! A descriptor table apart from the program's, and passing descriptors between tables.
 
+use super::vm::call;
 use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 
@@ -19,7 +20,8 @@ const MOST_FDS: usize = 253;
 /// Nothing may use the descriptors afterwards.
 unsafe fn close_range(first: RawFd, last: u32, flags: u32) -> nix::Result<()> {
     // SAFETY: as required.
-    Errno::result(unsafe { libc::syscall(libc::SYS_close_range, first, last, flags) }).map(drop)
+    unsafe { call(libc::SYS_close_range, [first as usize, last as usize, flags as usize, 0, 0, 0]) }
+        .map(drop)
 }
 
 /// Gives this thread, and those that it starts, a table of its own. For each pair in `keep`, what
@@ -112,8 +114,8 @@ pub fn read_exact_at(
 pub fn own_process() -> nix::Result<OwnedFd> {
     // SAFETY: the call returns a new descriptor that nothing else owns.
     unsafe {
-        let fd = libc::syscall(libc::SYS_pidfd_open, libc::getpid(), 0);
-        Errno::result(fd).map(|fd| OwnedFd::from_raw_fd(fd as RawFd))
+        let fd = call(libc::SYS_pidfd_open, [std::process::id() as usize, 0, 0, 0, 0, 0]);
+        fd.map(|fd| OwnedFd::from_raw_fd(fd as RawFd))
     }
 }
 

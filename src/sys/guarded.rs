@@ -12,7 +12,7 @@ use nix::sys::resource::{Resource, getrlimit};
 
 /// They go just below this. A higher number would make the table larger, and every fork dearer.
 const CEILING: u64 = 1024;
-const ROOM: u64 = 64;
+pub const ROOM: u64 = 64;
 
 /// One more than a listed number, or 0.
 static LIST: [AtomicI32; 1024] = [const { AtomicI32::new(0) }; 1024];

@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 
 use super::guarded::Fd;
+use super::reserves;
 use super::thread::{self, Spawner, Thread};
 
 #[derive(Clone, Copy)]
@@ -47,6 +48,30 @@ impl Host {
     /// Makes a descriptor the pager's.
     pub fn keep(self, fd: impl Into<OwnedFd>) -> Fd {
         if self.guards_descriptors() { Fd::guarded(fd.into()) } else { Fd::Plain(fd.into()) }
+    }
+
+    /// Sets descriptors aside for later, where the program could use them all up.
+    pub fn stock_descriptors(self) {
+        if self.guards_descriptors() {
+            reserves::stock_descriptors();
+        }
+    }
+
+    /// Calls `open`, which must [`keep`](Self::keep) what it opens. If that fails, it gets the spare
+    /// descriptors' numbers for a second try.
+    pub fn with_spare_descriptors<T, E>(
+        self,
+        mut open: impl FnMut() -> Result<T, E>,
+    ) -> Result<T, E> {
+        match open() {
+            Err(_) if self.guards_descriptors() => {
+                reserves::release_descriptors();
+                let outcome = reserves::with_higher_limit(open);
+                reserves::stock_descriptors();
+                outcome
+            }
+            outcome => outcome,
+        }
     }
 
     /// As [`thread::spawn`].

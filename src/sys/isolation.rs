@@ -7,6 +7,7 @@
 //! | `malloc`'s locks | any allocation | `sys::alloc` |
 //! | the loader's lock | starting a thread; thread-local destructors | `gate::context`. Without the gate, threads start with the pager |
 //! | anything at all | a preloaded library that stands in for libc | `entry::preload::bind` |
+//! | the same | a function of libc's that the program has patched | `entry::preload::direct_calls`, and `sys::vm` |
 //! | the environment, and the loader | `getaddrinfo` | `store::redis::resolver` |
 
 use std::ffi::c_char;

@@ -10,7 +10,6 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use bytemuck::Zeroable;
-use memmap2::{Advice, MmapOptions, MmapRaw};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -29,24 +28,41 @@ const BATCH: usize = 256;
 /// not, and sends each to a pipe, so a tebibyte would take hours.
 pub const DUMPED: usize = 1 << 30;
 
-/// With the flags of [`vm::OWN`].
-fn anonymous(len: usize) -> io::Result<MmapRaw> {
-    MmapOptions::new().len(len).no_reserve_swap().stack().map_anon().map(MmapRaw::from)
+/// A readable and writable mapping. It is made without libc's `mmap`, which the program may have patched.
+#[derive(Debug)]
+struct Mapped(Range<usize>);
+
+impl Mapped {
+    fn new(len: usize, flags: i32, fd: RawFd) -> io::Result<Self> {
+        // SAFETY: the mapping is new.
+        let start = unsafe { vm::map((0, len), READ_WRITE, flags, (fd, 0)) }?;
+        Ok(Self(start..start + len))
+    }
+}
+
+impl Drop for Mapped {
+    fn drop(&mut self) {
+        // SAFETY: this is its owner.
+        let _ = unsafe { vm::unmap(self.0.start, self.0.len()) };
+    }
+}
+
+fn anonymous(len: usize) -> io::Result<Mapped> {
+    Mapped::new(len, vm::OWN, -1)
 }
 
 /// After `mlockall(MCL_FUTURE)`, the kernel would fill a whole reservation at once.
 fn check_unlocked() -> io::Result<()> {
     let probe = anonymous(1)?;
-    let start = probe.as_ptr() as usize;
     // SAFETY: the mapping is new. The call is refused only if it is locked.
-    unsafe { vm::advise(start..start + 1, libc::MADV_DONTNEED) }
+    unsafe { vm::advise(probe.0.clone(), libc::MADV_DONTNEED) }
         .map_err(|_| io::Error::other("this process locks all new memory; call munlockall first"))
 }
 
 /// Reserved, zeroed memory that shares no page table with another mapping, and is in no core dump.
 #[derive(Debug)]
 pub struct Mapping {
-    _map: MmapRaw,
+    _map: Mapped,
     range: Range<usize>,
 }
 
@@ -56,10 +72,13 @@ impl Mapping {
         let padded = len.max(1).checked_next_multiple_of(span).and_then(|n| n.checked_add(span));
         let padded = padded.ok_or(Errno::ENOMEM)?;
         let map = check_unlocked().and_then(|()| anonymous(padded))?;
-        map.advise(Advice::DontDump)?;
-        // This fails only on a kernel without huge pages.
-        let _ = map.advise(Advice::NoHugePage);
-        let start = (map.as_mut_ptr() as usize).next_multiple_of(span);
+        // SAFETY: the mapping is new, and the advice changes no byte.
+        unsafe {
+            vm::advise(map.0.clone(), libc::MADV_DONTDUMP)?;
+            // This fails only on a kernel without huge pages.
+            let _ = vm::advise(map.0.clone(), libc::MADV_NOHUGEPAGE);
+        }
+        let start = map.0.start.next_multiple_of(span);
         Ok(Self { _map: map, range: start..start + padded - span })
     }
 
@@ -113,14 +132,14 @@ impl GrowingMapping {
 /// A `T` in pages of its own, all zeros at first.
 pub struct MmapBox<T> {
     /// Room for two: the second can be shared.
-    map: MmapRaw,
+    map: Mapped,
     /// Where the one in use is.
     offset: AtomicUsize,
     value: PhantomData<T>,
 }
 
 impl<T> MmapBox<T> {
-    fn of(map: MmapRaw) -> Self {
+    fn of(map: Mapped) -> Self {
         Self { map, offset: AtomicUsize::new(0), value: PhantomData }
     }
 }
@@ -139,7 +158,7 @@ impl<T: Zeroable + Sync> MmapBox<T> {
     }
 
     fn range(&self) -> Range<usize> {
-        self.map.as_ptr() as usize..self.map.as_ptr() as usize + self.map.len()
+        self.map.0.clone()
     }
 }
 
@@ -155,7 +174,7 @@ impl<T: Sharable> MmapBox<T> {
     /// there can be no file, as under a tight `ulimit`, it goes back to one that is not shared.
     pub fn share_afresh(&self) -> io::Result<OwnedFd> {
         self.offset.store(0, Relaxed);
-        let (start, half) = (self.range().start, self.map.len() / 2);
+        let (start, half) = (self.range().start, self.range().len() / 2);
         check_file_limit(size_of::<T>() as u64)?;
         let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
         let file = File::from(memfd_create("pagecap", flags)?);
@@ -175,7 +194,7 @@ impl<T: Sharable> MmapBox<T> {
         if !sealed || file.metadata()?.len() != size_of::<T>() as u64 {
             return Err(io::ErrorKind::InvalidData.into());
         }
-        MmapRaw::map_raw(&file).map(Self::of)
+        Mapped::new(size_of::<T>(), libc::MAP_SHARED, file.as_raw_fd()).map(Self::of)
     }
 }
 
@@ -184,7 +203,7 @@ impl<T> Deref for MmapBox<T> {
 
     fn deref(&self) -> &T {
         // SAFETY: the mapping is aligned and large enough, and always holds a valid `T`.
-        unsafe { &*self.map.as_ptr().add(self.offset.load(Relaxed)).cast() }
+        unsafe { &*((self.map.0.start + self.offset.load(Relaxed)) as *const T) }
     }
 }
 
@@ -332,7 +351,9 @@ pub fn not_resident(range: Range<usize>) -> impl Iterator<Item = usize> {
     range.step_by(AT_ONCE * page).flat_map(move |start| {
         let (part, mut flags) = (start..end.min(start + AT_ONCE * page), [1u8; AT_ONCE]);
         // SAFETY: the call writes a byte for each page of the part, and reads no memory.
-        unsafe { libc::mincore(start as _, part.len(), flags.as_mut_ptr()) };
+        let _ = unsafe {
+            vm::call(libc::SYS_mincore, [start, part.len(), &raw mut flags as usize, 0, 0, 0])
+        };
         part.step_by(page)
             .zip(flags)
             .filter_map(|(address, flag)| (flag & 1 == 0).then_some(address))

@@ -23,6 +23,7 @@ pub mod memory;
 pub mod paged_map;
 pub mod process;
 pub mod process_memory;
+pub mod reserves;
 pub mod ring;
 pub mod signal;
 pub mod spares;

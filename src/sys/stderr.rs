@@ -11,8 +11,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use nix::errno::Errno;
-
+use super::vm::call;
 use super::{fds, marks, vm};
 
 /// How long a pager's thread waits for a message to be written.
@@ -23,8 +22,8 @@ const STACK_BYTES: usize = 16 << 10;
 fn programs_stderr() -> Option<OwnedFd> {
     // SAFETY: the call returns a new descriptor that nothing else owns.
     let copied = fds::own_process().and_then(|process| unsafe {
-        let fd = libc::syscall(libc::SYS_pidfd_getfd, process.as_raw_fd(), 2, 0);
-        Errno::result(fd).map(|fd| OwnedFd::from_raw_fd(fd as RawFd))
+        let fd = call(libc::SYS_pidfd_getfd, [process.as_raw_fd() as usize, 2, 0, 0, 0, 0]);
+        fd.map(|fd| OwnedFd::from_raw_fd(fd as RawFd))
     });
     let flags = libc::O_NOCTTY | libc::O_NONBLOCK;
     let reopen = || File::options().append(true).custom_flags(flags).open("/proc/self/fd/2");

@@ -26,6 +26,14 @@ pub struct Stat {
     fields: Vec<u64>,
 }
 
+/// The process that a thread belongs to.
+#[cfg(gate)]
+pub fn process_of(thread: i32) -> Option<i32> {
+    let text = fs::read(format!("/proc/{thread}/status")).ok()?;
+    let text = String::from_utf8_lossy(&text);
+    text.lines().find_map(|line| line.strip_prefix("Tgid:"))?.trim().parse().ok()
+}
+
 impl Stat {
     /// `task` is a folder in `/proc`, such as `self` or `7/task/9`.
     pub fn read(task: &str) -> Option<Self> {

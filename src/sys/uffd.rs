@@ -12,6 +12,7 @@ use super::host::Host;
 use super::info::page_size;
 use super::memory;
 use super::stderr::fatal;
+use super::vm::call;
 use crate::error::{Error, Result};
 
 const API: u64 = 0xAA;
@@ -94,8 +95,8 @@ pub struct Uffd {
 fn create(flags: i32) -> nix::Result<OwnedFd> {
     // SAFETY: the call takes only flags, and returns a new descriptor that nothing else owns.
     unsafe {
-        let fd = libc::syscall(libc::SYS_userfaultfd, libc::O_CLOEXEC | flags);
-        Errno::result(fd).map(|fd| OwnedFd::from_raw_fd(fd as i32))
+        let fd = call(libc::SYS_userfaultfd, [(libc::O_CLOEXEC | flags) as usize, 0, 0, 0, 0, 0]);
+        fd.map(|fd| OwnedFd::from_raw_fd(fd as i32))
     }
 }
 

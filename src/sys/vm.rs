@@ -77,3 +77,23 @@ pub unsafe fn advise(range: Range<usize>, advice: i32) -> nix::Result<()> {
     // SAFETY: see the module.
     unsafe { change(libc::SYS_madvise, range, advice) }
 }
+
+/// Whether every page of a range is mapped.
+pub fn is_mapped(range: Range<usize>) -> bool {
+    // SAFETY: with this flag, the call does nothing but check the range.
+    unsafe { change(libc::SYS_msync, range, libc::MS_ASYNC) }.is_ok()
+}
+
+/// Whether one `mremap` may move several mappings, as since Linux 6.17.
+pub fn moves_several_mappings(page: usize) -> bool {
+    // SAFETY: the mapping is new. Its first half is two mappings, which move to its second.
+    unsafe {
+        let Ok(at) = map((0, 4 * page), libc::PROT_NONE, OWN, (-1, 0)) else { return false };
+        let (half, flags) = (2 * page, libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED);
+        let moved = protect(at..at + page, libc::PROT_READ)
+            .and_then(|()| remap((at, half), (at + half, half), flags | libc::MREMAP_DONTUNMAP));
+        // A refusal comes after the second half was unmapped, and another thread may have mapped it since.
+        let _ = unmap(at, if moved.is_ok() { 2 * half } else { half });
+        moved.is_ok()
+    }
+}

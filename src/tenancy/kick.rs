@@ -43,9 +43,9 @@ impl KickState {
         }
     }
 
-    /// Call it when a kick has arrived.
-    pub fn acknowledge(&self) {
-        let _ = self.0.compare_exchange(SENT, OPEN, SeqCst, SeqCst);
+    /// Call it when a kick has arrived. Returns whether one was sent.
+    pub fn acknowledge(&self) -> bool {
+        self.0.compare_exchange(SENT, OPEN, SeqCst, SeqCst).is_ok()
     }
 
     pub fn disable(&self) {

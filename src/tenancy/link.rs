@@ -27,6 +27,7 @@ const OVERFLOW_USER: u32 = 65_534;
 const SUPERVISOR_TIMEOUT: TimeVal = TimeVal::new(2, 0);
 const LONGEST_HELLO: usize = 1024;
 const STARTED: u8 = 2;
+const WAKE: u8 = 3;
 
 /// Set once a seccomp filter would kill this process for the calls that reach the supervisor.
 pub static MUTED: AtomicBool = AtomicBool::new(false);
@@ -85,6 +86,8 @@ pub enum Hello {
     Join(MmapBox<StatusPage>),
     /// It has started behind the gate, and will join if it grows.
     Started,
+    /// It waits for an answer from a pager that may have no thread.
+    Wake,
     /// If it `may_stop`, it waits for a byte that tells it to, or for the socket to close.
     Uncapped {
         name: String,
@@ -152,6 +155,7 @@ impl RunKey {
         match bytes[..len].strip_prefix(&self.secret.to_ne_bytes()).ok_or(Errno::EACCES)? {
             [] => files.pop().and_then(|file| MmapBox::view(file).ok()).map(Hello::Join),
             [STARTED] => Some(Hello::Started),
+            [WAKE] => Some(Hello::Wake),
             [may_stop, text @ ..] => {
                 String::from_utf8_lossy(text).split_once('\0').map(|(name, reason)| {
                     Hello::Uncapped {
@@ -202,6 +206,12 @@ impl RunKey {
     /// Reports that this process has started, for the count in the summary.
     pub fn report_start(self) {
         self.send_hello(self.starts_address(), &[STARTED], &[]);
+    }
+
+    /// Has the supervisor kick the pagers that have no thread. Only it knows when that is safe.
+    #[cfg(gate)]
+    pub fn wake_pagers(self) {
+        self.send_hello(self.address(), &[WAKE], &[]);
     }
 
     /// Has a program named as running outside the cap. `reason` reads on from "it". If it `may_stop`,

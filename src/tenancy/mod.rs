@@ -11,3 +11,5 @@ pub mod kick;
 pub mod link;
 mod load_control;
 pub mod membership;
+#[cfg(gate)]
+pub mod peer;

@@ -103,4 +103,8 @@ pub trait Backend: Send + Sync {
     fn after_move(&self, _: PageRange, _: Page) {}
 
     fn before_fork(&self) {}
+
+    fn yield_mappings(&self) -> bool {
+        false
+    }
 }

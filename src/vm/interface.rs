@@ -162,6 +162,15 @@ pub trait Vm {
 
     /// No ticket is under way, and the process is about to fork.
     fn before_fork(&self) {}
+
+    /// The program has run out of mappings. Returns whether it could give any back.
+    #[cfg_attr(
+        not(gate),
+        expect(dead_code, reason = "only the gate sees the program's calls fail")
+    )]
+    fn yield_mappings(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -287,5 +287,6 @@ impl Vm for KernelVm {
         fn before_move(&self, pages: PageRange) -> nix::Result<()>;
         fn after_move(&self, pages: PageRange, to: Page);
         fn before_fork(&self);
+        fn yield_mappings(&self) -> bool;
     }
 }

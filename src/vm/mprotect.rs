@@ -24,6 +24,7 @@ use crate::sys::host::Host;
 use crate::sys::info::{most_mappings, page_size, table_span};
 use crate::sys::memory::Mapping;
 use crate::sys::process_memory::{self, ProcessMemory};
+use crate::sys::reserves::release_mappings;
 use crate::sys::stderr::{fatal, must};
 use crate::sys::vm;
 
@@ -84,7 +85,7 @@ impl Locked<'_> {
         }
         while let Err(cause) = self.try_protect(pages, prot) {
             self.table.budget = self.table.budget.min(self.all_mappings() / 2);
-            if cause != Errno::ENOMEM || !self.give_up_mappings(runs) {
+            if cause != Errno::ENOMEM || !(self.give_up_mappings(runs) || release_mappings()) {
                 fatal(&format!(
                     "cannot protect {:#x?}: {cause}; paging without userfaultfd needs mappings to spare \
                      (vm.max_map_count), and room under ulimit -d",
@@ -231,6 +232,16 @@ impl Backend for MprotectVm {
     fn before_fork(&self) {
         let mut locked = self.lock();
         while locked.give_up_mappings(16 * CLOSED_AT_ONCE) {}
+    }
+
+    /// Half of them go, and the budget falls to what is left.
+    fn yield_mappings(&self) -> bool {
+        let mut locked = self.lock();
+        let before = locked.table.shadow.mappings();
+        let kept = (before / 2).max(FEW_MAPPINGS);
+        while locked.table.shadow.mappings() > kept && locked.give_up_mappings(FEW_MAPPINGS / 8) {}
+        locked.table.budget = locked.table.budget.min(locked.all_mappings());
+        locked.table.shadow.mappings() < before
     }
 
     fn install(&self, pages: PageRange, from: Location, write_protect: bool) {

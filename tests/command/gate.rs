@@ -6,11 +6,8 @@ use pagecap::{Pager, Serve, Tracking};
 
 use crate::common::child::in_child;
 use crate::common::{self, installed, noise, untested};
-use crate::running::cases::{CAP, OVERHEAD, compiled, passes_every_case};
+use crate::running::cases::{CAP, EVICT, OVERHEAD, compiled, passes_every_case};
 use crate::running::{MIB, Mode, Running, Workshop};
-
-/// Has the gate take every page away before each system call.
-const EVICT: (&str, &str) = ("PAGECAP_TEST_EVICT", "1");
 
 test_in!(each_call_is_given_all_that_its_row_must_name: gate container);
 fn each_call_is_given_all_that_its_row_must_name(mode: Mode) {

@@ -11,6 +11,8 @@ mod traces;
 mod analyze;
 mod bench;
 #[cfg(gate)]
+mod calls;
+#[cfg(gate)]
 mod container;
 #[cfg(gate)]
 mod gate;

@@ -126,6 +126,7 @@ fn the_python_module_passes_its_tests() {
     let files = [
         ("pagecap/__init__.py", include_str!("../../python/pagecap/__init__.py")),
         ("pagecap/_layout.py", include_str!("../../python/pagecap/_layout.py")),
+        ("pagecap/_leaving.py", include_str!("../../python/pagecap/_leaving.py")),
         ("pagecap/_native.py", include_str!("../../python/pagecap/_native.py")),
         ("pagecap/_shared_files.py", include_str!("../../python/pagecap/_shared_files.py")),
         ("test_pager.py", include_str!("../python/test_pager.py")),

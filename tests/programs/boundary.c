@@ -208,7 +208,7 @@ static void namespaces_can_be_left_while_paging(void) {
     pid_t probe = must_fork();
     if (!probe) _exit(unshare(CLONE_NEWUSER | CLONE_NEWNET | CLONE_NEWPID) != 0);
     char *block = big_block(1);
-    if (!succeeds(probe)) return (void)dprintf(2, "NOT TESTED: this user may have no namespaces\n");
+    if (!succeeds(probe)) return untested("this user may have no namespaces");
     // After this no thread can be started, and the supervisor's socket cannot be found.
     CHECK(unshare(CLONE_NEWUSER | CLONE_NEWNET | CLONE_NEWPID) == 0 && holds(block, BIG, 1));
     pid_t child = must_fork();
@@ -282,7 +282,7 @@ static void direct_reads_in_flight_keep_their_buffers(void) {
     aio_context_t context = 0;
     CHECK(write(file, data, READS * LEN) == READS * LEN && fsync(file) == 0);
     if (fcntl(file, F_SETFL, O_DIRECT) || syscall(SYS_io_setup, READS, &context))
-        return (void)dprintf(2, "NOT TESTED: there is no direct AIO here\n");
+        return untested("there is no direct AIO here");
     for (size_t round = 0; round < 12; round++, to += READS * LEN) {
         // One request serves for all, as the kernel copies it.
         struct iocb request = {.aio_fildes = file, .aio_nbytes = LEN}, *list = &request;

@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <malloc.h>
+#include <netinet/in.h>
 #include <pthread.h>
 #include <setjmp.h>
 #include <signal.h>
@@ -87,6 +88,26 @@ static inline int scratch_file(void) {
     int fd = mkstemp(name);
     CHECK(fd >= 0 && unlink(name) == 0);
     return fd;
+}
+
+static inline void connect_by_tcp(int ends[2]) {
+    struct sockaddr_in address = {.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}};
+    socklen_t len = sizeof address;
+    int door = socket(AF_INET, SOCK_STREAM, 0);
+    CHECK(!bind(door, (void *)&address, len) && !listen(door, 1) && !getsockname(door, (void *)&address, &len));
+    CHECK(connect(ends[1] = socket(AF_INET, SOCK_STREAM, 0), (void *)&address, len) == 0);
+    CHECK((ends[0] = accept(door, NULL, NULL)) >= 0 && close(door) == 0);
+}
+
+static inline void untested(const char *why) { dprintf(2, "NOT TESTED: %s\n", why); }
+
+// Under a cap, no big block has ever been resident whole. It frees a descriptor if it needs one.
+static inline void check_peak(void) {
+    char text[4096] = "";
+    int fd = open("/proc/self/status", O_RDONLY);
+    if (fd < 0) close(0), fd = open("/proc/self/status", O_RDONLY);
+    CHECK(read(fd, text, sizeof text - 1) > 0 && close(fd) == 0);
+    CHECK(!getenv("PAGECAP_RUN") || (size_t)atol(strstr(text, "VmHWM:") + 6) << 10 < BIG);
 }
 
 static inline pid_t must_fork(void) {

@@ -14,16 +14,9 @@ static void *send_block(void *block) {
 }
 
 static void connect_pair(int ends[2]) {
-    struct sockaddr_in address = {.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}};
-    socklen_t len = sizeof address;
-    int listener = socket(AF_INET, SOCK_STREAM, 0);
-    CHECK(bind(listener, (void *)&address, len) == 0 && listen(listener, 1) == 0);
-    CHECK(getsockname(listener, (void *)&address, &len) == 0);
-    ends[1] = socket(AF_INET, SOCK_STREAM, 0);
-    CHECK(connect(ends[1], (void *)&address, len) == 0 && (ends[0] = accept(listener, NULL, NULL)) >= 0);
+    connect_by_tcp(ends);
     // The longer the kernel copies without sleeping, the wider the window. Only root may ask for more.
     setsockopt(ends[1], SOL_SOCKET, SO_SNDBUFFORCE, &(int){BIG}, sizeof(int));
-    close(listener);
 }
 
 static void be_sender(enum ending ending, int round) {

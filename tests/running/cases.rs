@@ -6,6 +6,8 @@ use super::{MIB, Mode, Running, Workshop};
 pub const CAP: u64 = 4 * MIB;
 /// What the pager, the wrapper and a small program may hold beside the cap.
 pub const OVERHEAD: u64 = 14 * MIB;
+/// Has the gate take every page away before each system call.
+pub const EVICT: (&str, &str) = ("PAGECAP_TEST_EVICT", "1");
 
 /// A workshop that has one of the programs. `scripts/test` names a folder where its tests share them.
 pub fn compiled(program: &str) -> Workshop {

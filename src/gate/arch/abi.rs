@@ -19,6 +19,11 @@ impl SigInfo {
         self.0[0] as i32
     }
 
+    /// Of a signal that a process has sent.
+    pub fn sender(&self) -> i32 {
+        self.0[2] as i32
+    }
+
     pub fn code(&self) -> i32 {
         self.0[1] as i32
     }

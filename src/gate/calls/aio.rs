@@ -5,6 +5,7 @@
 
 use libc::{O_DIRECT, UIO_MAXIOV, iocb};
 
+use super::arguments::{self, Holds};
 use super::call::Call;
 use super::structs::{AIO_READ, AIO_READ_VECTOR, io_event, iovec};
 use super::{hold, plain};
@@ -15,7 +16,10 @@ use crate::gate::process::{in_context, process};
 use crate::gate::task::Task;
 use crate::gate::{kernel, uaccess};
 use crate::paging::areas::Holder;
+use crate::runtime::holds::Limit;
 use crate::sys::marks;
+
+const MOST_AT_ONCE: usize = 1024;
 
 pub fn setup(call: Call) -> isize {
     // A pager's thread reads only into buffers of its own.
@@ -24,7 +28,7 @@ pub fn setup(call: Call) -> isize {
         let track = |_: &mut _| process().direct_reads.start_tracking();
         with_pager_if(call.task, |dormant| dormant.uncappable.is_none(), track);
     }
-    hold::make(call)
+    arguments::make(call)
 }
 
 /// Holds the buffers of a request, if it is a direct read. The call's own hold has brought them in.
@@ -41,7 +45,8 @@ fn hold_read(task: &Task, context: usize, address: usize) -> bool {
         with_heap(task, |_| {
             process().direct_reads.begin(context, address);
             for [at, len] in buffers {
-                pager.shared.hold(at..at.saturating_add(len), Holder(address));
+                let bytes = at..at.saturating_add(len);
+                let _ = pager.shared.hold(bytes, Holder(address), Limit::Unlimited);
             }
         });
     }
@@ -57,12 +62,24 @@ fn release(task: &Task, context: usize, requests: &[usize]) {
     });
 }
 
+/// Holds the first of some requests, and as many more as the budget has room for. Returns how many.
+fn hold_requests(task: &Task, list: usize, count: usize) -> usize {
+    if !process().routes.is_paging() || count as isize <= 0 {
+        return count;
+    }
+    let fits = |nth: &usize| {
+        let holds = Holds { task, limit: if *nth == 0 { Limit::Unlimited } else { Limit::Brief } };
+        holds.aio_request(list.wrapping_add(nth * size_of::<usize>())).is_ok()
+    };
+    (0..count.min(MOST_AT_ONCE)).take_while(fits).count().max(1)
+}
+
 /// It takes as many calls as are needed to hold little at a time.
 pub fn submit(call: Call) -> isize {
     let ([context, count, list, ..], mut done) = (call.arguments, 0);
     loop {
         let rest = list.wrapping_add(done * size_of::<usize>());
-        let part = hold::arguments(call.with(1, count - done).with(2, rest), 0);
+        let part = call.with(1, hold_requests(call.task, rest, count - done)).with(2, rest);
         let tracked = if process().direct_reads.is_tracking() { part.arguments[1] } else { 0 };
         let requests = uaccess::elements(rest, tracked.min(isize::MAX as usize)).enumerate();
         let held: List<(usize, usize)> =

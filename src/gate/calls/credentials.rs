@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use nix::errno::Errno;
 
+use super::arguments;
 use super::call::Call;
-use super::hold;
 use crate::gate::capabilities::capabilities;
 use crate::gate::dormant::Dormant;
 use crate::gate::heap::Heap;
@@ -52,7 +52,7 @@ impl Change {
 }
 
 fn make(call: Call, change: Change) -> isize {
-    let call = hold::arguments(call, 64 << 10);
+    arguments::hold_all(&call);
     let needs_pager = |dormant: &mut Dormant| {
         // In another network namespace, the supervisor cannot be found.
         if matches!(change, Change::Namespaces(flags) if flags & libc::CLONE_NEWNET != 0) {

@@ -1,14 +1,15 @@
-//! The calls that could close or replace the pager's descriptors. To the program, those are not open.
+//! The calls that could close or replace the pager's descriptors, or leave it none. To the program, those are not open.
 
 use std::ops::RangeInclusive;
 
 use nix::errno::Errno;
 
 use super::call::Call;
+use super::{arguments, credentials};
 use crate::gate::heap::Heap;
-use crate::gate::heap_lock::without_vm_sharers;
+use crate::gate::heap_lock::{with_heap, without_vm_sharers};
 use crate::gate::kernel::failure;
-use crate::sys::guarded;
+use crate::sys::{guarded, reserves};
 
 /// The parts of a range that leave out the numbers which `kept` lists, in order.
 fn without<I: Iterator<Item = u32>>(
@@ -27,8 +28,19 @@ fn without<I: Iterator<Item = u32>>(
 
 pub fn close_range(call: Call) -> isize {
     let [first, last, flags] = [0, 1, 2].map(|index| call.argument(index) as u32);
-    if first > last || flags & libc::CLOSE_RANGE_CLOEXEC != 0 {
+    if first > last || flags & !(libc::CLOSE_RANGE_CLOEXEC | libc::CLOSE_RANGE_UNSHARE) != 0 {
         return call.make();
+    }
+    if flags & libc::CLOSE_RANGE_UNSHARE != 0 {
+        // The pager's thread must not keep the old table alive. No descriptor has this number.
+        let unshare = call.with(0, u32::MAX as usize).with(1, u32::MAX as usize);
+        if let failed @ ..0 = credentials::inherited(unshare) {
+            return failed;
+        }
+    }
+    let call = call.with(2, (flags & !libc::CLOSE_RANGE_UNSHARE) as usize);
+    if flags & libc::CLOSE_RANGE_CLOEXEC != 0 {
+        return call.force();
     }
     let close = |part: RangeInclusive<u32>| {
         call.with(0, *part.start() as usize).with(1, *part.end() as usize).force()
@@ -55,6 +67,34 @@ pub fn dup2(call: Call) -> isize {
         _ => replace(),
     };
     without_vm_sharers(call.task, |_| true, work)
+}
+
+/// Before the limit on descriptors changes, the pager opens its swap file. Afterwards it takes new spares.
+fn set_limit(call: Call, resource: usize, limits: usize) -> isize {
+    if resource as u32 != libc::RLIMIT_NOFILE || limits == 0 {
+        return arguments::make(call);
+    }
+    arguments::hold_all(&call);
+    with_heap(call.task, |heap| {
+        let (Heap::Paged(pager), false) = (heap, call.task.is_vm_sharer.get()) else {
+            return call.force();
+        };
+        pager.prepare_store();
+        let result = call.force();
+        if reserves::is_limit_lowered() {
+            reserves::release_descriptors();
+            reserves::stock_descriptors();
+        }
+        result
+    })
+}
+
+pub fn setrlimit(call: Call) -> isize {
+    set_limit(call, call.arguments[0], call.arguments[1])
+}
+
+pub fn prlimit(call: Call) -> isize {
+    set_limit(call, call.arguments[1], call.arguments[2])
 }
 
 #[cfg(test)]

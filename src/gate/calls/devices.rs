@@ -3,8 +3,8 @@
 //! `UFFDIO_MOVE` refuses a page that the kernel has pinned. A pager without userfaultfd cannot tell, and would
 //! lose what the device writes. So there, a process that gives a driver its pages is not paged at all.
 
+use super::arguments;
 use super::call::Call;
-use super::hold;
 use crate::gate::capabilities::capabilities;
 use crate::gate::heap_lock::{stop_paging, unpage};
 use crate::gate::process::in_context;
@@ -45,5 +45,5 @@ pub fn ioctl(call: Call) -> isize {
     {
         unpage(call.task, at, len);
     }
-    hold::make(call)
+    arguments::make(call)
 }

@@ -12,8 +12,11 @@ use crate::gate::heap::{Heap, in_space};
 use crate::gate::heap_lock::{answer_kick, with_heap};
 use crate::gate::kernel::failure;
 use crate::gate::process::process;
+use crate::gate::robust;
 use crate::gate::task::Task;
 use crate::sys::guarded;
+use crate::sys::reserves::are_mappings_short;
+use crate::vm::interface::Vm;
 
 pub extern "C" fn slow_path(cpu: &'static ThreadState) {
     // A call that is newer than the table could touch anything. Programs expect older kernels.
@@ -72,7 +75,23 @@ fn attempt(mut call: Call, handler: Handler) -> isize {
     if call.shape.takes_fd() && guarded::is_listed(call.arguments[0] as i32) {
         call.arguments[0] = usize::MAX;
     }
-    let result = handler(call);
-    hold::release(call.task);
-    result
+    robust::before_call(call.task);
+    loop {
+        let result = handler(call);
+        hold::release(call.task);
+        if result >= 0 || !has_made_room(&call, result) {
+            return result;
+        }
+    }
+}
+
+/// Has the pager give up some of its mappings, if a call may have failed for want of them.
+fn has_made_room(call: &Call, result: isize) -> bool {
+    let is_wanted = [Errno::ENOMEM, Errno::EAGAIN].map(failure).contains(&result)
+        && call.shape.has(Arg::MakesMappings);
+    let yield_mappings = |heap: &mut Heap| match heap {
+        Heap::Paged(pager) if are_mappings_short() => pager.shared.lock().vm.yield_mappings(),
+        _ => false,
+    };
+    is_wanted && process().pager().is_some() && with_heap(call.task, yield_mappings)
 }

@@ -10,24 +10,13 @@ use crate::gate::heap::Heap;
 use crate::gate::heap_lock::with_heap;
 use crate::gate::process::process;
 use crate::gate::task::Task;
-use crate::gate::{arch, uaccess};
-
-/// The kernel's `ROBUST_LIST_LIMIT`.
-const MOST_ROBUST_MUTEXES: usize = 2048;
+use crate::gate::{arch, robust};
 
 /// The kernel goes through these once the thread has ended. They stay held until its record is reused.
 fn hold_robust_mutexes(task: &Task) {
-    let head = task.robust_list.get();
-    let Ok(Some([first, offset, pending])) = uaccess::read_optional::<[usize; 3]>(head) else {
-        return;
-    };
-    // The low bit marks a mutex with priority inheritance.
-    let next = |entry: &usize| uaccess::read::<usize>(*entry & !1).ok();
-    let list = std::iter::successors(Some(first), next).take_while(|entry| *entry != head);
-    let entries = list.take(MOST_ROBUST_MUTEXES).chain([pending]).map(|entry| entry & !1);
-    for entry in entries.filter(|entry| *entry != 0) {
-        hold::bytes(task, entry, size_of::<usize>(), Direction::In);
-        hold::bytes(task, entry.wrapping_add(offset), size_of::<u32>(), Direction::Out);
+    for mutex in robust::mutexes(task) {
+        hold::bytes(task, mutex.link, size_of::<usize>(), Direction::In);
+        hold::bytes(task, mutex.word, size_of::<u32>(), Direction::Out);
     }
 }
 

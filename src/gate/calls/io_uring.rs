@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use nix::errno::Errno;
 
 use super::call::Call;
-use super::{devices, hold, plain};
+use super::{arguments, devices, plain};
 use crate::gate::heap::Heap;
 use crate::gate::heap_lock::{stop_others, without_vm_sharers};
 use crate::gate::kernel::failure;
@@ -45,7 +45,7 @@ pub fn setup(call: Call) -> isize {
     };
     // A region's pager gives its ring only memory of its own.
     if marks::is_pager_thread() || without_vm_sharers(call.task, is_first, allows_ring) {
-        hold::make(call)
+        arguments::make(call)
     } else {
         failure(Errno::ENOSYS)
     }
@@ -53,12 +53,12 @@ pub fn setup(call: Call) -> isize {
 
 pub fn enter(call: Call) -> isize {
     // With this flag, the argument is no signal mask.
-    if call.arguments[3] & ENTER_EXT_ARG != 0 { hold::make(call) } else { plain::make(call) }
+    if call.arguments[3] & ENTER_EXT_ARG != 0 { arguments::make(call) } else { plain::make(call) }
 }
 
 pub fn register(call: Call) -> isize {
     if REGISTERS_BUFFERS.contains(&(call.arguments[1] & 0xff)) {
         devices::before_long_term_pin(call.task);
     }
-    hold::make(call)
+    arguments::make(call)
 }

@@ -18,6 +18,7 @@ use crate::mappings::advice::Advice;
 use crate::mappings::request::{MapRequest, are_lock_flags_valid, locked_range, valid_range};
 use crate::runtime::address_space::AddressSpace;
 use crate::sys::paged_map::{self, may_be_paged};
+use crate::sys::vm::is_mapped;
 use crate::vm::page::PageRange;
 
 /// No machine has less, so a smaller request needs no look at the disks.
@@ -169,12 +170,6 @@ pub fn mremap(call: Call) -> isize {
     })
 }
 
-fn is_mapped(pages: PageRange) -> bool {
-    let bytes = pages.bytes(PAGE_SIZE);
-    // SAFETY: with this flag, the call does nothing but check the range.
-    unsafe { own_call(Sysno::msync, [bytes.start, bytes.len(), MS_ASYNC as usize]) == 0 }
-}
-
 pub fn mprotect(call: Call) -> isize {
     let ([at, len, ..], prot) = (call.arguments, call.arguments[2] as i32);
     let needs_pager = |dormant: &mut Dormant, pages: PageRange| {
@@ -184,7 +179,7 @@ pub fn mprotect(call: Call) -> isize {
         let result = call.force();
         // The kernel stops at the first hole, and leaves what came before it changed.
         let was_reached = |part: &PageRange| {
-            result == 0 || (result == failure(Errno::ENOMEM) && is_mapped(*part))
+            result == 0 || (result == failure(Errno::ENOMEM) && is_mapped(part.bytes(PAGE_SIZE)))
         };
         let parts = dormant.table().pieces(pages).into_iter().map(|(part, _)| part);
         if let Some(PageRange { end, .. }) = parts.take_while(was_reached).last() {

@@ -1,7 +1,9 @@
 //! The program's system calls. [`table`] has a row for each, which names its handler and the [`shape`] of
-//! its arguments. [`dispatch`] takes a call to its handler, and every other file has handlers.
+//! its arguments. [`dispatch`] takes a call to its handler. [`arguments`] puts what a shape names in the
+//! kernel's reach, by a [`hold`] or a [`substitute`]. Most other files have handlers.
 
 mod aio;
+mod arguments;
 mod call;
 mod clone;
 mod credentials;
@@ -14,13 +16,18 @@ mod futex;
 mod hold;
 mod io_uring;
 mod mapping;
+mod memory_files;
+mod opaque;
 mod plain;
 mod prctl;
 mod ptrace;
 mod registered;
+mod remote;
+mod select;
 mod shape;
 mod signal;
 mod structs;
+mod substitute;
 pub mod table;
 mod timeout;
 mod transfer;

@@ -4,7 +4,7 @@ use libc::*;
 use nix::errno::Errno;
 
 use super::call::Call;
-use super::{credentials, hold};
+use super::{arguments, credentials};
 use crate::gate::arch::{self, PR_SET_SYSCALL_USER_DISPATCH};
 use crate::gate::capabilities::capabilities;
 use crate::gate::heap_lock::{stop_paging, with_pager_if};
@@ -33,7 +33,7 @@ pub fn seccomp(call: Call) -> isize {
     match call.arguments[0] as u32 {
         SECCOMP_SET_MODE_STRICT if call.arguments[1..3] == [0, 0] => add_filter(call, None),
         SECCOMP_SET_MODE_FILTER => add_filter(call, Some(call.arguments[2])),
-        _ => hold::make(call),
+        _ => arguments::make(call),
     }
 }
 
@@ -50,7 +50,7 @@ pub fn prctl(call: Call) -> isize {
         PR_SET_DUMPABLE if value == 0 => {
             with_pager_if(call.task, |_| !capabilities().userfaultfd, |_| call.force())
         }
-        _ => hold::make(call),
+        _ => arguments::make(call),
     }
 }
 
@@ -58,6 +58,6 @@ pub fn arch_prctl(call: Call) -> isize {
     let [option, at, ..] = call.arguments;
     match arch::emulate_arch_prctl(option) {
         Some(answer) => raw(answer.and_then(|word| uaccess::write(at, &word)).map(|()| 0)),
-        None => hold::make(call),
+        None => arguments::make(call),
     }
 }

@@ -1,5 +1,7 @@
 //! Calls that give the kernel an address to keep. It touches that when it pleases, so it is no longer paged.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::call::Call;
 use crate::gate::arch::PAGE_SIZE;
 use crate::gate::heap_lock::unpage;
@@ -19,7 +21,7 @@ pub fn structure(call: Call) -> isize {
 pub fn set_robust_list(call: Call) -> isize {
     let result = structure(call);
     if result == 0 {
-        call.task.robust_list.set(call.arguments[0]);
+        call.task.robust_list.store(call.arguments[0], Relaxed);
     }
     result
 }

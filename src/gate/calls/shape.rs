@@ -3,8 +3,8 @@
 use crate::gate::arch::PAGE_SIZE;
 use crate::gate::routes::{Level, Routing};
 
-/// The most that is held for one array. The kernel refuses counts that would need more.
-pub const LONGEST_ARRAY: usize = 16 << 20;
+/// The kernel touches no more of one argument.
+pub const LONGEST: usize = 1 << 36;
 
 /// As the kernel sees it: it reads what comes in, and writes what goes out. It may read that too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,14 +41,22 @@ impl Len {
         match self {
             Self::Bytes(bytes) => bytes.into(),
             Self::Size(index) => whole(index),
-            Self::Elements(index, size) => (count(index) * usize::from(size)).min(LONGEST_ARRAY),
-            Self::Plus(index, more) => whole(index).min(LONGEST_ARRAY) + usize::from(more),
+            Self::Elements(index, size) => count(index) * usize::from(size),
+            Self::Plus(index, more) => whole(index).min(LONGEST) + usize::from(more),
             Self::AtMostKib(index, kib) => whole(index).min(usize::from(kib) << 10),
-            Self::Bits(index) => (count(index).div_ceil(64) * 8).min(LONGEST_ARRAY),
-            Self::Pages(index) => whole(index).div_ceil(PAGE_SIZE).min(LONGEST_ARRAY),
-            Self::StoredAt(index) => {
-                (read(whole(index)).unwrap_or(0).max(0) as usize).min(LONGEST_ARRAY / 16)
-            }
+            Self::Bits(index) => count(index).div_ceil(64) * 8,
+            Self::Pages(index) => whole(index).div_ceil(PAGE_SIZE),
+            Self::StoredAt(index) => read(whole(index)).unwrap_or(0).max(0) as usize,
+        }
+        .min(LONGEST)
+    }
+
+    /// The bytes that so many results take, in a buffer of this length.
+    pub fn of_results(self, count: usize) -> usize {
+        match self {
+            Self::Elements(_, size) => count * usize::from(size),
+            Self::Plus(_, more) => count + usize::from(more),
+            _ => count,
         }
     }
 }
@@ -89,6 +97,8 @@ pub enum Arg {
     /// The first argument is a descriptor, which must not be one of the pager's. It comes first in a row.
     Fd,
     Memory(u8, Len, Direction),
+    /// A buffer that the kernel only fills, from its start. The call's result counts what is there.
+    Results(u8, Len),
     /// A C string, no longer than a path.
     Text(u8),
     /// Buffers that may be of any size.
@@ -99,15 +109,15 @@ pub enum Arg {
     Offset(u8),
     /// The data's `MSG_*` flags, or its `RWF_*` flags.
     SocketFlags(u8),
-    WriteFlags(u8),
+    FileFlags(u8),
     /// An array of `mmsghdr`, whose count is the next argument.
     Messages(u8, Direction),
     /// An array of pointers to `iocb`, whose count is the argument before.
     AioRequests(u8),
     /// An array of `futex_waitv`.
     Futexes(u8, Len),
-    /// The option of `setsockopt`, if it points to a program.
-    SocketFilter,
+    /// The value of a socket's option, which may hold pointers.
+    SocketOption(Len, Direction),
     /// Its shape depends on other arguments, and it may hold pointers.
     Opaque(u8),
     Ioctl,
@@ -119,6 +129,10 @@ pub enum Arg {
     MaskPair(u8),
     Waits(Timeout),
     Restarts(Restart),
+    /// The process may die in it, however little it touches. See `robust`.
+    MayBeLast,
+    /// It may fail for want of mappings, of which the pager can give some back.
+    MakesMappings,
     /// Its handler must see it even while nothing is paged.
     Always,
 }
@@ -147,7 +161,7 @@ impl Shape {
 
     /// Whether the kernel may touch memory that the shape does not name.
     pub fn is_opaque(&self) -> bool {
-        self.iter().any(|fact| matches!(fact, Arg::Opaque(_) | Arg::Ioctl))
+        self.iter().any(|fact| matches!(fact, Arg::Opaque(_) | Arg::Ioctl | Arg::SocketOption(..)))
     }
 
     pub const fn routing(&self) -> Routing {
@@ -179,7 +193,7 @@ mod tests {
         assert_eq!([3, -1, 1 << 32 | 3].map(|it| bytes(Len::Elements(0, 8), it)), [24, 0, 24]);
         assert_eq!([1, 64, 65].map(|it| bytes(Len::Bits(0), it)), [8, 8, 16]);
         assert_eq!([100, -1].map(|it| bytes(Len::AtMostKib(0, 1), it)), [100, 1024]);
-        assert_eq!([100, -1].map(|it| bytes(Len::Plus(0, 8), it)), [108, LONGEST_ARRAY + 8]);
+        assert_eq!([100, -1].map(|it| bytes(Len::Plus(0, 8), it)), [108, LONGEST]);
         assert_eq!([16, -1].map(|it| bytes(Len::StoredAt(0), it)), [16, 0]);
         assert_eq!(bytes(Len::Pages(0), PAGE_SIZE as isize + 1), 2);
     }

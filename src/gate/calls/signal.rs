@@ -1,16 +1,18 @@
 //! The calls that set masks, actions and stacks for signals. The program sees what it has asked for.
 
 use std::ptr::{from_ref, null};
+use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
 
+use super::arguments;
 use super::call::Call;
-use super::hold;
 use super::structs::sigset;
 use crate::gate::arch::{self, AltStack, RESTART, SigAction, UContext};
 use crate::gate::kernel::{SIGSET_BYTES, failure, raw, requeue, swap_mask};
 use crate::gate::process::process;
-use crate::gate::signals::delivery::die_of_bad_frame;
+use crate::gate::signals::delivery::raise_for_bad_frame;
+use crate::gate::signals::pending;
 use crate::gate::signals::set::{RESERVED_MASK, bit};
 use crate::gate::task::Task;
 use crate::gate::uaccess;
@@ -40,7 +42,7 @@ pub fn sigaction(call: Call) -> isize {
     let swap = |new: Option<SigAction>| {
         let before = process().actions.lock(task.actions.get()).swap(signal as i32, new)?;
         if new.is_some_and(|new| new.handler == libc::SIG_IGN) {
-            task.signals.take_pending(bit(signal as i32));
+            while pending::take(task, bit(signal as i32)).is_some() {}
         }
         Ok(before)
     };
@@ -59,6 +61,7 @@ pub fn sigprocmask(call: Call) -> isize {
     }
     if let Some(new) = new {
         task.signals.change_blocked(how as i32, new);
+        pending::claim(task);
         task.update_work_pending();
     }
     report(old, Ok(before | blocked))
@@ -67,10 +70,11 @@ pub fn sigprocmask(call: Call) -> isize {
 pub fn sigpending(call: Call) -> isize {
     let ([at, size, ..], mut set) = (call.arguments, 0);
     if size != SIGSET_BYTES {
-        return hold::make(call);
+        return arguments::make(call);
     }
     match call.pointing::<sigset>(0, &raw mut set).make() {
-        0 => raw(uaccess::write(at, &(set | call.task.signals.pending())).map(|()| 0)),
+        0 => raw(uaccess::write(at, &(set & !pending::stand_in_mask() | pending::all(call.task)))
+            .map(|()| 0)),
         other => other,
     }
 }
@@ -80,23 +84,38 @@ pub fn sigtimedwait(call: Call) -> isize {
     let [set, info_at, ..] = call.arguments;
     let Ok(set) = uaccess::read::<sigset>(set) else { return call.make() };
     let take = || {
-        let info = call.task.signals.take_pending(set)?;
+        let info = pending::take(call.task, set)?;
         call.task.update_work_pending();
         Some(raw(uaccess::write_optional(info_at, &info).map(|()| info.signal() as usize)))
     };
-    let real = set & !RESERVED_MASK;
-    take().unwrap_or_else(|| {
-        let result = hold::make(call.pointing(0, &real));
+    let real = set & !RESERVED_MASK & !pending::stand_in_mask();
+    call.task.signals.awaited.store(set, SeqCst);
+    let result = take().unwrap_or_else(|| {
+        let result = arguments::make(call.pointing(0, &real));
         let was_interrupted = result == RESTART || result == failure(Errno::EINTR);
         was_interrupted.then(take).flatten().unwrap_or(result)
-    })
+    });
+    call.task.signals.awaited.store(0, SeqCst);
+    result
 }
 
 /// The same goes for `signalfd`.
 pub fn signalfd(call: Call) -> isize {
     match uaccess::read::<sigset>(call.arguments[1]) {
-        Ok(set) => call.pointing(1, &(set & !RESERVED_MASK)).make(),
+        Ok(set) => call.pointing(1, &pending::watch(call.task, set)).make(),
         Err(_) => call.make(),
+    }
+}
+
+/// After a `read` of so many bytes, which may have been from a `signalfd`.
+#[inline]
+pub fn after_read(task: &Task, at: usize, len: usize) {
+    const SIZE: usize = size_of::<libc::signalfd_siginfo>();
+    if pending::stand_in_mask() != 0 && len.is_multiple_of(SIZE) {
+        for at in (at..at + len).step_by(SIZE) {
+            let record = uaccess::read(at).ok().and_then(|read| pending::in_place_of(task, read));
+            record.inspect(|record| _ = uaccess::write(at, record));
+        }
     }
 }
 
@@ -106,14 +125,15 @@ pub fn sigreturn(call: Call) -> isize {
     let (task, signals) = (call.task, &call.task.signals);
     // SAFETY: nothing else uses the scratch space.
     let Ok(context) = (unsafe { UContext::copy_for_return(&task.cpu, task.scratch()) }) else {
-        die_of_bad_frame()
+        raise_for_bad_frame(task);
+        return 0;
     };
     let (blocked, stack) = (signals.blocked(), signals.alt_stack.get());
     let _ = set_alt_stack(task, context.stack);
     signals.set_blocked(context.mask);
     // One that this unblocks comes again as a real signal, once the return is complete.
     if signals.deferred.get().is_none()
-        && let Some(info) = signals.take_pending(!context.mask)
+        && let Some(info) = pending::take(task, !context.mask)
     {
         swap_mask(u64::MAX);
         requeue(&info);

@@ -19,8 +19,8 @@ use super::shape::Shape;
 use super::shape::Timeout::*;
 use super::structs::*;
 use super::{
-    aio, clone, credentials, descriptors, devices, exec, exit, futex, io_uring, mapping, plain,
-    prctl, ptrace, registered, signal, transfer,
+    aio, clone, credentials, descriptors, devices, exec, exit, futex, io_uring, mapping,
+    memory_files, plain, prctl, ptrace, registered, select, signal, transfer,
 };
 use crate::gate::arch::Sysno;
 use crate::gate::routes::Routing;
@@ -99,18 +99,18 @@ macro_rules! rows {
 }
 
 rows! {
-    read => transfer::run [Fd, Data(Flat(1), Out)];
+    read => transfer::read [Fd, Data(Flat(1), Out)];
     write => transfer::run [Fd, Data(Flat(1), In)];
-    open [Text(0)];
+    open => memory_files::open [Always, Text(0)];
     close [Fd, Restarts(OnlyIfNotBegun)];
     stat [Text(0), writes(1, one::<stat>())];
     fstat [Fd, writes(1, one::<stat>())];
     lstat [Text(0), writes(1, one::<stat>())];
     poll [writes(0, array::<pollfd>(1)), Waits(Millis(2))];
     lseek [Fd];
-    mmap => mapping::mmap [Always];
-    mprotect => mapping::mprotect [Always];
-    munmap => mapping::munmap [Always];
+    mmap => mapping::mmap [Always, MakesMappings];
+    mprotect => mapping::mprotect [Always, MakesMappings];
+    munmap => mapping::munmap [Always, MakesMappings];
     brk => mapping::brk [Always];
     rt_sigaction => signal::sigaction [Always];
     rt_sigprocmask => signal::sigprocmask [Always];
@@ -122,50 +122,50 @@ rows! {
     writev => transfer::run [Fd, Data(Vectored(1), In)];
     access [Text(0)];
     pipe [writes(0, one::<fd_pair>())];
-    select [
+    select => select::select [
         writes(1, Bits(0)), writes(2, Bits(0)), writes(3, Bits(0)), writes(4, one::<timeval>()),
     ];
     sched_yield;
-    mremap => mapping::mremap [Always];
+    mremap => mapping::mremap [Always, MakesMappings];
     msync;
     mincore [writes(2, Pages(1))];
-    madvise => mapping::madvise [Always];
+    madvise => mapping::madvise [Always, MakesMappings];
     shmget;
-    shmat => mapping::shmat [Always];
+    shmat => mapping::shmat [Always, MakesMappings];
     shmctl [writes(2, one::<shmid_ds>())];
     dup [Fd];
     dup2 => descriptors::dup2 [Fd, Always];
-    pause;
+    pause [MayBeLast];
     nanosleep [reads(0, TIMESPEC), writes(1, TIMESPEC), Waits(Timespec(0))];
     getitimer [writes(1, one::<itimerval>())];
     alarm;
     setitimer [reads(1, one::<itimerval>()), writes(2, one::<itimerval>())];
     getpid;
-    sendfile [writes(2, one::<off_t>())];
+    sendfile [Fd, writes(2, one::<off_t>())];
     socket;
-    connect [reads(1, SOCKADDR)];
-    accept [writes(1, SOCKADDR), writes(2, INT)];
+    connect [Fd, reads(1, SOCKADDR)];
+    accept [Fd, writes(1, SOCKADDR), writes(2, INT)];
     sendto => transfer::run [Fd, Data(Flat(1), In), SocketFlags(3), reads(4, SOCKADDR)];
     recvfrom => transfer::run [
         Fd, Data(Flat(1), Out), SocketFlags(3), writes(4, SOCKADDR), writes(5, INT),
     ];
     sendmsg => transfer::run [Fd, Data(Message(1), In), SocketFlags(2)];
     recvmsg => transfer::run [Fd, Data(Message(1), Out), SocketFlags(2)];
-    shutdown;
-    bind [reads(1, SOCKADDR)];
-    listen;
-    getsockname [writes(1, SOCKADDR), writes(2, INT)];
-    getpeername [writes(1, SOCKADDR), writes(2, INT)];
+    shutdown [Fd];
+    bind [Fd, reads(1, SOCKADDR)];
+    listen [Fd];
+    getsockname [Fd, writes(1, SOCKADDR), writes(2, INT)];
+    getpeername [Fd, writes(1, SOCKADDR), writes(2, INT)];
     socketpair [writes(3, one::<fd_pair>())];
-    setsockopt [reads(3, array::<u8>(4)), SocketFilter];
-    getsockopt [writes(3, StoredAt(4)), writes(4, INT)];
-    clone => clone::clone [Always];
+    setsockopt [Fd, SocketOption(array::<u8>(4), In)];
+    getsockopt [Fd, writes(4, INT), SocketOption(StoredAt(4), Out)];
+    clone => clone::clone [Always, MakesMappings];
     fork => clone::fork [Always];
-    vfork => clone::vfork [Always];
+    vfork => clone::vfork [Always, MakesMappings];
     execve => exec::execve [Always];
     exit => exit::thread [Always];
     wait4 [writes(1, INT), writes(3, one::<rusage>())];
-    kill;
+    kill [MayBeLast];
     uname [writes(0, one::<utsname>())];
     semget;
     semop [reads(1, array::<sembuf>(2))];
@@ -173,18 +173,18 @@ rows! {
     shmdt;
     msgget;
     msgsnd [reads(1, Plus(2, 8))];
-    msgrcv [writes(1, Plus(2, 8))];
+    msgrcv [Results(1, Plus(2, 8))];
     msgctl [writes(2, one::<msqid_ds>())];
     fcntl [Fd, writes(2, one::<flock>())];
-    flock;
-    fsync;
-    fdatasync;
+    flock [Fd, MayBeLast];
+    fsync [Fd];
+    fdatasync [Fd];
     truncate [Text(0)];
     ftruncate [Fd];
-    getdents [Clamp(2, 65535), writes(1, array::<u8>(2))];
+    getdents [Fd, Clamp(2, 65535), writes(1, array::<u8>(2))];
     getcwd [writes(0, AtMostKib(1, 4))];
     chdir [Text(0)];
-    fchdir;
+    fchdir [Fd];
     rename [Text(0), Text(1)];
     mkdir [Text(0)];
     rmdir [Text(0)];
@@ -194,9 +194,9 @@ rows! {
     symlink [Text(0), Text(1)];
     readlink [Text(0), writes(1, AtMostKib(2, 4))];
     chmod [Text(0)];
-    fchmod;
+    fchmod [Fd];
     chown [Text(0)];
-    fchown;
+    fchown [Fd];
     lchown [Text(0)];
     umask;
     gettimeofday [writes(0, one::<timeval>()), writes(1, one::<timezone>())];
@@ -218,7 +218,7 @@ rows! {
     setsid;
     setreuid => credentials::user [Always];
     setregid => credentials::inherited [Always];
-    getgroups [writes(1, array::<gid_t>(0))];
+    getgroups [Results(1, array::<gid_t>(0))];
     setgroups => credentials::inherited [Always, reads(1, array::<gid_t>(0))];
     setresuid => credentials::user [Always];
     getresuid [writes(0, INT), writes(1, INT), writes(2, INT)];
@@ -245,7 +245,7 @@ rows! {
     personality;
     ustat [writes(1, one::<ustat>())];
     statfs [Text(0), writes(1, one::<statfs>())];
-    fstatfs [writes(1, one::<statfs>())];
+    fstatfs [Fd, writes(1, one::<statfs>())];
     sysfs [Text(1), writes(2, one::<file_system_name>())];
     getpriority;
     setpriority;
@@ -264,10 +264,10 @@ rows! {
     modify_ldt [writes(1, AtMostKib(2, 64))];
     pivot_root => credentials::files [Always, Text(0), Text(1)];
     _sysctl;
-    prctl => prctl::prctl [Always, Opaque(1), Opaque(2), Text(4)];
+    prctl => prctl::prctl [Always, Opaque(1), Opaque(2), Opaque(4)];
     arch_prctl => prctl::arch_prctl [Always, writes(1, one::<usize>())];
     adjtimex [writes(0, one::<timex>())];
-    setrlimit [reads(1, one::<rlimit>())];
+    setrlimit => descriptors::setrlimit [reads(1, one::<rlimit>())];
     chroot => credentials::files [Always, Text(0)];
     sync;
     acct [Text(0)];
@@ -294,20 +294,20 @@ rows! {
     tuxcall;
     security;
     gettid;
-    readahead;
+    readahead [Fd];
     setxattr [Text(0), Text(1), reads(2, AtMostKib(3, 64))];
     lsetxattr [Text(0), Text(1), reads(2, AtMostKib(3, 64))];
-    fsetxattr [Text(1), reads(2, AtMostKib(3, 64))];
-    getxattr [Text(0), Text(1), writes(2, AtMostKib(3, 64))];
-    lgetxattr [Text(0), Text(1), writes(2, AtMostKib(3, 64))];
-    fgetxattr [Text(1), writes(2, AtMostKib(3, 64))];
-    listxattr [Text(0), writes(1, AtMostKib(2, 64))];
-    llistxattr [Text(0), writes(1, AtMostKib(2, 64))];
-    flistxattr [writes(1, AtMostKib(2, 64))];
+    fsetxattr [Fd, Text(1), reads(2, AtMostKib(3, 64))];
+    getxattr [Text(0), Text(1), Results(2, AtMostKib(3, 64))];
+    lgetxattr [Text(0), Text(1), Results(2, AtMostKib(3, 64))];
+    fgetxattr [Fd, Text(1), Results(2, AtMostKib(3, 64))];
+    listxattr [Text(0), Results(1, AtMostKib(2, 64))];
+    llistxattr [Text(0), Results(1, AtMostKib(2, 64))];
+    flistxattr [Fd, Results(1, AtMostKib(2, 64))];
     removexattr [Text(0), Text(1)];
     lremovexattr [Text(0), Text(1)];
-    fremovexattr [Text(1)];
-    tkill;
+    fremovexattr [Fd, Text(1)];
+    tkill [MayBeLast];
     time [writes(0, one::<time_t>())];
     futex => futex::futex [writes(0, INT), Restarts(AsSpuriousWakeUp)];
     sched_setaffinity [reads(2, AtMostKib(1, 4))];
@@ -316,7 +316,7 @@ rows! {
     io_setup => aio::setup [Always, writes(1, one::<usize>())];
     io_destroy => aio::destroy [Always];
     io_getevents => aio::get_events [
-        writes(3, array::<io_event>(2)), reads(4, TIMESPEC), Waits(Timespec(4)),
+        Results(3, array::<io_event>(2)), reads(4, TIMESPEC), Waits(Timespec(4)),
     ];
     io_submit => aio::submit [AioRequests(2)];
     io_cancel [reads(1, one::<iocb>()), writes(2, one::<io_event>())];
@@ -326,11 +326,11 @@ rows! {
     epoll_ctl_old;
     epoll_wait_old;
     remap_file_pages;
-    getdents64 [Clamp(2, 65535), writes(1, array::<u8>(2))];
+    getdents64 [Fd, Clamp(2, 65535), writes(1, array::<u8>(2))];
     set_tid_address => registered::set_tid_address [Always];
     restart_syscall;
     semtimedop [reads(1, array::<sembuf>(2)), reads(3, TIMESPEC), Waits(Timespec(3))];
-    fadvise64;
+    fadvise64 [Fd];
     timer_create [reads(1, one::<sigevent>()), writes(2, INT)];
     timer_settime [reads(2, one::<itimerspec>()), writes(3, one::<itimerspec>())];
     timer_gettime [writes(1, one::<itimerspec>())];
@@ -341,9 +341,9 @@ rows! {
     clock_getres [writes(1, TIMESPEC)];
     clock_nanosleep [reads(2, TIMESPEC), writes(3, TIMESPEC), Waits(TimespecUnlessAbsolute(2, 1))];
     exit_group => exit::group [Always];
-    epoll_wait [Clamp(2, 1024), writes(1, array::<epoll_event>(2)), Waits(Millis(3))];
-    epoll_ctl [reads(3, one::<epoll_event>())];
-    tgkill;
+    epoll_wait [Fd, Clamp(2, 1024), writes(1, array::<epoll_event>(2)), Waits(Millis(3))];
+    epoll_ctl [Fd, reads(3, one::<epoll_event>())];
+    tgkill [MayBeLast];
     utimes [Text(0), reads(1, one::<timeval_pair>())];
     vserver;
     mbind [reads(3, Bits(4))];
@@ -352,7 +352,7 @@ rows! {
     mq_open [Text(0), reads(3, one::<mq_attr>())];
     mq_unlink [Text(0)];
     mq_timedsend [reads(1, Plus(2, 0)), reads(4, TIMESPEC)];
-    mq_timedreceive [writes(1, Plus(2, 0)), writes(3, INT), reads(4, TIMESPEC)];
+    mq_timedreceive [Results(1, Plus(2, 0)), writes(3, INT), reads(4, TIMESPEC)];
     mq_notify [Opaque(1)];
     mq_getsetattr [reads(1, one::<mq_attr>()), writes(2, one::<mq_attr>())];
     kexec_load [Opaque(2)];
@@ -366,7 +366,7 @@ rows! {
     inotify_add_watch [Text(1)];
     inotify_rm_watch;
     migrate_pages [reads(2, Bits(1)), reads(3, Bits(1))];
-    openat [Text(1)];
+    openat => memory_files::open [Always, Text(1)];
     mkdirat [Text(1)];
     mknodat [Text(1)];
     fchownat [Text(1)];
@@ -379,7 +379,7 @@ rows! {
     readlinkat [Text(1), writes(2, AtMostKib(3, 4))];
     fchmodat [Text(1)];
     faccessat [Text(1)];
-    pselect6 [
+    pselect6 => select::select [
         writes(1, Bits(0)), writes(2, Bits(0)), writes(3, Bits(0)), writes(4, TIMESPEC),
         reads(5, one::<sigset_argpack>()), MaskPair(5),
     ];
@@ -387,20 +387,20 @@ rows! {
     unshare => credentials::unshare [Always];
     set_robust_list => registered::set_robust_list [Always];
     get_robust_list [writes(1, one::<usize>()), writes(2, one::<usize>())];
-    splice [writes(1, one::<off_t>()), writes(3, one::<off_t>())];
-    tee;
-    sync_file_range;
+    splice [Fd, writes(1, one::<off_t>()), writes(3, one::<off_t>())];
+    tee [Fd];
+    sync_file_range [Fd];
     vmsplice => transfer::run [Data(Vectored(1), Out), EitherDirection];
     move_pages [reads(2, array::<usize>(1)), reads(3, array::<i32>(1)), writes(4, array::<i32>(1))];
     utimensat [Text(1), reads(2, one::<timespec_pair>())];
-    epoll_pwait [Clamp(2, 1024), writes(1, array::<epoll_event>(2)), Waits(Millis(3)), Mask(4)];
+    epoll_pwait [Fd, Clamp(2, 1024), writes(1, array::<epoll_event>(2)), Waits(Millis(3)), Mask(4)];
     signalfd => signal::signalfd [Always];
     timerfd_create;
     eventfd;
-    fallocate;
+    fallocate [Fd];
     timerfd_settime [reads(2, one::<itimerspec>()), writes(3, one::<itimerspec>())];
     timerfd_gettime [writes(1, one::<itimerspec>())];
-    accept4 [writes(1, SOCKADDR), writes(2, INT)];
+    accept4 [Fd, writes(1, SOCKADDR), writes(2, INT)];
     signalfd4 => signal::signalfd [Always];
     eventfd2;
     epoll_create1;
@@ -411,22 +411,22 @@ rows! {
     pwritev => transfer::run [Fd, Data(Vectored(1), In), Offset(3)];
     rt_tgsigqueueinfo [reads(3, one::<siginfo_t>())];
     perf_event_open [writes(0, one::<extensible>()), Opaque(0)];
-    recvmmsg [Messages(1, Out), writes(4, TIMESPEC)];
+    recvmmsg => transfer::batch::receive [Fd, Messages(1, Out), writes(4, TIMESPEC)];
     fanotify_init;
     fanotify_mark [Text(4)];
-    prlimit64 [reads(2, one::<rlimit>()), writes(3, one::<rlimit>())];
+    prlimit64 => descriptors::prlimit [reads(2, one::<rlimit>()), writes(3, one::<rlimit>())];
     name_to_handle_at [Text(1), writes(2, one::<file_handle>()), writes(3, one::<u64>())];
     open_by_handle_at [reads(1, one::<file_handle>())];
     clock_adjtime [writes(1, one::<timex>())];
-    syncfs;
-    sendmmsg [Messages(1, In)];
+    syncfs [Fd];
+    sendmmsg => transfer::batch::send [Fd, Messages(1, In)];
     setns => credentials::setns [Always];
     getcpu [writes(0, INT), writes(1, INT)];
-    process_vm_readv => plain::process_vm_readv [
-        Data(Vectored(1), Out), reads(3, array::<iovec>(4)),
+    process_vm_readv => transfer::process_vm::read [
+Always, Data(Vectored(1), Out), reads(3, array::<iovec>(4)),
     ];
-    process_vm_writev => plain::process_vm_writev [
-        Data(Vectored(1), In), reads(3, array::<iovec>(4)),
+    process_vm_writev => transfer::process_vm::write [
+Always, Data(Vectored(1), In), reads(3, array::<iovec>(4)),
     ];
     kcmp [reads(4, one::<kcmp_epoll_slot>())];
     finit_module [Text(1)];
@@ -442,15 +442,15 @@ rows! {
     userfaultfd;
     membarrier;
     mlock2 => mapping::mlock2 [Always];
-    copy_file_range [writes(1, one::<off_t>()), writes(3, one::<off_t>())];
-    preadv2 => transfer::run [Fd, Data(Vectored(1), Out), Offset(3)];
-    pwritev2 => transfer::run [Fd, Data(Vectored(1), In), Offset(3), WriteFlags(5)];
-    pkey_mprotect => mapping::pkey_mprotect [Always];
+    copy_file_range [Fd, writes(1, one::<off_t>()), writes(3, one::<off_t>())];
+    preadv2 => transfer::run [Fd, Data(Vectored(1), Out), Offset(3), FileFlags(5)];
+    pwritev2 => transfer::run [Fd, Data(Vectored(1), In), Offset(3), FileFlags(5)];
+    pkey_mprotect => mapping::pkey_mprotect [Always, MakesMappings];
     pkey_alloc => mapping::pkey_alloc [Always];
     pkey_free;
     statx [Fd, Text(1), writes(4, one::<statx>())];
     io_pgetevents => aio::get_events [
-        writes(3, array::<io_event>(2)), reads(4, TIMESPEC), Waits(Timespec(4)),
+        Results(3, array::<io_event>(2)), reads(4, TIMESPEC), Waits(Timespec(4)),
         reads(5, one::<sigset_argpack>()), MaskPair(5),
     ];
     rseq => registered::structure [Always];
@@ -467,9 +467,9 @@ rows! {
     fsmount;
     fspick [Text(1)];
     pidfd_open;
-    clone3 => clone::clone3 [Always];
+    clone3 => clone::clone3 [Always, MakesMappings];
     close_range => descriptors::close_range [Always];
-    openat2 [Text(1), reads(2, AtMostKib(3, 4))];
+    openat2 => memory_files::open [Always, Text(1), reads(2, AtMostKib(3, 4))];
     pidfd_getfd;
     faccessat2 [Text(1)];
     process_madvise => mapping::process_madvise [Always, reads(1, array::<iovec>(2))];
@@ -493,18 +493,21 @@ rows! {
     futex_wait [writes(0, one::<usize>()), reads(4, TIMESPEC)];
     futex_requeue [Futexes(0, one::<[futex_waitv; 2]>())];
     statmount [reads(0, one::<extensible>()), writes(1, AtMostKib(2, 1024))];
-    listmount [reads(0, one::<extensible>()), writes(1, array::<u64>(2))];
+    listmount [reads(0, one::<extensible>()), Results(1, array::<u64>(2))];
     lsm_get_self_attr [writes(1, StoredAt(2)), writes(2, INT)];
     lsm_set_self_attr [reads(1, AtMostKib(2, 4))];
     lsm_list_modules [writes(0, StoredAt(1)), writes(1, INT)];
     mseal => mapping::mseal [Always];
     setxattrat [Text(1), Text(3), Opaque(4)];
     getxattrat [Text(1), Text(3), Opaque(4)];
-    listxattrat [Text(1), writes(3, AtMostKib(4, 64))];
+    listxattrat [Text(1), Results(3, AtMostKib(4, 64))];
     removexattrat [Text(1), Text(3)];
     open_tree_attr [Text(1), reads(3, AtMostKib(4, 4))];
     file_getattr [Text(1), writes(2, AtMostKib(3, 4))];
     file_setattr [Text(1), reads(2, AtMostKib(3, 4))];
+    listns [reads(0, one::<extensible>()), Results(1, array::<u64>(2))];
+    rseq_slice_yield;
+    fchroot => credentials::files [Always];
 }
 
 #[cfg(test)]
@@ -526,7 +529,7 @@ mod tests {
             assert!(!facts.contains(&Always) || handler.is_some(), "{number:?}");
             let data = facts.iter().position(|fact| matches!(fact, Data(..)));
             let first_detail = facts.iter().position(|fact| {
-                matches!(fact, EitherDirection | Offset(_) | SocketFlags(_) | WriteFlags(_))
+                matches!(fact, EitherDirection | Offset(_) | SocketFlags(_) | FileFlags(_))
             });
             assert!(first_detail.is_none_or(|at| data.is_some_and(|it| it < at)), "{number:?}");
             assert!(data.is_none() || handler.is_some(), "{number:?}");

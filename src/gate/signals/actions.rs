@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize};
 
 use nix::errno::Errno;
 
@@ -51,6 +51,8 @@ pub struct SignalActions {
     locked: AtomicBool,
     table: ActionTable,
     gate_handler: AtomicUsize,
+    /// For each signal, how many needs there are for it to come to the gate, whatever the program's action.
+    borrowers: [AtomicU16; SIGNALS as usize],
 }
 
 impl SignalActions {
@@ -59,6 +61,7 @@ impl SignalActions {
             locked: AtomicBool::new(false),
             table: ActionTable([const { Cell::new(SigAction::DEFAULT) }; _]),
             gate_handler: AtomicUsize::new(0),
+            borrowers: [const { AtomicU16::new(0) }; _],
         }
     }
 
@@ -111,13 +114,29 @@ impl Actions<'_> {
             return Err(Errno::EINVAL);
         }
         let gate_handler = self.all.gate_handler.load(Relaxed);
-        let real = action.map(|action| real_action(signal, action, gate_handler));
+        let is_borrowed = self.is_borrowed(signal);
+        let real = action.map(|action| {
+            let handler = if is_borrowed { gate_handler } else { action.handler };
+            real_action(signal, SigAction { handler, ..action }, gate_handler)
+        });
         let before = swap_action(signal, real.as_ref())?;
         let before = if before.handler == gate_handler { self.get(signal) } else { before };
         if let Some(action) = action {
             self.slot(signal).set(as_stored(action));
         }
         Ok(before)
+    }
+
+    pub fn is_borrowed(&self, signal: i32) -> bool {
+        self.all.borrowers[signal as usize - 1].load(Relaxed) > 0
+    }
+
+    /// Begins or ends a need for a signal to come to the gate.
+    pub fn borrow(&self, signal: i32, begins: bool) {
+        let action = self.swap(signal, None).ok();
+        self.all.borrowers[signal as usize - 1]
+            .fetch_add(if begins { 1 } else { u16::MAX }, Relaxed);
+        let _ = self.swap(signal, action);
     }
 
     /// The action for a signal that is being delivered.

@@ -9,15 +9,16 @@ use std::sync::atomic::Ordering::SeqCst;
 use libc::*;
 use nix::errno::Errno;
 
-use super::fault;
 use super::set::{RESERVED_MASK, bit};
 use super::state::Deferred;
+use super::{fault, pending, probe};
 use crate::gate::arch::{
     self, AUDIT_ARCH, AltStack, HandlerFrame, PAGE_SIZE, Position, SigAction, SigInfo, UContext,
 };
 use crate::gate::heap_lock::answer_kick;
 use crate::gate::kernel::{failure, requeue, swap_action, swap_mask};
 use crate::gate::process::process;
+use crate::gate::robust;
 use crate::gate::safepoint::Kick;
 use crate::gate::task::Task;
 
@@ -27,7 +28,7 @@ const BY_DISPATCH: i32 = 2;
 
 pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UContext) {
     let (task, position) = (Task::current(), context.position());
-    let inside = task.cpu.set_inside(true) || matches!(position, Position::Cancellable(_));
+    let mut inside = task.cpu.set_inside(true) || matches!(position, Position::Cancellable(_));
     let is_fault = [SIGSEGV, SIGBUS].contains(&signal) && info.code() > 0;
     match (signal, info.code()) {
         (SIGSYS, BY_DISPATCH) if position == Position::Leaving => {
@@ -37,11 +38,28 @@ pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UCont
         (SIGSYS, BY_DISPATCH) if info.audit_arch() != AUDIT_ARCH => {
             context.set_result(failure(Errno::ENOSYS));
         }
+        (SIGSYS, BY_DISPATCH) if probe::is_its_call(context) => {
+            probe::begin_step(task, context);
+            inside = true;
+        }
+        (SIGTRAP, TRAP_TRACE) if probe::end_step(task, context) => {
+            inside = false;
+            if task.cpu.has_work_pending() {
+                do_pending_work(task, context);
+            }
+        }
         // Patching takes calls that a filter may not allow.
         (SIGSYS, BY_DISPATCH) => {
             context.enter_gate(Some(&process().patcher).filter(|_| !process().filters.any()));
         }
-        _ if is_fault && fault::serve(task, info, context) => {}
+        _ if is_fault && fault::serve(task, info, context) => {
+            if !inside {
+                robust::after_fault(task);
+                if task.cpu.has_work_pending() {
+                    do_pending_work(task, context);
+                }
+            }
+        }
         _ if is_fault => match position {
             Position::Touching(recovery) => context.jump_to(recovery),
             _ if inside => die_by(info),
@@ -69,18 +87,20 @@ pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UCont
 
 /// Keeps a signal that came at no particular instruction, until it can be seen to.
 fn record(task: &Task, info: &mut SigInfo, context: &mut UContext) {
-    if let Some(kick) = Kick::of(info) {
+    let status_page = process().status_page.get();
+    let supervisors_was_due = || status_page.is_some_and(|page| page.kick.acknowledge());
+    if let Some(kick) = Kick::of(info, task, supervisors_was_due) {
         task.kicked.store(true, SeqCst);
-        if kick == Kick::FromSupervisor {
-            task.kicked_by_supervisor.store(true, SeqCst);
-            process().status_page.get().inspect(|status_page| status_page.kick.acknowledge());
-        }
+        task.kicked_by_supervisor.fetch_or(kick == Kick::FromSupervisor, SeqCst);
+        pending::claim(task);
+    } else if pending::pass_stand_in_on(info, context) {
+        task.kicked.store(true, SeqCst);
     } else {
         if (info.signal(), info.code()) == (SIGSYS, BY_SECCOMP) {
             info.set_address(task.cpu.return_address());
             task.signals.change_blocked(SIG_UNBLOCK, bit(SIGSYS));
         }
-        if !task.signals.add_pending(info) {
+        if !pending::add(task, info) {
             // There is room for one, so the kernel keeps the others.
             let mask = std::mem::replace(&mut context.mask, !RESERVED_MASK);
             task.signals.deferred.set(Some(Deferred { info: *info, mask }));
@@ -99,11 +119,14 @@ fn do_pending_work(task: &Task, context: &mut UContext) {
         info
     });
     let mask = call_mask.unwrap_or(context.mask | task.signals.blocked());
-    for info in deferred.into_iter().chain(std::iter::from_fn(|| task.signals.take_pending(!mask)))
-    {
+    let is_borrowed = |signal: i32| process().actions.lock(task.actions.get()).is_borrowed(signal);
+    for info in deferred.into_iter().chain(std::iter::from_fn(|| pending::take(task, !mask))) {
         let action = take_action(task, info.signal());
         match action.handler {
-            SIG_DFL if RESERVED_MASK & bit(info.signal()) != 0 => die_by(&info),
+            // The gate borrows only signals whose default is to end the process.
+            SIG_DFL if RESERVED_MASK & bit(info.signal()) != 0 || is_borrowed(info.signal()) => {
+                die_by(&info);
+            }
             // Its action has changed since it came.
             SIG_DFL => requeue(&info),
             SIG_IGN => {}
@@ -122,14 +145,23 @@ fn force(task: &Task, info: &SigInfo, context: &UContext) {
     die_by(info);
 }
 
-/// Has a reserved signal end the process, as soon as it is not blocked.
+/// Has a signal end the process, as soon as it is not blocked.
 fn die_by(info: &SigInfo) {
     let _ = swap_action(info.signal(), Some(&SigAction::DEFAULT));
     requeue(info);
 }
 
-/// Ends the process with SIGSEGV, as the kernel does over a frame that it cannot use.
-pub fn die_of_bad_frame() -> ! {
+/// Raises SIGSEGV over a frame that the program has returned from, and that cannot be used.
+pub fn raise_for_bad_frame(task: &Task) {
+    let is_handled = process().actions.lock(task.actions.get()).get(SIGSEGV).is_handler();
+    if !is_handled || task.signals.blocked() & bit(SIGSEGV) != 0 {
+        die_of_bad_frame();
+    }
+    task.signals.add_pending(&SigInfo::new(SIGSEGV, SI_KERNEL));
+    task.update_work_pending();
+}
+
+fn die_of_bad_frame() -> ! {
     loop {
         die_by(&SigInfo::new(SIGSEGV, SI_KERNEL));
         swap_mask(!bit(SIGSEGV));
@@ -143,7 +175,7 @@ fn take_action(task: &Task, signal: i32) -> SigAction {
 /// Enters a handler of the program's, as the kernel would. `mask` is the one that it adds to.
 fn deliver(task: &Task, info: &SigInfo, context: &UContext, action: SigAction, mask: u64) -> ! {
     let (signals, stack_pointer) = (&task.signals, context.stack_pointer());
-    let stack = signals.alt_stack.get();
+    let (stack, blocked) = (signals.alt_stack.get(), signals.blocked());
     let switches = action.has(SA_ONSTACK) && stack.len > 0 && !stack.is_in_use(stack_pointer);
     let here = &raw const stack as usize;
     let top = match switches {
@@ -167,9 +199,17 @@ fn deliver(task: &Task, info: &SigInfo, context: &UContext, action: SigAction, m
     // SAFETY: the kernel would have written there. Nothing on this stack is needed again, and the kernel
     // has reset the vector registers.
     unsafe {
-        if overflows || !frame.push(&saved, info, &action, &task.cpu) {
-            die_of_bad_frame();
+        if !overflows && frame.push(&saved, info, &action, &task.cpu) {
+            arch::leave()
         }
-        arch::leave()
     }
+    // As the kernel does, it drops the signal and raises SIGSEGV, whose handler may have a stack of its own.
+    swap_mask(u64::MAX);
+    signals.deferred.take().inspect(|deferred| requeue(&deferred.info));
+    signals.alt_stack.set(stack);
+    signals.set_blocked(blocked);
+    if info.signal() != SIGSEGV {
+        force(task, &SigInfo::new(SIGSEGV, SI_KERNEL), context);
+    }
+    die_of_bad_frame()
 }

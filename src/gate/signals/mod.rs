@@ -5,5 +5,7 @@ pub mod actions;
 pub mod alt_stack;
 pub mod delivery;
 mod fault;
+pub mod pending;
+mod probe;
 pub mod set;
 pub mod state;

@@ -1,7 +1,7 @@
-//! One thread's signals: those that it believes it has blocked, and those that wait in the gate.
+//! The signals that a thread believes it has blocked, and those that wait in the gate for it or for any thread.
 
 use std::cell::Cell;
-use std::sync::atomic::{Ordering::SeqCst, compiler_fence};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::SeqCst, compiler_fence};
 
 use super::set::{RESERVED, RESERVED_MASK, bit};
 use crate::gate::arch::{AltStack, SigInfo};
@@ -18,7 +18,9 @@ pub struct Deferred {
 pub struct SignalState {
     pub deferred: Cell<Option<Deferred>>,
     /// The reserved signals that the program believes it has blocked.
-    blocked: Cell<u64>,
+    blocked: AtomicU64,
+    /// Those that a call in progress waits for, or lets through.
+    pub awaited: AtomicU64,
     /// The reserved signals that have been sent to it. As in the kernel, a second of a kind is dropped.
     pending: [Cell<Option<SigInfo>>; RESERVED.len()],
     /// The mask of an interrupted call that had one of its own, as `sigsuspend` has.
@@ -29,12 +31,17 @@ pub struct SignalState {
 
 impl SignalState {
     pub fn blocked(&self) -> u64 {
-        self.blocked.get()
+        self.blocked.load(SeqCst)
     }
 
     /// The rest of the mask is the kernel's to keep.
     pub fn set_blocked(&self, mask: u64) {
-        self.blocked.set(mask & RESERVED_MASK);
+        self.blocked.store(mask & RESERVED_MASK, SeqCst);
+    }
+
+    /// The reserved signals that it would take just now. Any thread may ask.
+    pub fn accepted(&self) -> u64 {
+        (!self.blocked() | self.awaited.load(SeqCst)) & RESERVED_MASK
     }
 
     /// As `sigprocmask`, whose arguments the kernel has accepted.
@@ -81,6 +88,64 @@ impl SignalState {
     }
 }
 
+const EMPTY: u8 = 0;
+const BUSY: u8 = 1;
+const FULL: u8 = 2;
+
+/// The reserved signals that were sent to the whole process, and came to a thread that has them blocked.
+pub struct ProcessSignals {
+    states: [AtomicU8; RESERVED.len()],
+    /// What a process can put in a `siginfo_t`: its first words.
+    infos: [[AtomicU64; 6]; RESERVED.len()],
+    /// The reserved signals that the program has ever given to `signalfd`.
+    pub watched: AtomicU64,
+    /// Whether one of those has ever been pending.
+    pub has_stand_in: AtomicBool,
+}
+
+impl ProcessSignals {
+    pub const fn new() -> Self {
+        Self {
+            states: [const { AtomicU8::new(EMPTY) }; _],
+            infos: [const { [const { AtomicU64::new(0) }; _] }; _],
+            watched: AtomicU64::new(0),
+            has_stand_in: AtomicBool::new(false),
+        }
+    }
+
+    fn begin(&self, index: usize, from: u8) -> bool {
+        self.states[index].compare_exchange(from, BUSY, SeqCst, SeqCst).is_ok()
+    }
+
+    pub fn add(&self, info: &SigInfo) {
+        let index = RESERVED.iter().position(|signal| *signal == info.signal());
+        if let Some(index) = index.filter(|index| self.begin(*index, EMPTY)) {
+            self.infos[index].iter().zip(info.0).for_each(|(to, word)| to.store(word, SeqCst));
+            self.states[index].store(FULL, SeqCst);
+        }
+    }
+
+    pub fn pending(&self) -> u64 {
+        let full =
+            RESERVED.iter().zip(&self.states).filter(|(_, state)| state.load(SeqCst) == FULL);
+        full.fold(0, |set, (signal, _)| set | bit(*signal))
+    }
+
+    pub fn take(&self, set: u64) -> Option<SigInfo> {
+        let set = set & self.pending();
+        let is_taken = |index: &usize| set & bit(RESERVED[*index]) != 0 && self.begin(*index, FULL);
+        let index = (0..RESERVED.len()).find(is_taken)?;
+        let word = |nth: usize| self.infos[index].get(nth).map_or(0, |word| word.load(SeqCst));
+        let info = SigInfo(std::array::from_fn(word));
+        self.states[index].store(EMPTY, SeqCst);
+        Some(info)
+    }
+
+    pub fn clear(&self) {
+        self.states.iter().for_each(|state| state.store(EMPTY, SeqCst));
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use libc::{SIG_BLOCK, SIG_SETMASK, SIG_UNBLOCK, SIGBUS, SIGSYS, SIGUSR1};
@@ -105,6 +170,14 @@ mod tests {
         assert!(!state.add_pending(&SigInfo::new(SIGUSR1, 0)));
         assert_eq!((state.pending(), state.take_pending(!bit(SIGSYS))), (bit(SIGSYS), None));
         assert_eq!([(); 2].map(|()| state.take_pending(u64::MAX)), [Some(first), None]);
+    }
+
+    #[test]
+    fn a_signal_for_the_process_is_taken_once() {
+        let (signals, info) = (ProcessSignals::new(), SigInfo::new(SIGSYS, -1));
+        signals.add(&info);
+        assert_eq!((signals.pending(), signals.take(bit(SIGBUS))), (bit(SIGSYS), None));
+        assert_eq!([(); 2].map(|()| signals.take(u64::MAX)), [Some(info), None]);
     }
 
     #[test]

@@ -13,8 +13,10 @@ use crate::paging::table::{Entry, FrameId};
 use crate::paging::tenants::Backing;
 use crate::paging::waiting::{Fault, Origin, Waiters};
 use crate::store::storage::Storage;
+use crate::store::storage::SwapSlot;
 use crate::vm::interface::{Access, Vm};
 use crate::vm::page::{Location, Page, PageRange};
+use std::ops::Range;
 use std::time::Duration;
 
 /// Those that change pages need their range to be settled.
@@ -154,13 +156,10 @@ impl Paging {
         self.memory.areas.unpin(pages);
     }
 
-    /// Pins the paged part of a range for a system call, and returns it. Once none of it is leaving, a page
-    /// there that is touched stays open to that kind of touch.
-    pub fn hold(&mut self, pages: PageRange, holder: Holder) -> Option<PageRange> {
-        let parts = self.memory.areas.iter_within(pages).map(|(range, _)| range);
-        let paged = parts.reduce(|first, last| PageRange { end: last.end, ..first })?;
-        self.memory.areas.hold(paged, holder);
-        Some(paged)
+    /// Pins pages for a system call. Once none of them is leaving, one that is touched stays open to that
+    /// kind of touch.
+    pub fn hold(&mut self, pages: PageRange, holder: Holder) {
+        self.memory.areas.hold(pages, holder);
     }
 
     pub fn release(&mut self, holder: Holder) {
@@ -272,6 +271,45 @@ impl Paging {
     /// All must be settled.
     pub fn before_fork(&mut self) {
         self.memory.pages.mark_all_shared();
+    }
+
+    fn slot_of(&self, entry: Entry) -> Option<SwapSlot> {
+        match entry {
+            Entry::Swapped(copy) => Some(copy.slot),
+            Entry::Resident(id) => self.memory.pages[id].copy.map(|copy| copy.slot),
+            Entry::Compressed(item) => self.memory.tier.slot_of(item),
+            Entry::Untouched | Entry::Filled(_) => None,
+        }
+    }
+
+    /// Moves what is stored in some of the ancestors' slots to this process's own. No page may be busy.
+    /// `copy` copies up to `batch` slots, each to another, and returns whether it could.
+    pub fn take_over_slots(
+        &mut self,
+        theirs: &[Range<usize>],
+        batch: usize,
+        mut copy: impl FnMut(&[SwapSlot], &[SwapSlot]) -> bool,
+    ) {
+        let is_theirs = |slot: &SwapSlot| theirs.iter().any(|it| it.contains(&(slot.0 as usize)));
+        let mut rest = PageRange::ALL;
+        loop {
+            let stored = |(page, entry)| Some((page, self.slot_of(entry).filter(is_theirs)?));
+            let (pages, from): (Vec<Page>, Vec<SwapSlot>) =
+                self.memory.pages.touched_in(rest).filter_map(stored).take(batch).unzip();
+            let Some(last) = pages.last() else { return };
+            rest.start = *last + 1;
+            let to: Vec<SwapSlot> = from.iter().map_while(|_| self.swap_space().take()).collect();
+            if to.len() < from.len() || !copy(&from, &to) {
+                return to.into_iter().for_each(|slot| self.swap_space().free(slot));
+            }
+            for (page, slot) in pages.into_iter().zip(to) {
+                match self.memory.pages.entry(page) {
+                    Entry::Compressed(item) => self.memory.tier.move_copy(item, slot),
+                    _ => self.memory.pages.move_copy(page, slot),
+                }
+            }
+            from.into_iter().for_each(|slot| self.swap_space().free(slot));
+        }
     }
 
     /// In a forked child, once its areas are registered: drops what it must not keep.

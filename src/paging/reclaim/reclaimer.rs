@@ -189,7 +189,7 @@ impl Reclaimer {
     pub fn retry_full_store(&mut self, context: &mut Context<'_, impl Vm>) {
         let levels = context.memory.pages.levels();
         self.exhausted.take_if(|_| context.memory.free_frames() > 0 && !self.overdraft);
-        let excess = context.memory.used_frames().saturating_sub(context.memory.budget.frames);
+        let excess = context.memory.used_frames().saturating_sub(context.memory.frame_limit());
         self.full &= levels.writing + levels.unwritten > 0;
         if !self.full {
             self.refusal.take_if(|_| excess == 0);
@@ -298,7 +298,7 @@ impl Reclaimer {
         let has_enough_free =
             2 * (memory.free_frames() + evicting + memory.pages.surplus()) >= 7 * budget.batch;
         let short = memory.used_frames() + budget.headroom()
-            > budget.frames + Self::leaving(memory)
+            > memory.frame_limit() + Self::leaving(memory)
             && !has_enough_free;
         if std::mem::take(&mut self.probing) && self.write_back(context) {
             return true;

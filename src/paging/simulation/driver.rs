@@ -151,7 +151,7 @@ impl Driver {
             let intact =
                 slots.into_iter().all(|(slot, bytes)| world.disk.get(Place::Swap(slot)) == bytes);
             assert!(intact, "a slot that a child could read was written");
-            world.paging.swap_space().thaw(token);
+            world.paging.swap_space().thaw(&[token]);
         }
     }
 

@@ -4,10 +4,11 @@ use nix::errno::Errno;
 
 use super::AddressSpace;
 use crate::paging::pages::State;
+use crate::sys::info::page_size;
 use crate::sys::stderr::must;
 use crate::sys::{paged_map, vm};
 use crate::vm::interface::Vm;
-use crate::vm::page::PageRange;
+use crate::vm::page::{Page, PageRange};
 
 impl AddressSpace<'_> {
     /// Puts one empty mapping in the place of a range, whose pages are parked. Returns whether it could.
@@ -50,7 +51,45 @@ impl AddressSpace<'_> {
         }
     }
 
+    /// Since Linux 6.17 a move that keeps its size may span mappings, but not those of a pager. So it is made
+    /// for each area, and for each gap between them.
     pub unsafe fn mremap(
+        &mut self,
+        old: (usize, usize),
+        new: (usize, usize),
+        flags: i32,
+    ) -> nix::Result<usize> {
+        let is_move = flags & libc::MREMAP_FIXED != 0
+            && old.1.div_ceil(page_size()) == new.1.div_ceil(page_size())
+            && old.0.abs_diff(new.0) >= old.1;
+        let source = self.paged_range(old.0, old.1).filter(|_| is_move);
+        let areas = source.into_iter().flat_map(|pages| self.areas_within(pages));
+        let edges = areas.flat_map(|(pages, _)| [pages.start, pages.end]);
+        let mut edges: Vec<Page> =
+            source.iter().flat_map(|it| [it.start, it.end]).chain(edges).collect();
+        edges.sort_unstable();
+        edges.dedup();
+        if edges.len() <= 2 || !vm::moves_several_mappings(page_size()) {
+            // SAFETY: see the module.
+            return unsafe { self.remap_one(old, new, flags) };
+        }
+        for (nth, edge) in edges.windows(2).enumerate() {
+            let pages = PageRange { start: edge[0], end: edge[1] };
+            let mut rest = self.vm.bytes_of(pages);
+            // The kernel skips a hole, unless the move starts with it.
+            while nth > 0 && !rest.is_empty() && !vm::is_mapped(rest.start..rest.start + 1) {
+                rest.start += page_size();
+            }
+            if !rest.is_empty() {
+                let to = new.0.wrapping_add(rest.start - old.0);
+                // SAFETY: see the module.
+                unsafe { self.remap_one((rest.start, rest.len()), (to, rest.len()), flags) }?;
+            }
+        }
+        Ok(new.0)
+    }
+
+    unsafe fn remap_one(
         &mut self,
         old: (usize, usize),
         new: (usize, usize),

@@ -1,14 +1,15 @@
 //! The engine's part in a fork: it stands still in the parent, and takes the copy over in the child.
 
+use super::relatives::needed_stores;
 use super::{Engine, NO_SHARED_FILE, open_recorder};
 use crate::error::{Error, Result};
 use crate::paging::tenants::Backing;
 use crate::runtime::driver::Driver;
+use crate::runtime::leases::Lease;
 use crate::runtime::shared::{Locked, Shared, State};
 use crate::store::layers::Broken;
-use crate::sys::guarded::Fd;
 use crate::sys::stderr::{must, say};
-use crate::sys::{fds, guarded};
+use crate::sys::{fds, guarded, reserves};
 use crate::vm::interface::Vm;
 use crate::vm::page::PageRange;
 use std::mem::{forget, replace};
@@ -19,7 +20,7 @@ use std::sync::Arc;
 /// What a paused engine leaves for a forked child.
 pub struct Paused<'a> {
     state: Locked<'a>,
-    lease: Option<Fd>,
+    lease: Option<Lease>,
     /// The descriptors that the child needs, by the engine's numbers.
     pub fds: Vec<RawFd>,
 }
@@ -57,8 +58,10 @@ impl Engine {
     ) -> Paused<'a> {
         let stack = self.driver.vm().pages_over(&stack);
         self.driver.pin(stack);
+        self.let_children_go();
         self.let_ancestors_go();
         let mut state = self.driver.settle(shared, PageRange::ALL);
+        Self::merge_ancestors(&mut state);
         state.vm.before_fork();
         state.paging.unpin(stack);
         state.paging.before_fork();
@@ -68,16 +71,14 @@ impl Engine {
         // It also tells of a child that may share resident pages, which matters once they are evicted.
         let (stored, large) =
             (memory.pages.swap().used() > 0, memory.used_frames() > memory.budget.frames / 8);
-        let lease = (stored || large).then(|| self.outside.lease(&mut state).ok()).flatten();
+        let lease = (stored || large).then(|| self.lease(&mut state)).flatten();
         let mut fds: Vec<RawFd> = lease
             .iter()
             .map(AsRawFd::as_raw_fd)
             .chain(self.device.iter().map(AsRawFd::as_raw_fd))
             .collect();
         fds.extend(
-            self.outside
-                .inherited_fds()
-                .chain(state.stores.layers.fds().into_iter().filter(|_| stored)),
+            self.leases.held_fds().chain(state.stores.layers.fds().into_iter().filter(|_| stored)),
         );
         Paused { state, lease, fds }
     }
@@ -117,7 +118,10 @@ impl Engine {
                 .chain(self.driver.ring_fd())
                 .map(|fd| fd.as_raw_fd());
             let recorder = state.recorder.as_ref().map(AsRawFd::as_raw_fd);
-            let all = own.chain(state.vm.fds()).chain(self.outside.own_fds()).chain(recorder);
+            let all = own.chain(state.vm.fds()).chain(self.outside.own_fds());
+            let all = all.chain(recorder).chain(self.leases.own_fd());
+            #[cfg(gate)]
+            let all = all.chain(self.peers.fds());
             for fd in all.collect::<Vec<RawFd>>() {
                 // SAFETY: their owners are forgotten below.
                 unsafe { guarded::close(fd) };
@@ -126,12 +130,14 @@ impl Engine {
         if !passed {
             forget(self.device.take());
         }
-        // Without a lease, the parent would write over what the child is to read.
-        let has_store = passed && paused.lease.is_some() && state.paging.swap_space().used() > 0;
+        if shared.host.guards_descriptors() {
+            reserves::release_descriptors();
+        }
+        let has_store = passed && state.paging.swap_space().used() > 0;
         let (budget, host) = (state.paging.memory().budget, shared.host);
         let vm = Arc::new(state.vm.for_child(self.device.as_ref(), &self.options, host)?);
         let recorder = open_recorder(&self.options, host)?;
-        let outside = self.outside.for_child(&mut paused.lease, passed)?;
+        let outside = self.outside.for_child()?;
         if host.pages_heap()
             && shared.serves_system_calls(&state.vm)
             && !shared.serves_system_calls(&vm)
@@ -142,7 +148,10 @@ impl Engine {
             );
         }
         let start = state.paging.swap_space().inherit(budget.stripe()) * budget.page_size;
-        let layers = state.stores.layers.for_child(start as u64, has_store, &self.options, host);
+        let places = (&needed_stores(state)[..], start as u64);
+        let layers = state.stores.layers.for_child(places, has_store, &self.options, host);
+        let leases = self.leases.for_child(paused.lease.take(), passed);
+        forget(replace(&mut self.leases, leases));
         replace(&mut state.stores.layers, layers).abandon(received.is_none() || has_store);
         forget((replace(&mut state.vm, vm), replace(&mut state.recorder, recorder)));
         let driver = Driver::new(shared.clone(), state);
@@ -166,6 +175,13 @@ impl Engine {
         set_inheritance(state, libc::MADV_DONTFORK);
         self.outside.connect(&shared, &self.steering, state);
         state.forget_stalls();
+        self.leases.keep_only(&state.paging.swap_space().inherited().collect::<Vec<_>>());
+        #[cfg(gate)]
+        {
+            forget(std::mem::take(&mut self.peers));
+            self.listen_for_peers();
+        }
+        host.stock_descriptors();
         Ok(())
     }
 

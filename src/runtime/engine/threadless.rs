@@ -23,14 +23,17 @@ impl Engine {
 
     /// Hears from the supervisor, and from children that have ended.
     pub(in crate::runtime) fn handle_messages(&mut self) {
-        self.outside.handle_messages(self.driver.shared(), &mut self.steering);
+        self.peers.have_asked |=
+            self.outside.handle_messages(self.driver.shared(), &mut self.steering);
+        self.let_children_go();
     }
 
     /// Outside a run, the thread also answers `top` and `set`.
     pub(in crate::runtime) fn wants_thread(&self) -> bool {
         let always = !self.shared().is_inline()
             || self.options.record.is_some()
-            || !self.outside.is_in_run();
+            || self.peers.have_asked
+            || self.outside.run_key().is_none();
         always
             || self.shared().status_page.counters.evictions.get() > 0
             || self.shared().lock().paging.is_short()
@@ -38,6 +41,9 @@ impl Engine {
 
     /// Does the background work that is due.
     pub(in crate::runtime) fn catch_up(&mut self) {
+        if self.peers.have_asked {
+            self.serve_peers();
+        }
         self.driver.work_until_idle();
         self.outside.notify_supervisor(&self.shared().status_page);
     }

@@ -124,7 +124,8 @@ fn a_server_with_too_many_clients_is_waited_for() {
         let store = filled(&url, 1, MIB);
         let mut admin = redis::Client::open(url).unwrap().get_connection().unwrap();
         let mut ask = |words: &[&str]| -> String {
-            let reply: redis::Value = redis::cmd(words[0]).arg(&words[1..]).query(&mut admin).unwrap();
+            let reply: redis::Value =
+                redis::cmd(words[0]).arg(&words[1..]).query(&mut admin).unwrap();
             format!("{reply:?}")
         };
         ask(&["CONFIG", "SET", "maxclients", "1"]);

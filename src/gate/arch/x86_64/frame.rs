@@ -19,6 +19,7 @@ const FAULT_FETCH: usize = 16;
 const RED_ZONE: usize = 128;
 /// The direction, trap and resume flags, which a handler starts without.
 const CLEARED_FLAGS: usize = 0x1_0500;
+const TRAP_FLAG: usize = 0x100;
 const XSAVE_ALIGNMENT: usize = 64;
 
 /// The kernel's `struct ucontext`.
@@ -90,6 +91,21 @@ impl UContext {
 
     pub fn is_instruction_fetch(&self) -> bool {
         self.get(REG_ERR) & FAULT_FETCH != 0
+    }
+
+    /// Of a trapped call.
+    pub fn call_number(&self) -> usize {
+        self.get(REG_RAX)
+    }
+
+    /// Has it made again, where it is.
+    pub fn repeat_call(&mut self) {
+        self.jump_to(self.program_counter() - SYSCALL_BYTES);
+    }
+
+    /// While it is on, SIGTRAP comes after each instruction.
+    pub fn set_single_step(&mut self, on: bool) {
+        self.set(REG_EFL, self.get(REG_EFL) & !TRAP_FLAG | if on { TRAP_FLAG } else { 0 });
     }
 
     /// Of a trapped call.

@@ -244,6 +244,7 @@ fn copy_memory(request: &Request) -> isize {
                 return result;
             }
             Heap::Paged(pager) if shares_descriptors => fork_sharing_descriptors(pager, fork),
+            Heap::Paged(pager) if !pager.may_fork() => return failure(Errno::ENOMEM),
             Heap::Paged(pager) => {
                 let mut result = 0;
                 let side = pager.fork(true, || (result = fork(), result == 0).1, |_| ());

@@ -1,40 +1,41 @@
 //! `read`, `write` and their kin, whose buffers may be larger than the cap, or wait for a long time.
 //!
-//! A small call is made whole, on a copy or with its buffers held. A large one keeps its meaning in one of three ways:
-//!
-//! | | Read | Write |
-//! |---|---|---|
-//! | a file | in pieces | in pieces; staged if it is appended |
-//! | a pipe, a stream socket or a device | through a bounce buffer | in pieces |
-//! | a datagram, or any other record | through a bounce buffer | staged |
-//!
-//! A bounce buffer takes no memory until data arrives, so small reads go through one too when sleeping
-//! threads hold much of the cap.
+//! A small call is made whole, on a copy or with its buffers held. For any other, [`plan`] chooses a way
+//! that keeps its meaning.
 
+pub mod batch;
+mod plan;
+pub mod process_vm;
 mod request;
 mod segments;
-mod staged;
 
 use std::mem::MaybeUninit;
 
 use nix::errno::Errno;
 
-use self::request::{BOUNCE_BYTES, Data, FileKind, LEAST_PIECE, Request};
+use self::plan::Plan;
+use self::request::{Data, Moved, Request};
 use super::call::Call;
-use super::hold;
-use crate::gate::arch::{PAGE_SIZE, RESTART};
-use crate::gate::kernel::failure;
+use super::remote::{Reach, Remote};
+use super::shape::{Arg, Direction};
+use super::substitute::{Backing, MOST_IN_MEMORY};
+use super::{arguments, hold, memory_files, signal};
+use crate::gate::arch::{PAGE_SIZE, RESTART, Sysno, own_call};
+use crate::gate::kernel::{failure, seek_by};
+use crate::gate::process::in_context;
 use crate::gate::uaccess;
+use crate::runtime::holds::Limit;
 
-const LARGEST_PIECE: usize = 1 << 20;
-/// The bounce buffer for one record.
-const LARGEST_RECORD: usize = 64 << 20;
 /// Copying up to this much costs less than holding it. It is the size of stdio's buffers.
 const COPIED_BYTES: usize = 8 << 10;
+/// A piece of this size goes through a copy if it cannot be held, so every call makes progress.
+const LEAST_PIECE: usize = 32 << 10;
+const LARGEST_PIECE: usize = 1 << 20;
 
 /// Whether a call moves data, and the kernel would go on until all is moved if nothing interrupted it.
 pub fn is_exhaustive(call: &Call) -> bool {
-    Data::of(call).is_some_and(|data| data.is_exhaustive(call))
+    call.shape.iter().any(|fact| matches!(fact, Arg::Messages(..)))
+        || Data::of(call).is_some_and(|data| data.is_exhaustive(call))
 }
 
 /// A small `read` or `write` on paged memory, made on a copy. `None` for any other, or for a bad address.
@@ -73,62 +74,153 @@ fn restart_if_short(call: Call, data: &Data, result: isize, total: usize) -> isi
     result
 }
 
-/// A write that must be one call.
-fn undivided(request: &Request, kind: FileKind, cap: usize, piece: usize) -> isize {
-    // A socket refuses a record that is too long before it reads any.
-    let refusal = || Some(request.call.make()).filter(|result| *result != failure(Errno::EFAULT));
-    let large = || {
-        (kind == FileKind::Records)
-            .then(refusal)
-            .flatten()
-            .or_else(|| staged::write(request, piece))
+/// The bytes that a request could hold just now.
+fn room(request: &Request, limit: Limit) -> usize {
+    request.pager.map_or(usize::MAX, |shared| in_context(|| shared.room_to_hold(limit)))
+}
+
+/// Moves `len` bytes in one call, in place if the budget has room.
+fn undivided(request: &Request, from: usize, len: usize, limit: Limit) -> Moved {
+    let fits = len <= room(request, limit);
+    let in_place = fits.then(|| request.in_place(from, len, limit).ok()).flatten();
+    in_place.unwrap_or_else(|| request.on_copy(from, len, Backing::for_len(len)))
+}
+
+/// Moves the next of `left` bytes. But for the last, a piece is whole pages, which are a pipe's packets.
+fn piece(request: &Request, from: usize, left: usize, limit: Limit) -> Moved {
+    let most = (room(request, limit) / 2).min(LARGEST_PIECE) / PAGE_SIZE * PAGE_SIZE;
+    let in_place =
+        (most >= LEAST_PIECE).then(|| request.in_place(from, left.min(most), limit).ok());
+    let backing = if request.data.is_read { Backing::Memory } else { Backing::FreshMemory };
+    in_place.flatten().unwrap_or_else(|| request.on_copy(from, left.min(LEAST_PIECE), backing))
+}
+
+/// Has `step` move bytes until `end` is reached, or it moves fewer than it asked for.
+fn repeat(request: &Request, end: usize, mut step: impl FnMut(usize, usize) -> Moved) -> isize {
+    let (call, done) = (&request.call, &request.call.task.transferred);
+    while done.get() < end {
+        let Moved { asked, result } = step(done.get(), end - done.get());
+        if result <= 0 {
+            return result;
+        }
+        done.set(done.get() + result as usize);
+        if result as usize != asked {
+            let goes_on = request.data.is_exhaustive(call) && call.task.has_spurious_interrupt();
+            return if goes_on { RESTART } else { 0 };
+        }
+    }
+    0
+}
+
+/// Moves up to `len` bytes of a file in pieces. The file's offset is first moved past them all in one step,
+/// as the kernel would have, so that whoever shares it gets other bytes.
+fn file_in_pieces(request: &Request, len: usize) -> isize {
+    let (fd, done) = (request.call.arguments[0], &request.call.task.transferred);
+    let (first, given) = (done.get(), request.offset());
+    let claimed = given.is_none().then(|| seek_by(fd, (len - first) as isize).ok()).flatten();
+    let start = given.or(claimed.and_then(|end| end.checked_sub(len)));
+    // The write that crosses the limit is cut short. Only one that starts there raises SIGXFSZ.
+    let room = start.and_then(|start| request.size_limit()?.checked_sub(start));
+    let end = room.filter(|room| *room > 0).map_or(len, |room| room.min(len));
+    let positioned = start.filter(|_| claimed.is_some()).map(|start| request.at_offset(start));
+    let request = positioned.as_ref().unwrap_or(request);
+    let result = repeat(request, end, |from, left| piece(request, from, left, Limit::Brief));
+    if claimed.is_some() && done.get() < len {
+        let _ = seek_by(fd, done.get() as isize - len as isize);
+    }
+    result
+}
+
+/// Whether a socket has failed. A send that has begun ends there, and leaves the error for the next.
+fn has_failed(fd: usize) -> bool {
+    let mut entry = libc::pollfd { fd: fd as i32, events: 0, revents: 0 };
+    // SAFETY: the entry outlives the call.
+    unsafe { own_call(Sysno::poll, [&raw mut entry as usize, 1, 0]) };
+    // `POLLERR` may only mean that a report is in its error queue.
+    entry.revents & libc::POLLHUP != 0
+}
+
+/// A transfer with `/proc/PID/mem`, where the file's offset is an address of that thread's.
+fn with_memory(request: &Request, thread: i32) -> isize {
+    let (call, is_read) = (&request.call, request.data.is_read);
+    let direction = if is_read { Direction::In } else { Direction::Out };
+    let mut remote = Remote::new(call.task, thread, direction, true);
+    let (fd, first) = (call.arguments[0], call.task.transferred.get());
+    let position = || seek_by(fd, 0).unwrap_or(0).wrapping_sub(first);
+    let start = request.offset().unwrap_or_else(position);
+    // A piece may be moved twice, so each names its place.
+    let positioned = request.at_offset(start);
+    let result = repeat(&positioned, request.segments.total(), |from, left| {
+        let most = left.min(MOST_IN_MEMORY);
+        remote.with([start + from, most], |reach| match reach {
+            Reach::Unpaged => positioned.on_copy(from, most, Backing::Memory),
+            Reach::Held(len) => positioned.on_copy(from, len, Backing::Memory),
+            Reach::Unknown => Moved { asked: left, result: failure(Errno::EIO) },
+        })
+    });
+    if request.offset().is_none() {
+        let _ = seek_by(fd, (call.task.transferred.get() - first) as isize);
+    }
+    result
+}
+
+fn follow(plan: Plan, request: &Request) -> isize {
+    let (total, first) = (request.segments.total(), request.call.task.transferred.get());
+    let once = |len: usize, step: &dyn Fn(usize, usize) -> Moved| {
+        repeat(request, total.min(first.saturating_add(len)), step)
     };
-    let is_large = request.segments.total() > cap / 4;
-    is_large.then(large).flatten().unwrap_or_else(|| hold::make(request.call))
+    match plan {
+        Plan::Arrival(len) => once(len, &|from, len| request.on_copy(from, len, Backing::Memory)),
+        Plan::Arrivals(len) => repeat(request, total, |from, left| {
+            request.on_copy(from, left.min(len), Backing::Memory)
+        }),
+        Plan::Undivided(len, limit) => once(len, &|from, len| undivided(request, from, len, limit)),
+        // A socket refuses a record that is too long before it reads any.
+        Plan::Record => match (total > MOST_IN_MEMORY).then(|| request.call.make()) {
+            Some(result) if result != failure(Errno::EFAULT) => result,
+            _ => once(total, &|from, len| undivided(request, from, len, Limit::MaySleep)),
+        },
+        Plan::FilePieces(len) => file_in_pieces(request, len),
+        Plan::Pieces => {
+            repeat(request, total, |from, left| piece(request, from, left, Limit::MaySleep))
+        }
+        Plan::SocketPieces => {
+            let rest = request.without_sigpipe();
+            repeat(request, total, |from, left| match from {
+                0 => piece(request, from, left, Limit::MaySleep),
+                _ if has_failed(request.call.arguments[0]) => Moved { asked: left, result: 0 },
+                _ => piece(&rest, from, left, Limit::MaySleep),
+            })
+        }
+    }
+}
+
+pub fn read(call: Call) -> isize {
+    let result = run(call);
+    let len = call.task.transferred.get().max(result.max(0) as usize);
+    signal::after_read(call.task, call.arguments[1], len);
+    result
 }
 
 /// Makes a call, or goes on with it from the task's count of `transferred` bytes, which it keeps.
 pub fn run(call: Call) -> isize {
     let (data, done) = (Data::of(&call).expect("its row has data"), &call.task.transferred);
+    if let Some(thread) = memory_files::thread_of(&call) {
+        let request = Request::new(call, data).filter(|request| request.segments.total() > 0);
+        return request.map_or_else(|| call.make(), |request| with_memory(&request, thread));
+    }
     if let Some(result) = (done.get() == 0).then(|| on_copy(call, &data)).flatten() {
         return restart_if_short(call, &data, result, call.arguments[2]);
     }
     let Some(request) = Request::new(call, data) else { return call.make() };
-    let pager = request.segments.iter().find_map(|[at, len]| hold::pager_of(at, len));
-    let (cap, pinned) = pager.map_or((usize::MAX, 0), |shared| shared.pinned_share());
-    let piece = (cap / 16).clamp(LEAST_PIECE, LARGEST_PIECE) / PAGE_SIZE * PAGE_SIZE;
-    let (total, much_is_held) = (request.segments.total(), pinned > cap / 8);
-    if done.get() == 0 && (pager.is_none() || total == 0 || (total <= piece && !much_is_held)) {
-        return restart_if_short(call, &data, hold::make(call), total);
+    let total = request.segments.total();
+    // A kick has come just after a call that was complete.
+    if (1..=done.get()).contains(&total) {
+        return 0;
     }
-    let (kind, exhaustive) = (request.kind(), data.is_exhaustive(&call));
-    let is_record = kind == FileKind::Records
-        || (kind == FileKind::Device && !data.is_read && total <= cap / 4);
-    let is_append = || kind == FileKind::File && request.appends();
-    if done.get() == 0 && !data.is_read && (is_record || is_append()) {
-        return undivided(&request, kind, cap, piece);
+    let is_small = request.pager.is_none_or(|it| total <= (it.cap_bytes() / 16).min(LARGEST_PIECE));
+    if done.get() == 0 && is_small && arguments::hold_within(Limit::MaySleep, &call).is_ok() {
+        return restart_if_short(call, &data, call.make(), total);
     }
-    let peeks = data.socket_flags(&call) & libc::MSG_PEEK != 0;
-    while done.get() < total && !(done.get() > 0 && kind == FileKind::Records) {
-        let from = done.get();
-        let moved = match kind {
-            FileKind::File => request.in_place(from, piece, from == 0),
-            // No more than a pipe writes at once, so that a blocked writer holds little.
-            _ if !data.is_read && much_is_held => request.in_place(from, libc::PIPE_BUF, true),
-            _ if !data.is_read => request.in_place(from, piece, true),
-            _ if is_record || peeks => request.bounced(from, LARGEST_RECORD),
-            _ => request.bounced(from, BOUNCE_BYTES),
-        };
-        if moved.result <= 0 {
-            return moved.result;
-        }
-        done.set(from + moved.result as usize);
-        let goes_on = !moved.ends_message
-            && (exhaustive || matches!(kind, FileKind::File | FileKind::Device));
-        if moved.result as usize != moved.asked || !goes_on {
-            let was_kicked = goes_on && exhaustive && call.task.has_spurious_interrupt();
-            return if was_kicked { RESTART } else { 0 };
-        }
-    }
-    0
+    follow(Plan::of(&request), &request)
 }

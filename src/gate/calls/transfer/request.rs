@@ -7,25 +7,20 @@ use super::segments::Segments;
 use crate::collections::List;
 use crate::gate::arch::{Sysno, own_call};
 use crate::gate::calls::call::Call;
-use crate::gate::calls::hold;
-use crate::gate::calls::shape::{Arg, Buffers, Direction};
+use crate::gate::calls::shape::{Arg, Buffers, Direction, Shape};
 use crate::gate::calls::structs::iovec;
+use crate::gate::calls::substitute::{Backing, Substitute};
+use crate::gate::calls::{arguments, hold};
 use crate::gate::kernel::{self, failure};
-use crate::gate::process::process;
 use crate::gate::uaccess;
-use crate::sys::vm;
+use crate::runtime::holds::{Limit, NoRoom};
+use crate::runtime::shared::Shared;
 
-const SEGMENTS_IN_A_PIECE: usize = 64;
-/// The size of the bounce buffers that are kept for reuse.
-pub const BOUNCE_BYTES: usize = 1 << 20;
-pub const LEAST_PIECE: usize = 64 << 10;
+pub const SENDMSG: Shape =
+    Shape::new(&[Arg::Data(Buffers::Message(1), Direction::In), Arg::SocketFlags(2)]);
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum FileKind {
-    File,
-    Stream,
-    Device,
-    Records,
+const fn positioned(direction: Direction) -> Shape {
+    Shape::new(&[Arg::Data(Buffers::Vectored(1), direction), Arg::Offset(3), Arg::FileFlags(5)])
 }
 
 /// What a call's shape says of its data.
@@ -36,7 +31,7 @@ pub struct Data {
     pub is_read: bool,
     offset: Option<u8>,
     socket_flags: Option<u8>,
-    write_flags: Option<u8>,
+    file_flags: Option<u8>,
 }
 
 impl Data {
@@ -44,9 +39,9 @@ impl Data {
         let mut facts = call.shape.iter();
         let mut data = facts.find_map(|fact| match fact {
             Arg::Data(buffers, direction) => {
-                let (offset, socket_flags, write_flags) = Default::default();
+                let (offset, socket_flags, file_flags) = Default::default();
                 let is_read = direction == Direction::Out;
-                Some(Self { buffers, is_read, offset, socket_flags, write_flags })
+                Some(Self { buffers, is_read, offset, socket_flags, file_flags })
             }
             _ => None,
         })?;
@@ -57,7 +52,7 @@ impl Data {
                 }
                 Arg::Offset(index) => data.offset = Some(index),
                 Arg::SocketFlags(index) => data.socket_flags = Some(index),
-                Arg::WriteFlags(index) => data.write_flags = Some(index),
+                Arg::FileFlags(index) => data.file_flags = Some(index),
                 _ => {}
             }
         }
@@ -66,6 +61,14 @@ impl Data {
 
     pub fn socket_flags(&self, call: &Call) -> i32 {
         self.socket_flags.map_or(0, |index| call.argument(index) as i32)
+    }
+
+    pub fn file_flags(&self, call: &Call) -> i32 {
+        self.file_flags.map_or(0, |index| call.argument(index) as i32)
+    }
+
+    fn direction(&self) -> Direction {
+        if self.is_read { Direction::Out } else { Direction::In }
     }
 
     /// Whether the kernel would go on until all is moved, if nothing interrupted it.
@@ -83,8 +86,6 @@ impl Data {
 pub struct Moved {
     pub asked: usize,
     pub result: isize,
-    /// Whether control data came, which ends a message.
-    pub ends_message: bool,
 }
 
 pub struct Request {
@@ -92,6 +93,10 @@ pub struct Request {
     pub data: Data,
     pub header: Option<msghdr>,
     pub segments: Segments,
+    /// The pager of the first buffer that has one.
+    pub pager: Option<&'static Shared>,
+    /// Whether a signal may still cancel it. The kernel does not interrupt a transfer with a file.
+    is_interruptible: bool,
 }
 
 impl Request {
@@ -100,6 +105,11 @@ impl Request {
         let vector = |at: usize, count: usize| {
             (count <= UIO_MAXIOV as usize).then(|| uaccess::read_array(at, count).ok())?
         };
+        // Only the calls with flags take -1 for the descriptor's offset.
+        let least_offset = if data.file_flags.is_some() { -1 } else { 0 };
+        if data.offset.is_some_and(|index| (call.argument(index) as isize) < least_offset) {
+            return None;
+        }
         let pair = |index: u8| [call.argument(index), call.argument(index + 1)];
         let (header, list) = match data.buffers {
             Buffers::Flat(index) => (None, [pair(index)].into_iter().collect()),
@@ -109,31 +119,55 @@ impl Request {
                 (Some(header), vector(header.msg_iov as usize, header.msg_iovlen)?)
             }
         };
-        Some(Self { call, data, header, segments: Segments::new(list)? })
+        let segments = Segments::new(list)?;
+        let pager = segments.iter().find_map(|[at, len]| hold::pager_of(at, len));
+        Some(Self { call, data, header, segments, pager, is_interruptible: true })
     }
 
-    pub fn kind(&self) -> FileKind {
-        // With no descriptor before its buffer, it has all that is asked for, as a file has.
-        if self.data.buffers == Buffers::Flat(0) {
-            return FileKind::File;
-        }
-        let fd = self.call.arguments[0];
-        match kernel::file_status(fd).st_mode & S_IFMT {
-            S_IFREG | S_IFBLK => FileKind::File,
-            S_IFIFO => FileKind::Stream,
-            S_IFCHR => FileKind::Device,
-            _ if socket_type(fd) == SOCK_STREAM => FileKind::Stream,
-            _ => FileKind::Records,
-        }
+    /// The place in its file that it names, if it does not use the descriptor's.
+    pub fn offset(&self) -> Option<usize> {
+        self.data.offset.map(|index| self.call.argument(index)).filter(|it| *it as isize >= 0)
     }
 
-    pub fn appends(&self) -> bool {
-        let flags = self.data.write_flags.map_or(0, |index| self.call.argument(index) as i32);
-        flags & RWF_APPEND != 0 || kernel::file_flags(self.call.arguments[0]) & O_APPEND != 0
+    /// For a write to a regular file: `RLIMIT_FSIZE`, if there is one.
+    pub fn size_limit(&self) -> Option<usize> {
+        let mut limits = [RLIM_INFINITY; 2];
+        // SAFETY: the limits outlive the call.
+        unsafe { own_call(Sysno::getrlimit, [RLIMIT_FSIZE as usize, &raw mut limits as usize]) };
+        let is_regular = || kernel::file_status(self.call.arguments[0]).st_mode & S_IFMT == S_IFREG;
+        (limits[0] != RLIM_INFINITY && !self.data.is_read && is_regular())
+            .then_some(limits[0] as usize)
+    }
+
+    /// The same buffers, in another call.
+    fn recast(&self, call: Call, header: Option<msghdr>, is_interruptible: bool) -> Self {
+        let (data, segments) =
+            (Data::of(&call).expect("its shape has data"), self.segments.clone());
+        Self { call, data, header, segments, pager: self.pager, is_interruptible }
+    }
+
+    /// The same transfer, at a place in its file.
+    pub fn at_offset(&self, offset: usize) -> Self {
+        let (number, shape) = match self.data.is_read {
+            true => (Sysno::preadv2, &const { positioned(Direction::Out) }),
+            false => (Sysno::pwritev2, &const { positioned(Direction::In) }),
+        };
+        let flags = self.data.file_flags(&self.call) as usize;
+        let arguments = [self.call.arguments[0], 0, 0, offset, 0, flags];
+        self.recast(Call { number, shape, arguments, ..self.call }, None, false)
+    }
+
+    /// The same send, for the bytes after the first. The kernel raises SIGPIPE only if none has gone.
+    pub fn without_sigpipe(&self) -> Self {
+        let flags = (self.data.socket_flags(&self.call) | MSG_NOSIGNAL) as usize;
+        let arguments = [self.call.arguments[0], 0, flags, 0, 0, 0];
+        let call = Call { number: Sysno::sendmsg, shape: &SENDMSG, arguments, ..self.call };
+        // SAFETY: it is plain data.
+        self.recast(call, Some(unsafe { std::mem::zeroed() }), true)
     }
 
     /// Makes the call on other buffers, which stand for the bytes from `from` on.
-    pub fn make_on(&self, segments: &[iovec], from: usize, interruptible: bool) -> Moved {
+    fn make_on(&self, segments: &[iovec], from: usize, limit: Limit) -> Result<Moved, NoRoom> {
         let asked: usize = segments.iter().map(|[_, len]| len).sum();
         let (data, mut call, mut header) = (self.data, self.call, self.header);
         match (data.buffers, &mut header) {
@@ -152,87 +186,59 @@ impl Request {
                 call = call.pointing(index, segments.as_ptr()).with(index + 1, segments.len());
             }
         }
-        if let Some(index) = data.offset.filter(|index| call.argument(*index) as isize >= 0) {
-            call = call.with(index, call.argument(index) + from);
+        if let Some((index, offset)) = data.offset.zip(self.offset()) {
+            call = call.with(index, offset + from);
         }
         let has_more = !data.is_read && from + asked < self.segments.total();
         if let Some(index) = data.socket_flags.filter(|_| has_more) {
             call = call.with(index, call.argument(index) & !((MSG_OOB | MSG_EOR) as usize));
         }
-        let held = hold::arguments(call, 0);
-        let result = if interruptible { held.make() } else { held.force() };
+        arguments::hold_within(limit, &call)?;
+        let is_begun = from > 0 && self.offset().is_some();
+        let mut result =
+            if self.is_interruptible && !is_begun { call.make() } else { call.force() };
         hold::release(call.task);
-        let (Buffers::Message(index), Some((got, given)), true) =
+        if let (Buffers::Message(index), Some((got, given)), true) =
             (data.buffers, header.zip(self.header), data.is_read && result >= 0)
-        else {
-            return Moved { asked, result, ends_message: false };
+        {
+            let header = msghdr { msg_iov: given.msg_iov, msg_iovlen: given.msg_iovlen, ..got };
+            result = uaccess::write(self.call.argument(index), &header)
+                .map_or_else(failure, |()| result);
+        }
+        Ok(Moved { asked, result })
+    }
+
+    /// Moves `len` bytes, with their pages held.
+    pub fn in_place(&self, from: usize, len: usize, limit: Limit) -> Result<Moved, NoRoom> {
+        self.make_on(&self.segments.part(from, len).collect::<List<_>>(), from, limit)
+    }
+
+    /// Whether the call counts bytes that it does not store.
+    pub fn discards(&self) -> bool {
+        self.data.socket_flags(&self.call) & MSG_TRUNC != 0
+            && kernel::socket_option(self.call.arguments[0], SO_PROTOCOL) == Some(IPPROTO_TCP)
+    }
+
+    /// Moves `len` bytes through a copy.
+    pub fn on_copy(&self, from: usize, len: usize, backing: Backing) -> Moved {
+        let part = |len: usize| self.segments.part(from, len);
+        let valid = self.segments.accessible(from, len, self.data.direction());
+        let like = part(len).next().map_or(0, |[at, _]| at);
+        let copy = Substitute::new([like, len], valid, backing);
+        let failed = Moved { asked: len, result: failure(Errno::EFAULT) };
+        let Some(copy) = copy else {
+            return self.in_place(from, len, Limit::Unlimited).unwrap_or(failed);
         };
-        let header = msghdr { msg_iov: given.msg_iov, msg_iovlen: given.msg_iovlen, ..got };
-        let written = uaccess::write(self.call.argument(index), &header);
-        let result = written.map_or_else(failure, |()| result);
-        Moved { asked, result, ends_message: got.msg_controllen > 0 }
-    }
-
-    /// Moves up to `most` bytes, with their pages held.
-    pub fn in_place(&self, from: usize, most: usize, interruptible: bool) -> Moved {
-        let part = self.segments.part(from, most.min(self.segments.total() - from));
-        self.make_on(&part.take(SEGMENTS_IN_A_PIECE).collect::<List<_>>(), from, interruptible)
-    }
-
-    /// Copies between a buffer and the program's. Returns how much it could.
-    fn copy(&self, buffer: usize, (from, len): (usize, usize), direction: Direction) -> usize {
-        let mut done = 0;
-        for [at, len] in self.segments.part(from, len) {
-            let (to, source) = match direction {
-                Direction::Out => (at, buffer + done),
-                Direction::In => (buffer + done, at),
-            };
-            // SAFETY: the buffer is the gate's, and the call would have written to the program's.
-            let copied = unsafe { uaccess::copy_some(to, source, len) };
-            done += copied;
-            if copied < len {
-                break;
-            }
+        if !self.data.is_read && copy.fill(part(valid)) < valid {
+            return failed;
         }
-        done
+        // Some files treat each buffer as a transfer of its own, so there are as many.
+        let place =
+            |next: &mut usize, [_, len]: iovec| Some([std::mem::replace(next, *next + len), len]);
+        let buffers: List<iovec> = part(len).scan(copy.start(), place).collect();
+        let Ok(moved) = self.make_on(&buffers, from, Limit::Unlimited) else { return failed };
+        let is_stored = self.data.is_read && moved.result > 0 && !self.discards();
+        let arrived = if is_stored { (moved.result as usize).min(valid) } else { 0 };
+        if copy.write_back(0, part(arrived)) < arrived { failed } else { moved }
     }
-
-    /// Reads up to `most` bytes through a bounce buffer.
-    pub fn bounced(&self, from: usize, most: usize) -> Moved {
-        let len = most.min(self.segments.total() - from);
-        let (size, spares) = (len.max(BOUNCE_BYTES), &process().bounce_buffers);
-        let spare = || (size == BOUNCE_BYTES).then(|| spares.take())?;
-        // SAFETY: the mapping is new.
-        let fresh = || unsafe { vm::map((0, size), vm::READ_WRITE, vm::OWN, (-1, 0)) }.ok();
-        // Data must not be taken that has nowhere to go.
-        let first = self.segments.part(from, len).next();
-        let is_valid = first.is_some_and(|[at, _]| uaccess::is_writable(at));
-        let Some(buffer) = is_valid.then(|| spare().or_else(fresh)).flatten() else {
-            return self.in_place(from, LEAST_PIECE, true);
-        };
-        // With this flag a stream counts bytes that it does not store.
-        if self.data.socket_flags(&self.call) & MSG_TRUNC != 0 && self.kind() == FileKind::Stream {
-            self.copy(buffer, (from, len), Direction::In);
-        }
-        let mut moved = self.make_on(&[[buffer, len]], from, true);
-        let arrived = (moved.result.max(0) as usize).min(len);
-        if self.copy(buffer, (from, arrived), Direction::Out) < arrived {
-            moved.result = failure(Errno::EFAULT);
-        }
-        if size != BOUNCE_BYTES || !spares.keep(buffer) {
-            // SAFETY: the buffer is this call's.
-            let _ = unsafe { vm::unmap(buffer, size) };
-        }
-        moved
-    }
-}
-
-/// 0 for what is no socket.
-fn socket_type(fd: usize) -> i32 {
-    let (mut kind, mut len) = (0, size_of::<i32>() as socklen_t);
-    let (level, name) = (SOL_SOCKET as usize, SO_TYPE as usize);
-    let words = [fd, level, name, &raw mut kind as usize, &raw mut len as usize];
-    // SAFETY: both outlive the call.
-    unsafe { own_call(Sysno::getsockopt, words) };
-    kind
 }

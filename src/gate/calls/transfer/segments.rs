@@ -1,12 +1,14 @@
 //! A call's buffers, as one run of bytes.
 
 use crate::collections::List;
+use crate::gate::calls::hold;
+use crate::gate::calls::shape::Direction;
 use crate::gate::calls::structs::iovec;
 
 /// The most that the kernel moves in one call.
 const LONGEST: usize = 0x7fff_f000;
 /// No processor gives a program a higher address.
-const HIGHEST_ADDRESS: usize = 1 << 56;
+pub const HIGHEST_ADDRESS: usize = 1 << 56;
 
 #[derive(Clone)]
 pub struct Segments {
@@ -40,6 +42,19 @@ impl Segments {
             (from, len) = (from - skipped, len - taken);
             (taken > 0).then_some([at + skipped, taken])
         })
+    }
+
+    /// How much of such a part the kernel could touch before it met a bad address.
+    pub fn accessible(&self, from: usize, len: usize, direction: Direction) -> usize {
+        let mut total = 0;
+        for buffer in self.part(from, len) {
+            let valid = hold::accessible(buffer, direction);
+            total += valid;
+            if valid < buffer[1] {
+                break;
+            }
+        }
+        total
     }
 }
 
