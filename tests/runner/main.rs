@@ -2,9 +2,10 @@
 //! a hang or a crash fails one test.
 //!
 //! ```text
-//! runner BINARY... [-- FILTER...]
+//! runner [--long] BINARY... [-- FILTER...]
 //! ```
 //!
+//! With no filter it runs the tests that `tests/long.txt` lists if it is given `--long`, and else the others.
 //! Started by root, it runs every test as `nobody`, and again as root those that ask for it. `TEST_JOBS` says
 //! how many run at once. `EXPECTED_SKIPS` names a file of reasons: a skip for any other is then a failure.
 
@@ -40,6 +41,10 @@ fn jobs_of<'a>(binary: &'a Path, user: Option<&'a User>) -> Vec<Job<'a>> {
     names.map(|name| Job { binary, test: name.into(), user }).collect()
 }
 
+fn long_tests() -> impl Iterator<Item = &'static str> {
+    include_str!("../long.txt").lines().filter(|line| !line.is_empty() && !line.starts_with('#'))
+}
+
 fn concurrency() -> usize {
     let Ok(text) = std::env::var("TEST_JOBS") else {
         return JOBS_FOR_A_PROCESSOR * std::thread::available_parallelism().unwrap().get();
@@ -60,11 +65,18 @@ fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let mut parts = arguments.splitn(2, |argument| argument == "--");
     let (binaries, filters) = (parts.next().unwrap(), parts.next().unwrap_or_default());
+    let (wants_long, binaries) = match binaries {
+        [flag, rest @ ..] if flag == "--long" => (true, rest),
+        all => (false, all),
+    };
     let nobody = geteuid().is_root().then(|| User::from_name("nobody").unwrap());
     let nobody = nobody.map(|user| user.expect("root tests as nobody, and there is no such user"));
-    let is_chosen =
-        |job: &Job| filters.is_empty() || filters.iter().any(|it| job.name().contains(it));
-    let jobs = binaries.iter().flat_map(|binary| jobs_of(binary.as_ref(), nobody.as_ref()));
+    let is_chosen = |job: &Job| match filters {
+        [] => long_tests().any(|start| job.name().starts_with(start)) == wants_long,
+        _ => filters.iter().any(|it| job.name().contains(it)),
+    };
+    // The unit tests go first, as the longest test is among them.
+    let jobs = binaries.iter().rev().flat_map(|binary| jobs_of(binary.as_ref(), nobody.as_ref()));
     let queue: VecDeque<Job> = jobs.filter(is_chosen).collect();
     if queue.is_empty() {
         eprintln!("no test has any of {filters:?} in its name");
