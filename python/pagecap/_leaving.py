@@ -17,7 +17,7 @@ def _call_and_report(action: Callable[[], None]) -> None:
     """As `atexit` does: a failure must not keep the process from leaving."""
     try:
         action()
-    except Exception:
+    except Exception:  # noqa: BLE001
         traceback.print_exc()
 
 
