@@ -343,7 +343,7 @@ pub(crate) const TABLE: &[Setting] = &[
     Setting {
         name: "load-control",
         value: "on|off",
-        help: "When the working sets exceed the cap, let tenants run in turn [default: off]",
+        help: "When the working sets exceed the cap, let tenants run in turn [default: on for run, else off]",
         apply: |options, text| switch(text).map(|value| options.load_control = value),
     },
     Setting {

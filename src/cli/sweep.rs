@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::common::{REFERENCES_VALUE, create};
 use super::settings::Settings;
-use super::timing::parse_time;
+use super::timing::{parse_duration, positive};
 use crate::gate;
 use crate::options::{Options, minimum_cap};
 use crate::store::folder;
@@ -47,7 +47,7 @@ pub struct Args {
     runs: u32,
     /// The time limit for each run, like 90s or 10m [default: for capped runs, 100 times the uncapped time,
     /// and at least a minute]
-    #[arg(long, visible_alias = "time-limit", value_name = "TIME", value_parser = parse_limit)]
+    #[arg(long, visible_alias = "time-limit", value_name = "TIME", value_parser = parse_duration)]
     timeout: Option<Duration>,
     /// Where the count of references for a fault rate and an effective access time comes from; auto takes
     /// the processor's counters if there are any, and valgrind costs one more run
@@ -65,10 +65,6 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
-fn positive(text: &str) -> Option<f64> {
-    text.trim().parse().ok().filter(|number: &f64| number.is_finite() && *number > 0.0)
-}
-
 fn parse_cap(text: &str) -> Result<Cap, String> {
     let Some(percent) = text.trim().strip_suffix('%') else {
         return parse_size(text).map(|bytes| Cap::Bytes(bytes as u64));
@@ -82,17 +78,6 @@ fn parse_slowdown(text: &str) -> Result<f64, String> {
     let ratio =
         positive(text.trim().trim_end_matches(['x', 'X', '×'])).filter(|ratio| *ratio >= 1.0);
     ratio.ok_or_else(|| "give a ratio of 1 or more, like 1.5".into())
-}
-
-/// A bare number is seconds.
-fn parse_limit(text: &str) -> Result<Duration, String> {
-    let units = [("", 1.0), ("m", 60.0), ("min", 60.0), ("h", 3600.0)];
-    let in_unit =
-        |(unit, seconds): (&str, f64)| Some(positive(text.trim().strip_suffix(unit)?)? * seconds);
-    let seconds =
-        units.into_iter().find_map(in_unit).or(parse_time(text).ok().map(|nanos| nanos / 1e9));
-    let limit = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    limit.filter(|limit| !limit.is_zero()).ok_or_else(|| "give a time, like 90s, 10m or 2h".into())
 }
 
 impl Args {

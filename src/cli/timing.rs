@@ -9,6 +9,7 @@ use crate::options::Options;
 use crate::policy;
 use crate::tools::replay::Replayer;
 use crate::units::Nanos;
+use std::time::Duration;
 
 /// Where the times for the effective access time come from.
 #[derive(clap::Args)]
@@ -92,4 +93,19 @@ fn measure_fault(options: &Options) -> Result<f64> {
 
 pub fn nanos_each(start: Instant, count: usize) -> f64 {
     start.elapsed().as_nanos() as f64 / count.max(1) as f64
+}
+
+pub fn positive(text: &str) -> Option<f64> {
+    text.trim().parse().ok().filter(|number: &f64| number.is_finite() && *number > 0.0)
+}
+
+/// A bare number is seconds.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    let units = [("", 1.0), ("m", 60.0), ("min", 60.0), ("h", 3600.0)];
+    let in_unit =
+        |(unit, seconds): (&str, f64)| Some(positive(text.trim().strip_suffix(unit)?)? * seconds);
+    let seconds =
+        units.into_iter().find_map(in_unit).or(parse_time(text).ok().map(|nanos| nanos / 1e9));
+    let limit = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    limit.filter(|limit| !limit.is_zero()).ok_or_else(|| "give a time, like 90s, 10m or 2h".into())
 }

@@ -1,9 +1,8 @@
 //! A heap that has no pager yet. The kernel serves its faults, and it only keeps the table of its mappings.
 //!
 //! No one sees what it touches, so it answers for all that it could touch. It may stay so for as long as
-//! that fits in its share of the cap.
+//! that fits in its share of the cap, and the ledger has room for it.
 
-use std::sync::atomic::{Ordering::SeqCst, fence};
 use std::sync::{Arc, OnceLock};
 
 use super::arch::PAGE_SIZE;
@@ -15,6 +14,7 @@ use crate::paging::budget::Budget;
 use crate::sys::host::Host;
 use crate::sys::memory::{MmapBox, with_contents};
 use crate::sys::paged_map;
+use crate::tenancy::account::Account;
 use crate::tenancy::link::StatusPage;
 use crate::tenancy::membership::Membership;
 use crate::vm::page::PageRange;
@@ -24,15 +24,13 @@ fn usable(cap: usize) -> usize {
     if cap == 0 { 0 } else { Budget::new(cap, PAGE_SIZE, 0).frames * PAGE_SIZE }
 }
 
-/// What every process of a run is granted.
-fn least_allowance() -> usize {
-    usable(minimum_cap(0))
+/// The charge for so many bytes. It has room for a pager to take them over.
+fn charge_for(bytes: usize) -> u64 {
+    Budget::cap_for(bytes, PAGE_SIZE) as u64
 }
 
 pub struct Dormant {
     table: Table,
-    /// The bytes that it may have without asking the supervisor.
-    allowance: usize,
     pub membership: Option<Membership>,
     /// Why it can never have a pager, nor talk to the supervisor. It reads on from "it".
     pub uncappable: Option<&'static str>,
@@ -49,8 +47,7 @@ impl Dormant {
         status_page: &'static OnceLock<Arc<MmapBox<StatusPage>>>,
     ) -> Self {
         let (table, membership, uncappable) = Default::default();
-        let allowance = least_allowance();
-        Self { table, allowance, membership, uncappable, settings, host, status_page }
+        Self { table, membership, uncappable, settings, host, status_page }
     }
 
     pub fn table(&self) -> &Table {
@@ -69,7 +66,15 @@ impl Dormant {
     /// Follows a call that the kernel has made.
     pub fn update(&mut self, change: impl FnOnce(&mut Table)) {
         change(&mut self.table);
-        self.publish(self.bytes());
+        let bytes = self.bytes();
+        self.publish(bytes);
+        if let Some(Account { ledger, charge, .. }) = self.account() {
+            charge.lower(charge_for(bytes), ledger);
+        }
+    }
+
+    fn account(&mut self) -> Option<&mut Account> {
+        self.membership.as_mut()?.account.as_mut()
     }
 
     /// Lists a new mapping.
@@ -85,54 +90,62 @@ impl Dormant {
     }
 
     /// Joins the run, if there is one and it has not yet.
-    pub fn join(&mut self, forked: bool) {
+    pub fn join(&mut self) {
+        self.join_as((false, None));
+    }
+
+    fn join_as(&mut self, forked_with: (bool, Option<Account>)) {
         let may_join = self.membership.is_none() && self.uncappable.is_none();
         let Some(run_key) = self.settings.run_key.filter(|_| may_join) else { return };
         let fresh = || MmapBox::new().ok().map(Arc::new);
         let Some(status_page) = self.status_page.get().cloned().or_else(fresh) else { return };
         self.status_page.get_or_init(|| status_page.clone());
         let publish = |page: &StatusPage| page.counters.mapped_bytes.set(self.bytes() as u64);
-        self.membership = Some(Membership::join(run_key, status_page, forked, self.host, publish));
+        self.membership =
+            Some(Membership::join(run_key, status_page, forked_with, self.host, publish));
+        let needed = charge_for(self.bytes());
+        if let Some(Account { ledger, charge, .. }) = self.account() {
+            charge.overdraw(needed, ledger);
+        }
     }
 
-    /// Whether it may stay dormant with `more` bytes. It asks the supervisor if it must.
+    /// Whether it may stay dormant with `more` bytes. If so, it is charged for them.
     pub fn try_reserve(&mut self, more: usize) -> bool {
         let wanted = self.bytes().saturating_add(more);
-        let cap = self.settings.options.cap.unwrap_or(0);
-        if more == 0 || wanted <= self.allowance {
+        // Every process may have so much, and most never join.
+        if more == 0 || wanted <= usable(minimum_cap(0)) {
             return true;
         }
-        self.join(false);
-        let can_ask = |joined: &&mut Membership| joined.link.is_some() && self.uncappable.is_none();
-        let Some(joined) = self.membership.as_mut().filter(can_ask) else {
-            self.publish(wanted.min(cap));
-            return wanted <= usable(self.last_grant().unwrap_or(cap));
+        self.join();
+        let (cap, share) = (self.settings.options.cap.unwrap_or(0), self.share());
+        let may_talk = self.uncappable.is_none();
+        let Some(joined) = self.membership.as_mut() else { return wanted <= usable(cap) };
+        let fits = match &mut joined.account {
+            Some(Account { ledger, charge, .. }) => {
+                wanted <= usable(cap.max(share.unwrap_or(0)))
+                    && charge.try_raise(charge_for(wanted), ledger)
+            }
+            None => wanted <= usable(share.unwrap_or(cap)),
         };
         let status_page = joined.status_page.clone();
-        let is_short = || wanted > usable(status_page.grant.get() as usize);
-        if wanted > usable(cap.max(status_page.grant.get() as usize)) {
+        if !fits || status_page.suspended.get() != 0 {
             return false;
         }
         status_page.counters.mapped_bytes.set(wanted as u64);
-        if is_short()
-            || wanted as u64 > status_page.notify_at.get()
-            || status_page.supervisor_idle.get() != 0
-        {
+        let is_news =
+            wanted as u64 > status_page.notify_at.get() || status_page.supervisor_idle.get() != 0;
+        if is_news && may_talk {
             joined.listen();
-            status_page.forked.set(0);
             status_page.supervisor_idle.set(0);
             status_page.notify_at.set(u64::MAX);
-            fence(SeqCst);
-            status_page.asking.set(is_short().into());
             joined.link.iter().for_each(|link| link.notify());
-            joined.wait(|status_page| status_page.asking.get() == 0);
         }
-        !is_short() && status_page.suspended.get() == 0
+        true
     }
 
-    fn last_grant(&self) -> Option<usize> {
-        let grant = self.membership.as_ref()?.status_page.grant.get() as usize;
-        (grant > 0).then_some(grant)
+    fn share(&self) -> Option<usize> {
+        let share = self.membership.as_ref()?.status_page.share.get() as usize;
+        (share > 0).then_some(share)
     }
 
     /// After a kick: whether it may still have what it has.
@@ -142,9 +155,26 @@ impl Dormant {
         };
         joined.listen();
         let suspended = joined.status_page.suspended.get() != 0;
-        // What a fork left it free to have is now part of its grant.
-        self.allowance = least_allowance();
-        !suspended && self.last_grant().is_none_or(|grant| self.bytes() <= usable(grant))
+        !suspended && self.share().is_none_or(|share| self.bytes() <= usable(share))
+    }
+
+    /// Whether a child could be charged for a copy. If not, they must share pages, which takes a pager. For
+    /// a small one, others make room.
+    pub fn can_be_copied(&mut self) -> bool {
+        self.uncappable.is_some()
+            || self.account().is_none_or(|Account { ledger, charge, .. }| {
+                let most = ledger.totals().map_or(0, |it| it.free().max(it.limit / 16));
+                charge.granted() <= most
+            })
+    }
+
+    /// Before a fork: the child's account, once there is room for its copy.
+    pub fn charge_child(&mut self) -> Option<Account> {
+        let (run_key, needed) = self.account().map(|it| (it.run_key, it.charge.granted()))?;
+        let mut child = Account::for_child(run_key, self.host)?;
+        child.charge.overdraw(needed, &child.ledger);
+        child.wait_for_room(|| ());
+        Some(child)
     }
 
     /// In the parent, after a fork.
@@ -153,20 +183,20 @@ impl Dormant {
     }
 
     /// In a forked child. It can write to all that it has without a call, so it joins at once if its
-    /// parent had. Most children exec before they grow much, so it does not wait for an answer.
-    pub fn after_fork(&mut self, shares_descriptors: bool) {
-        let parents = self.membership.take();
+    /// parent had.
+    pub fn after_fork(&mut self, shares_descriptors: bool, account: Option<Account>) {
+        let mut parents = self.membership.take();
+        parents.iter_mut().for_each(|parents| parents.account = None);
         self.table.after_fork();
         self.uncappable =
             self.uncappable.or(shares_descriptors.then_some("shares its parent's descriptors"));
         if parents.is_some() {
-            self.allowance = self.bytes() + least_allowance();
             if shares_descriptors {
                 std::mem::forget(parents)
             } else {
                 drop(parents)
             }
-            self.join(true);
+            self.join_as((true, account));
         }
     }
 
@@ -174,7 +204,8 @@ impl Dormant {
     pub fn count_touched(&self) {
         let Some(joined) = &self.membership else { return };
         // A child that is about to exec has only its parent's pages.
-        if self.last_grant().is_some() && self.uncappable.is_none() {
+        let is_new_child = joined.status_page.forked.get() != 0 && self.share().is_none();
+        if !is_new_child && self.uncappable.is_none() {
             let (counters, parts) =
                 (&joined.status_page.counters, self.table.dormant_within(PageRange::ALL));
             let runs = parts.flat_map(|pages| with_contents(pages.bytes(PAGE_SIZE)));

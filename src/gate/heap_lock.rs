@@ -109,7 +109,7 @@ pub fn start_pager(heap: &mut Heap, task: &Task) -> Result<()> {
         return Ok(());
     }
     isolation::isolate_pager(settings.this.as_ref());
-    dormant.join(false);
+    dormant.join();
     let mut options = settings.options.clone();
     if process.has_ring.load(SeqCst) {
         options.serve = Serve::Thread;

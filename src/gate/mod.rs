@@ -30,6 +30,7 @@ mod safepoint;
 mod seccomp;
 mod settings;
 mod signals;
+mod spawning;
 mod start;
 mod task;
 mod threads;

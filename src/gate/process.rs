@@ -34,6 +34,7 @@ use crate::runtime::on_demand::OnDemand;
 use crate::sys::host::Host;
 use crate::sys::memory::MmapBox;
 use crate::sys::spares::Spares;
+use crate::tenancy::ledger::Ledger;
 use crate::tenancy::link::StatusPage;
 use crate::vm::interface::Capabilities;
 
@@ -64,11 +65,15 @@ pub struct Process {
     pub direct_reads: DirectReads,
     /// Set under `heap`, once the process has joined a run. A forked child shares it anew.
     pub status_page: OnceLock<Arc<MmapBox<StatusPage>>>,
+    /// Set under `heap`, when it first starts a thread or a process under a cgroup's limit.
+    pub ledger: OnceLock<Option<MmapBox<Ledger>>>,
     /// What a pager would have, as it was probed before any seccomp filter.
     pub probed: OnceLock<Capabilities>,
 
     /// Whether the program has ever opened a `/proc/PID/mem`.
     pub has_memory_file: AtomicBool,
+    /// Whether it has ever opened a file that tells its cgroup's memory limit.
+    pub has_read_limit: AtomicBool,
     /// Bounce buffers of the usual size, for large reads.
     pub bounce_buffers: Spares<2>,
 }
@@ -91,8 +96,10 @@ static PROCESS: Process = Process {
     has_ring: AtomicBool::new(false),
     direct_reads: DirectReads::new(),
     status_page: OnceLock::new(),
+    ledger: OnceLock::new(),
     probed: OnceLock::new(),
     has_memory_file: AtomicBool::new(false),
+    has_read_limit: AtomicBool::new(false),
     bounce_buffers: Spares::new(),
 };
 

@@ -17,6 +17,8 @@ pub struct Settings {
     pub options: Options,
     pub run_key: Option<RunKey>,
     pub on_exec: Option<ExecHook>,
+    /// What the program is to read as its cgroup's memory limit.
+    pub apparent_limit: Option<u64>,
     /// For tests: every page is taken away before each system call.
     pub evicts_always: bool,
     /// The object that this code is in. Later, the loader's lock could not be taken to find it.
@@ -26,7 +28,14 @@ pub struct Settings {
 impl Settings {
     /// For a process that is in no run.
     pub fn new(options: Options) -> Self {
-        Self { options, run_key: None, on_exec: None, evicts_always: false, this: Object::this() }
+        Self {
+            options,
+            run_key: None,
+            on_exec: None,
+            apparent_limit: None,
+            evicts_always: false,
+            this: Object::this(),
+        }
     }
 
     /// A folder on a disk.

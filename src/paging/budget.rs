@@ -14,7 +14,6 @@ const NEAR_BYTES: usize = 24 << 10;
 const SKIP_BYTES: usize = 64 << 10;
 
 /// What so many bytes of frames take of a cap.
-#[cfg(feature = "cli")]
 pub fn with_records(bytes: u64, page_size: u64) -> u64 {
     bytes + bytes / page_size * FRAME_RECORDS as u64
 }
@@ -78,6 +77,16 @@ impl Budget {
             exact: true,
             pipeline: Pipeline::Wide,
         }
+    }
+
+    /// A cap under which so many bytes of frames fit.
+    pub fn cap_for(bytes: usize, page_size: usize) -> usize {
+        with_records(bytes as u64, page_size as u64) as usize + (bytes / 14).min(BUFFER_BYTES)
+    }
+
+    /// What a frame takes of the cap.
+    pub fn frame_bytes(&self) -> usize {
+        self.page_size + FRAME_RECORDS
     }
 
     pub fn most_buffers(page_size: usize) -> usize {

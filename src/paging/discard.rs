@@ -1,4 +1,5 @@
-//! The ticket that frees memory: clean victims where they are, and stale parking slots.
+//! The ticket that frees memory: clean victims where they are, and stale parking slots. It also passes
+//! victims to the reserve, and empties the slots that this has given up.
 
 use super::memory::Memory;
 use super::protection;
@@ -7,10 +8,15 @@ use crate::collections::List;
 use crate::vm::interface::Vm;
 use crate::vm::page::{Page, PageRange, ParkingSlot};
 
+#[derive(Default)]
 pub struct Discard {
     ids: Vec<FrameId>,
     ranges: Vec<PageRange>,
     slots: List<ParkingSlot>,
+    /// For the reserve, in the order of their slots.
+    kept: Vec<(ParkingSlot, FrameId)>,
+    /// From the reserve, in order.
+    spent: List<ParkingSlot>,
 }
 
 impl Discard {
@@ -19,15 +25,27 @@ impl Discard {
     pub fn begin_mapped(ids: Vec<FrameId>, memory: &mut Memory) -> Self {
         ids.iter().for_each(|id| memory.pages.begin_drop(*id));
         let ranges = PageRange::runs(ids.iter().map(|id| memory.pages[*id].page)).collect();
-        Self { ids, ranges, slots: List::default() }
+        Self { ids, ranges, ..Self::default() }
     }
 
     pub fn begin_stale(memory: &mut Memory) -> Self {
-        Self { ids: Vec::new(), ranges: Vec::new(), slots: memory.pages.take_stale() }
+        let mut spent = memory.reserve.trim();
+        spent.sort_unstable();
+        Self { slots: memory.pages.take_stale(), spent, ..Self::default() }
+    }
+
+    /// The same, and buffered victims go to the reserve.
+    pub fn begin_keeping(ids: &[FrameId], memory: &mut Memory) -> Self {
+        let mut kept: Vec<_> =
+            ids.iter().map(|id| (memory.pages.begin_drop_buffered(*id), *id)).collect();
+        kept.sort_unstable_by_key(|(slot, _)| *slot);
+        Self { kept, ..Self::begin_stale(memory) }
     }
 
     pub fn complete(&self, vm: &impl Vm) {
         vm.discard(&self.ranges);
+        vm.discard_parked(&self.spent);
+        vm.free_lazily(&self.kept.iter().map(|(slot, _)| *slot).collect::<List<_>>());
         vm.discard_parked(&self.slots);
     }
 
@@ -35,7 +53,13 @@ impl Discard {
         memory.pages.free_discarded(&self.slots);
         protection::unrestrict(&self.ids, memory, vm);
         self.ids.into_iter().for_each(|id| memory.pages.finish_drop(id));
-        free_page_tables(self.ranges.iter().flat_map(|range| range.iter()), memory, vm);
+        self.spent.iter().for_each(|slot| memory.pages.free_parking_slot(*slot));
+        for &(slot, id) in &self.kept {
+            memory.reserve.insert(memory.pages[id].page, slot);
+            memory.pages.finish_drop(id);
+        }
+        let kept = self.kept.iter().map(|(_, id)| memory.pages[*id].page);
+        free_page_tables(self.ranges.iter().flat_map(|range| range.iter()).chain(kept), memory, vm);
     }
 
     /// All three steps, for a caller that keeps the lock.

@@ -5,14 +5,11 @@ use std::sync::Arc;
 
 use bytemuck::Zeroable;
 
-use super::areas::Areas;
 use super::budget::Budget;
-use super::buffers::Buffers;
 use super::load::Load;
 use super::memory::Memory;
 use super::pages::Pages;
 use super::tenants::{Backing, TenantId, Tenants};
-use super::tier::Tier;
 use crate::mappings::area::Area;
 use crate::stats::Counters;
 use crate::vm::fake::FakeVm;
@@ -28,18 +25,11 @@ pub fn tenants() -> Tenants {
 /// One tenant of zeros, under a cap of so many pages.
 pub fn memory(cap: usize, vm: &FakeVm) -> Memory {
     let budget = Budget::new(cap * 4096, 4096, 8 << 20);
-    let (mut tenants, mut areas, mut buffers) = (tenants(), Areas::default(), Buffers::default());
-    tenants.add(PAGES, Backing::Zeros);
-    areas.set(PAGES, Area::new(TENANT));
-    buffers.resize(budget.buffers, vm);
-    Memory {
-        budget,
-        pages: Pages::new(usize::MAX, 4 * cap),
-        areas,
-        tenants,
-        buffers,
-        tier: Tier::new(4096),
-    }
+    let mut memory = Memory::new(budget, Pages::new(usize::MAX, 4 * cap), tenants());
+    memory.tenants.add(PAGES, Backing::Zeros);
+    memory.areas.set(PAGES, Area::new(TENANT));
+    memory.buffers.resize(budget.buffers, vm);
+    memory
 }
 
 pub fn map_zeros(pages: Range<u64>, memory: &mut Memory, vm: &FakeVm) {

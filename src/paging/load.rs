@@ -1,4 +1,4 @@
-//! The ticket that brings absent pages in: from zeros, the compressed tier, swap or a source.
+//! The ticket that brings absent pages in: from zeros, the compressed tier, the reserve, swap or a source.
 
 use std::io;
 
@@ -153,13 +153,14 @@ impl Load {
         Self::new(pages.iter().map(begin).collect(), None, memory, vm)
     }
 
-    /// Copies a page's item to a buffer. That is done here, as the tier may change at any time.
+    /// Copies a page from the tier or the reserve to a buffer. That is done here, as both may change at any
+    /// time. `None` if it has to be read after all.
     fn begin_in_memory(
         wanted: Wanted,
         buffer: BufferId,
         memory: &mut Memory,
         vm: &impl Vm,
-    ) -> PageIo {
+    ) -> Option<PageIo> {
         let (from, entry, mut packed) =
             (Location::Buffer(buffer), memory.pages.entry(wanted.page), None);
         let copy = match entry {
@@ -171,10 +172,13 @@ impl Load {
                 vm.write(from, |bytes| bytes.as_chunks_mut().0.fill(word.to_ne_bytes()));
                 None
             }
-            _ => unreachable!("{entry:?} is not in memory"),
+            Entry::Swapped(copy) if memory.reserve.copy_out(wanted.page, copy, from, vm) => {
+                Some(copy)
+            }
+            _ => return None,
         };
         let wanted = Wanted { write: wanted.write || copy.is_none(), ..wanted };
-        PageIo { from, packed, ..Self::begin_page(wanted, copy, memory) }
+        Some(PageIo { from, packed, ..Self::begin_page(wanted, copy, memory) })
     }
 
     fn begin_read(wanted: Wanted, copy: Option<SwapCopy>, memory: &mut Memory) -> PageIo {
@@ -200,16 +204,29 @@ impl Load {
         memory: &mut Memory,
         (vm, storage): (&impl Vm, &impl Storage),
     ) -> List<Self> {
-        let (mut unread, mut reads, mut loads) =
+        let is_in_memory = |wanted: &Wanted| match memory.pages.entry(wanted.page) {
+            Entry::Swapped(_) => memory.reserve.has(wanted.page),
+            entry => entry != Entry::Untouched,
+        };
+        let unread: List<Wanted> = wanted.iter().copied().filter(is_in_memory).collect();
+        let (mut in_memory, mut reads, mut loads) =
             (List::default(), List::default(), List::default());
+        // Neighbours in neighbouring buffers are installed in one call.
+        let run = (unread.len() > 1).then(|| memory.buffers.take(unread.len(), vm)).flatten();
+        for (wanted, nth) in unread.into_iter().zip(0..) {
+            let buffer =
+                run.map(|first| BufferId(first.0 + nth)).or_else(|| memory.buffers.take(1, vm));
+            let buffer = buffer.expect("a buffer is free");
+            match Self::begin_in_memory(wanted, buffer, memory, vm) {
+                Some(io) => in_memory.push(io),
+                None => memory.buffers.free(buffer, vm),
+            }
+        }
         for &wanted in wanted {
             let copy = match memory.pages.entry(wanted.page) {
                 Entry::Swapped(copy) => Some(copy),
                 Entry::Untouched => None,
-                _ => {
-                    unread.push(wanted);
-                    continue;
-                }
+                _ => continue,
             };
             let io = Self::begin_read(wanted, copy, memory);
             memory.tenants.count(memory.pages[io.id].tenant, |counters| {
@@ -218,14 +235,6 @@ impl Load {
             });
             reads.push(io);
         }
-        // Neighbours in neighbouring buffers are installed in one call.
-        let run = (unread.len() > 1).then(|| memory.buffers.take(unread.len(), vm)).flatten();
-        let begin = |(wanted, nth): (Wanted, u32)| {
-            let buffer =
-                run.map(|first| BufferId(first.0 + nth)).or_else(|| memory.buffers.take(1, vm));
-            Self::begin_in_memory(wanted, buffer.expect("a buffer is free"), memory, vm)
-        };
-        let in_memory: List<PageIo> = unread.into_iter().zip(0..).map(begin).collect();
         let place = |io: &PageIo| io.place.expect("it is to be read");
         let position = |io: &PageIo| position(place(io), io.page);
         reads.sort_unstable_by_key(position);

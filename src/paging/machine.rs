@@ -8,12 +8,10 @@ mod requests;
 
 use std::time::Duration;
 
-use super::areas::Areas;
 use super::budget::Budget;
-use super::buffers::Buffers;
 use super::discard::Discard;
-use super::growth_limit::GrowthLimit;
 use super::load::{Load, Unreadable, Wanted};
+use super::loan::{self, Loan};
 use super::memory::Memory;
 use super::pages::{Event, Pages, State};
 use super::prefetch::prefetcher::Prefetcher;
@@ -25,7 +23,6 @@ use super::swap_space::SwapSpace;
 use super::table::{Entry, FrameId};
 use super::tenants::{Backing, Share, TenantId, Tenants};
 use super::ticket::Ticket;
-use super::tier::Tier;
 use super::tracking::{self, Tracker};
 use super::unpark::Unpark;
 use super::waiting::{Fault, Kind, Origin, Waiter, Waiters, Wakeup};
@@ -109,7 +106,8 @@ pub struct Paging {
     notices: Vec<Notice>,
     /// While a request waits for tickets, no more begin.
     paused: bool,
-    growth_limit: GrowthLimit,
+    /// Whether the policy has yet to hear of a new cap.
+    resized: bool,
     /// Whether a parent or a child may share pages with this process.
     has_relatives: bool,
     /// In exact mode: the frame last opened, and whether it must be closed before the next reference.
@@ -122,16 +120,8 @@ impl Paging {
     pub fn new(config: Config, vm: &impl Vm) -> Self {
         let Config { budget, replacement, tenants, compress, cluster, swap_slots, parking_slots } =
             config;
-        let (pages, tier) = (Pages::new(swap_slots, parking_slots), Tier::new(budget.page_size));
         let mut paging = Self {
-            memory: Memory {
-                budget,
-                pages,
-                areas: Areas::default(),
-                tenants,
-                buffers: Buffers::default(),
-                tier,
-            },
+            memory: Memory::new(budget, Pages::new(swap_slots, parking_slots), tenants),
             waiters: Waiters::default(),
             prefetcher: Prefetcher::new(cluster),
             reclaimer: Reclaimer::new(compress, swap_slots > 0),
@@ -142,7 +132,7 @@ impl Paging {
             outstanding: 0,
             notices: Vec::new(),
             paused: false,
-            growth_limit: GrowthLimit::default(),
+            resized: false,
             has_relatives: false,
             just_opened: None,
             unsettled: false,
@@ -161,6 +151,7 @@ impl Paging {
         let sourced = self.memory.tenants.has_source(tenant);
         let frame = match self.memory.pages.entry(fault.page) {
             Entry::Untouched if !sourced => return Some(Kind::Zero),
+            Entry::Swapped(_) if self.memory.reserve.has(fault.page) => return Some(Kind::Minor),
             Entry::Untouched | Entry::Swapped(_) => return Some(Kind::Major),
             Entry::Compressed(_) | Entry::Filled(_) => return Some(Kind::Minor),
             Entry::Resident(id) => &self.memory.pages[id],
@@ -254,13 +245,9 @@ impl Paging {
         self.ready.push(ticket);
     }
 
-    fn is_crowded(&self) -> bool {
-        self.growth_limit.is_reached(&self.memory.pages)
-    }
-
-    /// Whether load control, or the supervisor, keeps a fault waiting.
+    /// Whether load control keeps a fault waiting.
     fn is_held_back(&self, waiter: &Waiter) -> bool {
-        (self.memory.tenants.is_suspended(waiter.tenant) || self.is_crowded())
+        self.memory.tenants.is_suspended(waiter.tenant)
             && !self.memory.areas.is_pinned(waiter.fault.page)
     }
 
@@ -268,14 +255,18 @@ impl Paging {
         let (Fault { page, write, .. }, vm) = (waiter.fault, env.vm);
         let entry = self.memory.pages.entry(page);
         if let Entry::Resident(id) = entry {
-            let copies = write && self.memory.pages[id].shared;
-            return match self.memory.pages[id].state {
+            let frame = self.memory.pages[id];
+            let copies =
+                (write || frame.state != State::Mapped) && self.memory.pages.is_borrowed(id);
+            return match frame.state {
                 state if state.is_busy() => Attempt::Blocked,
-                State::Mapped if copies && self.is_crowded() && self.is_held_back(&waiter) => {
-                    Attempt::Blocked
-                }
+                _ if copies && self.is_held_back(&waiter) => Attempt::Blocked,
+                _ if copies && !self.reclaimer.grants_copy(&self.memory) => Attempt::NeedsFrame,
                 State::Mapped => {
-                    copies.then(|| self.growth_limit.count_copy());
+                    let was_lent = frame.dirty && frame.write_protected;
+                    if write && was_lent && self.memory.pages.loan().len() == 0 {
+                        loan::unprotect_around(page, &mut self.memory, vm);
+                    }
                     self.memory.pages.touch(id, write);
                     Attempt::Mapped { installed: protection::reopen(id, &mut self.memory, vm) }
                 }
@@ -436,6 +427,9 @@ impl Paging {
 
     /// Hands the events on. Until then the policy's view is out of date.
     fn sync(&mut self) {
+        if std::mem::take(&mut self.resized) && !self.replacement.is_per_tenant() {
+            self.replacement.resize(TenantId(0), self.memory.budget.frames);
+        }
         let mut evicted = Vec::new();
         for event in self.memory.pages.drain_events() {
             match event {
@@ -503,18 +497,14 @@ impl Paging {
         }
         self.memory.fit_buffers(env.vm);
         let starved = self.retry_waiters(env);
-        let may_read_ahead = !self.is_crowded()
-            || self.waiters.iter().any(|waiter| waiter.fault.origin == Origin::Pager);
         let worked = starved.is_some_and(|page| {
             self.reclaim(env.vm, |reclaimer, context| reclaimer.make_room(page, context))
-        }) || (may_read_ahead
-            && self.prefetcher.start_batch(
-                &mut self.memory,
-                (env.vm, env.storage),
-                &mut self.ready,
-            ))
-            || (self.tracker.has_paid_for(self.memory.budget.close_batch())
-                && self.close_some(env.vm))
+        }) || self.prefetcher.start_batch(
+            &mut self.memory,
+            (env.vm, env.storage),
+            &mut self.ready,
+        ) || (self.tracker.has_paid_for(self.memory.budget.close_batch())
+            && self.close_some(env.vm))
             || self.reclaim(env.vm, Reclaimer::step)
             || self.close_some(env.vm);
         self.note_refusal(env.storage);
@@ -563,7 +553,7 @@ impl Paging {
         let any = !due.is_empty();
         // Parking a page that another process shares would make a second copy of it. Of relatives
         // from before the pager started, it knows only that there is too little room.
-        let may_share = self.has_relatives || self.growth_limit.is_set() || self.is_over_cap();
+        let may_share = self.has_relatives || self.is_over_cap();
         due.retain(|id| !(may_share && pages[*id].shared));
         self.close(due, vm);
         any
@@ -602,7 +592,7 @@ impl Paging {
         if tidy {
             self.reclaim(env.vm, Reclaimer::retry_full_store);
         }
-        if self.memory.pages.stale() > 0 {
+        if self.memory.pages.stale() > 0 || self.memory.reserve.is_over_by(1) {
             self.ready.push(Ticket::Discard(Discard::begin_stale(&mut self.memory)));
         }
         let may_close = calls_wait || self.memory.tenants.totals().evictions.get() > 0;
@@ -636,9 +626,7 @@ impl Paging {
         }
         memory.fit_buffers(vm);
         self.waiters.keep_at_most(memory.budget.recent());
-        if !self.replacement.is_per_tenant() {
-            self.replacement.resize(TenantId(0), memory.budget.frames);
-        }
+        self.resized = true;
         memory.publish();
     }
 
@@ -728,15 +716,21 @@ impl Paging {
         }
     }
 
-    /// Lets only `allowance` more pages come in, unless a limit is in force already.
-    pub fn limit_loads(&mut self, allowance: u64) {
-        self.growth_limit.allow(Some(allowance), &self.memory.pages);
+    /// Sets the bytes that it may have of its own. Whoever needs more evicts for it.
+    pub fn set_allowance(&mut self, bytes: Option<usize>, vm: &impl Vm) {
+        self.memory.allowance = bytes;
+        self.memory.fit_buffers(vm);
     }
 
-    /// The same, but writes to shared pages count too, at the cost of a trap each. `None` lifts any limit.
-    pub fn limit_growth(&mut self, allowance: Option<u64>, vm: &impl Vm) {
-        self.growth_limit.allow(allowance, &self.memory.pages);
-        self.growth_limit.watch_shared(allowance.is_some(), &mut self.memory, vm);
+    /// All that was borrowed counts as its own from now on.
+    pub fn end_loan(&mut self) {
+        *self.memory.pages.loan_mut() = Loan::default();
+    }
+
+    /// Sets how much the reserve may keep. It must be none if a page is several of the kernel's, which that
+    /// could take one by one.
+    pub fn set_reserve(&mut self, bytes: usize) {
+        self.memory.reserve.limit = bytes / self.memory.budget.page_size;
     }
 
     pub fn set_has_relatives(&mut self, has_relatives: bool) {

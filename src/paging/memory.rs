@@ -4,6 +4,7 @@ use super::areas::Areas;
 use super::budget::Budget;
 use super::buffers::Buffers;
 use super::pages::Pages;
+use super::reserve::Reserve;
 use super::tenants::Tenants;
 use super::tier::Tier;
 use crate::vm::interface::Vm;
@@ -15,9 +16,20 @@ pub struct Memory {
     pub tenants: Tenants,
     pub buffers: Buffers,
     pub tier: Tier,
+    pub reserve: Reserve,
+    /// The bytes that it may have of its own, if that is less than the budget. What is borrowed is extra.
+    pub allowance: Option<usize>,
+    /// The frames that the tier's records took when they were lent.
+    pub(super) borrowed_records: usize,
 }
 
 impl Memory {
+    pub fn new(budget: Budget, pages: Pages, tenants: Tenants) -> Self {
+        let (areas, buffers, reserve, allowance, borrowed_records) = Default::default();
+        let tier = Tier::new(budget.page_size);
+        Self { budget, pages, areas, tenants, buffers, tier, reserve, allowance, borrowed_records }
+    }
+
     /// What counts against the budget's frames.
     pub fn used_frames(&self) -> usize {
         self.pages.total().frames + self.pages.surplus() + self.tier.frames()
@@ -37,16 +49,66 @@ impl Memory {
         self.frame_limit().saturating_sub(self.used_frames() + extra_buffers)
     }
 
+    pub fn borrowed_frames(&self) -> usize {
+        match self.pages.loan().len() {
+            0 => 0,
+            len => len + self.borrowed_records.min(self.tier.record_frames()),
+        }
+    }
+
+    /// What counts against the allowance.
+    pub fn own_bytes(&self) -> usize {
+        let buffers = self.buffers.count().max(self.buffers.resident());
+        self.used_frames().saturating_sub(self.borrowed_frames()) * self.budget.frame_bytes()
+            + buffers * self.budget.page_size
+    }
+
+    /// The frames that the allowance has room for. It gives way to what is pinned.
+    pub fn own_room(&self) -> usize {
+        let Some(allowance) = self.allowance else { return usize::MAX };
+        let size = self.budget.frame_bytes();
+        allowance.max(self.areas.pinned() * size * 3 / 2).saturating_sub(self.own_bytes()) / size
+    }
+
+    /// The same, less what is kept for the copies that evicting borrowed pages makes.
+    pub fn room_for_faults(&self) -> usize {
+        let allowance = self.allowance.filter(|_| self.pages.loan().len() > 0).unwrap_or(0);
+        let kept = (allowance / self.budget.page_size / 4).min(2 * self.budget.batch + 2);
+        self.own_room().saturating_sub(kept)
+    }
+
+    /// The frames that can be taken now.
+    pub fn available_frames(&self) -> usize {
+        self.free_frames().min(self.room_for_faults())
+    }
+
+    /// How many pages all system calls together may hold.
+    pub fn holdable(&self) -> usize {
+        let allowance = self.allowance.filter(|_| self.pages.loan().len() > 0);
+        self.budget.holdable().min(allowance.unwrap_or(usize::MAX) / self.budget.page_size / 4)
+    }
+
     /// Has as many buffers as the budget says, but adds none until frames have made room for them.
     pub fn fit_buffers(&mut self, vm: &impl Vm) {
-        if self.budget.buffers <= self.buffers.count() || self.used_frames() <= self.budget.frames {
-            self.buffers.resize(self.budget.buffers, vm);
+        let (now, mut wanted) = (self.buffers.count(), self.budget.buffers);
+        if wanted > now {
+            if self.used_frames() > self.budget.frames && now > 0 {
+                return;
+            }
+            let room = self.own_room() / if self.pages.loan().len() > 0 { 3 } else { 1 };
+            while wanted > now.max(2) && wanted - now > room {
+                wanted /= 2;
+            }
         }
+        self.buffers.resize(wanted, vm);
     }
 
     /// How many pages can be brought in on a guess, leaving a frame and a buffer for a fault.
     pub fn room_for_guesses(&self) -> usize {
-        self.free_frames().min(self.buffers.available()).saturating_sub(1)
+        // Taking an item from the tier can copy two of its slots.
+        let cost = if self.pages.loan().len() > 0 { 3 } else { 1 };
+        let frames = self.free_frames().min(self.room_for_faults() / cost);
+        frames.min(self.buffers.available()).saturating_sub(1)
     }
 
     /// The frames that a share of the cap comes to, leaving out those kept free.

@@ -16,8 +16,8 @@ mod discard;
 mod fingerprints;
 #[cfg(test)]
 mod fixture;
-mod growth_limit;
 mod load;
+mod loan;
 pub mod machine;
 pub mod memory;
 pub mod pace;
@@ -28,6 +28,7 @@ mod progress;
 mod protection;
 mod reclaim;
 pub mod replacement;
+mod reserve;
 mod sampler;
 #[cfg(test)]
 mod simulation;

@@ -18,6 +18,7 @@
 //! ```
 //!
 //! A victim that is offered to the compressed tier goes from `Parked` to `Compressing*` and back first.
+//! One that goes to the reserve is `Dropping` on its way from `Buffered`.
 //! Where there is no store, a dirty one that the tier does not take is `Stranded` until it is touched.
 //!
 //! A starred state is *busy*: a ticket has the frame, and nothing else may change it.
@@ -27,12 +28,13 @@
 //! 2. A frame is in the policy if it is `Mapped` or `Unparking`. So are `Parking` and `Parked` ones,
 //!    unless they are victims. No other is.
 //! 3. A dirty frame has no copy. A clean frame equals its copy, or its untouched contents.
-//! 4. A clean, mapped frame cannot be written without a trap.
+//! 4. A mapped frame that is clean or borrowed cannot be written without a trap.
 //! 5. A slot belongs to one page, and is not reused while a ticket or a forked child needs it.
 
 use std::collections::BTreeMap;
 use std::ops::Index;
 
+use super::loan::Loan;
 use super::slots::SlotAllocator;
 use super::swap_space::SwapSpace;
 use super::table::{Entry, FrameId, ItemId, PageTable, SwapCopy};
@@ -56,7 +58,7 @@ pub enum State {
     Unparking(ParkingSlot),
     /// A victim that is being compressed.
     Compressing(ParkingSlot),
-    /// A clean victim, being discarded where it is.
+    /// A clean victim, being discarded where it is, or left to the kernel.
     Dropping,
     /// A dirty victim: waiting for a batch to fill, or for the store to take it.
     Unwritten(ParkingSlot),
@@ -201,6 +203,7 @@ pub struct Pages {
     lost: BTreeMap<Page, String>,
     /// How many frames have ever been given out.
     loads: u64,
+    loan: Loan,
 }
 
 impl Index<FrameId> for Pages {
@@ -231,6 +234,7 @@ impl Pages {
             surplus: 0,
             lost,
             loads: 0,
+            loan: Loan::default(),
         }
     }
 
@@ -292,6 +296,20 @@ impl Pages {
         self.loads
     }
 
+    pub fn loan(&self) -> &Loan {
+        &self.loan
+    }
+
+    pub fn loan_mut(&mut self) -> &mut Loan {
+        &mut self.loan
+    }
+
+    /// Whether a frame's page is borrowed, at home or where it is parked.
+    pub fn is_borrowed(&self, id: FrameId) -> bool {
+        self.loan.has_frame(id)
+            || self[id].state.parked_at().is_some_and(|slot| self.loan.has_slot(slot))
+    }
+
     pub fn swap(&self) -> &SwapSpace {
         &self.swap
     }
@@ -333,7 +351,8 @@ impl Pages {
             assert!(either || frame.in_policy == in_policy, "{frame:?}");
             assert!(!frame.dirty || frame.copy.is_none(), "{frame:?}");
             let watched = frame.write_protected || frame.access != Access::Full;
-            assert!(frame.state != State::Mapped || frame.dirty || watched, "{frame:?}");
+            let is_free_to_write = frame.dirty && !self.loan.has_frame(id);
+            assert!(frame.state != State::Mapped || is_free_to_write || watched, "{frame:?}");
         }
         assert_eq!((levels, used), (self.levels, self.total.frames));
         assert_eq!(self.frames_in(PageRange::ALL).count(), used);
@@ -350,6 +369,7 @@ impl Pages {
     /// Frees a slot that is empty.
     pub fn free_parking_slot(&mut self, slot: ParkingSlot) {
         self.parking.free(slot.0);
+        self.loan.remove_slot(slot);
     }
 
     /// Lets go of a slot that still holds memory. That counts against the cap until it is discarded.
@@ -440,6 +460,7 @@ impl Pages {
         self.set_entry(page, entry, tenant, -1);
         self.set_state(id, State::Free, false);
         self.free_ids.push(id);
+        self.loan.remove_frame(id);
     }
 
     fn evict_to(&mut self, id: FrameId, entry: Entry) {
@@ -530,6 +551,7 @@ impl Pages {
     /// The page no longer equals its copy.
     pub fn mark_dirty(&mut self, id: FrameId) {
         self.frame(id).dirty = true;
+        self.loan.remove_frame(id);
         if let Some(copy) = self.frame(id).copy.take() {
             self.swap.free(copy.slot);
         }
@@ -599,6 +621,7 @@ impl Pages {
     pub fn begin_park(&mut self, id: FrameId) -> Option<ParkingSlot> {
         debug_assert!(self[id].state == State::Mapped && self[id].access == Access::Full);
         let slot = self.take_parking_slot()?;
+        self.loan.remove_frame(id);
         self.set_state(id, State::Parking(slot), self[id].in_policy);
         Some(slot)
     }
@@ -647,6 +670,13 @@ impl Pages {
     pub fn begin_drop(&mut self, id: FrameId) {
         debug_assert!(self[id].state == State::Mapped && !self[id].in_policy && !self[id].dirty);
         self.set_state(id, State::Dropping, false);
+    }
+
+    /// Returns the slot of a buffered victim, which is the caller's from now on.
+    pub fn begin_drop_buffered(&mut self, id: FrameId) -> ParkingSlot {
+        let State::Buffered(slot) = self[id].state else { unreachable!("it is buffered") };
+        self.set_state(id, State::Dropping, false);
+        slot
     }
 
     pub fn finish_drop(&mut self, id: FrameId) {

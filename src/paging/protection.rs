@@ -110,7 +110,7 @@ pub fn grant(id: FrameId, memory: &mut Memory, vm: &impl Vm) -> bool {
     if frame.dirty || frame.write_protected || !restrict(&[id], Access::Read, memory, vm) {
         lift(id, memory, vm);
     }
-    let lifts = frame.dirty && memory.pages[id].write_protected;
+    let lifts = frame.dirty && memory.pages[id].write_protected && !memory.pages.is_borrowed(id);
     if lifts {
         write_protect(id, false, memory, vm);
     }

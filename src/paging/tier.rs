@@ -31,25 +31,28 @@ impl Class {
         start: usize,
         len: usize,
         slot_bytes: usize,
-        mut visit: impl FnMut(Location, usize, std::ops::Range<usize>),
+        mut visit: impl FnMut(ParkingSlot, usize, std::ops::Range<usize>),
     ) {
         let (index, offset) = (start / slot_bytes, start % slot_bytes);
         let first = len.min(slot_bytes - offset);
-        visit(Location::Parked(self.slots[index]), offset, 0..first);
+        visit(self.slots[index], offset, 0..first);
         if first < len {
-            visit(Location::Parked(self.slots[index + 1]), 0, first..len);
+            visit(self.slots[index + 1], 0, first..len);
         }
     }
 
     fn read(&self, start: usize, to: &mut [u8], vm: &impl Vm) {
         self.parts(start, to.len(), vm.page_bytes(), |slot, offset, part| {
-            vm.read(slot, |bytes| to[part.clone()].copy_from_slice(&bytes[offset..][..part.len()]));
+            vm.read(Location::Parked(slot), |bytes| {
+                to[part.clone()].copy_from_slice(&bytes[offset..][..part.len()])
+            });
         });
     }
 
-    fn write(&self, start: usize, from: &[u8], vm: &impl Vm) {
+    fn write(&self, start: usize, from: &[u8], pages: &mut Pages, vm: &impl Vm) {
         self.parts(start, from.len(), vm.page_bytes(), |slot, offset, part| {
-            vm.write(slot, |bytes| {
+            pages.loan_mut().remove_slot(slot);
+            vm.write(Location::Parked(slot), |bytes| {
                 bytes[offset..][..part.len()].copy_from_slice(&from[part.clone()])
             });
         });
@@ -113,7 +116,15 @@ impl Tier {
 
     /// The memory that it takes, with its records.
     pub fn frames(&self) -> usize {
-        self.slots + (self.len() * (size_of::<Item>() + size_of::<u32>())).div_ceil(self.page_size)
+        self.slots + self.record_frames()
+    }
+
+    pub fn record_frames(&self) -> usize {
+        (self.len() * (size_of::<Item>() + size_of::<u32>())).div_ceil(self.page_size)
+    }
+
+    pub fn slots(&self) -> impl Iterator<Item = ParkingSlot> {
+        self.classes.iter().flat_map(|class| class.slots.iter().copied())
     }
 
     /// The oldest item, its page, and its copy in the store.
@@ -190,7 +201,7 @@ impl Tier {
         } else {
             pages.mark_stale(slot);
         }
-        class.write(index * size, bytes, vm);
+        class.write(index * size, bytes, pages, vm);
         class.items.push(number);
         let item = Item {
             page: frame.page,
@@ -250,7 +261,7 @@ impl Tier {
         let end = class.items.len() * size;
         if let Some(&moved) = class.items.get(index) {
             class.read(end, &mut self.scratch[..size], vm);
-            class.write(index * size, &self.scratch[..size], vm);
+            class.write(index * size, &self.scratch[..size], pages, vm);
             self.items[moved as usize].index = index as u32;
         }
         for unused in class.slots.drain(end.div_ceil(vm.page_bytes())..) {

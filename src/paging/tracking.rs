@@ -119,6 +119,8 @@ pub fn close(mut ids: Vec<FrameId>, memory: &mut Memory, vm: &impl Vm) -> Option
             rest.extend(run.iter().filter(open).map(|id| (*id, Purpose::Track)));
         }
     }
+    // Parking would make a copy, for which there may be no room.
+    rest.retain(|(id, _)| !memory.pages.is_borrowed(*id));
     Park::begin(rest, memory, vm)
 }
 

@@ -26,6 +26,7 @@ impl Unpark {
     pub fn begin_all(touched: &[(FrameId, bool)], memory: &mut Memory, vm: &impl Vm) -> List<Self> {
         let begin = |&(id, write): &(FrameId, bool)| {
             let slot = memory.pages.begin_unpark(id, write);
+            memory.pages.loan_mut().remove_slot(slot);
             (id, (memory.pages[id].page, slot, memory.pages[id].dirty))
         };
         let begun: List<_> = touched.iter().map(begin).collect();
@@ -36,7 +37,7 @@ impl Unpark {
             let write_protect = !dirty && protection::watch_for_writes(&ids, memory, vm);
             let leaves_slots = (!dirty || ids.len() < WORTH_MOVING)
                 && !memory.budget.exact
-                && memory.free_frames() > ids.len() + memory.budget.batch / 2;
+                && memory.available_frames() > ids.len() + memory.budget.batch / 2;
             memory.pages.expect_stale(if leaves_slots { ids.len() as isize } else { 0 });
             Self {
                 pages: PageRange::new(page, ids.len()),

@@ -127,6 +127,7 @@ pub unsafe extern "C" fn prepare() {
         let (to, stack) =
             (socket.as_ref().map(|(_, address)| (*address, secret)), &raw const mask as usize);
         let stop = |server: &Arc<Server>| {
+            server.mailbox.call(|engine| engine.shared().clone()).open_childs_account(|| ());
             let child_state = Arc::new(AtomicPtr::default());
             let (out, theirs) = (child_state.clone(), server.clone());
             let receipt =

@@ -45,7 +45,7 @@ impl Shared {
             let Some(pages) = memory.areas.span_within(state.vm.pages_over(&bytes)) else {
                 return Ok(None);
             };
-            if memory.areas.held() + pages.len() > limit.of(memory.budget.holdable()) {
+            if memory.areas.held() + pages.len() > limit.of(memory.holdable()) {
                 return Err(NoRoom);
             }
             state.paging.hold(pages, holder);
@@ -68,7 +68,7 @@ impl Shared {
     pub fn room_to_hold(&self, limit: Limit) -> usize {
         let state = self.lock();
         let memory = state.paging.memory();
-        let pages = limit.of(memory.budget.holdable()).saturating_sub(memory.areas.held());
+        let pages = limit.of(memory.holdable()).saturating_sub(memory.areas.held());
         pages.saturating_mul(memory.budget.page_size)
     }
 

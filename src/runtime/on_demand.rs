@@ -198,6 +198,9 @@ impl OnDemand {
             }
         };
         let mut slot = self.slot();
+        if paged {
+            self.shared.open_childs_account(|| self.run_background_work(&mut slot));
+        }
         self.shared.begin_remap();
         let receipt = slot.thread.as_ref().map(|_| {
             // The thread ends its own transfers: a ring that another had used would give that one workers.

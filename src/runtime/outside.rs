@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 use crate::paging::tenants::TenantId;
 use crate::sys::guarded::Fd;
 use crate::sys::host::Host;
+use crate::sys::info::page_size;
 use crate::tenancy::control::{Control, Request, Row};
 use crate::tenancy::link::{self, Link, RunKey, StatusPage};
 use crate::tenancy::membership::Membership;
@@ -17,8 +18,6 @@ use crate::tenancy::membership::Membership;
 const CONTROL: u64 = 0;
 const LINK: u64 = 1;
 const PEER: u64 = 2;
-/// The pages that a process may still take while others have yet to make room: enough to get to an exec.
-const WHILE_THROTTLED: u64 = 256;
 
 pub struct Outside {
     /// An epoll.
@@ -27,7 +26,7 @@ pub struct Outside {
     host: Host,
     forked: bool,
     membership: Option<Membership>,
-    /// The last grant that did not come with a suspension.
+    /// The last share that did not come with a suspension.
     running_cap: Option<usize>,
     control: Option<Control>,
 }
@@ -113,31 +112,21 @@ impl Outside {
             self.control = control.filter(|control| self.watch(control, CONTROL).is_ok());
             return state.paging.memory().publish();
         };
+        // A forked child's account was opened for it, and the one in use is its parent's.
+        let account = std::mem::take(&mut state.charging).childs_account;
         let publish = |status_page: &StatusPage| {
             status_page.limited.set((!shared.serves_system_calls(&state.vm)).into());
             state.paging.memory().publish();
         };
-        let join = || {
-            Membership::join(run_key, shared.status_page.clone(), self.forked, self.host, publish)
-        };
-        self.membership = Some(self.membership.take().unwrap_or_else(join));
+        let (status_page, forked_with) = (shared.status_page.clone(), (self.forked, account));
+        let join = || Membership::join(run_key, status_page, forked_with, self.host, publish);
+        let mut membership = self.membership.take().unwrap_or_else(join);
+        state.charging.account = membership.account.take();
+        self.membership = Some(membership);
         self.watch_link();
-        suspend_all(false, state);
-        match self.membership.as_ref().filter(|membership| membership.link.is_some()) {
-            None => state.paging.resize(steering.ceiling(), &*state.vm),
-            Some(_) if self.forked => state.paging.limit_loads(WHILE_THROTTLED),
-            Some(membership) => {
-                // It may be a child that has only now got a pager, and has no time to be left alone.
-                if shared.status_page.grant.get() == 0 {
-                    shared.status_page.forked.set(0);
-                    membership.wait(|status_page| status_page.grant.get() != 0);
-                }
-                self.follow_supervisor(&shared.status_page, steering, state);
-            }
-        }
+        self.follow_share(&shared.status_page, steering, state);
     }
 
-    /// Without a supervisor a process keeps the cap that it has, and is never left suspended.
     fn follow_supervisor(
         &mut self,
         status_page: &StatusPage,
@@ -151,21 +140,20 @@ impl Outside {
         if let Some(status) = status_page.exit.get().checked_sub(1) {
             crate::sys::process::exit(status as i32);
         }
-        let (grant, suspended, alone) = (
-            status_page.grant.get() as usize,
-            status_page.suspended.get() != 0,
-            self.link().is_none(),
-        );
-        if grant > 0 && !suspended {
-            self.running_cap = Some(grant);
+        self.follow_share(status_page, steering, state);
+    }
+
+    /// Without a supervisor a process keeps the share that it has, and is never left suspended.
+    fn follow_share(&mut self, status_page: &StatusPage, steering: &Steering, state: &mut State) {
+        let share = Some(status_page.share.get() as usize).filter(|share| *share > 0);
+        let (suspended, alone) = (status_page.suspended.get() != 0, self.link().is_none());
+        if !suspended {
+            self.running_cap = share.or(self.running_cap);
         }
-        let throttled = status_page.throttled.get() != 0 && !alone;
-        state.paging.limit_growth(throttled.then_some(WHILE_THROTTLED), &*state.vm);
-        if alone {
-            state.paging.resize(self.running_cap.unwrap_or(steering.ceiling()), &*state.vm);
-        } else if grant > 0 {
-            state.paging.resize(grant, &*state.vm);
-        }
+        let share = if alone { self.running_cap } else { share };
+        state.set_share(share.unwrap_or(steering.ceiling()), share.is_some());
+        let has_small_pages = state.paging.memory().budget.page_size == page_size();
+        state.paging.set_reserve(status_page.reserve.get() as usize * usize::from(has_small_pages));
         suspend_all(suspended && !alone, state);
     }
 

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use super::charging::Charging;
 use super::stall::{Cause, Meter, Stall};
 use crate::collections::List;
 use crate::mappings::area::Area;
@@ -34,6 +35,7 @@ pub struct State {
     pub vm: Arc<KernelVm>,
     pub stores: Stores,
     pub recorder: Option<Recorder>,
+    pub(super) charging: Charging,
     /// The stalls of the threads that sleep in the kernel, by the page that each waits for.
     pub sleepers: List<(Page, Stall)>,
     /// While the address space is being changed: whether a fault has been turned away.
@@ -58,6 +60,7 @@ impl State {
             vm,
             stores,
             recorder,
+            charging: Charging::default(),
             sleepers: List::default(),
             remapping: None,
             on_swap_full,
@@ -139,16 +142,24 @@ impl State {
         }
     }
 
-    fn announce(&mut self, notice: Notice) {
-        match notice {
-            Notice::PageLost(message) => say(&message),
-            Notice::StoreFull(message) if self.on_swap_full == OnSwapFull::Abort => fatal(&message),
-            Notice::StoreFull(message) if !std::mem::replace(&mut self.warned, true) => {
-                say(&format!(
-                    "{message}. Nothing is lost: running above the cap until there is room"
-                ));
-            }
-            Notice::StoreFull(_) => {}
+    fn announce(&mut self, notice: Notice, status_page: &StatusPage) {
+        let message = match notice {
+            Notice::PageLost(message) => return say(&message),
+            Notice::StoreFull(message) => message,
+        };
+        status_page.swap_full.set(1);
+        if self.on_swap_full == OnSwapFull::Abort {
+            fatal(&message);
+        }
+        if !std::mem::replace(&mut self.warned, true) {
+            let account = self.charging.account.as_ref();
+            say(&if account.is_some_and(|account| account.run_key.is_limited) {
+                format!(
+                    "{message}. Until there is room, the job grows towards its memory limit, and is killed there"
+                )
+            } else {
+                format!("{message}. Nothing is lost: running above the cap until there is room")
+            });
         }
     }
 }
@@ -276,7 +287,7 @@ impl Shared {
     }
 }
 
-/// The state. Letting go of it delivers the notices and the wake-ups that have come due.
+/// The state. Letting go of it updates the charge, and delivers the notices and wake-ups that have come due.
 pub struct Locked<'a> {
     shared: &'a Shared,
     guard: Option<MutexGuard<'a, Option<State>>>,
@@ -305,7 +316,9 @@ impl DerefMut for Locked<'_> {
 
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
-        self.paging.take_notices().into_iter().for_each(|notice| self.announce(notice));
+        let status_page = &self.shared.status_page;
+        self.paging.take_notices().into_iter().for_each(|it| self.announce(it, status_page));
+        self.follow_ledger(status_page);
         self.share_pins();
         let mut wakeups = self.paging.take_wakeups();
         for Wakeup { page, .. } in wakeups.iter().filter(|wakeup| wakeup.origin == Origin::Kernel) {

@@ -37,6 +37,7 @@ fn read_home(page: Page, copy: SwapCopy, state: &State, fds: &[(RawFd, RawFd)]) 
 /// Puts every page where it belongs. The memory is not registered, so plain writes do. `fds` has this
 /// thread's number for each of the engine's descriptors.
 pub fn bring_everything_in(state: &mut State, fds: &[(RawFd, RawFd)]) {
+    state.charging = Default::default();
     let (vm, mut lost, mut first_cause) = (state.vm.clone(), Vec::new(), None);
     for (pages, area) in state.paging.memory().areas.within(PageRange::ALL) {
         if area.dont_fork {

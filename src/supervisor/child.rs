@@ -157,6 +157,15 @@ impl AsFd for Child {
     }
 }
 
+/// Becomes the program, with no cap. It returns only if that fails.
+pub fn exec_uncapped(mut command: Command) -> io::Error {
+    if IGNORED_SIGPIPE.load(Relaxed) {
+        // SAFETY: the call is async-signal-safe.
+        unsafe { command.pre_exec(|| Ok(signal(Signal::SIGPIPE, SigHandler::SigIgn).map(drop)?)) };
+    }
+    command.exec()
+}
+
 /// Exits with the program's status, or dies of its signal.
 pub fn end_like(status: ExitStatus) -> ! {
     if let Some(number) = status.signal() {

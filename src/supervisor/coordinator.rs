@@ -1,6 +1,6 @@
 //! Admits a run's processes, keeps their shares of the cap up to date, and answers `top` and `set`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::time::{Duration, Instant};
 
@@ -9,9 +9,11 @@ use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 
-use super::headroom::{self, Headroom};
+use super::headroom::{self, Headroom, Room};
+use super::ledger_file::LedgerFile;
 use super::library::Library;
-use super::process_table::{Member, ProcessTable};
+use super::member::Member;
+use super::process_table::ProcessTable;
 use super::standby::{has_unjoined_processes, was_started_in};
 use crate::error::Error;
 use crate::options::{Options, check_cap};
@@ -39,6 +41,8 @@ const ACCEPTED_AT_ONCE: usize = 64;
 const BACKLOG: usize = libc::SOMAXCONN as usize;
 /// The most connections that have not yet sent the run's secret. Past that, the oldest is dropped.
 const MOST_UNAUTHENTICATED: usize = 256;
+/// The most programs to name for having read the memory limit.
+const MOST_READERS: usize = 4;
 /// How long the standby waits for the processes to reconnect, before it divides the cap.
 const HANDOVER: Duration = Duration::from_millis(50);
 /// How long it waits for a process that was forked to join, and between searches for others.
@@ -50,6 +54,10 @@ pub struct Coordinator {
     pub table: ProcessTable,
     /// The programs that have reported running uncapped, each with the reason.
     pub uncapped: BTreeMap<String, String>,
+    /// The programs that have read the memory limit.
+    pub limit_readers: BTreeSet<String>,
+    /// The processes that have joined since this was last emptied.
+    pub newcomers: Vec<i32>,
     /// The program's process. If that cannot page from its start, the run fails.
     pub program: Option<i32>,
     /// How many programs have started behind the gate in that process.
@@ -91,7 +99,13 @@ impl Coordinator {
         Ok(Self {
             run_key,
             library,
-            table: ProcessTable::new(options, cap),
+            table: ProcessTable::new(
+                options,
+                cap,
+                LedgerFile::new(run_key).context("cannot map memory")?,
+            ),
+            limit_readers: BTreeSet::new(),
+            newcomers: Vec::new(),
             uncapped: BTreeMap::new(),
             program: None,
             program_starts: 0,
@@ -111,7 +125,12 @@ impl Coordinator {
 
     pub fn fds(&self) -> Vec<RawFd> {
         let own = [&self.events.0, &self.listener, &self.starts].map(AsRawFd::as_raw_fd);
-        self.control.fds().chain(own).chain([self.library.as_raw_fd()]).collect()
+        self.control
+            .fds()
+            .chain(own)
+            .chain([self.library.as_raw_fd()])
+            .chain(self.table.ledger.fd())
+            .collect()
     }
 
     fn watch(&self, fd: impl AsFd, token: u64) -> nix::Result<()> {
@@ -145,6 +164,7 @@ impl Coordinator {
                         Request::Status => {}
                         Request::SetCap(cap) => {
                             self.table.governor.fix_cap(check_cap(cap, sys::info::page_size())?);
+                            self.table.governor.follows_room = false;
                             new_cap = Some(cap);
                         }
                         Request::Has(process)
@@ -197,6 +217,9 @@ impl Coordinator {
             Err(Errno::EAGAIN) => _ = self.unauthenticated.insert(token, socket),
             Err(_) => {}
             Ok(Hello::Join(status_page)) => {
+                if status_page.forked.get() == 0 {
+                    self.newcomers.push(process);
+                }
                 self.table.add(
                     token,
                     Member::new(Link(Fd::Plain(socket)), process, status_page, &self.options),
@@ -206,6 +229,14 @@ impl Coordinator {
                 self.table.joined += 1;
                 self.program_starts += u64::from(self.program == Some(process));
             }
+            Ok(Hello::Ledger) => {
+                let file = self.table.ledger.reopen();
+                file.inspect(|file| _ = fds::send(&socket, None, &[0], &[file.as_raw_fd()]));
+            }
+            Ok(Hello::LimitRead(name)) if self.limit_readers.len() < MOST_READERS => {
+                self.limit_readers.insert(name);
+            }
+            Ok(Hello::LimitRead(_)) => {}
             Ok(Hello::Wake) => self.table.kick_pagers(),
             Ok(Hello::Uncapped { name, reason, may_stop }) => {
                 // Only the first program of the run is refused, so the count of starts must be current.
@@ -238,13 +269,20 @@ impl Coordinator {
         if is_near_limit(&self.table) {
             self.table.measure_dormant();
         }
-        self.table.governor.room = self.room.measure(|| self.table.total());
+        let processes =
+            || self.table.paged().into_keys().chain([std::process::id() as i32]).collect();
+        if self.room.measure(|| self.table.inside(), processes) {
+            self.table.set_room(self.room.room);
+        }
         let (settled, total) = (self.table.divide(), self.table.total());
         if total != self.unchanged.1 {
             self.unchanged = (Instant::now(), total);
         }
         let (busy, idle) =
             if is_near_limit(&self.table) { (headroom::PERIOD, PERIOD) } else { (PERIOD, IDLE) };
+        if self.table.ledger.pending() > 0 {
+            return if settled { headroom::PERIOD / 2 } else { UNSETTLED };
+        }
         if self.unchanged.0.elapsed() > 10 * PERIOD && !self.table.has_suspended() {
             self.table.mark_idle();
             return idle;
@@ -252,9 +290,21 @@ impl Coordinator {
         if settled { busy } else { UNSETTLED }
     }
 
+    /// What the memory limit leaves, even if that has only just been measured.
+    pub fn measure_now(&mut self) -> Option<Room> {
+        self.room.expire();
+        self.rebalance();
+        self.table.room
+    }
+
     /// The whole run's statistics, as of the last [`rebalance`](Self::rebalance).
     pub fn total(&self) -> &Stats {
         &self.unchanged.1
+    }
+
+    /// For how long they have been as they are.
+    pub fn idle_time(&self) -> Duration {
+        self.unchanged.0.elapsed()
     }
 
     /// Housekeeping that is too slow for every poll.
@@ -294,7 +344,10 @@ impl Coordinator {
 
     /// The standby's work, until the run's last process has ended.
     pub fn take_over(&mut self, cap: Option<usize>) -> nix::Result<()> {
-        cap.into_iter().for_each(|cap| self.table.governor.fix_cap(cap));
+        if let Some(cap) = cap {
+            self.table.governor.fix_cap(cap);
+            self.table.governor.follows_room = false;
+        }
         self.listen(None::<OwnedFd>)?;
         let start = Instant::now();
         while let Some(left) = HANDOVER.checked_sub(start.elapsed()) {
@@ -304,6 +357,7 @@ impl Coordinator {
         let (mut kept, mut occupied) = (start, start);
         loop {
             let pause = self.rebalance();
+            self.newcomers.clear();
             let waited = occupied.elapsed() >= LINGER;
             // What was forked before the handover was never counted here.
             if self.table.members.is_empty()

@@ -3,46 +3,46 @@
 
 pub mod child;
 mod coordinator;
+mod demand;
 mod headroom;
+mod kills;
+mod ledger_file;
 mod library;
+mod member;
 mod process_table;
 pub mod program;
 mod rss_scan;
 mod stall;
 mod standby;
+mod watch;
 mod witness;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitStatus};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use self::child::Child;
-use self::coordinator::{Coordinator, IDLE};
+use self::coordinator::Coordinator;
 use self::headroom::Headroom;
+use self::kills::{KillWatch, Kills};
 use self::library::Library;
 use self::program::Refusal;
-use self::rss_scan::RssScan;
-use self::stall::{Sample, StallWatch};
 use self::standby::Standby;
+use self::watch::Watch;
 use crate::options::{Options, uncapped_without_gate};
 use crate::stats::Stats;
 use crate::store::layers::Backend;
 use crate::sys;
 use crate::sys::host::Host;
-use crate::tenancy::governor::PERIOD;
 use crate::tenancy::link::RunKey;
 use crate::timeline::Timeline;
-use crate::units::Bytes;
 use crate::vm::interface::Capabilities;
 use crate::vm::kernel::Mechanism;
-
-/// The time to the first count of the memory outside the cap.
-const FIRST_SCAN: Duration = Duration::from_millis(20);
 
 pub struct Plan {
     pub options: Options,
@@ -56,12 +56,21 @@ pub struct Plan {
     pub gated: bool,
     /// Whether the user gave no cap, so that it is whatever the cgroup's limit leaves.
     pub follows_limit: bool,
+    /// The memory limit, where the user has given one.
+    pub limit: Option<u64>,
+    /// Whether the program goes on if it cannot be capped.
+    pub best_effort: bool,
+    pub give_up_after: Option<Duration>,
     /// Notices about the options that have yet to be printed.
     pub notices: Vec<String>,
 }
 
 pub struct Outcome {
     pub status: ExitStatus,
+    pub gave_up: bool,
+    pub kills: Kills,
+    /// The memory limit that it would need, or why that is not known. That reads on from "as".
+    pub suggested_limit: Result<u64, &'static str>,
     pub stats: Stats,
     pub timeline: Timeline,
     pub elapsed: Duration,
@@ -90,7 +99,10 @@ impl Plan {
         let settings = self.settings.iter().map(|(name, value)| (*name, value));
         let settings = settings.chain(libraries.iter().map(|name| (RunKey::LIBRARY, name)));
         let settings = settings.map(|(name, value)| format!("{name}={value}"));
-        let text: Vec<String> = [run_key.to_text()].into_iter().chain(settings).collect();
+        let ledger = run_key.ledger.map(|(holder, fd)| format!("{}={holder}/{fd}", RunKey::LEDGER));
+        let limited = run_key.is_limited.then(|| format!("{}=1", RunKey::IS_LIMITED));
+        let text = [run_key.to_text()].into_iter().chain(settings).chain(ledger).chain(limited);
+        let text: Vec<String> = text.collect();
         let mut command = Command::new(&self.program);
         command.arg0(&self.command[0]).args(&self.command[1..]);
         command.env("LD_PRELOAD", preloads.join(":"));
@@ -121,13 +133,17 @@ pub fn run(plan: Plan) -> Result<Outcome> {
     let embedded = if plan.gated { library::GATE } else { library::INTERPOSE };
     let library = Library::unpack(embedded, &plan.options.swap_dirs)?;
     let mut coordinator =
-        Coordinator::new(&plan.options, cap, run_key, library, Headroom::new(has_userfaultfd))?;
+        Coordinator::new(&plan.options, cap, run_key, library, Headroom::new(plan.limit))?;
     coordinator.table.governor.follows_room = plan.follows_limit;
+    let is_limited = coordinator.measure_now().is_some();
     let standby = Standby::start(coordinator.fds(), |cap| {
         raise_descriptor_limit();
         let _ = coordinator.take_over(cap);
     });
     let standby = standby.context("cannot start a process (check ulimit -u)")?;
+    let ledger = coordinator.table.ledger.fd().map(|fd| (standby.id.as_raw(), fd));
+    let (mut run_key, kills) = (run_key, KillWatch::new());
+    (run_key.ledger, run_key.is_limited) = (ledger, is_limited);
     let command = plan.to_command(run_key, &coordinator.library.names(standby.id.as_raw()));
     let mut child = match Child::spawn(command) {
         Ok(child) => child,
@@ -139,81 +155,11 @@ pub fn run(plan: Plan) -> Result<Outcome> {
         }
     };
     raise_descriptor_limit();
-    coordinator.program = Some(child.id);
+    coordinator.program = Some(child.id).filter(|_| !plan.best_effort);
     coordinator.listen(Some(&child))?;
-    Ok(supervise(&plan, coordinator, standby, &mut child, has_userfaultfd))
-}
-
-fn supervise(
-    plan: &Plan,
-    mut run: Coordinator,
-    standby: Standby,
-    child: &mut Child,
-    has_userfaultfd: bool,
-) -> Outcome {
-    let (start, mut rss_scan, mut timeline) = (Instant::now(), RssScan::default(), Timeline::new());
-    let (mut counted, mut gap) = (start, FIRST_SCAN);
-    let (mut timeout, mut stalls) = (FIRST_SCAN, StallWatch::default());
-    let (mut told_of_stall, mut told_of_limit) = (plan.quiet, plan.quiet || plan.follows_limit);
-    let (status, peak_rss_bytes) = loop {
-        run.wait(timeout).inspect(|cap| standby.set_cap(*cap));
-        if let Some(ending) = child.forward_signals() {
-            break ending;
-        }
-        let (pause, total) = (run.rebalance(), run.total().clone());
-        let stall = stalls.note(Sample {
-            elapsed: start.elapsed(),
-            stalled: Duration::from_nanos(total.wall_stall_ns),
-            working_set: run.table.working_set(),
-        });
-        if let Some((share, working_set)) = stall.filter(|_| !told_of_stall) {
-            sys::stderr::say(&run.table.governor.report(share, working_set).to_string());
-            told_of_stall = true;
-        }
-        let usable = run.table.governor.usable() as u64;
-        if usable < total.cap_bytes && total.evictions > 0 && !told_of_limit {
-            sys::stderr::say(&format!(
-                "the cgroup's memory limit leaves room for a cap of only {} just now; the cap \
-                 follows that room",
-                Bytes(usable)
-            ));
-            told_of_limit = true;
-        }
-        timeline.note(|| total);
-        if counted.elapsed() >= gap {
-            let began = Instant::now();
-            run.table.measure_dormant();
-            rss_scan.take(child.id, &run.table.paged(), &run.library);
-            run.maintain();
-            // Scans are spaced by how long one takes, so that they use little CPU even with many threads.
-            let longest = (began.elapsed() * 500).max(2 * PERIOD).max(pause).min(IDLE);
-            (counted, gap) = (Instant::now(), (gap * 3 / 2).min(longest));
-        }
-        timeout = pause.min(gap.saturating_sub(counted.elapsed()));
-    };
-    let elapsed = start.elapsed();
-    if run.has_ended(false) {
-        standby.stop();
-        run.clean_up();
-    }
-    let mut stats = run.table.final_total();
-    // Processes do not know of each other's stalls, which may overlap.
-    stats.wall_stall_ns = stats.wall_stall_ns.min(elapsed.as_nanos() as u64);
-    run.table.hand_over();
-    timeline.close(stats.clone());
-    if run.table.joined == 0 && run.uncapped.is_empty() && status.code() != Some(125) {
-        rss_scan.uncapped.insert(child.id, plan.command[0].to_string_lossy().into());
-    }
-    Outcome {
-        status,
-        elapsed,
-        timeline,
-        outside_bytes: rss_scan.outside(peak_rss_bytes, run.table.largest),
-        peak_rss_bytes,
-        processes: run.table.joined,
-        limited: run.table.limited,
+    Ok(Watch::new(&plan, coordinator, kills, child.id).until_end(
+        standby,
+        &mut child,
         has_userfaultfd,
-        uncapped: rss_scan.with_reported(run.uncapped),
-        stats,
-    }
+    ))
 }

@@ -1,78 +1,25 @@
-//! The processes of a run, and each one's grant of the cap.
+//! The processes of a run, and each one's share of the cap.
 
-use std::collections::BTreeMap;
-use std::sync::atomic::{Ordering::Release, fence};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
+use super::demand::Demand;
+use super::headroom::{Inside, Room};
+use super::ledger_file::LedgerFile;
+use super::member::Member;
 use super::rss_scan;
 use crate::options::Allocation;
 use crate::options::{Options, minimum_cap};
 use crate::paging::budget::with_records;
 use crate::stats::Stats;
 use crate::sys::info::page_size;
-use crate::sys::memory::MmapBox;
-use crate::sys::tasks::{Field, Stat, program_threads};
-use crate::tenancy::claim::Claim;
+use crate::sys::tasks::{Field, Stat, processor_time, program_threads};
 use crate::tenancy::control::Row;
 use crate::tenancy::governor::Governor;
-use crate::tenancy::link::{Link, StatusPage};
+use crate::tenancy::ledger::{Limits, Totals};
 
-/// How long a forked child is left alone. Until it writes, it only shares its parent's pages, and
-/// most exec at once.
-const GRACE: Duration = Duration::from_millis(20);
-/// The longest that a parent and its child are taken to need to make room for each other.
-const FORK_SETTLING: Duration = Duration::from_secs(10);
-/// After a fork, a run that is this far over its cap is throttled. Throttling ends once the excess has not
-/// changed for `THROTTLE_TIMEOUT`, as a stopped process frees nothing.
-const THROTTLE_ABOVE: u64 = 4 << 20;
-const THROTTLE_TIMEOUT: Duration = Duration::from_millis(300);
-
-pub struct Member {
-    pub link: Link,
-    process: i32,
-    status_page: MmapBox<StatusPage>,
-    claim: Claim,
-    joined: Instant,
-    /// It was forked, and the run has not been under its cap since.
-    shares: bool,
-}
-
-impl Member {
-    pub fn new(
-        link: Link,
-        process: i32,
-        status_page: MmapBox<StatusPage>,
-        options: &Options,
-    ) -> Self {
-        let (shares, claim) = (status_page.forked.get() != 0, Claim::new(options));
-        Self { link, process, status_page, claim, joined: Instant::now(), shares }
-    }
-
-    fn counts(&self) -> bool {
-        self.status_page.forked.get() == 0 || self.joined.elapsed() >= GRACE
-    }
-
-    /// What it has resident. Without a pager, that could be all that it has mapped.
-    fn held(&self) -> u64 {
-        self.status_page
-            .counters
-            .resident_bytes
-            .get()
-            .max(self.status_page.counters.mapped_bytes.get())
-    }
-
-    /// What it holds, or may hold without asking.
-    fn commitment(&self) -> usize {
-        self.status_page.grant.get().max(self.held()) as usize
-    }
-
-    /// Signals the process, if it has no pager thread to read a notification from the socket.
-    fn kick(&self) {
-        if self.status_page.threadless.get() != 0 {
-            self.status_page.kick.send(self.process);
-        }
-    }
-}
+/// A process's part of the reserve changes by no less than this, as each change is a message.
+const RESERVE_GRAIN: u64 = 256 << 10;
 
 /// The bookkeeping that the processes' shares do not pay for. A pager keeps records for as many frames as it,
 /// or the parent that it was forked from, ever had, and a share pays only for those in use.
@@ -88,6 +35,14 @@ pub struct ProcessTable {
     /// By a token of the caller's.
     pub members: BTreeMap<u64, Member>,
     pub governor: Governor,
+    pub ledger: LedgerFile,
+    /// The last measurement, if there is a memory limit.
+    pub room: Option<Room>,
+    /// What had been announced at that time.
+    announced: u64,
+    /// What lies outside the cap, where there is no limit to measure it by.
+    pub outside: u64,
+    pub demand: Demand,
     /// The totals of the processes that have ended.
     ended: Stats,
     /// The last statistics of the one among them that had touched most.
@@ -97,8 +52,10 @@ pub struct ProcessTable {
     pub largest: u64,
     /// The most that was seen touched, and stored.
     most: [u64; 2],
-    /// While the run is throttled: how much too much is held, and since when it has been so much.
-    excess: Option<(u64, Instant)>,
+    /// For how long the worst-off process that was not suspended has been stalled, and the last look.
+    pub stalled: (Duration, Instant),
+    pub has_suspended_any: bool,
+    pub swap_full: bool,
     /// How many have started, and whether any was in the limited mode.
     pub joined: u64,
     pub limited: bool,
@@ -107,18 +64,25 @@ pub struct ProcessTable {
 }
 
 impl ProcessTable {
-    pub fn new(options: &Options, cap: usize) -> Self {
+    pub fn new(options: &Options, cap: usize, ledger: LedgerFile) -> Self {
         let allocation = options.allocation.unwrap_or(Allocation::FaultFrequency);
         let governor = Governor::new(options, cap, allocation, minimum_cap(0));
         Self {
             members: BTreeMap::new(),
             governor,
+            ledger,
+            room: None,
+            announced: 0,
+            outside: 0,
+            demand: Demand::default(),
             ended: Stats::default(),
             biggest: Stats::default(),
             peak: 0,
             largest: 0,
             most: [0; 2],
-            excess: None,
+            stalled: (Duration::ZERO, Instant::now()),
+            has_suspended_any: false,
+            swap_full: false,
             joined: 0,
             limited: false,
             unmatched_forks: 0,
@@ -127,7 +91,7 @@ impl ProcessTable {
 
     pub fn add(&mut self, token: u64, member: Member) {
         self.joined += u64::from(member.status_page.gated.get() == 0);
-        self.unmatched_forks -= i64::from(member.shares);
+        self.unmatched_forks -= i64::from(member.was_forked);
         self.limited |= member.status_page.limited.get() != 0;
         self.members.insert(token, member);
     }
@@ -135,6 +99,7 @@ impl ProcessTable {
     pub fn remove(&mut self, token: u64) {
         self.note_peak();
         if let Some(member) = self.members.remove(&token) {
+            self.ledger.reap(member.account().into_iter());
             self.unmatched_forks =
                 self.unmatched_forks.saturating_add_unsigned(member.status_page.forks.get());
             let last = member.status_page.counters.snapshot();
@@ -181,84 +146,152 @@ impl ProcessTable {
         let sum =
             sizes.fold([0u64; 2], |sum, sizes| [0, 1].map(|i| sum[i].saturating_add(sizes[i])));
         self.most = [0, 1].map(|i| self.most[i].max(sum[i]));
-        if self.members.values().map(Member::held).fold(0, u64::saturating_add)
-            <= self.governor.usable() as u64
-        {
-            self.members.values_mut().for_each(|member| member.shares = false);
+        self.swap_full |= self.members.values().any(|it| it.status_page.swap_full.get() != 0);
+        self.peak = self.peak.max(self.resident()).max(self.largest);
+        let (mut touched, mut inherited) = (0u64, 0u64);
+        for member in self.members.values().filter(|member| !member.is_young()) {
+            let own = member.status_page.counters.touched_bytes.get();
+            touched = touched.saturating_add(own);
+            // One that had no pager was never seen to touch anything.
+            let share =
+                if member.has_pager() || !member.was_forked { member.inherited } else { own };
+            inherited = inherited.saturating_add(share.min(own));
         }
-        // Until both sides have made room, most of a child's pages are its parent's too.
-        let apart = |member: &&Member| !member.shares || member.joined.elapsed() >= FORK_SETTLING;
-        let resident = |member: &Member| member.status_page.counters.resident_bytes.get();
-        let now = self.members.values().filter(apart).map(resident).fold(0, u64::saturating_add);
-        self.peak = self.peak.max(now).max(self.largest);
+        self.demand.note(touched, inherited, self.room.map_or(self.outside, |room| room.outside));
     }
 
-    /// Divides the cap anew. One tenant gets more only as fast as others give it up.
+    /// What the run has in memory inside the cap, with what relatives have borrowed counted once.
+    fn resident(&self) -> u64 {
+        let (mut resident, mut borrowed) = (0u64, 0u64);
+        for member in self.members.values().filter(|member| !member.is_young()) {
+            resident = resident.saturating_add(member.resident());
+            borrowed = borrowed.saturating_add(member.balance(&self.ledger).borrowed);
+        }
+        let pool = self.ledger.totals().map_or(borrowed, |totals| totals.pool);
+        let twice = borrowed.saturating_sub(pool) as f64;
+        let with_records = with_records(1 << 30, page_size() as u64) as f64 / f64::from(1 << 30);
+        resident.saturating_sub((twice / with_records) as u64)
+    }
+
+    pub fn inside(&self) -> Inside {
+        let (mut faults, mut evictions) = (self.ended.major_faults, 0u64);
+        for counters in self.members.values().map(|member| &member.status_page.counters) {
+            faults = faults.saturating_add(counters.major_faults.get());
+            evictions |= counters.evictions.get();
+        }
+        Inside {
+            resident: self.resident(),
+            may_share: self.members.values().any(|it| it.was_forked && !it.is_young()),
+            is_paging: evictions > 0,
+            faulted: faults.saturating_mul(page_size() as u64),
+        }
+    }
+
+    /// Takes a new measurement. It shows what was announced before the last one, so the ledger can forget that.
+    pub fn set_room(&mut self, room: Option<Room>) {
+        if let Some(Room { limit, .. }) = room
+            && self.governor.follows_room
+            && self.room.is_some_and(|before| before.limit != limit)
+        {
+            self.governor.fix_cap(limit as usize);
+        }
+        (self.room, self.governor.room) = (room, room.map(|room| room.for_cap as usize));
+        self.set_limits();
+        self.ledger.set_measured(std::mem::replace(&mut self.announced, self.ledger.announced()));
+        let measured = self.members.values().filter(|member| !member.is_young());
+        for id in measured.filter_map(Member::account) {
+            if self.ledger.balance(id).overhead > 0 {
+                self.ledger.set_overhead(id, 0);
+            }
+        }
+    }
+
+    pub fn set_limits(&self) {
+        self.ledger.set_limits(Limits {
+            cap: self.governor.cap as u64,
+            room: self.governor.floored_room() as u64,
+            slack: self.room.map_or(u64::MAX, |room| room.reserve / 2),
+        });
+    }
+
+    /// Gives a share to each child that should have one by now. One that borrows its pages gets none until
+    /// memory is short: it would have to evict them, and its relatives too.
+    fn count_children(&mut self, totals: Totals) {
+        let is_short = totals.excess() > 0
+            || self.members.values().any(|member| member.status_page.denied.get() != 0);
+        for member in self.members.values_mut().filter(|member| !member.is_young()) {
+            member.is_counted |= is_short || member.balance(&self.ledger).borrowed == 0;
+        }
+    }
+
+    /// Clears the accounts of the dead. Returns the charges of those who have no share, and whether some of
+    /// them have not joined.
+    fn uncounted_charges(&self) -> (u64, bool) {
+        let accounts = |counted_only: bool| -> BTreeSet<usize> {
+            let members = self.members.values().filter(|it| it.is_counted || !counted_only);
+            members.filter_map(|member| Some(member.account()?.0)).collect()
+        };
+        let (joined, counted) = (accounts(false), accounts(true));
+        let strangers = || self.ledger.accounts().filter(|id| !joined.contains(&id.0));
+        self.ledger.reap(strangers());
+        let uncounted = self.ledger.accounts().filter(|id| !counted.contains(&id.0));
+        let charges =
+            uncounted.map(|id| self.ledger.balance(id).charge).fold(0, u64::saturating_add);
+        (charges, strangers().any(|id| !self.ledger.is_empty(id)))
+    }
+
+    fn note_stall(&mut self) {
+        let (now, mut worst) = (Instant::now(), Duration::ZERO);
+        for member in self.members.values_mut() {
+            let stalled = Duration::from_nanos(member.status_page.counters.wall_stall_ns.get());
+            let more = stalled.saturating_sub(std::mem::replace(&mut member.stalled, stalled));
+            self.has_suspended_any |= member.claim.suspended;
+            if !member.claim.suspended {
+                worst = worst.max(more);
+            }
+        }
+        self.stalled = (self.stalled.0 + worst.min(2 * (now - self.stalled.1)), now);
+    }
+
+    /// Divides the cap anew. The ledger lets one process have more only as fast as others give it up.
     /// Returns whether all is settled.
     pub fn divide(&mut self) -> bool {
         self.note_peak();
-        let (mut counted, new): (Vec<&mut Member>, Vec<&mut Member>) =
-            self.members.values_mut().partition(|member| member.counts());
-        // A process publishes its size and then sets `asking`, so they are read in the opposite order.
-        let asking: Vec<bool> =
-            counted.iter().map(|member| member.status_page.asking.get() != 0).collect();
+        self.note_stall();
+        self.set_limits();
+        let (uncounted, has_strangers) = self.uncounted_charges();
+        let Some(totals) = self.ledger.totals() else { return false };
+        self.count_children(totals);
+        let mut counted: Vec<&mut Member> =
+            self.members.values_mut().filter(|member| member.is_counted).collect();
         let peaks =
             counted.iter().map(|member| member.status_page.counters.peak_resident_bytes.get());
-        self.governor.reserved = retained_records(peaks, self.governor.cap);
+        // What a limit leaves is measured, and so has allowed for those records already.
+        let for_cap = self.governor.cap - retained_records(peaks, self.governor.cap);
+        let divisible = (totals.limit as usize).min(for_cap).saturating_sub(uncounted as usize);
+        self.governor.reserved = self.governor.usable().saturating_sub(divisible);
+        let is_large = |member: &&mut &mut Member| member.held() > totals.limit / 32;
+        for member in counted.iter_mut().filter(is_large) {
+            member.claim.processor_time = processor_time(member.process);
+        }
         let tenants =
             counted.iter_mut().map(|member| (&mut member.claim, &member.status_page.counters));
         self.governor.step(tenants.collect());
-        let after_cuts = |member: &&mut Member| {
-            member.commitment().min(member.claim.share.max(member.held() as usize))
-        };
-        let mut free =
-            self.governor.divisible().saturating_sub(counted.iter().map(after_cuts).sum());
-        let over = |member: &&mut Member| member.held().saturating_sub(member.claim.share as u64);
-        let excess: u64 = counted.iter().map(over).sum();
-        let sharing = counted.iter().any(|member| member.shares);
-        let lasting =
-            self.excess.filter(|(before, _)| *before == excess).unwrap_or((excess, Instant::now()));
-        self.excess = (sharing && excess > THROTTLE_ABOVE).then_some(lasting);
-        let throttled = self.excess.is_some_and(|(_, since)| since.elapsed() < THROTTLE_TIMEOUT);
-        let mut settled = new.is_empty() && !throttled;
-        for (member, asking) in counted.into_iter().zip(asking) {
-            let (status_page, share) = (&member.status_page, member.claim.share);
-            let had = member.commitment().min(share);
-            let more = (share - had).min(free);
-            free = free.saturating_sub(more);
-            let (grant, suspended) =
-                ((had + more).max(minimum_cap(0)) as u64, member.claim.suspended.into());
-            settled &= had + more == share;
-            let touched = status_page
-                .counters
-                .touched_bytes
-                .get()
-                .max(status_page.counters.mapped_bytes.get());
-            // It must ask for more before it outgrows its grant, or it would evict needlessly.
-            status_page
-                .notify_at
-                .set(touched + (grant.abs_diff(touched) / 4).max(touched / 64).max(256 << 10));
-            let before = (
-                status_page.grant.get(),
-                status_page.suspended.get(),
-                status_page.throttled.get() != 0,
-            );
-            if asking || (grant, suspended, throttled) != before {
-                status_page.throttled.set(throttled.into());
-                status_page.grant.set(grant);
-                status_page.suspended.set(suspended);
-                fence(Release);
-                asking.then(|| status_page.asking.set(0));
-                member.link.notify();
-            }
-            // A process that is asking already waits for the answer, and needs no signal.
-            if !asking
-                && (member.held() > grant || suspended != before.1 || (before.2 && !throttled))
-            {
-                member.kick();
-            }
+        // With the reserve, the run still has no more than the cap.
+        let unused = (self.governor.cap - self.governor.usable()) as u64;
+        let reserve =
+            self.room.filter(|it| it.fills_reserve).map_or(0, |it| it.reserve.min(unused));
+        for member in counted {
+            let share = member.claim.share.max(minimum_cap(0)) as u64;
+            let part = (reserve as f64 * (share as f64 / divisible.max(1) as f64).min(1.0)) as u64;
+            member.tell(share, part / RESERVE_GRAIN * RESERVE_GRAIN);
         }
-        settled
+        self.set_limits();
+        let is_waiting = |member: &Member| {
+            member.is_young() || (!member.is_counted && member.status_page.denied.get() != 0)
+        };
+        !(has_strangers && totals.free() < totals.limit / 8
+            || self.members.values().any(is_waiting))
     }
 
     /// The working sets of all members together.
@@ -267,8 +300,7 @@ impl ProcessTable {
     }
 
     pub fn kick_pagers(&self) {
-        let has_pager = |member: &&Member| member.status_page.counters.mapped_bytes.get() == 0;
-        self.members.values().filter(has_pager).for_each(Member::kick);
+        self.members.values().filter(|member| member.has_pager()).for_each(Member::kick);
     }
 
     /// Closes every link, and signals the processes that have no pager thread to reconnect to the standby.
@@ -284,7 +316,7 @@ impl ProcessTable {
     /// Reads the RSS of the processes that have no pager yet, and so count no pages themselves.
     pub fn measure_dormant(&self) {
         for Member { process, status_page, .. } in
-            self.members.values().filter(|member| member.counts())
+            self.members.values().filter(|member| !member.is_young())
         {
             let mapped = || status_page.counters.mapped_bytes.get();
             if let Some((bytes, _)) = (mapped() > 0)
@@ -307,9 +339,11 @@ impl ProcessTable {
         self.members.values().any(|member| member.claim.suspended)
     }
 
-    /// What each process holds inside the cap.
+    /// What each process holds inside the cap, and in its reserve.
     pub fn paged(&self) -> BTreeMap<i32, u64> {
-        self.members.values().map(|member| (member.process, member.held())).collect()
+        let held =
+            |member: &Member| member.held().saturating_add(member.status_page.reserve_used.get());
+        self.members.values().map(|member| (member.process, held(member))).collect()
     }
 
     /// The whole run's statistics.
@@ -318,6 +352,7 @@ impl ProcessTable {
         let mut total = live.fold(self.ended.clone(), |total, stats| total.plus(&stats));
         (total.cap_bytes, total.page_bytes) =
             (self.governor.cap as u64, crate::sys::info::page_size() as u64);
+        total.resident_bytes = self.resident();
         total.peak_resident_bytes = self.peak.max(self.largest);
         total
     }
@@ -339,11 +374,11 @@ impl ProcessTable {
             suspended: false,
             stats: self.total(),
         };
-        let tenants = self.members.values().map(|member| Row {
-            id: member.process as u64,
-            name: rss_scan::name(member.process),
-            suspended: member.claim.suspended,
-            stats: member.status_page.counters.snapshot(),
+        let tenants = self.members.values().map(|member| {
+            let mut stats = member.status_page.counters.snapshot();
+            stats.cap_bytes = member.status_page.share.get();
+            let (id, name) = (member.process as u64, rss_scan::name(member.process));
+            Row { id, name, suspended: member.claim.suspended, stats }
         });
         [whole].into_iter().chain(tenants).collect()
     }
@@ -362,24 +397,5 @@ mod tests {
         assert_eq!([reserved(&[]), reserved(&[3000]), reserved(&[400, 600])], [0; 3]);
         assert_eq!(reserved(&[900; 4]), 2600 * 96);
         assert_eq!(reserved(&[900; 1000]), cap / 8);
-    }
-
-    #[test]
-    fn a_process_is_not_lent_the_reserve_while_another_is_still_shrinking() {
-        let options = Options { allocation: Some(Allocation::Equal), ..Options::default() };
-        let (cap, shrinking) = (400u64 << 20, 300 << 20);
-        let mut table = ProcessTable::new(&options, cap as usize);
-        let (socket, _peer) = std::os::unix::net::UnixStream::pair().unwrap();
-        for (token, resident) in [(0, shrinking), (1, 0)] {
-            let status_page = MmapBox::<StatusPage>::new().unwrap();
-            status_page.counters.touched_bytes.set(cap);
-            status_page.counters.set_resident(cap);
-            status_page.counters.set_resident(resident);
-            let link = Link(crate::sys::guarded::Fd::Plain(socket.try_clone().unwrap().into()));
-            table.add(token, Member::new(link, 0, status_page, &options));
-        }
-        table.divide();
-        let reserved = with_records(cap, page_size() as u64) - cap;
-        assert_eq!(table.members[&1].status_page.grant.get(), cap - reserved - shrinking);
     }
 }

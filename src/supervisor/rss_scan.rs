@@ -5,7 +5,9 @@ use std::fs;
 
 use super::library::Library;
 use super::witness::Witness;
+use crate::sys::cgroup::Usage;
 use crate::sys::children;
+use crate::sys::tasks::status_sizes;
 
 /// The kernel cuts a process's name to this many bytes.
 const NAME_BYTES: usize = 15;
@@ -16,18 +18,39 @@ pub fn name(process: i32) -> String {
 
 /// Resident bytes: anonymous or shared memory, and files. `None` once it has ended.
 pub fn resident(process: i32) -> Option<(u64, u64)> {
-    let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
-    let field = |name: &str| {
-        let line = status.lines().find_map(|line| line.strip_prefix(name))?;
-        line.split_whitespace().next()?.parse::<u64>().ok().map(|kib| kib << 10)
-    };
-    Some((field("RssAnon:")? + field("RssShmem:")?, field("RssFile:")?))
+    let [anonymous, shared, files] =
+        status_sizes(&process.to_string(), ["RssAnon", "RssShmem", "RssFile"])?;
+    Some((anonymous + shared, files))
+}
+
+/// Some processes, and all their descendants.
+pub fn with_descendants(mut todo: Vec<i32>) -> BTreeSet<i32> {
+    let mut seen = BTreeSet::new();
+    while let Some(process) = todo.pop() {
+        if seen.insert(process) {
+            todo.extend(children::of(process));
+        }
+    }
+    seen
+}
+
+/// What those would count in a cgroup, as far as it shows without one.
+pub fn usage(processes: Vec<i32>) -> Usage {
+    let sizes = |process: i32| status_sizes(&process.to_string(), ["RssAnon", "RssShmem", "VmPTE"]);
+    let mut usage = Usage::default();
+    for [anonymous, shared, tables] in with_descendants(processes).into_iter().filter_map(sizes) {
+        usage.used += anonymous + shared + tables;
+        usage.shared += shared;
+        usage.kernel += tables;
+    }
+    usage
 }
 
 #[derive(Default)]
 pub struct RssScan {
     /// The most that was seen outside the cap at one time.
     peak: u64,
+    pub last: u64,
     /// The most that any process had resident of its executable, libraries and mapped files.
     files: u64,
     /// Processes that have not joined the run, and in how many scans in a row.
@@ -38,16 +61,18 @@ pub struct RssScan {
 
 impl RssScan {
     /// `paged` has the bytes that each process in the run holds inside the cap.
-    pub fn take(&mut self, root: i32, paged: &BTreeMap<i32, u64>, library: &Library) {
-        let (mut todo, mut seen): (Vec<i32>, _) =
-            (paged.keys().copied().chain([root]).collect(), BTreeSet::new());
-        let (mut outside, suspects) = (0, std::mem::take(&mut self.suspects));
-        while let Some(process) = todo.pop() {
-            let Some((memory, files)) = seen.insert(process).then(|| resident(process)).flatten()
-            else {
-                continue;
-            };
-            todo.extend(children::of(process));
+    /// Returns each process's size.
+    pub fn take(
+        &mut self,
+        root: i32,
+        paged: &BTreeMap<i32, u64>,
+        library: &Library,
+    ) -> Vec<(i32, u64)> {
+        let (mut outside, mut sizes, suspects) =
+            (0, Vec::new(), std::mem::take(&mut self.suspects));
+        for process in with_descendants(paged.keys().copied().chain([root]).collect()) {
+            let Some((memory, files)) = resident(process) else { continue };
+            sizes.push((process, memory));
             self.files = self.files.max(files);
             // A child that has yet to join, or to exec, may only be showing its parent's pages.
             let counts = suspects.get(&process).map_or(1, |counts| counts + 1);
@@ -69,7 +94,8 @@ impl RssScan {
                 self.uncapped.extend(name.map(|name| (process, name)));
             }
         }
-        self.peak = self.peak.max(outside);
+        (self.peak, self.last) = (self.peak.max(outside), outside);
+        sizes
     }
 
     /// Adds the uncapped programs that scans found to those that `reported` themselves.

@@ -1,10 +1,10 @@
-//! Finds out when a run has spent most of ten seconds stalled.
+//! Finds out when a run has spent most of some time stalled.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-const WINDOW: Duration = Duration::from_secs(10);
-const SPACING: Duration = Duration::from_millis(250);
+/// The samples that are kept of a window.
+const SAMPLES: u32 = 40;
 const MOST: f64 = 0.5;
 
 /// One sample of the run's counters.
@@ -16,25 +16,36 @@ pub struct Sample {
     pub working_set: usize,
 }
 
-#[derive(Default)]
-pub struct StallWatch(VecDeque<Sample>);
+pub struct StallWatch {
+    window: Duration,
+    samples: VecDeque<Sample>,
+}
 
 impl StallWatch {
-    /// If most of the last ten seconds was spent stalled, returns that share and the largest working set in
+    pub fn new(window: Duration) -> Self {
+        Self { window, samples: VecDeque::new() }
+    }
+
+    /// If most of the last window was spent stalled, returns that share and the largest working set in
     /// that time. The latest would not do, as the process that stalled may have ended.
     pub fn note(&mut self, now: Sample) -> Option<(f64, usize)> {
-        if self.0.back().is_none_or(|then| now.elapsed >= then.elapsed + SPACING) {
-            self.0.push_back(now);
+        if self
+            .samples
+            .back()
+            .is_none_or(|then| now.elapsed >= then.elapsed + self.window / SAMPLES)
+        {
+            self.samples.push_back(now);
         }
-        let is_old = |then: &&Sample| now.elapsed >= then.elapsed + WINDOW;
-        while self.0.get(1).filter(is_old).is_some() {
-            self.0.pop_front();
+        let window = self.window;
+        let is_old = |then: &&Sample| now.elapsed - then.elapsed >= window;
+        while self.samples.get(1).filter(is_old).is_some() {
+            self.samples.pop_front();
         }
-        let then = self.0.front().filter(is_old)?;
+        let then = self.samples.front().filter(is_old)?;
         let share =
             now.stalled.saturating_sub(then.stalled).div_duration_f64(now.elapsed - then.elapsed);
         let working_set =
-            self.0.iter().map(|then| then.working_set).fold(now.working_set, usize::max);
+            self.samples.iter().map(|then| then.working_set).fold(now.working_set, usize::max);
         // A program that only fills its memory can stall for long before there is an estimate.
         (share > MOST && working_set > 0).then_some((share.min(1.0), working_set))
     }
@@ -51,7 +62,7 @@ mod tests {
 
     /// The first second at which it speaks, given which seconds are stalled.
     fn first_report(is_stalled: impl Fn(u64) -> bool) -> Option<u64> {
-        let (mut watch, mut stalled) = (StallWatch::default(), 0);
+        let (mut watch, mut stalled) = (StallWatch::new(Duration::from_secs(10)), 0);
         (0..100).find(|second| {
             let report = watch.note(sample(*second, stalled, 1));
             stalled += u64::from(is_stalled(*second));
@@ -69,7 +80,7 @@ mod tests {
 
     #[test]
     fn the_working_set_is_that_of_the_process_that_stalled_though_it_has_ended() {
-        let mut watch = StallWatch::default();
+        let mut watch = StallWatch::new(Duration::from_secs(10));
         let mut look =
             |second| watch.note(sample(second, second, if second < 9 { 700 } else { 0 }));
         assert_eq!((0..=10).find_map(&mut look), Some((1.0, 700)));

@@ -5,13 +5,17 @@ use std::path::{Path, PathBuf};
 
 use super::info::total_memory;
 
-/// What a limited cgroup holds. Sizes are bytes.
+/// What a cgroup holds. Sizes are bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[cfg(any(feature = "cli", test))]
 pub struct Usage {
-    pub limit: u64,
-    /// The memory that the kernel cannot reclaim without swap.
-    pub unreclaimable: u64,
+    /// All but what the kernel is known to be able to reclaim without swap.
+    pub used: u64,
+    /// The part of that which is shared memory, or files in RAM.
+    pub shared: u64,
+    /// The part that is the kernel's own, and whether caches may be among that.
+    pub kernel: u64,
+    pub kernel_has_caches: bool,
     /// All that it has read again soon after dropping it from the page cache.
     pub refaulted: u64,
 }
@@ -20,6 +24,8 @@ pub struct Usage {
 pub struct Cgroup {
     folder: PathBuf,
     unified: bool,
+    /// Whether its ancestors are hidden.
+    is_top: bool,
 }
 
 /// Undoes the octal escapes of `mountinfo`.
@@ -30,7 +36,20 @@ fn unescape(field: &str) -> String {
 
 /// The lowest limit of this process's cgroup and its ancestors, if any is below the machine's memory.
 pub fn tightest_limit() -> Option<usize> {
-    Cgroup::tightest(&Cgroup::limited())
+    Cgroup::tightest(&Cgroup::own())
+}
+
+/// The value on a line of a file such as `memory.stat`.
+fn field(text: &str, name: &str) -> Option<u64> {
+    let rest = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '))?;
+    rest.split_whitespace().next()?.parse().ok()
+}
+
+/// The kernel's memory that is only caches, in the whole machine.
+#[cfg(feature = "cli")]
+pub fn machine_caches() -> u64 {
+    field(&fs::read_to_string("/proc/meminfo").unwrap_or_default(), "SReclaimable:").unwrap_or(0)
+        << 10
 }
 
 impl Cgroup {
@@ -38,16 +57,13 @@ impl Cgroup {
         groups.iter().filter_map(Self::limit).min().map(|limit| limit as usize)
     }
 
-    /// Those that have a limit below the machine's memory.
-    pub fn limited() -> Vec<Self> {
+    /// This process's memory cgroup and its ancestors, as far as they are mounted.
+    pub fn own() -> Vec<Self> {
         let [groups, mounts] = ["/proc/self/cgroup", "/proc/self/mountinfo"]
             .map(|path| fs::read_to_string(path).unwrap_or_default());
-        let mut found = Self::lineage(&groups, &mounts);
-        found.retain(|group| group.limit().is_some_and(|limit| limit < total_memory() as u64));
-        found
+        Self::lineage(&groups, &mounts)
     }
 
-    /// The process's memory cgroup and its ancestors, as far as they are mounted.
     fn lineage(groups: &str, mounts: &str) -> Vec<Self> {
         let has_memory = |list: &str| list.split(',').any(|name| name == "memory");
         let find = |unified: bool| {
@@ -65,48 +81,65 @@ impl Cgroup {
                     kind == "cgroup" && has_memory(options)
                 };
                 let inside = path.strip_prefix(unescape(root)).ok().filter(|_| fits)?;
-                let group = |part| Self { folder: Path::new(&unescape(at)).join(part), unified };
+                let group = |part: &Path| Self {
+                    folder: Path::new(&unescape(at)).join(part),
+                    unified,
+                    is_top: part.parent().is_none(),
+                };
                 Some(inside.ancestors().map(group).collect())
             })
         };
         find(false).or_else(|| find(true)).unwrap_or_default()
     }
 
+    fn text(&self, file: &str) -> Option<String> {
+        fs::read_to_string(self.folder.join(file)).ok()
+    }
+
     fn number(&self, file: &str) -> Option<u64> {
-        fs::read_to_string(self.folder.join(file)).ok()?.trim().parse().ok()
+        self.text(file)?.trim().parse().ok()
     }
 
-    /// Above `memory.high` the kernel does not kill, but without swap it all but stops the program.
-    fn limit(&self) -> Option<u64> {
-        let files: &[&str] =
-            if self.unified { &["memory.max", "memory.high"] } else { &["memory.limit_in_bytes"] };
-        files.iter().filter_map(|file| self.number(file)).min()
-    }
-
-    /// `mappings` is the most that the kernel may need for the run's own records of mappings.
-    #[cfg(any(feature = "cli", test))]
-    pub fn usage(&self, mappings: u64) -> Option<Usage> {
-        let (limit, stat) =
-            (self.limit()?, fs::read_to_string(self.folder.join("memory.stat")).ok()?);
-        let field = |name: &str| {
-            let name = if self.unified { name.into() } else { format!("total_{name}") };
-            let value = stat.lines().find_map(|line| line.strip_prefix(&name)?.strip_prefix(' '));
-            value.and_then(|value| value.parse::<u64>().ok()).unwrap_or(0)
-        };
-        let reclaimable_kernel = if self.unified {
-            field("slab_reclaimable")
+    /// If it has one below the machine's memory. Above `memory.high` the kernel does not kill, but without
+    /// swap it all but stops the program.
+    pub fn limit(&self) -> Option<u64> {
+        let limits = if self.unified {
+            ["memory.max", "memory.high"].map(|file| self.number(file))
         } else {
-            // Version 1 does not say how much is only caches. Page tables and stacks are seldom more.
-            self.number("memory.kmem.usage_in_bytes")
-                .unwrap_or(0)
-                .saturating_sub((4 << 20) + limit / 64 + mappings.min(limit / 12))
+            let stat = self.is_top.then(|| self.text("memory.stat")).flatten().unwrap_or_default();
+            [self.number("memory.limit_in_bytes"), field(&stat, "hierarchical_memory_limit")]
         };
+        limits.into_iter().flatten().min().filter(|limit| *limit < total_memory() as u64)
+    }
+
+    /// How many of its processes the kernel has killed for memory.
+    #[cfg(feature = "cli")]
+    pub fn kills(&self) -> Option<u64> {
+        field(
+            &self.text(if self.unified { "memory.events" } else { "memory.oom_control" })?,
+            "oom_kill",
+        )
+    }
+
+    #[cfg(any(feature = "cli", test))]
+    pub fn usage(&self) -> Option<Usage> {
+        let (stat, prefix) = (self.text("memory.stat")?, if self.unified { "" } else { "total_" });
+        let field = |name: &str| field(&stat, &format!("{prefix}{name}")).unwrap_or(0);
         let all =
             self.number(if self.unified { "memory.current" } else { "memory.usage_in_bytes" })?;
-        let reclaimable = field("active_file") + field("inactive_file") + reclaimable_kernel;
+        let kernel = if self.unified {
+            // Before Linux 5.18 there is no sum.
+            let parts = ["kernel_stack", "pagetables", "slab"].map(field).iter().sum();
+            field("kernel").max(parts).saturating_sub(field("slab_reclaimable")) + field("sock")
+        } else {
+            self.number("memory.kmem.usage_in_bytes").unwrap_or(0)
+        };
+        let caches = ["active_file", "inactive_file", "slab_reclaimable"].map(field);
         Some(Usage {
-            limit,
-            unreclaimable: all.saturating_sub(reclaimable),
+            used: all.saturating_sub(caches.iter().sum()),
+            shared: field("shmem"),
+            kernel,
+            kernel_has_caches: !self.unified,
             refaulted: field("workingset_refault_file") * crate::sys::info::page_size() as u64,
         })
     }
@@ -119,7 +152,7 @@ mod tests {
     fn group(files: &[(&str, &str)], unified: bool) -> (tempfile::TempDir, Cgroup) {
         let folder = tempfile::tempdir().unwrap();
         files.iter().for_each(|(name, text)| fs::write(folder.path().join(name), text).unwrap());
-        let group = Cgroup { folder: folder.path().into(), unified };
+        let group = Cgroup { folder: folder.path().into(), unified, is_top: true };
         (folder, group)
     }
 
@@ -144,7 +177,7 @@ mod tests {
 
     #[test]
     fn version_2_takes_the_lower_of_its_limits_and_leaves_caches_out() {
-        let stat = "anon 5\ninactive_file 100\nactive_file 20\nslab_reclaimable 3\nworkingset_refault_file 2\n";
+        let stat = "anon 5\nkernel 9\ninactive_file 100\nactive_file 20\nslab_reclaimable 3\nworkingset_refault_file 2\n";
         for (max, high, limit) in
             [("max\n", "900\n", Some(900)), ("800", "900", Some(800)), ("max", "max", None)]
         {
@@ -155,10 +188,9 @@ mod tests {
                 ("memory.stat", stat),
             ];
             let refaulted = 2 * crate::sys::info::page_size() as u64;
-            assert_eq!(
-                group(&files, true).1.usage(0),
-                limit.map(|limit| Usage { limit, unreclaimable: 577, refaulted })
-            );
+            let (_folder, group) = group(&files, true);
+            let usage = Usage { used: 577, kernel: 6, refaulted, ..Usage::default() };
+            assert_eq!((group.limit(), group.usage()), (limit, Some(usage)));
         }
     }
 
@@ -181,15 +213,18 @@ mod tests {
     }
 
     #[test]
-    fn version_1_counts_its_descendants_and_takes_much_kernel_memory_for_caches() {
-        let mib = |count: u64| (count << 20).to_string();
-        let stat = format!("active_file 1\ntotal_active_file {}\n", mib(10));
+    fn version_1_counts_its_descendants_and_shows_a_hidden_ancestors_limit() {
+        let stat =
+            "active_file 1\nhierarchical_memory_limit 128\ntotal_active_file 10\ntotal_shmem 7\n";
         let files = [
-            ("memory.limit_in_bytes", &*mib(128)),
-            ("memory.usage_in_bytes", &mib(100)),
-            ("memory.kmem.usage_in_bytes", &mib(36)),
-            ("memory.stat", &stat),
+            ("memory.limit_in_bytes", "9223372036854771712"),
+            ("memory.usage_in_bytes", "100"),
+            ("memory.kmem.usage_in_bytes", "36"),
+            ("memory.stat", stat),
         ];
-        assert_eq!(group(&files, false).1.usage(0).unwrap().unreclaimable, 60 << 20);
+        let (_folder, group) = group(&files, false);
+        let usage =
+            Usage { used: 90, shared: 7, kernel: 36, kernel_has_caches: true, refaulted: 0 };
+        assert_eq!((group.limit(), group.usage()), (Some(128), Some(usage)));
     }
 }

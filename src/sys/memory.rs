@@ -170,16 +170,22 @@ impl<T: Zeroable + Sync> MmapBox<T> {
 pub unsafe trait Sharable: Zeroable + Sync {}
 
 impl<T: Sharable> MmapBox<T> {
+    /// A file in memory that holds a `T` of zeros.
+    pub fn new_file(name: &str) -> io::Result<File> {
+        check_file_limit(size_of::<T>() as u64)?;
+        let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
+        let file = File::from(memfd_create(name, flags)?);
+        file.write_all_at(&[0], size_of::<T>() as u64 - 1)?;
+        fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK))?;
+        Ok(file)
+    }
+
     /// Sets the value to zeros in a new file, which another process can [`view`](Self::view). If
     /// there can be no file, as under a tight `ulimit`, it goes back to one that is not shared.
     pub fn share_afresh(&self) -> io::Result<OwnedFd> {
         self.offset.store(0, Relaxed);
         let (start, half) = (self.range().start, self.range().len() / 2);
-        check_file_limit(size_of::<T>() as u64)?;
-        let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
-        let file = File::from(memfd_create("pagecap", flags)?);
-        file.write_all_at(&[0], size_of::<T>() as u64 - 1)?;
-        fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK))?;
+        let file = Self::new_file("pagecap")?;
         let flags = libc::MAP_SHARED | libc::MAP_FIXED;
         // SAFETY: the pages are this box's, and their new contents are a valid `T`.
         unsafe { vm::map((start + half, half), READ_WRITE, flags, (file.as_raw_fd(), 0)) }?;
@@ -187,10 +193,8 @@ impl<T: Sharable> MmapBox<T> {
         Ok(file.into())
     }
 
-    #[cfg(feature = "cli")]
-    pub fn view(fd: OwnedFd) -> io::Result<Self> {
-        let file = File::from(fd);
-        let sealed = fcntl(&file, FcntlArg::F_GET_SEALS)? & libc::F_SEAL_SHRINK != 0;
+    pub fn view(file: &File) -> io::Result<Self> {
+        let sealed = fcntl(file, FcntlArg::F_GET_SEALS)? & libc::F_SEAL_SHRINK != 0;
         if !sealed || file.metadata()?.len() != size_of::<T>() as u64 {
             return Err(io::ErrorKind::InvalidData.into());
         }
@@ -273,6 +277,15 @@ impl Memory {
 
     /// Frees the pages in these ranges, and any page table that a range covers whole.
     pub fn discard(&self, ranges: impl IntoIterator<Item = Range<usize>>) {
+        self.free(ranges, libc::MADV_DONTNEED);
+    }
+
+    /// Lets the kernel free them whenever it wants, or frees them now if it cannot do that.
+    pub fn free_lazily(&self, ranges: impl IntoIterator<Item = Range<usize>>) {
+        self.free(ranges, libc::MADV_FREE);
+    }
+
+    fn free(&self, ranges: impl IntoIterator<Item = Range<usize>>, advice: i32) {
         let (mut ranges, mut batch) =
             (ranges.into_iter().peekable(), [const { MaybeUninit::uninit() }; BATCH]);
         while ranges.peek().is_some() {
@@ -284,13 +297,14 @@ impl Memory {
             // SAFETY: so many have just been written.
             let batch =
                 unsafe { std::slice::from_raw_parts(batch.as_ptr().cast::<libc::iovec>(), filled) };
-            if batch.len() > 1 && self.discard_together(batch) {
+            if batch.len() > 1 && self.free_together(batch, advice) {
                 continue;
             }
             for range in
                 batch.iter().map(|one| one.iov_base as usize..one.iov_base as usize + one.iov_len)
             {
-                if let Err(cause) = self.advise(range, libc::MADV_DONTNEED) {
+                let outcome = self.advise(range.clone(), advice);
+                if let Err(cause) = outcome.or_else(|_| self.advise(range, libc::MADV_DONTNEED)) {
                     fatal(&format!(
                         "cannot free pages ({cause}); do not lock or unmap paged memory behind the \
                          pager's back"
@@ -300,11 +314,11 @@ impl Memory {
         }
     }
 
-    fn discard_together(&self, ranges: &[libc::iovec]) -> bool {
+    fn free_together(&self, ranges: &[libc::iovec], advice: i32) -> bool {
         let Some(process) = self.process.as_ref().filter(|_| self.batches.load(Relaxed)) else {
             return false;
         };
-        let (fd, advice) = (process.as_raw_fd() as usize, libc::MADV_DONTNEED as usize);
+        let (fd, advice) = (process.as_raw_fd() as usize, advice as usize);
         // SAFETY: the list outlives the call, and its ranges are ours to change.
         let done = unsafe {
             vm::call(

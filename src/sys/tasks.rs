@@ -84,3 +84,27 @@ pub fn program_threads(process: &str) -> Option<u64> {
     let total = Stat::read(process)?.get(Field::Threads);
     total.checked_sub(others.into_iter().filter(is_other).count() as u64)
 }
+
+/// Some of the sizes in a process's `status`, in bytes. `None` once it has ended.
+pub fn status_sizes<const N: usize>(process: &str, names: [&str; N]) -> Option<[u64; N]> {
+    let status = std::fs::read(format!("/proc/{process}/status")).ok()?;
+    let (status, mut sizes) = (String::from_utf8_lossy(&status), [0; N]);
+    for (size, name) in sizes.iter_mut().zip(names) {
+        let line = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
+        *size = line.split_whitespace().next()?.parse::<u64>().ok()? << 10;
+    }
+    Some(sizes)
+}
+
+/// The processor time that all of a process's threads have used.
+#[cfg(feature = "cli")]
+pub fn processor_time(process: i32) -> Option<std::time::Duration> {
+    let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+    // SAFETY: the calls only fill in plain data.
+    let is_read = unsafe {
+        libc::clock_getcpuclockid(process, &mut clock) == 0
+            && libc::clock_gettime(clock, &mut time) == 0
+    };
+    (is_read && process > 0)
+        .then(|| std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+}

@@ -61,7 +61,13 @@ pub fn divide(cap: usize, allocation: Allocation, least: usize, claims: &mut [&m
     });
     // The rest is room to grow in, mostly for those who have grown so far.
     let spare = requests(&|c| Bounded { floor: 0, ceiling: ceiling(c), weight: want(c) as f64 });
-    let shares = raise(raise(floors, wanted), spare);
+    // A suspended tenant keeps what those that run have no use for yet.
+    let kept = requests(&|c| Bounded {
+        floor: 0,
+        ceiling: if c.suspended { room_for(c.resident).min(c.share) } else { 0 },
+        weight: c.resident as f64,
+    });
+    let shares = raise(raise(raise(floors, wanted), kept), spare);
     claims.iter_mut().zip(shares).for_each(|(claim, share)| claim.share = share);
 }
 

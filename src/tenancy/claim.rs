@@ -9,6 +9,8 @@ use crate::stats::Counters;
 const ROOM: f64 = 1.22;
 /// More time stalled than running.
 const THRASHING: f64 = 0.5;
+/// A tenant that runs or stalls for less of the time than this is idle.
+const BUSY: f64 = 0.1;
 
 pub fn room_for(bytes: usize) -> usize {
     (bytes as f64 * ROOM) as usize
@@ -20,6 +22,12 @@ pub struct Claim {
     pub max: usize,
     pub share: usize,
     pub suspended: bool,
+    /// The processor time that it has used, where that is known.
+    pub processor_time: Option<Duration>,
+    /// False if it is known to have hardly run or stalled in the last period.
+    pub(super) is_busy: bool,
+    pub(super) processor_before: Duration,
+    pub(super) resident: usize,
     pub(super) touched: usize,
     /// How much `touched` has grown lately.
     pub(super) growth: usize,
@@ -35,7 +43,9 @@ pub struct Claim {
     /// Its share under page-fault-frequency allocation.
     pub(super) pff_share: Option<usize>,
     /// When it was last suspended or resumed.
-    pub(super) since: Instant,
+    pub(super) changed: Option<Instant>,
+    /// When it came, or last had a whole turn.
+    pub(super) queued: Instant,
 }
 
 impl Claim {
@@ -45,6 +55,10 @@ impl Claim {
             max: options.tenant_max,
             share: 0,
             suspended: false,
+            processor_time: None,
+            is_busy: true,
+            processor_before: Duration::ZERO,
+            resident: 0,
             touched: 0,
             growth: 0,
             working_set: 0,
@@ -54,7 +68,8 @@ impl Claim {
             stall: 0.0,
             before: (0, 0, 0),
             pff_share: None,
-            since: Instant::now(),
+            changed: None,
+            queued: Instant::now(),
         }
     }
 
@@ -62,6 +77,7 @@ impl Claim {
     pub(super) fn observe(&mut self, counters: &Counters, period: Option<Duration>) {
         self.touched = counters.touched_bytes.get().max(counters.mapped_bytes.get()) as usize;
         self.growth = self.growth.max(self.touched.saturating_sub(self.before.0));
+        self.resident = counters.resident_bytes.get() as usize;
         let Some(period) = period else { return };
         let stalled = counters.service_ns.get().saturating_sub(counters.trap_service_ns.get());
         let now = (self.touched, counters.pages_read.get(), stalled);
@@ -69,13 +85,21 @@ impl Claim {
         self.growth = now.0.saturating_sub(before.0);
         self.rate = now.1.saturating_sub(before.1) as f64 / period.as_secs_f64();
         self.stall = (now.2.saturating_sub(before.2) as f64 / period.as_nanos() as f64).min(1.0);
+        self.is_busy = self.processor_time.take().is_none_or(|time| {
+            let ran = time.saturating_sub(std::mem::replace(&mut self.processor_before, time));
+            ran.div_duration_f64(period) + self.stall > BUSY
+        });
         if !self.suspended {
             self.working_set = (counters.working_set_bytes.get() as usize).min(self.touched);
             self.shortfall = counters.shortfall_bytes.get() as usize;
-            let lacking = counters.resident_bytes.get() as usize + self.shortfall;
+            let lacking = self.resident + self.shortfall;
             let least = if self.is_thrashing() { lacking.min(self.touched) } else { 0 };
             self.need = self.working_set.max(least);
         }
+    }
+
+    pub(super) fn set_suspended(&mut self, suspended: bool, now: Instant) {
+        (self.suspended, self.changed) = (suspended, Some(now));
     }
 
     pub(super) fn is_thrashing(&self) -> bool {

@@ -3,9 +3,10 @@
 use std::fmt;
 use std::time::{Duration, Instant};
 
+use super::allocation;
 use super::auto_cap::AutoCap;
 use super::claim::{Claim, room_for};
-use super::{allocation, load_control};
+use super::load_control::LoadControl;
 use crate::options::{Allocation, Options, minimum_cap};
 use crate::stats::Counters;
 use crate::units::Bytes;
@@ -48,12 +49,12 @@ pub struct Governor {
     pub room: Option<usize>,
     /// Whether the cap comes from that limit, as the user gave none.
     pub follows_room: bool,
-    /// The part of the cap that is in use, but in no tenant's share.
+    /// The part of the usable cap that is taken, but in no tenant's share.
     pub reserved: usize,
     auto: Option<AutoCap>,
     allocation: Allocation,
     band: (f64, f64),
-    load_control: bool,
+    load_control: Option<LoadControl>,
     /// What any tenant gets, whatever the cap.
     least: usize,
     measured: Instant,
@@ -74,7 +75,7 @@ impl Governor {
             auto,
             allocation,
             band: options.fault_band,
-            load_control: options.load_control,
+            load_control: options.load_control.then(LoadControl::default),
             least,
             measured: Instant::now(),
             episode: (false, None),
@@ -86,16 +87,20 @@ impl Governor {
         (self.cap, self.ceiling, self.auto) = (cap, cap, None);
     }
 
-    /// The cap, lowered to fit the cgroup's limit. A cap that the user gave is never lowered below an
-    /// eighth.
-    pub fn usable(&self) -> usize {
+    /// What the memory limit leaves. A cap that the user gave is never lowered below an eighth.
+    pub fn floored_room(&self) -> usize {
         let floor = if self.follows_room { 0 } else { self.cap / 8 };
-        self.room.map_or(self.cap, |room| room.max(floor).max(self.least).min(self.cap))
+        self.room.map_or(usize::MAX, |room| room.max(floor).max(self.least))
     }
 
-    /// What the shares add up to. `room` is measured, and so has allowed for `reserved` already.
+    /// The cap, lowered to fit that.
+    pub fn usable(&self) -> usize {
+        self.floored_room().min(self.cap)
+    }
+
+    /// What the shares add up to.
     pub fn divisible(&self) -> usize {
-        self.usable().min(self.cap.saturating_sub(self.reserved))
+        self.usable().saturating_sub(self.reserved)
     }
 
     /// Brings the cap, and each tenant's share and suspension, up to date.
@@ -112,8 +117,9 @@ impl Governor {
             if let Some(auto) = &mut self.auto {
                 self.cap = auto.next(self.cap, claims, now);
             }
-            if self.load_control {
-                load_control::take_turns(self.usable(), claims, now);
+            let usable = self.usable();
+            if let Some(control) = &mut self.load_control {
+                control.take_turns(usable, claims, now);
             }
             if self.allocation == Allocation::FaultFrequency {
                 allocation::follow_faults(self.divisible(), self.band, claims);

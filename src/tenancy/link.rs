@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use bytemuck::Zeroable;
 use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::sockopt::{PeerCredentials, ReceiveTimeout, SendTimeout};
 use nix::sys::socket::{MsgFlags, SockType, UnixAddr, connect, getsockopt, recv, setsockopt};
 use nix::sys::time::TimeVal;
@@ -25,9 +26,12 @@ use crate::sys::{self, fds};
 /// What a user that has no name in a user namespace shows as.
 const OVERFLOW_USER: u32 = 65_534;
 const SUPERVISOR_TIMEOUT: TimeVal = TimeVal::new(2, 0);
+const ANSWER_TIMEOUT_MS: u16 = 2000;
 const LONGEST_HELLO: usize = 1024;
 const STARTED: u8 = 2;
 const WAKE: u8 = 3;
+const LEDGER: u8 = 4;
+const LIMIT_READ: u8 = 5;
 
 /// Set once a seccomp filter would kill this process for the calls that reach the supervisor.
 pub static MUTED: AtomicBool = AtomicBool::new(false);
@@ -37,11 +41,19 @@ pub static MUTED: AtomicBool = AtomicBool::new(false);
 #[repr(C)]
 pub struct StatusPage {
     pub counters: Counters,
-    /// The cap that the process is to keep to, or 0 until there is one.
-    pub grant: Counter,
+    /// One more than the number of its account in the ledger, or 0.
+    pub account: Counter,
+    /// The most that the process is to have, or 0 until the supervisor has said.
+    pub share: Counter,
     pub suspended: Counter,
-    /// 1 while it is to bring in no more pages, because others have yet to make room.
-    pub throttled: Counter,
+    /// How much it may keep in its reserve.
+    pub reserve: Counter,
+    /// How much may be in memory there.
+    pub reserve_used: Counter,
+    /// 1 while the ledger refuses it some of its share.
+    pub denied: Counter,
+    /// 1 once its store has refused a page.
+    pub swap_full: Counter,
     /// The supervisor wants a byte when this many have been touched, or at any activity if it is idle.
     pub notify_at: Counter,
     pub supervisor_idle: Counter,
@@ -57,8 +69,6 @@ pub struct StatusPage {
     pub gated: Counter,
     /// 1 while no thread listens, so that only a kick makes the process look here.
     pub threadless: Counter,
-    /// 1 while it waits for a grant that covers all that it has mapped.
-    pub asking: Counter,
     pub kick: KickState,
 }
 
@@ -78,6 +88,10 @@ pub struct RunKey {
     secret: u64,
     /// The user who started the run.
     owner: u32,
+    /// A process that has the ledger's file open, and its descriptor.
+    pub ledger: Option<(i32, i32)>,
+    /// Whether the kernel kills for memory that is outside the cap too.
+    pub is_limited: bool,
 }
 
 /// A process's first message.
@@ -88,6 +102,10 @@ pub enum Hello {
     Started,
     /// It waits for an answer from a pager that may have no thread.
     Wake,
+    /// It waits to be sent the ledger's file.
+    Ledger,
+    /// The program of this name has read its cgroup's memory limit.
+    LimitRead(String),
     /// If it `may_stop`, it waits for a byte that tells it to, or for the socket to close.
     Uncapped {
         name: String,
@@ -113,11 +131,21 @@ impl RunKey {
     pub const SEPARATOR: &str = "\x1f";
     /// The option that gives a name of the library. There may be several.
     pub const LIBRARY: &str = "library";
+    /// Those that give the fields of these names. The ledger is two numbers with a slash.
+    pub const LEDGER: &str = "ledger";
+    pub const IS_LIMITED: &str = "limited";
+    /// The one that gives `--apparent-limit`, in bytes.
+    pub const APPARENT_LIMIT: &str = "apparent-limit";
+
+    /// The values of an option in the variable's text.
+    pub fn values<'a>(text: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {
+        let parts = text.split(Self::SEPARATOR);
+        parts.filter_map(move |part| part.strip_prefix(name)?.strip_prefix('='))
+    }
 
     /// The library's names in the variable's text, best first.
     pub fn libraries(text: &str) -> impl Iterator<Item = &str> {
-        let parts = text.split(Self::SEPARATOR);
-        parts.filter_map(|part| part.strip_prefix(Self::LIBRARY)?.strip_prefix('='))
+        Self::values(text, Self::LIBRARY)
     }
 
     /// Whether an entry of `LD_PRELOAD` leads to one of `libraries`, or to another version's.
@@ -126,11 +154,18 @@ impl RunKey {
             || name.windows(b"/libpagecap-".len()).any(|part| part == b"/libpagecap-")
     }
 
+    /// Reads it from the variable's text.
     #[cfg(feature = "preload")]
     pub fn parse(text: &str) -> Option<Self> {
-        let mut numbers = text.split('.').map(|number| u64::from_str_radix(number, 16).ok());
+        let numbers = text.split(Self::SEPARATOR).next()?.split('.');
+        let mut numbers = numbers.map(|number| u64::from_str_radix(number, 16).ok());
         let (run, secret, owner) = (numbers.next()??, numbers.next()??, numbers.next()??);
-        Some(Self { run, secret, owner: owner.try_into().ok()? })
+        let ledger = Self::values(text, Self::LEDGER).find_map(|value| {
+            let (holder, fd) = value.split_once('/')?;
+            holder.parse().ok().zip(fd.parse().ok())
+        });
+        let is_limited = Self::values(text, Self::IS_LIMITED).next().is_some();
+        Some(Self { run, secret, owner: owner.try_into().ok()?, ledger, is_limited })
     }
 }
 
@@ -141,6 +176,8 @@ impl RunKey {
             run: sys::process::random(),
             secret: sys::process::random(),
             owner: nix::unistd::geteuid().as_raw(),
+            ledger: None,
+            is_limited: false,
         }
     }
 
@@ -153,9 +190,11 @@ impl RunKey {
         let mut bytes = [0; LONGEST_HELLO];
         let (len, mut files) = fds::receive(socket, &mut bytes)?;
         match bytes[..len].strip_prefix(&self.secret.to_ne_bytes()).ok_or(Errno::EACCES)? {
-            [] => files.pop().and_then(|file| MmapBox::view(file).ok()).map(Hello::Join),
+            [] => files.pop().and_then(|file| MmapBox::view(&file.into()).ok()).map(Hello::Join),
             [STARTED] => Some(Hello::Started),
             [WAKE] => Some(Hello::Wake),
+            [LEDGER] => Some(Hello::Ledger),
+            [LIMIT_READ, name @ ..] => Some(Hello::LimitRead(String::from_utf8_lossy(name).into())),
             [may_stop, text @ ..] => {
                 String::from_utf8_lossy(text).split_once('\0').map(|(name, reason)| {
                     Hello::Uncapped {
@@ -192,9 +231,14 @@ impl RunKey {
             || map().map_or(user == self.owner, |map| is_same_user(user, self.owner, &map))
     }
 
+    /// Whether this process may make the calls that reach the supervisor or the ledger.
+    pub fn is_reachable(self) -> bool {
+        !MUTED.load(SeqCst)
+    }
+
     /// Sends the secret, and then `rest` and `files`, if it is the run's supervisor that listens.
     fn send_hello(self, to: UnixAddr, rest: &[u8], files: &[i32]) -> Option<OwnedFd> {
-        let socket = (!MUTED.load(SeqCst)).then(|| fds::local_socket(SockType::SeqPacket))?.ok()?;
+        let socket = self.is_reachable().then(|| fds::local_socket(SockType::SeqPacket))?.ok()?;
         setsockopt(&socket, SendTimeout, &SUPERVISOR_TIMEOUT).ok()?;
         connect(socket.as_raw_fd(), &to).ok()?;
         getsockopt(&socket, PeerCredentials).ok().filter(|peer| self.is_owner(peer.uid()))?;
@@ -208,8 +252,22 @@ impl RunKey {
         self.send_hello(self.starts_address(), &[STARTED], &[]);
     }
 
-    /// Has the supervisor kick the pagers that have no thread. Only it knows when that is safe.
+    /// Reports that the program has read its cgroup's memory limit.
     #[cfg(gate)]
+    pub fn report_limit_read(self) {
+        let rest = [&[LIMIT_READ], sys::process::name().as_bytes()].concat();
+        self.send_hello(self.starts_address(), &rest, &[]);
+    }
+
+    /// A description of the ledger's file that no other process has.
+    pub fn ask_for_ledger(self) -> Option<OwnedFd> {
+        let socket = self.send_hello(self.address(), &[LEDGER], &[])?;
+        let _ = poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], ANSWER_TIMEOUT_MS);
+        fds::receive(&socket, &mut [0]).ok()?.1.pop()
+    }
+
+    /// Has the supervisor look at the run now, and kick the pagers that have no thread. Only it knows when
+    /// that is safe.
     pub fn wake_pagers(self) {
         self.send_hello(self.address(), &[WAKE], &[]);
     }

@@ -1,62 +1,109 @@
-//! When the working sets together exceed the cap, lets tenants run in turn.
+//! When the working sets together exceed the cap, lets tenants run in turn, the oldest first.
+//!
+//! A tenant that is suspended may be what the others wait for. So as soon as those that run fall idle, it goes
+//! on. If that keeps happening, as in a pipeline, all are left to run together for longer and longer.
 
 use std::time::{Duration, Instant};
 
 use super::claim::{Claim, room_for};
 
-/// A turn must be much longer than it takes to read a working set back in, at about this speed.
-const BYTES_A_SECOND: f64 = (64 << 20) as f64;
-const SHORTEST_TURN: f64 = 2.0;
-const LONGEST_TURN: f64 = 15.0;
+/// A turn must be much longer than it takes to write a working set out and read another in.
+const BYTES_A_SECOND: f64 = (8 << 20) as f64;
+const SHORTEST_TURN: f64 = 1.0;
+const LONGEST_TURN: f64 = 60.0;
 /// How long a resumed tenant may stall on bringing its pages back.
 const SETTLING: Duration = Duration::from_millis(700);
+/// The share of the time that tenants must be stalled on average, for so many periods in a row.
+const OVERLOAD: f64 = 0.2;
+const OVERLOADED_PERIODS: u32 = 2;
+const FIRST_BACKOFF: Duration = Duration::from_millis(250);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 
 fn turn(claim: &Claim) -> Duration {
     Duration::from_secs_f64((SHORTEST_TURN + claim.need as f64 / BYTES_A_SECOND).min(LONGEST_TURN))
 }
 
-pub fn take_turns(cap: usize, claims: &mut [&mut Claim], now: Instant) {
-    // Suspending a shell or a small helper would free nothing, and might hold up the rest.
-    let mut large: Vec<&mut Claim> = claims
-        .iter_mut()
-        .map(|claim| &mut **claim)
-        .filter(|claim| claim.suspended || claim.need >= cap / 16)
-        .collect();
-    large.sort_by_key(|claim| claim.since);
-    let running = |large: &[&mut Claim]| -> Vec<usize> {
-        (0..large.len()).filter(|index| !large[*index].suspended).collect()
-    };
-    let load = |large: &[&mut Claim]| -> usize {
-        running(large).iter().map(|index| room_for(large[*index].need)).sum()
-    };
-    let set =
-        |claim: &mut Claim, suspended: bool| (claim.suspended, claim.since) = (suspended, now);
-    let active = running(&large);
-    if active.iter().any(|index| now - large[*index].since < SETTLING) {
-        return;
-    }
-    let overloaded = load(&large) > cap && large.iter().any(|claim| claim.is_thrashing());
-    if overloaded && active.len() > 1 {
-        // The tenant that has run longest is suspended first.
-        for index in &active[..active.len() - 1] {
-            if load(&large) > cap {
-                set(large[*index], true);
+fn load(claims: &[&mut Claim]) -> usize {
+    claims.iter().filter(|claim| !claim.suspended).map(|claim| room_for(claim.need)).sum()
+}
+
+#[derive(Default)]
+pub struct LoadControl {
+    overloaded_periods: u32,
+    /// When a tenant was last resumed as the others were idle, and for how long none is then suspended.
+    backoff: Option<(Instant, Duration)>,
+}
+
+impl LoadControl {
+    /// Call it once in each period.
+    pub fn take_turns(&mut self, cap: usize, claims: &mut [&mut Claim], now: Instant) {
+        // Suspending a shell or a small helper would free nothing, and might hold up the rest.
+        let is_large = |claim: &Claim| claim.need >= cap / 16;
+        let is_blocked = |claim: &&mut Claim| !claim.suspended && is_large(claim) && !claim.is_busy;
+        let any_blocked = claims.iter().any(is_blocked);
+        let mut active: Vec<&mut Claim> = claims
+            .iter_mut()
+            .map(|claim| &mut **claim)
+            .filter(|claim| claim.suspended || (is_large(claim) && claim.is_busy))
+            .collect();
+        active.sort_by_key(|claim| claim.queued);
+        let running: Vec<usize> = (0..active.len()).filter(|it| !active[*it].suspended).collect();
+        if self.is_overloaded(cap, &active, &running, now) {
+            for &index in running[1..].iter().rev() {
+                if load(&active) > cap {
+                    active[index].set_suspended(true, now);
+                }
             }
+            return;
         }
-    } else if let Some(next) = large.iter().position(|claim| claim.suspended) {
-        let fits = |large: &[&mut Claim]| {
-            load(large) == 0 || load(large) + room_for(large[next].need) <= cap
+        let Some(next) = active.iter().position(|claim| claim.suspended) else { return };
+        if running.is_empty() && any_blocked {
+            self.back_off(now);
+        }
+        let fits = |active: &[&mut Claim]| {
+            load(active) == 0 || load(active) + room_for(active[next].need) <= cap
         };
-        if active.iter().all(|index| now - large[*index].since >= turn(large[*index])) {
-            for index in active {
-                if !fits(&large) {
-                    set(large[index], true);
+        let waited = active[next].changed.map_or(Duration::ZERO, |since| now - since);
+        let has_had_turn = |claim: &Claim| {
+            waited.min(claim.changed.map_or(waited, |since| now - since)) >= turn(claim)
+        };
+        if running.iter().all(|index| has_had_turn(active[*index])) {
+            for &index in &running {
+                if !fits(&active) {
+                    active[index].set_suspended(true, now);
+                    active[index].queued = now;
                 }
             }
         }
-        if fits(&large) {
-            set(large[next], false);
+        if fits(&active) && (running.is_empty() || waited >= SETTLING) {
+            active[next].set_suspended(false, now);
         }
+    }
+
+    fn is_overloaded(
+        &mut self,
+        cap: usize,
+        active: &[&mut Claim],
+        running: &[usize],
+        now: Instant,
+    ) -> bool {
+        let claims = || running.iter().map(|index| &*active[*index]);
+        let is_settling = |claim: &Claim| claim.changed.is_some_and(|since| now - since < SETTLING);
+        let stall: f64 = claims().filter(|claim| claim.rate > 0.0).map(|claim| claim.stall).sum();
+        let is_overloaded = running.len() > 1
+            && load(active) > cap
+            && stall > OVERLOAD * running.len() as f64
+            && !claims().any(is_settling)
+            && self.backoff.is_none_or(|(since, length)| now - since >= length);
+        self.overloaded_periods = if is_overloaded { self.overloaded_periods + 1 } else { 0 };
+        self.overloaded_periods >= OVERLOADED_PERIODS
+    }
+
+    fn back_off(&mut self, now: Instant) {
+        // It doubles only if suspending has failed again soon after the last one ended.
+        let recent = self.backoff.filter(|(since, length)| now - *since < *length + 3 * SETTLING);
+        let length = recent.map_or(FIRST_BACKOFF, |(_, length)| (2 * length).min(LONGEST_BACKOFF));
+        self.backoff = Some((now, length));
     }
 }
 
@@ -67,19 +114,35 @@ mod tests {
 
     const PERIOD: Duration = Duration::from_millis(100);
 
+    fn thrashing() -> Claim {
+        Claim { need: 30 << 20, stall: 0.9, rate: 1.0, ..Claim::new(&Options::default()) }
+    }
+
     #[test]
     fn every_tenant_gets_its_turn_and_those_that_run_fit() {
-        let busy =
-            || Claim { need: 30 << 20, stall: 0.9, rate: 1.0, ..Claim::new(&Options::default()) };
-        let (mut claims, mut ran, start) =
-            ([busy(), busy(), busy(), busy()], [0; 4], Instant::now());
-        for period in 10..610 {
-            take_turns(80 << 20, &mut claims.each_mut(), start + PERIOD * period);
-            assert!((1..=2).contains(&claims.iter().filter(|claim| !claim.suspended).count()));
+        let (mut claims, mut ran, start) = ([(); 4].map(|()| thrashing()), [0; 4], Instant::now());
+        let mut control = LoadControl::default();
+        for period in 9..610 {
+            control.take_turns(80 << 20, &mut claims.each_mut(), start + PERIOD * period);
+            let running = claims.iter().filter(|claim| !claim.suspended).count();
+            assert!(period == 9 || (1..=2).contains(&running));
             ran.iter_mut()
                 .zip(&claims)
                 .for_each(|(ran, claim)| *ran += u32::from(!claim.suspended));
         }
         assert!(ran.iter().all(|periods| *periods > 240), "{ran:?}");
+    }
+
+    #[test]
+    fn tenants_that_wait_for_each_other_are_seldom_held_up() {
+        let (mut claims, start) = ([thrashing(), thrashing()], Instant::now());
+        let (mut control, mut held_up) = (LoadControl::default(), 0);
+        for period in 0..1200 {
+            control.take_turns(40 << 20, &mut claims.each_mut(), start + PERIOD * period);
+            assert!(!claims[0].suspended, "the older one goes first");
+            claims[0].is_busy = !claims[1].suspended;
+            held_up += u32::from(claims[1].suspended);
+        }
+        assert!((1..15).contains(&held_up), "{held_up} periods");
     }
 }

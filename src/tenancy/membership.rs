@@ -1,17 +1,13 @@
-//! A process's side of being in a run: it joins, waits for grants, and follows the supervisor's successor.
+//! A process's side of being in a run: it joins, and follows the supervisor's successor.
 
-use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use nix::poll::{PollFd, PollFlags, poll};
-
+use super::account::Account;
 use super::link::{Link, RunKey, StatusPage};
 use crate::sys::guarded::Fd;
 use crate::sys::host::Host;
 use crate::sys::memory::MmapBox;
-
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Membership {
     pub status_page: Arc<MmapBox<StatusPage>>,
@@ -21,24 +17,29 @@ pub struct Membership {
     file: Option<Fd>,
     /// `None` if no supervisor can be reached.
     pub link: Option<Link>,
+    /// `None` if the ledger cannot be reached, or once a pager has taken it.
+    pub account: Option<Account>,
 }
 
 impl Membership {
-    /// Clears the status page, has `publish` fill it in, and hands it to the supervisor.
+    /// Clears the status page, has `publish` fill it in, and hands it to the supervisor. A forked child brings
+    /// the account that its parent has opened for it.
     pub fn join(
         run_key: RunKey,
         status_page: Arc<MmapBox<StatusPage>>,
-        forked: bool,
+        (forked, account): (bool, Option<Account>),
         host: Host,
         publish: impl FnOnce(&StatusPage),
     ) -> Self {
+        let account = account.or_else(|| Account::open(run_key, host));
         let file = status_page.share_afresh().ok().map(|file| host.keep(file));
         status_page.forked.set(forked.into());
         status_page.gated.set(host.sees_every_call().into());
         status_page.threadless.set(host.starts_lazily().into());
+        status_page.account.set(account.as_ref().map_or(0, |it| it.charge.id.0 as u64 + 1));
         publish(&status_page);
         let link = file.as_ref().and_then(|file| Link::join(run_key, file, host));
-        Self { status_page, run_key, host, file, link }
+        Self { status_page, run_key, host, file, link, account }
     }
 
     /// Takes the notifications that have come. If the supervisor is gone, it joins the standby, and returns the
@@ -48,14 +49,6 @@ impl Membership {
         self.status_page.forked.set(0);
         self.link = self.file.take().and_then(|file| Link::join(self.run_key, &file, self.host));
         Some(old)
-    }
-
-    /// Waits until the supervisor has made `is_answered` true, or has gone.
-    pub fn wait(&self, is_answered: impl Fn(&StatusPage) -> bool) {
-        let (Some(link), start) = (&self.link, Instant::now()) else { return };
-        while link.listen() && !is_answered(&self.status_page) && start.elapsed() < ANSWER_TIMEOUT {
-            let _ = poll(&mut [PollFd::new(link.as_fd(), PollFlags::POLLIN)], 100u8);
-        }
     }
 
     pub fn fds(&self) -> impl Iterator<Item = RawFd> {

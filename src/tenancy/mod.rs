@@ -1,5 +1,6 @@
 //! One cap for many tenants: the regions of a pager, or the processes of a run.
 
+pub mod account;
 mod allocation;
 mod auto_cap;
 pub mod claim;
@@ -8,6 +9,7 @@ pub mod client;
 pub mod control;
 pub mod governor;
 pub mod kick;
+pub mod ledger;
 pub mod link;
 mod load_control;
 pub mod membership;

@@ -2,6 +2,7 @@
 //! would lose bytes.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 
 use super::interface::{Access, Capabilities, OutOfMappings, ParkBy, ParkOutcome, ParkRequest, Vm};
 use super::page::{Location, Page, PageRange, ParkingSlot};
@@ -61,6 +62,10 @@ struct Kernel {
     out_of_mappings: bool,
     /// Pages whose sleepers the kernel has woken.
     woken: Vec<Page>,
+    /// Slots that the kernel may empty. They are not counted as resident.
+    lazy: BTreeSet<ParkingSlot>,
+    /// Slots whose memory another process has too.
+    shared_slots: BTreeSet<ParkingSlot>,
 }
 
 impl Kernel {
@@ -94,6 +99,8 @@ impl Kernel {
     fn set(&mut self, to: Location, bytes: Bytes) {
         match to {
             Location::Parked(slot) => {
+                assert!(!self.lazy.contains(&slot), "a slot is written that may be emptied");
+                self.shared_slots.remove(&slot);
                 self.resident += usize::from(self.slot(slot).replace(bytes).is_none())
             }
             Location::Buffer(buffer) => self.buffers[buffer.0 as usize] = bytes,
@@ -171,6 +178,11 @@ impl FakeVm {
             (home.shared, home.write_protected) = (true, home.write_protected && !become_child);
             home.pinned &= !become_child;
         }
+        let slots = (0..kernel.parking.len() as u32).map(ParkingSlot);
+        let is_counted = |slot: &ParkingSlot| {
+            kernel.parking[slot.0 as usize].is_some() && !kernel.lazy.contains(slot)
+        };
+        kernel.shared_slots = slots.filter(is_counted).collect();
         kernel.buffers.iter_mut().filter(|_| become_child).for_each(|buffer| *buffer = ZEROS);
     }
 
@@ -194,6 +206,19 @@ impl FakeVm {
     /// Pages of memory, but for the buffers.
     pub fn resident(&self) -> usize {
         self.0.borrow().resident
+    }
+
+    /// How many of the resident pages another process has too.
+    pub fn shared(&self) -> usize {
+        let kernel = self.0.borrow();
+        let homes = kernel.homes.iter().filter(|home| home.shared && home.bytes.is_some());
+        homes.count() + kernel.shared_slots.len()
+    }
+
+    /// Takes the memory of some of the slots that were freed lazily.
+    pub fn reclaim_lazy(&self, mut is_taken: impl FnMut() -> bool) {
+        let Kernel { lazy, parking, .. } = &mut *self.0.borrow_mut();
+        lazy.iter().filter(|_| is_taken()).for_each(|slot| parking[slot.0 as usize] = Some(ZEROS));
     }
 
     pub fn restricted(&self) -> usize {
@@ -296,6 +321,7 @@ impl Vm for FakeVm {
         for (page, slot) in movable.clone().zip((first.0..).map(ParkingSlot)) {
             let bytes = kernel.slot(slot).take().expect("an empty slot is moved");
             kernel.resident -= 1;
+            kernel.shared_slots.remove(&slot);
             kernel.map(page, bytes, false);
         }
         movable.count()
@@ -309,9 +335,20 @@ impl Vm for FakeVm {
     fn discard_parked(&self, slots: &[ParkingSlot]) {
         let mut kernel = self.0.borrow_mut();
         assert!(slots.is_sorted());
-        slots
-            .iter()
-            .for_each(|slot| kernel.resident -= usize::from(kernel.slot(*slot).take().is_some()));
+        for slot in slots {
+            let was_counted = kernel.slot(*slot).take().is_some() && !kernel.lazy.remove(slot);
+            kernel.resident -= usize::from(was_counted);
+            kernel.shared_slots.remove(slot);
+        }
+    }
+
+    fn free_lazily(&self, slots: &[ParkingSlot]) {
+        let mut kernel = self.0.borrow_mut();
+        for slot in slots {
+            assert!(!kernel.shared_slots.contains(slot), "the kernel would ignore it");
+            assert!(kernel.slot(*slot).is_some() && kernel.lazy.insert(*slot));
+            kernel.resident -= 1;
+        }
     }
 
     fn reset_buffers(&self, count: usize) {

@@ -117,6 +117,9 @@ pub trait Vm {
     /// Empties slots, which are in order.
     fn discard_parked(&self, slots: &[ParkingSlot]);
 
+    /// Lets the kernel empty slots, which are in order, whenever it wants their memory.
+    fn free_lazily(&self, slots: &[ParkingSlot]);
+
     /// Gives the buffers' memory back, and readies `count` of them. None may be in use.
     fn reset_buffers(&self, count: usize);
 

@@ -247,6 +247,12 @@ impl Vm for KernelVm {
         self.memory().discard(runs.map(|run| self.bytes_at(Location::Parked(run[0]), run.len())));
     }
 
+    fn free_lazily(&self, slots: &[ParkingSlot]) {
+        let runs = slots.chunk_by(|a, b| a.0 + 1 == b.0);
+        let ranges = runs.map(|run| self.bytes_at(Location::Parked(run[0]), run.len()));
+        self.memory().free_lazily(ranges);
+    }
+
     fn reset_buffers(&self, count: usize) {
         self.space.reset_buffers(count);
     }

@@ -49,7 +49,8 @@ fn start(environment: Strings) -> Result<()> {
         entries.find_map(|entry| entry.to_bytes().strip_prefix(name.as_bytes())?.strip_prefix(b"="))
     };
     let Some(text) = variable(RunKey::VARIABLE) else { return Ok(()) };
-    let (run_key, options) = Run::join(&String::from_utf8_lossy(text))?;
+    let text = String::from_utf8_lossy(text);
+    let (run_key, options) = Run::join(&text)?;
     // A sanitizer has its own plan for the address space.
     if SANITIZERS_REPLACE
         .iter()
@@ -68,6 +69,8 @@ fn start(environment: Strings) -> Result<()> {
     let settings = gate::Settings {
         run_key: Some(run_key),
         on_exec: Some(amend),
+        apparent_limit: RunKey::values(&text, RunKey::APPARENT_LIMIT)
+            .find_map(|it| it.parse().ok()),
         evicts_always: variable(EVICTS_ALWAYS).is_some(),
         ..gate::Settings::new(options.for_heap(true)?)
     };

@@ -56,15 +56,17 @@ fn gains_privileges(image: &Image) -> bool {
 impl Run {
     /// `text` is the value of [`RunKey::VARIABLE`]. Returns what it says.
     pub fn join(text: &str) -> Result<(RunKey, Options)> {
-        let mut parts = text.split(RunKey::SEPARATOR);
         let spoilt =
             || Error::Invalid(format!("{} has been changed; leave it alone", RunKey::VARIABLE));
-        let run_key = parts.next().and_then(RunKey::parse).ok_or_else(spoilt)?;
+        let run_key = RunKey::parse(text).ok_or_else(spoilt)?;
         let mut options = Options::default();
-        for part in parts {
+        for part in text.split(RunKey::SEPARATOR).skip(1) {
             match part.split_once('=').ok_or_else(spoilt)? {
                 ("record", path) => options.record = Some(path.into()),
-                (RunKey::LIBRARY, _) => {}
+                (
+                    RunKey::LIBRARY | RunKey::LEDGER | RunKey::IS_LIMITED | RunKey::APPARENT_LIMIT,
+                    _,
+                ) => {}
                 (name, value) => options.set(name, value)?,
             }
         }

@@ -56,7 +56,7 @@ fn make(call: Call, change: Change) -> isize {
     let needs_pager = |dormant: &mut Dormant| {
         // In another network namespace, the supervisor cannot be found.
         if matches!(change, Change::Namespaces(flags) if flags & libc::CLONE_NEWNET != 0) {
-            dormant.join(false);
+            dormant.join();
         }
         change.loses_access()
     };

@@ -4,8 +4,8 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::call::Call;
-use super::plain;
 use super::shape::Arg;
+use super::{limit_files, plain};
 use crate::collections::List;
 use crate::gate::arch::{Sysno, own_call};
 use crate::gate::process::{in_context, process};
@@ -38,12 +38,12 @@ pub fn thread_of(call: &Call) -> Option<i32> {
 /// `openat` and `openat2` too.
 pub fn open(call: Call) -> isize {
     let result = plain::make(call);
-    let names_memory = |fact: Arg| {
-        let (Arg::Text(index), mut path) = (fact, List::default()) else { return false };
-        let _ = uaccess::read_text(call.argument(index), &mut path, libc::PATH_MAX as usize);
-        path.ends_with(b"mem\0")
-    };
-    if result >= 0 && call.shape.iter().any(names_memory) && owner(result as usize).is_some() {
+    let text = |fact: Arg| if let Arg::Text(index) = fact { Some(index) } else { None };
+    let (Some(index), 0..) = (call.shape.iter().find_map(text), result) else { return result };
+    let mut path = List::default();
+    let _ = uaccess::read_text(call.argument(index), &mut path, libc::PATH_MAX as usize);
+    limit_files::on_open(&path, result as usize);
+    if path.ends_with(b"mem\0") && owner(result as usize).is_some() {
         process().has_memory_file.store(true, SeqCst);
         process().routes.raise(Level::Paging);
     }

@@ -15,6 +15,7 @@ mod exit;
 mod futex;
 mod hold;
 mod io_uring;
+mod limit_files;
 mod mapping;
 mod memory_files;
 mod opaque;

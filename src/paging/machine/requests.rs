@@ -5,6 +5,7 @@ use crate::mappings::area::Area;
 use crate::paging::areas::Holder;
 use crate::paging::discard::{Discard, free_page_tables};
 use crate::paging::load::Wanted;
+use crate::paging::loan;
 use crate::paging::memory::Memory;
 use crate::paging::pages::{FrameEntry, State};
 use crate::paging::park::{Park, Purpose};
@@ -71,7 +72,7 @@ impl Paging {
                         let copy = memory.tier.remove(item, &mut memory.pages, vm);
                         copy.into_iter().for_each(|copy| memory.pages.swap_mut().free(copy.slot));
                     }
-                    _ => {}
+                    _ => _ = memory.reserve.remove(page),
                 }
                 memory.pages.forget(page, area.tenant);
             });
@@ -100,13 +101,14 @@ impl Paging {
         self.for_touched(pages, |memory, page, entry| {
             let moved = to + (page - pages.start);
             memory.pages.relocate(page, moved);
+            memory.reserve.remove(page);
             if let Entry::Compressed(item) = entry {
                 memory.tier.relocate(item, moved);
             }
         });
     }
 
-    /// Write-protects the clean pages of a settled range again.
+    /// Has the kernel write-protect those pages of a settled range again that it should.
     pub fn reprotect(&self, pages: PageRange, vm: &impl Vm) {
         let frames = self.memory.pages.frames_in(pages).map(|id| &self.memory.pages[id]);
         let clean = frames.filter(|frame| frame.state == State::Mapped && frame.write_protected);
@@ -273,6 +275,13 @@ impl Paging {
         self.memory.pages.mark_all_shared();
     }
 
+    /// Before a fork that makes no room for a second copy: all that can be is borrowed from now on, here and
+    /// in the child. All must be settled.
+    pub fn lend(&mut self, vm: &impl Vm) {
+        Discard::begin_stale(&mut self.memory).run(&mut self.memory, vm);
+        loan::lend_all(&mut self.memory, vm);
+    }
+
     fn slot_of(&self, entry: Entry) -> Option<SwapSlot> {
         match entry {
             Entry::Swapped(copy) => Some(copy.slot),
@@ -312,11 +321,14 @@ impl Paging {
         }
     }
 
-    /// In a forked child, once its areas are registered: drops what it must not keep.
-    pub fn after_fork(&mut self, vm: &impl Vm) {
+    /// In a forked child, once its areas are registered: drops what it must not keep. `has_run` says whether
+    /// any of the program's code may have run in the child.
+    pub fn after_fork(&mut self, has_run: bool, vm: &impl Vm) {
         self.waiters = Waiters::default();
         self.memory.areas.release(|_| true);
         self.memory.buffers.reset(vm);
+        // It gets more as its allowance has room for them.
+        self.memory.buffers.resize(self.memory.buffers.count().min(2), vm);
         for (pages, area) in self.memory.areas.within(PageRange::ALL) {
             if area.dont_fork {
                 self.forget(pages, vm);
@@ -327,14 +339,19 @@ impl Paging {
             }
             self.set_area(pages, area.inherited());
         }
-        self.limit_growth(None, vm);
-        // Write protection is not inherited, so a clean page could be written unseen.
-        let pages = &mut self.memory.pages;
-        let is_clean = |id: &FrameId| pages[*id].state == State::Mapped && !pages[*id].dirty;
-        let mut clean: Vec<FrameId> = pages.ids().filter(is_clean).collect();
-        clean.sort_unstable_by_key(|id| pages[*id].page);
-        clean.iter().for_each(|id| pages.withdraw(*id));
-        Discard::begin_mapped(clean, &mut self.memory).run(&mut self.memory, vm);
+        if vm.capabilities().closes_pages {
+            return;
+        }
+        // The write protection of userfaultfd is not inherited, so a clean page could be written unseen.
+        if has_run {
+            let pages = &mut self.memory.pages;
+            let is_clean = |id: &FrameId| pages[*id].state == State::Mapped && !pages[*id].dirty;
+            let mut clean: Vec<FrameId> = pages.ids().filter(is_clean).collect();
+            clean.sort_unstable_by_key(|id| pages[*id].page);
+            clean.iter().for_each(|id| pages.withdraw(*id));
+            Discard::begin_mapped(clean, &mut self.memory).run(&mut self.memory, vm);
+        }
+        self.reprotect(PageRange::ALL, vm);
     }
 
     /// In a forked child that is to have no pager: writes a page that is in memory, but not at home, there.

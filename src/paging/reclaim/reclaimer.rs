@@ -27,6 +27,8 @@ use crate::vm::page::{Location, Page};
 /// may be waiting for the thread that takes it.
 const STEP_RUNS: usize = 8;
 const STEP_COMPRESSIONS: usize = 16;
+/// The copies that evicting borrowed pages may make above the allowance, when it has no room at all.
+pub const LEAST_COPIES: usize = 8;
 
 /// What a step works with.
 pub struct Context<'a, V> {
@@ -118,8 +120,17 @@ impl Reclaimer {
 
     /// Whether a fault may take a frame now. If so, it must.
     pub fn grants_frame(&mut self, memory: &Memory) -> bool {
+        self.grants(memory.available_frames(), memory)
+    }
+
+    /// The same, for the copy of a borrowed page.
+    pub fn grants_copy(&mut self, memory: &Memory) -> bool {
+        self.grants(memory.room_for_faults(), memory)
+    }
+
+    fn grants(&mut self, room: usize, memory: &Memory) -> bool {
         let nothing_to_drop = memory.pages.levels().buffered + memory.pages.surplus() == 0;
-        let granted = memory.free_frames() > 0 || self.overdraft || (self.full && nothing_to_drop);
+        let granted = room > 0 || self.overdraft || (self.full && nothing_to_drop);
         if granted {
             (self.overdraft, self.futile) = (false, Futile::default());
         }
@@ -135,6 +146,11 @@ impl Reclaimer {
     fn leaving(memory: &Memory) -> usize {
         let Levels { evicting, unwritten, writing, buffered, .. } = memory.pages.levels();
         evicting + unwritten + writing + buffered + memory.pages.surplus()
+    }
+
+    /// How many borrowed pages may be parked now, each of which makes a copy.
+    fn room_for_copies(memory: &Memory) -> usize {
+        memory.own_room().max(if Self::leaving(memory) == 0 { LEAST_COPIES } else { 0 })
     }
 
     /// Whether the tier has left so few pages open that the program could hardly run on fewer.
@@ -292,21 +308,25 @@ impl Reclaimer {
         let memory = &*context.memory;
         let (budget, storing) = (memory.budget, !self.full);
         let Levels { evicting, unwritten, writing, .. } = memory.pages.levels();
-        let should_drop = memory.free_frames() < 2 * budget.batch;
-        let has_stale = memory.pages.stale() >= budget.batch;
         // Victims that the tier takes are never buffered, and a free frame holds nothing.
         let has_enough_free =
             2 * (memory.free_frames() + evicting + memory.pages.surplus()) >= 7 * budget.batch;
         let short = memory.used_frames() + budget.headroom()
             > memory.frame_limit() + Self::leaving(memory)
             && !has_enough_free;
+        // With no room for a batch of copies, those that have been made must leave before there are more.
+        let is_cramped = short && memory.pages.loan().len() > 0 && memory.own_room() < budget.batch;
+        let batch = if is_cramped { 1 } else { budget.batch };
+        let should_drop = is_cramped || memory.free_frames() < 2 * budget.batch;
+        let has_stale =
+            memory.pages.stale() >= batch || memory.reserve.is_over_by(2 * budget.batch);
         if std::mem::take(&mut self.probing) && self.write_back(context) {
             return true;
         }
         if budget.exact {
             return false;
         }
-        if storing && unwritten >= budget.batch && self.write_back(context) {
+        if storing && unwritten >= batch && self.write_back(context) {
             return true;
         }
         if has_stale {
@@ -325,6 +345,7 @@ impl Reclaimer {
         }
         match Self::over_its_maximum(context) {
             _ if self.futile.choices > 0 || self.is_squeezed(context) => false,
+            _ if is_cramped && Self::leaving(context.memory) > 0 => false,
             Some((tenant, excess)) => {
                 // What it gives up must leave memory too, though there may be frames to spare.
                 self.write_back(context);
@@ -362,7 +383,8 @@ impl Reclaimer {
     ) -> usize {
         let Context { memory, replacement, progress, vm, tickets } = context;
         let (mut victims, mut kept) = (Vec::<(FrameId, Purpose)>::new(), Vec::new());
-        let (limit, mut runs) = (self.tier_frames(memory), 0);
+        let (limit, mut runs, mut copies) =
+            (self.tier_frames(memory), 0, Self::room_for_copies(memory));
         while victims.len() < count && runs < most_runs && replacement.len_for(payer) > 0 {
             let id = replacement.pick_victim(payer, incoming);
             memory.pages.mark_victim(id);
@@ -375,11 +397,18 @@ impl Reclaimer {
                 kept.push(id);
                 continue;
             }
+            let compress = self.should_compress(id, limit, memory);
+            if memory.pages.is_borrowed(id) && (frame.dirty || compress) {
+                let Some(left) = copies.checked_sub(1) else {
+                    kept.push(id);
+                    break;
+                };
+                copies = left;
+            }
             let last = victims.last().map(|(last, _)| memory.pages[*last].page);
             // One that is parked already costs no system call of its own.
             let apart = last.is_none_or(|last| last.0.abs_diff(frame.page.0) != 1);
             runs += usize::from(apart && frame.state == State::Mapped);
-            let compress = self.should_compress(id, limit, memory);
             victims.push((id, if compress { Purpose::Compress } else { Purpose::Evict }));
         }
         kept.into_iter().for_each(|id| memory.pages.readmit(id));
@@ -390,9 +419,11 @@ impl Reclaimer {
         for &(id, purpose) in &victims {
             let frame = &memory.pages[id];
             let readable = || memory.areas.get(frame.page).is_some_and(|area| area.is_readable());
+            // A stream would push out of the reserve what is likelier to be wanted again.
+            let is_wanted = Self::suits_reserve(id, memory) && frame.arrival != Arrival::Streamed;
             match frame.state {
                 State::Parked(_) => parked.push((id, purpose)),
-                _ if frame.dirty || (purpose == Purpose::Compress && readable()) => {
+                _ if frame.dirty || ((purpose == Purpose::Compress || is_wanted) && readable()) => {
                     to_park.push((id, purpose))
                 }
                 _ => to_drop.push(id),
@@ -405,6 +436,11 @@ impl Reclaimer {
         tickets.extend(Park::begin(to_park, memory, *vm).map(Ticket::Park));
         self.on_parked(parked, memory, *vm, tickets);
         victims.len()
+    }
+
+    /// Whether a clean victim can go to the reserve. The kernel frees no shared page lazily.
+    fn suits_reserve(id: FrameId, memory: &Memory) -> bool {
+        memory.reserve.limit > 0 && memory.pages[id].copy.is_some() && !memory.pages[id].shared
     }
 
     fn count_eviction(&mut self, id: FrameId, memory: &Memory) {
@@ -484,10 +520,12 @@ impl Reclaimer {
     fn drop_buffered(&mut self, context: &mut Context<'_, impl Vm>) -> bool {
         let memory = &mut *context.memory;
         let ids = self.victims.take_buffered(memory.budget.batch, &memory.pages);
-        ids.iter().for_each(|id| memory.pages.drop_buffered(*id));
-        free_page_tables(ids.iter().map(|id| memory.pages[*id].page), memory, context.vm);
-        let any = memory.pages.stale() > 0;
-        context.tickets.extend(any.then(|| Ticket::Discard(Discard::begin_stale(memory))));
+        let (kept, dropped): (Vec<FrameId>, Vec<FrameId>) =
+            ids.into_iter().partition(|id| Self::suits_reserve(*id, memory));
+        dropped.iter().for_each(|id| memory.pages.drop_buffered(*id));
+        free_page_tables(dropped.iter().map(|id| memory.pages[*id].page), memory, context.vm);
+        let any = memory.pages.stale() + kept.len() > 0;
+        context.tickets.extend(any.then(|| Ticket::Discard(Discard::begin_keeping(&kept, memory))));
         any
     }
 
@@ -497,6 +535,7 @@ impl Reclaimer {
         let (memory, vm, mut spilled) = (&mut *context.memory, context.vm, 0);
         while memory.tier.frames() > limit
             && spilled < STEP_COMPRESSIONS
+            && (memory.pages.loan().len() == 0 || Self::room_for_copies(memory) >= 3)
             && let Some((item, page, copy)) = memory.tier.oldest()
         {
             if let Some(copy) = copy {
@@ -508,7 +547,7 @@ impl Reclaimer {
                 let spoken_for = memory.areas.pinned() + 2 * memory.budget.recent();
                 let only_way =
                     limit == 0 || memory.tier.frames() + spoken_for > memory.budget.frames;
-                let room = memory.free_frames() > 0
+                let room = memory.available_frames() > 0
                     || (only_way && Self::leaving(memory) < memory.budget.batch);
                 let Some(slot) = room.then(|| memory.pages.take_parking_slot()).flatten() else {
                     break;

@@ -100,7 +100,7 @@ impl Driver {
         let (id, pages, backing) =
             (world.tenants[index].id, world.tenants[index].pages, world.tenants[index].backing);
         let (range, pinned) = (world.random_range(pages, 40), world.paging.memory().areas.pinned());
-        match world.random.u8(..16) {
+        match world.random.u8(..18) {
             0..3 if backing == Backing::Zeros => self.request = Some(Request::Discard(range)),
             3..5 if backing == Backing::Zeros && !world.mprotect => {
                 let to = PageRange::new(world.random_range(pages, 1).start, range.len());
@@ -131,14 +131,28 @@ impl Driver {
                 world.paging.set_share(id, Share { bytes, max_bytes });
             }
             14 => world.paging.set_suspended(id, true, world.now),
-            15 => world.paging.limit_growth(Some(world.random.u64(..8)), &world.vm),
+            15 => {
+                let bytes = world.random.usize(world.caps.0..=world.caps.1) * PAGE_SIZE;
+                let allowance = pick(&mut world.random, &[None, Some(bytes)]);
+                world.paging.set_allowance(allowance, &world.vm);
+            }
+            16 if world.random.u8(..4) == 0 => {
+                let memory = world.paging.memory();
+                let borrowed = memory.borrowed_frames() * memory.budget.frame_bytes();
+                let allowance = memory.allowance.map(|_| memory.own_bytes() + borrowed);
+                world.paging.end_loan();
+                world
+                    .paging
+                    .set_allowance(allowance.map(|it| it.max(world.caps.0 * PAGE_SIZE)), &world.vm);
+            }
+            16 => world.paging.set_reserve(world.random.usize(..world.caps.1) * PAGE_SIZE),
+            17 => world.vm.reclaim_lazy(|| world.random.bool()),
             _ => {}
         }
     }
 
     /// Lifts whatever could keep a fault waiting for good.
     pub fn relent(&mut self, world: &mut World) {
-        world.paging.limit_growth(None, &world.vm);
         world
             .tenants
             .iter()
@@ -221,13 +235,17 @@ impl Driver {
     fn fork(&mut self, world: &mut World) {
         let World { paging, vm, disk, tenants, random, .. } = world;
         paging.before_fork();
-        let become_child = tenants.iter().all(|tenant| tenant.backing != Backing::SharedSource)
-            && random.u8(..3) == 0;
+        let has_file = tenants.iter().any(|tenant| tenant.backing == Backing::SharedSource);
+        if !has_file && random.bool() {
+            paging.lend(vm);
+            paging.set_allowance(Some(world.caps.0 * PAGE_SIZE), vm);
+        }
+        let become_child = !has_file && random.u8(..3) == 0;
         vm.fork(become_child);
         paging.set_has_relatives(random.bool());
         if become_child {
             self.own_slots = paging.swap_space().inherit(512);
-            paging.after_fork(vm);
+            paging.after_fork(random.bool(), vm);
             (self.children, self.releasing, self.inbox) = Default::default();
             self.became_child = true;
         } else if self.children.len() < 3 {

@@ -7,6 +7,7 @@ use fastrand::Rng;
 use super::driver::Driver;
 use super::world::{InFlight, World, pick};
 use crate::paging::machine::Next;
+use crate::paging::reclaim::reclaimer::LEAST_COPIES;
 use crate::paging::waiting::{Fault, Origin};
 use crate::store::storage::Storage;
 use crate::vm::fake::{PAGE_BYTES, Trap, ZEROS, contents};
@@ -47,6 +48,8 @@ pub struct Program {
     ceiling: usize,
     /// How far above that the compressed tier may take it for a moment.
     slack: usize,
+    /// The same for the bytes that are its own, and the allowance.
+    own_ceiling: usize,
     /// How many victims had been taken back at the last step.
     reclaims: u64,
     /// Whether nothing could be evicted at the last step, so that right bytes came before the cap.
@@ -69,6 +72,7 @@ impl Program {
             under_io: Vec::new(),
             ceiling: 0,
             slack: 0,
+            own_ceiling: 0,
             reclaims: 0,
             excused: false,
             grace: 0,
@@ -84,6 +88,7 @@ impl Program {
                 program.driver.tick(&mut program.world);
                 program.world.paging.memory().pages.check();
                 program.driver.check_pins(&program.world);
+                program.check_loan();
             }
             if step % 5000 == 0 {
                 program.quiesce();
@@ -253,6 +258,27 @@ impl Program {
         assert!(
             used <= self.ceiling + self.slack,
             "{used} frames are in use, of {frames}, and {unevictable} may be unevictable"
+        );
+        let (own, size) = (memory.own_bytes(), memory.budget.frame_bytes());
+        let allowance = memory.allowance.unwrap_or(usize::MAX);
+        let is_bound = memory.allowance.is_some()
+            && !(excused || was_excused)
+            && 2 * unevictable + memory.buffers.count() < allowance / size;
+        self.own_ceiling = if is_bound { own.min(self.own_ceiling.max(allowance)) } else { own };
+        assert!(
+            own <= self.own_ceiling + (self.slack + 2 * LEAST_COPIES) * size,
+            "it has {own} bytes of its own, and is allowed {allowance}"
+        );
+    }
+
+    /// What counts as borrowed takes no memory of its own.
+    fn check_loan(&self) {
+        let borrowed = self.world.paging.memory().pages.loan().len();
+        let busy = self.world.paging.memory().pages.levels().busy;
+        let in_flight = busy + self.world.paging.memory().pages.surplus();
+        assert!(
+            borrowed <= self.world.vm.shared() + in_flight,
+            "a borrowed page was copied unseen"
         );
     }
 

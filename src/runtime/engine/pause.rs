@@ -65,6 +65,7 @@ impl Engine {
         state.vm.before_fork();
         state.paging.unpin(stack);
         state.paging.before_fork();
+        state.charge_child(&shared.status_page);
         shared.status_page.forks.add(1);
         set_inheritance(&state, libc::MADV_DOFORK);
         let memory = state.paging.memory();
@@ -84,7 +85,8 @@ impl Engine {
     }
 
     /// In the parent.
-    pub(in crate::runtime) fn resume(paused: Paused<'_>) {
+    pub(in crate::runtime) fn resume(mut paused: Paused<'_>) {
+        paused.state.charging.childs_account = None;
         set_inheritance(&paused.state, libc::MADV_DONTFORK);
     }
 
@@ -161,7 +163,7 @@ impl Engine {
             replace(&mut self.outside, outside),
         ));
         must(Self::register_again(state, false), "register the paged memory after fork");
-        state.paging.after_fork(&*state.vm);
+        state.paging.after_fork(!host.sees_every_call(), &*state.vm);
         let tenants = &state.paging.memory().tenants;
         for id in tenants
             .ids()

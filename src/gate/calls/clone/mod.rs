@@ -23,10 +23,12 @@ use crate::gate::heap::Heap;
 use crate::gate::heap_lock::{forget_pager, unpage, with_heap, with_pager_if};
 use crate::gate::kernel::{failure, swap_mask};
 use crate::gate::process::process;
+use crate::gate::spawning::{THREAD_BYTES, make_room};
 use crate::gate::task::{Startup, Task};
 use crate::runtime::on_demand::{Forked, OnDemand};
 use crate::sys::tasks::Stat;
 use crate::sys::vm;
+use crate::tenancy::account::PROCESS_BYTES;
 
 /// The kernel's `MAX_PID_NS_LEVEL`.
 const MOST_NAMESPACES: usize = 32;
@@ -146,6 +148,7 @@ fn share_memory(request: &Request) -> isize {
     let (task, tasks, waits) = (request.call.task, &process().tasks, request.args.has(CLONE_VFORK));
     let is_vm_sharer = task.is_vm_sharer.get() || !request.args.has(CLONE_THREAD | CLONE_FILES);
     let counter = if is_vm_sharer { &tasks.vm_sharers } else { &tasks.threads };
+    make_room(task, if is_vm_sharer { PROCESS_BYTES } else { THREAD_BYTES });
     if is_vm_sharer {
         let count = |_: &mut Heap| {
             process().pager().inspect(|pager| pager.prepare_store());
@@ -226,6 +229,12 @@ fn fork_now(request: &Request) -> isize {
 
 fn copy_memory(request: &Request) -> isize {
     let (task, shares_descriptors) = (request.call.task, request.args.has(CLONE_FILES));
+    // The child of one that has joined the run gets an account instead.
+    if process().status_page.get().is_none() {
+        make_room(task, PROCESS_BYTES);
+    } else if !shares_descriptors {
+        with_pager_if(task, |dormant| !dormant.can_be_copied(), |_| ());
+    }
     request.hold();
     // The fork is made with the gate's thread pointer, which the child must keep until it leaves.
     let mut without_tls = *request;
@@ -235,9 +244,10 @@ fn copy_memory(request: &Request) -> isize {
         let (result, side) = match heap {
             Heap::Unpaged => return fork(),
             Heap::Dormant(dormant) => {
+                let account = (!shares_descriptors).then(|| dormant.charge_child()).flatten();
                 let result = fork();
                 match result {
-                    0 => dormant.after_fork(shares_descriptors),
+                    0 => dormant.after_fork(shares_descriptors, account),
                     1.. if !shares_descriptors => dormant.count_fork(),
                     _ => {}
                 }
