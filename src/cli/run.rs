@@ -214,6 +214,10 @@ impl Args {
             Bytes(outcome.outside_bytes),
             if outcome.limited { ", small blocks and mappings" } else { " and shared memory" },
         );
+        if !outcome.waited.is_zero() {
+            let waited = Nanos(outcome.waited.as_nanos() as f64);
+            text += &format!("\nturns       processes ran in turn, and waited for {waited} in all");
+        }
         if stats.evictions > 0 {
             text += &match outcome.suggested_limit {
                 Ok(limit) => format!("\nlimit       {}M would hold the whole run", limit >> 20),

@@ -103,6 +103,18 @@ impl Memory {
         self.buffers.resize(wanted, vm);
     }
 
+    /// Frees what the tier has abandoned, as far as there is room for the borrowed slots that this copies.
+    /// Returns whether it freed any.
+    pub fn compact_tier(&mut self, vm: &impl Vm) -> bool {
+        let mut any = false;
+        while (self.pages.loan().len() == 0 || self.room_for_faults() >= 2)
+            && self.tier.fill_gap(&mut self.pages, vm)
+        {
+            any = true;
+        }
+        any
+    }
+
     /// How many pages can be brought in on a guess, leaving a frame and a buffer for a fault.
     pub fn room_for_guesses(&self) -> usize {
         // Taking an item from the tier can copy two of its slots.

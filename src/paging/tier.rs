@@ -79,6 +79,8 @@ pub struct Tier {
     step: usize,
     items: List<Item>,
     free_ids: List<u32>,
+    /// Items that no page has any more, and whose gaps have yet to be filled.
+    abandoned: List<u32>,
     oldest: u32,
     newest: u32,
     insertions: u32,
@@ -92,13 +94,14 @@ pub struct Tier {
 
 impl Tier {
     pub fn new(page_size: usize) -> Self {
-        let (classes, items, free_ids, scratch) = Default::default();
+        let (classes, items, free_ids, abandoned, scratch) = Default::default();
         let (oldest, newest) = (NONE, NONE);
         Self {
             classes,
             step: 1,
             items,
             free_ids,
+            abandoned,
             oldest,
             newest,
             insertions: 0,
@@ -249,12 +252,27 @@ impl Tier {
 
     /// Returns the page's copy in the store, which is now the caller's.
     pub fn remove(&mut self, id: ItemId, pages: &mut Pages, vm: &impl Vm) -> Option<SwapCopy> {
-        let Item { packed: Packed { len, checksum }, slot, index, older, newer, .. } =
+        let copy = self.abandon(id);
+        self.fill_gap(pages, vm);
+        copy
+    }
+
+    /// The same, but its memory stays until [`fill_gap`](Self::fill_gap).
+    pub fn abandon(&mut self, id: ItemId) -> Option<SwapCopy> {
+        let Item { packed: Packed { checksum, .. }, slot, older, newer, .. } =
             self.items[id.0 as usize];
         *self.link_to_newer(older) = newer;
         *self.items.get_mut(newer as usize).map_or(&mut self.newest, |item| &mut item.older) =
             older;
-        self.free_ids.push(id.0);
+        self.abandoned.push(id.0);
+        slot.map(|slot| SwapCopy { slot, checksum })
+    }
+
+    /// Frees the item that was abandoned last, which writes up to two slots. Returns whether there was one.
+    pub fn fill_gap(&mut self, pages: &mut Pages, vm: &impl Vm) -> bool {
+        let Some(number) = self.abandoned.pop() else { return false };
+        let Item { packed: Packed { len, .. }, index, .. } = self.items[number as usize];
+        self.free_ids.push(number);
         let (size, index) = ((len as usize).next_multiple_of(self.step), index as usize);
         let class = &mut self.classes[size / self.step];
         class.items.swap_remove(index);
@@ -271,7 +289,7 @@ impl Tier {
         if self.len() == 0 {
             (self.items, self.free_ids) = Default::default();
         }
-        slot.map(|slot| SwapCopy { slot, checksum })
+        true
     }
 
     pub fn relocate(&mut self, id: ItemId, to: Page) {

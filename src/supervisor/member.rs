@@ -23,8 +23,12 @@ pub struct Member {
     pub inherited: u64,
     /// Whether it has a share. A child has none for as long as it can go on sharing pages with its relatives.
     pub is_counted: bool,
-    /// Its time stalled, at the last look.
-    pub stalled: Duration,
+    /// Its time stalled at the last look: by the clock, and over all its threads.
+    stalled: [u64; 2],
+}
+
+fn stalled(StatusPage { counters, .. }: &StatusPage) -> [u64; 2] {
+    [counters.wall_stall_ns.get(), counters.stall_ns.get()]
 }
 
 impl Member {
@@ -43,7 +47,7 @@ impl Member {
             was_forked,
             inherited: if was_forked { status_page.counters.touched_bytes.get() } else { 0 },
             is_counted: !was_forked,
-            stalled: Duration::from_nanos(status_page.counters.wall_stall_ns.get()),
+            stalled: stalled(&status_page),
             status_page,
         }
     }
@@ -51,6 +55,12 @@ impl Member {
     /// Whether it was forked so lately that it is probably about to exec.
     pub fn is_young(&self) -> bool {
         self.was_forked && self.joined.elapsed() < YOUTH
+    }
+
+    /// For how long it has been stalled since the last call: by the clock, and over all its threads.
+    pub fn take_stall(&mut self) -> [Duration; 2] {
+        let before = std::mem::replace(&mut self.stalled, stalled(&self.status_page));
+        [0, 1].map(|index| Duration::from_nanos(self.stalled[index].saturating_sub(before[index])))
     }
 
     pub fn account(&self) -> Option<AccountId> {

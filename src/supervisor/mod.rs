@@ -74,6 +74,8 @@ pub struct Outcome {
     pub stats: Stats,
     pub timeline: Timeline,
     pub elapsed: Duration,
+    /// For how long threads waited for their process's turn. That is no part of the stall.
+    pub waited: Duration,
     /// The most anonymous and shared memory that was resident outside the cap.
     pub outside_bytes: u64,
     pub peak_rss_bytes: u64,

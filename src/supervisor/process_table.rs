@@ -54,7 +54,8 @@ pub struct ProcessTable {
     most: [u64; 2],
     /// For how long the worst-off process that was not suspended has been stalled, and the last look.
     pub stalled: (Duration, Instant),
-    pub has_suspended_any: bool,
+    /// For how long threads have waited for their process's turn.
+    pub waited: Duration,
     pub swap_full: bool,
     /// How many have started, and whether any was in the limited mode.
     pub joined: u64,
@@ -81,7 +82,7 @@ impl ProcessTable {
             largest: 0,
             most: [0; 2],
             stalled: (Duration::ZERO, Instant::now()),
-            has_suspended_any: false,
+            waited: Duration::ZERO,
             swap_full: false,
             joined: 0,
             limited: false,
@@ -243,11 +244,9 @@ impl ProcessTable {
     fn note_stall(&mut self) {
         let (now, mut worst) = (Instant::now(), Duration::ZERO);
         for member in self.members.values_mut() {
-            let stalled = Duration::from_nanos(member.status_page.counters.wall_stall_ns.get());
-            let more = stalled.saturating_sub(std::mem::replace(&mut member.stalled, stalled));
-            self.has_suspended_any |= member.claim.suspended;
-            if !member.claim.suspended {
-                worst = worst.max(more);
+            match member.take_stall() {
+                [_, threads] if member.claim.suspended => self.waited += threads,
+                [wall, _] => worst = worst.max(wall),
             }
         }
         self.stalled = (self.stalled.0 + worst.min(2 * (now - self.stalled.1)), now);

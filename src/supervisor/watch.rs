@@ -233,7 +233,8 @@ impl<'a> Watch<'a> {
         let Self { plan, mut run, mut rss_scan, mut timeline, .. } = self;
         let mut stats = run.table.final_total();
         // Processes do not know of each other's stalls, which may overlap, or be waits for their turn.
-        let longest = if run.table.has_suspended_any { run.table.stalled.0 } else { elapsed };
+        let longest = if run.table.waited.is_zero() { elapsed } else { run.table.stalled.0 };
+        stats.stall_ns = stats.stall_ns.saturating_sub(run.table.waited.as_nanos() as u64);
         stats.wall_stall_ns = stats.wall_stall_ns.min(longest.min(elapsed).as_nanos() as u64);
         run.table.hand_over();
         timeline.close(stats.clone());
@@ -251,6 +252,7 @@ impl<'a> Watch<'a> {
             status,
             gave_up: self.given_up.is_some(),
             elapsed,
+            waited: run.table.waited,
             timeline,
             outside_bytes: outside.max(kills.shared_bytes().saturating_sub(self.shared_before)),
             peak_rss_bytes,

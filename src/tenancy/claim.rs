@@ -24,8 +24,8 @@ pub struct Claim {
     pub suspended: bool,
     /// The processor time that it has used, where that is known.
     pub processor_time: Option<Duration>,
-    /// False if it is known to have hardly run or stalled in the last period.
-    pub(super) is_busy: bool,
+    /// Where that is known: whether it has run or stalled for much of the last period.
+    pub(super) is_busy: Option<bool>,
     pub(super) processor_before: Duration,
     pub(super) resident: usize,
     pub(super) touched: usize,
@@ -56,7 +56,7 @@ impl Claim {
             share: 0,
             suspended: false,
             processor_time: None,
-            is_busy: true,
+            is_busy: None,
             processor_before: Duration::ZERO,
             resident: 0,
             touched: 0,
@@ -85,7 +85,7 @@ impl Claim {
         self.growth = now.0.saturating_sub(before.0);
         self.rate = now.1.saturating_sub(before.1) as f64 / period.as_secs_f64();
         self.stall = (now.2.saturating_sub(before.2) as f64 / period.as_nanos() as f64).min(1.0);
-        self.is_busy = self.processor_time.take().is_none_or(|time| {
+        self.is_busy = self.processor_time.take().map(|time| {
             let ran = time.saturating_sub(std::mem::replace(&mut self.processor_before, time));
             ran.div_duration_f64(period) + self.stall > BUSY
         });

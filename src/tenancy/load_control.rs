@@ -20,11 +20,22 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 
 fn turn(claim: &Claim) -> Duration {
-    Duration::from_secs_f64((SHORTEST_TURN + claim.need as f64 / BYTES_A_SECOND).min(LONGEST_TURN))
+    Duration::from_secs_f64(
+        (SHORTEST_TURN + claim.resident.max(claim.need) as f64 / BYTES_A_SECOND).min(LONGEST_TURN),
+    )
 }
 
-fn load(claims: &[&mut Claim]) -> usize {
-    claims.iter().filter(|claim| !claim.suspended).map(|claim| room_for(claim.need)).sum()
+/// What the tenants that run take of the cap, by some measure of each.
+fn load(claims: &[&mut Claim], size: fn(&Claim) -> usize) -> usize {
+    claims.iter().filter(|claim| !claim.suspended).map(|claim| room_for(size(claim))).sum()
+}
+
+fn need(claim: &Claim) -> usize {
+    claim.need
+}
+
+fn touched(claim: &Claim) -> usize {
+    claim.touched.max(claim.need)
 }
 
 #[derive(Default)]
@@ -37,45 +48,52 @@ pub struct LoadControl {
 impl LoadControl {
     /// Call it once in each period.
     pub fn take_turns(&mut self, cap: usize, claims: &mut [&mut Claim], now: Instant) {
-        // Suspending a shell or a small helper would free nothing, and might hold up the rest.
-        let is_large = |claim: &Claim| claim.need >= cap / 16;
-        let is_blocked = |claim: &&mut Claim| !claim.suspended && is_large(claim) && !claim.is_busy;
-        let any_blocked = claims.iter().any(is_blocked);
+        // Suspending a shell or a small helper would free nothing, and might hold up the rest. One that would
+        // thrash even alone gains little by a turn.
+        let takes_part = |claim: &Claim| {
+            let size = if claim.is_busy.is_some() { touched(claim) } else { claim.need };
+            size >= cap / 16 && claim.need <= cap / 2 * 3
+        };
+        let is_idle = |claim: &Claim| claim.is_busy == Some(false);
+        let any_blocked = claims.iter().any(|it| !it.suspended && takes_part(it) && is_idle(it));
         let mut active: Vec<&mut Claim> = claims
             .iter_mut()
             .map(|claim| &mut **claim)
-            .filter(|claim| claim.suspended || (is_large(claim) && claim.is_busy))
+            .filter(|claim| claim.suspended || (takes_part(claim) && !is_idle(claim)))
             .collect();
         active.sort_by_key(|claim| claim.queued);
         let running: Vec<usize> = (0..active.len()).filter(|it| !active[*it].suspended).collect();
         if self.is_overloaded(cap, &active, &running, now) {
-            for &index in running[1..].iter().rev() {
-                if load(&active) > cap {
+            // Working sets are only estimates, and the stall is a fact, so one at least must wait.
+            for (nth, &index) in running[1..].iter().rev().enumerate() {
+                if nth == 0 || load(&active, need) > cap {
                     active[index].set_suspended(true, now);
                 }
             }
+            self.overloaded_periods = 0;
             return;
         }
         let Some(next) = active.iter().position(|claim| claim.suspended) else { return };
         if running.is_empty() && any_blocked {
             self.back_off(now);
         }
-        let fits = |active: &[&mut Claim]| {
-            load(active) == 0 || load(active) + room_for(active[next].need) <= cap
-        };
         let waited = active[next].changed.map_or(Duration::ZERO, |since| now - since);
         let has_had_turn = |claim: &Claim| {
             waited.min(claim.changed.map_or(waited, |since| now - since)) >= turn(claim)
         };
-        if running.iter().all(|index| has_had_turn(active[*index])) {
-            for &index in &running {
-                if !fits(&active) {
-                    active[index].set_suspended(true, now);
-                    active[index].queued = now;
-                }
+        let is_due = running.iter().all(|index| has_had_turn(active[*index]));
+        // Before its time, it goes on only if it is sure to fit.
+        let size = if is_due { need } else { touched };
+        let fits = |active: &[&mut Claim]| {
+            load(active, size) == 0 || load(active, size) + room_for(size(active[next])) <= cap
+        };
+        for &index in running.iter().filter(|_| is_due) {
+            if !fits(&active) {
+                active[index].set_suspended(true, now);
+                active[index].queued = now;
             }
         }
-        if fits(&active) && (running.is_empty() || waited >= SETTLING) {
+        if fits(&active) {
             active[next].set_suspended(false, now);
         }
     }
@@ -89,11 +107,11 @@ impl LoadControl {
     ) -> bool {
         let claims = || running.iter().map(|index| &*active[*index]);
         let is_settling = |claim: &Claim| claim.changed.is_some_and(|since| now - since < SETTLING);
-        let stall: f64 = claims().filter(|claim| claim.rate > 0.0).map(|claim| claim.stall).sum();
+        let stalls = claims().filter(|claim| claim.rate > 0.0 && !is_settling(claim));
+        let stall: f64 = stalls.map(|claim| claim.stall).sum();
         let is_overloaded = running.len() > 1
-            && load(active) > cap
+            && load(active, touched) > cap
             && stall > OVERLOAD * running.len() as f64
-            && !claims().any(is_settling)
             && self.backoff.is_none_or(|(since, length)| now - since >= length);
         self.overloaded_periods = if is_overloaded { self.overloaded_periods + 1 } else { 0 };
         self.overloaded_periods >= OVERLOADED_PERIODS
@@ -126,6 +144,8 @@ mod tests {
             control.take_turns(80 << 20, &mut claims.each_mut(), start + PERIOD * period);
             let running = claims.iter().filter(|claim| !claim.suspended).count();
             assert!(period == 9 || (1..=2).contains(&running));
+            let stall = if running > 2 { 0.9 } else { 0.0 };
+            claims.iter_mut().for_each(|claim| claim.stall = stall);
             ran.iter_mut()
                 .zip(&claims)
                 .for_each(|(ran, claim)| *ran += u32::from(!claim.suspended));
@@ -140,7 +160,7 @@ mod tests {
         for period in 0..1200 {
             control.take_turns(40 << 20, &mut claims.each_mut(), start + PERIOD * period);
             assert!(!claims[0].suspended, "the older one goes first");
-            claims[0].is_busy = !claims[1].suspended;
+            claims[0].is_busy = Some(!claims[1].suspended);
             held_up += u32::from(claims[1].suspended);
         }
         assert!((1..15).contains(&held_up), "{held_up} periods");

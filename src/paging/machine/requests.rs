@@ -69,7 +69,7 @@ impl Paging {
                 match entry {
                     Entry::Resident(id) => protection::unrestrict(&[id], memory, vm),
                     Entry::Compressed(item) => {
-                        let copy = memory.tier.remove(item, &mut memory.pages, vm);
+                        let copy = memory.tier.abandon(item);
                         copy.into_iter().for_each(|copy| memory.pages.swap_mut().free(copy.slot));
                     }
                     _ => _ = memory.reserve.remove(page),
@@ -77,6 +77,7 @@ impl Paging {
                 memory.pages.forget(page, area.tenant);
             });
         }
+        self.memory.compact_tier(vm);
         self.memory.pages.forget_lost(pages);
         Discard::begin_stale(&mut self.memory).run(&mut self.memory, vm);
         self.memory.publish();

@@ -150,7 +150,9 @@ impl Reclaimer {
 
     /// How many borrowed pages may be parked now, each of which makes a copy.
     fn room_for_copies(memory: &Memory) -> usize {
-        memory.own_room().max(if Self::leaving(memory) == 0 { LEAST_COPIES } else { 0 })
+        // Victims on their way may yet be added to the tier.
+        let room = memory.own_room().saturating_sub(2 * memory.pages.levels().evicting);
+        room.max(if Self::leaving(memory) == 0 { LEAST_COPIES } else { 0 })
     }
 
     /// Whether the tier has left so few pages open that the program could hardly run on fewer.
@@ -315,7 +317,9 @@ impl Reclaimer {
             > memory.frame_limit() + Self::leaving(memory)
             && !has_enough_free;
         // With no room for a batch of copies, those that have been made must leave before there are more.
-        let is_cramped = short && memory.pages.loan().len() > 0 && memory.own_room() < budget.batch;
+        let is_cramped = short
+            && memory.pages.loan().len() > 0
+            && Self::room_for_copies(memory) < budget.batch.max(LEAST_COPIES + 1);
         let batch = if is_cramped { 1 } else { budget.batch };
         let should_drop = is_cramped || memory.free_frames() < 2 * budget.batch;
         let has_stale =
@@ -397,14 +401,18 @@ impl Reclaimer {
                 kept.push(id);
                 continue;
             }
-            let compress = self.should_compress(id, limit, memory);
-            if memory.pages.is_borrowed(id) && (frame.dirty || compress) {
-                let Some(left) = copies.checked_sub(1) else {
-                    kept.push(id);
-                    break;
-                };
-                copies = left;
-            }
+            // Adding an item to a borrowed tier copies up to two of its slots, and those copies stay.
+            let for_tier = if memory.pages.loan().len() > 0 { 2 } else { 0 };
+            let compress = (self.tier_only || for_tier == 0 || copies > LEAST_COPIES)
+                && self.should_compress(id, limit, memory);
+            let for_parking = memory.pages.loan().has_frame(id) && (frame.dirty || compress);
+            let Some(left) =
+                copies.checked_sub(usize::from(for_parking) + for_tier * usize::from(compress))
+            else {
+                kept.push(id);
+                break;
+            };
+            copies = left;
             let last = victims.last().map(|(last, _)| memory.pages[*last].page);
             // One that is parked already costs no system call of its own.
             let apart = last.is_none_or(|last| last.0.abs_diff(frame.page.0) != 1);
@@ -533,9 +541,12 @@ impl Reclaimer {
     /// whether it did.
     fn spill(&mut self, limit: usize, context: &mut Context<'_, impl Vm>) -> bool {
         let (memory, vm, mut spilled) = (&mut *context.memory, context.vm, 0);
+        if memory.compact_tier(vm) || (limit == 0 && memory.tier.fill_gap(&mut memory.pages, vm)) {
+            return true;
+        }
         while memory.tier.frames() > limit
             && spilled < STEP_COMPRESSIONS
-            && (memory.pages.loan().len() == 0 || Self::room_for_copies(memory) >= 3)
+            && (memory.pages.loan().len() == 0 || memory.own_room() >= 3 || limit == 0)
             && let Some((item, page, copy)) = memory.tier.oldest()
         {
             if let Some(copy) = copy {

@@ -276,6 +276,7 @@ impl Driver {
     pub fn wind_up(&mut self, world: &mut World) {
         (0..self.children.len()).for_each(|_| self.end_child(world));
         self.pins.drain(..).for_each(|pages| world.paging.unpin(pages));
+        world.paging.set_allowance(None, &world.vm);
         assert!(world.paging.try_settle(PageRange::ALL, world.now), "a ticket was never finished");
         world.tenants.iter().for_each(|tenant| world.paging.discard(tenant.pages, &world.vm));
     }

@@ -261,13 +261,17 @@ impl Program {
         );
         let (own, size) = (memory.own_bytes(), memory.budget.frame_bytes());
         let allowance = memory.allowance.unwrap_or(usize::MAX);
+        // With no store, a borrowed page can leave only for a tier that is the process's own.
         let is_bound = memory.allowance.is_some()
+            && (self.world.has_store || memory.borrowed_frames() == 0)
             && !(excused || was_excused)
             && 2 * unevictable + memory.buffers.count() < allowance / size;
         self.own_ceiling = if is_bound { own.min(self.own_ceiling.max(allowance)) } else { own };
         assert!(
             own <= self.own_ceiling + (self.slack + 2 * LEAST_COPIES) * size,
-            "it has {own} bytes of its own, and is allowed {allowance}"
+            "it has {own} bytes of its own, and is allowed {allowance}; {:?}, {} borrowed",
+            memory.pages.levels(),
+            memory.borrowed_frames()
         );
     }
 

@@ -67,6 +67,7 @@ pub struct World {
     /// What each page holds.
     pub model: Vec<Bytes>,
     pub mprotect: bool,
+    pub has_store: bool,
     /// The least and the most, in pages.
     pub caps: (usize, usize),
     slowest_transfer: u64,
@@ -95,7 +96,7 @@ impl World {
             ),
             parking_slots: 1 << 20,
         };
-        let mut disk = Disk::default();
+        let (mut disk, has_store) = (Disk::default(), config.swap_slots > 0);
         (disk.custom, disk.corrupts) = (random.u8(..4) == 0, random.u8(..4) == 0);
         disk.failure_odds = pick(&mut random, &[0, 0, 10, 300]);
         let (paging, slowest_transfer) =
@@ -110,6 +111,7 @@ impl World {
             tenants,
             model,
             mprotect,
+            has_store,
             caps,
             slowest_transfer,
         };
