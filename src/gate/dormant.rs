@@ -173,7 +173,7 @@ impl Dormant {
         let (run_key, needed) = self.account().map(|it| (it.run_key, it.charge.granted()))?;
         let mut child = Account::for_child(run_key, self.host)?;
         child.charge.overdraw(needed, &child.ledger);
-        child.wait_for_room(|| ());
+        child.wait_for_room(|| self.share().is_none_or(|share| self.bytes() <= usable(share)));
         Some(child)
     }
 

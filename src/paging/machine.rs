@@ -10,8 +10,9 @@ use std::time::Duration;
 
 use super::budget::Budget;
 use super::discard::Discard;
+use super::lending;
 use super::load::{Load, Unreadable, Wanted};
-use super::loan::{self, Loan};
+use super::loan::Loan;
 use super::memory::Memory;
 use super::pages::{Event, Pages, State};
 use super::prefetch::prefetcher::Prefetcher;
@@ -265,7 +266,7 @@ impl Paging {
                 State::Mapped => {
                     let was_lent = frame.dirty && frame.write_protected;
                     if write && was_lent && self.memory.pages.loan().len() == 0 {
-                        loan::unprotect_around(page, &mut self.memory, vm);
+                        lending::unprotect_around(page, &mut self.memory, vm);
                     }
                     self.memory.pages.touch(id, write);
                     Attempt::Mapped { installed: protection::reopen(id, &mut self.memory, vm) }

@@ -16,6 +16,7 @@ mod discard;
 mod fingerprints;
 #[cfg(test)]
 mod fixture;
+mod lending;
 mod load;
 mod loan;
 pub mod machine;

@@ -1,12 +1,13 @@
 //! Keeps a pager within what its run's ledger has granted, and divides that with a child at a fork.
 
-use super::shared::{Shared, State};
 use crate::options::minimum_cap;
 use crate::paging::budget::Budget;
+use crate::paging::machine::Paging;
 use crate::paging::memory::Memory;
 use crate::tenancy::account::Account;
 use crate::tenancy::ledger::charge::Demand;
 use crate::tenancy::link::StatusPage;
+use crate::vm::interface::Vm;
 
 #[derive(Default)]
 pub struct Charging {
@@ -23,11 +24,10 @@ fn borrowed_bytes(memory: &Memory) -> u64 {
     (memory.borrowed_frames() * memory.budget.frame_bytes()) as u64
 }
 
-impl State {
+impl Charging {
     /// Brings the charge, the allowance and the cap up to date. A fault may call it.
-    pub(super) fn follow_ledger(&mut self, status_page: &StatusPage) {
-        let Self { paging, vm, charging, .. } = self;
-        let Some(Account { ledger, charge, .. }) = &mut charging.account else { return };
+    pub fn follow_ledger(&mut self, paging: &mut Paging, vm: &impl Vm, status_page: &StatusPage) {
+        let Some(Account { ledger, charge, .. }) = &mut self.account else { return };
         let memory = paging.memory();
         let (budget, borrowed) = (memory.budget, borrowed_bytes(memory));
         // A heap that had no pager keeps its charge until this one has taken its pages over.
@@ -36,12 +36,12 @@ impl State {
         let own = memory.own_bytes().max(unadopted);
         let missing_buffers = budget.buffers.saturating_sub(memory.buffers.count());
         // A new child would otherwise start by evicting, as its parent was about to.
-        let leeway = if charging.is_counted { 0 } else { borrowed / 8 };
+        let leeway = if self.is_counted { 0 } else { borrowed / 8 };
         let demand = Demand {
             own: own as u64,
             borrowed,
             ahead: ((budget.headroom() + missing_buffers) * budget.frame_bytes() + own / 32) as u64,
-            share: charging.share as u64 + leeway,
+            share: self.share as u64 + leeway,
             least: minimum_cap(budget.page_size) as u64,
         };
         let (terms, allowance) = (charge.update(demand, ledger), memory.allowance);
@@ -49,10 +49,10 @@ impl State {
             paging.end_loan();
         }
         if allowance != Some(terms.allowance as usize) {
-            paging.set_allowance(Some(terms.allowance as usize), &**vm);
+            paging.set_allowance(Some(terms.allowance as usize), vm);
         }
         if budget.cap_bytes as u64 != terms.cap {
-            paging.resize(terms.cap as usize, &**vm);
+            paging.resize(terms.cap as usize, vm);
         }
         status_page
             .reserve_used
@@ -64,39 +64,27 @@ impl State {
     }
 
     /// Takes a new share. Without an account, that is the cap.
-    pub(super) fn set_share(&mut self, share: usize, is_counted: bool) {
-        (self.charging.share, self.charging.is_counted) = (share, is_counted);
-        if self.charging.account.is_none() {
-            self.paging.end_loan();
-            self.paging.set_allowance(None, &*self.vm);
-            self.paging.resize(share, &*self.vm);
+    pub fn set_share(&mut self, share: usize, is_counted: bool, paging: &mut Paging, vm: &impl Vm) {
+        (self.share, self.is_counted) = (share, is_counted);
+        if self.account.is_none() {
+            paging.end_loan();
+            paging.set_allowance(None, vm);
+            paging.resize(share, vm);
         }
     }
 
     /// Just before a fork, with all settled: charges the child for a copy, or else lends it the pages.
-    pub(super) fn charge_child(&mut self, status_page: &StatusPage) {
-        self.follow_ledger(status_page);
-        let Self { paging, vm, charging, .. } = self;
+    pub fn charge_child(&mut self, paging: &mut Paging, vm: &impl Vm, status_page: &StatusPage) {
+        self.follow_ledger(paging, vm, status_page);
         let (Some(Account { ledger, charge, .. }), Some(child)) =
-            (&mut charging.account, &mut charging.childs_account)
+            (&mut self.account, &mut self.childs_account)
         else {
             return;
         };
         let before = borrowed_bytes(paging.memory());
         if !charge.try_copy_to(&mut child.charge, paging.memory().own_bytes() as u64, ledger) {
-            paging.lend(&**vm);
+            paging.lend(vm);
             charge.lend_to(&mut child.charge, [before, borrowed_bytes(paging.memory())], ledger);
         }
-    }
-}
-
-impl Shared {
-    /// Before a fork: opens the child's account, and waits for room for its page tables. `help` is as for
-    /// [`Account::wait_for_room`].
-    pub(super) fn open_childs_account(&self, help: impl FnMut()) {
-        let run_key = self.lock().charging.account.as_ref().map(|account| account.run_key);
-        let account = run_key.and_then(|run_key| Account::for_child(run_key, self.host));
-        account.as_ref().inspect(|account| account.wait_for_room(help));
-        self.lock().charging.childs_account = account;
     }
 }

@@ -151,7 +151,8 @@ impl Outside {
             self.running_cap = share.or(self.running_cap);
         }
         let share = if alone { self.running_cap } else { share };
-        state.set_share(share.unwrap_or(steering.ceiling()), share.is_some());
+        let State { charging, paging, vm, .. } = state;
+        charging.set_share(share.unwrap_or(steering.ceiling()), share.is_some(), paging, &**vm);
         let has_small_pages = state.paging.memory().budget.page_size == page_size();
         state.paging.set_reserve(status_page.reserve.get() as usize * usize::from(has_small_pages));
         suspend_all(suspended && !alone, state);

@@ -12,6 +12,7 @@ use super::charging::Charging;
 use super::stall::{Cause, Meter, Stall};
 use crate::collections::List;
 use crate::mappings::area::Area;
+use crate::options::minimum_cap;
 use crate::options::{OnSwapFull, Options, Serve, Tracking};
 use crate::paging::machine::{Env, Next, Notice, Paging};
 use crate::paging::waiting::{Fault, Kind, Origin, Wakeup};
@@ -22,6 +23,7 @@ use crate::sys::futex;
 use crate::sys::host::Host;
 use crate::sys::memory::MmapBox;
 use crate::sys::stderr::{fatal, say};
+use crate::tenancy::account::Account;
 use crate::tenancy::link::StatusPage;
 use crate::vm::interface::{Capabilities, Vm};
 use crate::vm::kernel::KernelVm;
@@ -261,6 +263,21 @@ impl Shared {
         futex::wake_all(&self.wait_words[index]);
     }
 
+    /// Before a fork: opens the child's account, and waits for room for its page tables and its least charge.
+    /// `help` must let this pager shrink meanwhile.
+    pub(super) fn open_childs_account(&self, mut help: impl FnMut()) {
+        let run_key = self.lock().charging.account.as_ref().map(|account| account.run_key);
+        let Some(mut child) = run_key.and_then(|it| Account::for_child(it, self.host)) else {
+            return;
+        };
+        child.charge.overdraw(minimum_cap(0) as u64, &child.ledger);
+        child.wait_for_room(|| {
+            help();
+            true
+        });
+        self.lock().charging.childs_account = Some(child);
+    }
+
     /// Whether the program may run the code at a paged address.
     pub fn allows_execution(&self, address: usize) -> bool {
         let state = self.lock();
@@ -318,7 +335,8 @@ impl Drop for Locked<'_> {
     fn drop(&mut self) {
         let status_page = &self.shared.status_page;
         self.paging.take_notices().into_iter().for_each(|it| self.announce(it, status_page));
-        self.follow_ledger(status_page);
+        let State { charging, paging, vm, .. } = &mut **self;
+        charging.follow_ledger(paging, &**vm, status_page);
         self.share_pins();
         let mut wakeups = self.paging.take_wakeups();
         for Wakeup { page, .. } in wakeups.iter().filter(|wakeup| wakeup.origin == Origin::Kernel) {

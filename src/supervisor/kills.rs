@@ -36,7 +36,7 @@ pub struct Kills {
 
 impl KillWatch {
     pub fn new() -> Self {
-        let group = Cgroup::own().into_iter().next();
+        let group = Cgroup::own().into_iter().find(|group| group.kills().is_some());
         let count = group.as_ref().and_then(Cgroup::kills).unwrap_or(0);
         Self { group, count, seen: BTreeMap::new(), unexplained: 0, kills: Kills::default() }
     }

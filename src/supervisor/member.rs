@@ -105,8 +105,7 @@ impl Member {
             words.into_iter().zip([share, suspended, reserve]).for_each(|(word, it)| word.set(it));
             self.link.notify();
         }
-        let was_short = self.has_pager() && share > before[0] && self.held() > before[0] / 2;
-        if self.held() > share || suspended != before[1] || was_short {
+        if self.held() > share || suspended != before[1] {
             self.kick();
         }
     }

@@ -16,7 +16,7 @@ use crate::sys::info::page_size;
 use crate::sys::tasks::{Field, Stat, processor_time, program_threads};
 use crate::tenancy::control::Row;
 use crate::tenancy::governor::Governor;
-use crate::tenancy::ledger::{Limits, Totals};
+use crate::tenancy::ledger::{AccountId, Limits, Totals};
 
 /// A process's part of the reserve changes by no less than this, as each change is a message.
 const RESERVE_GRAIN: u64 = 256 << 10;
@@ -40,6 +40,8 @@ pub struct ProcessTable {
     pub room: Option<Room>,
     /// What had been announced at that time.
     announced: u64,
+    /// The accounts of processes that had not joined, at the last look.
+    strangers: Vec<AccountId>,
     /// What lies outside the cap, where there is no limit to measure it by.
     pub outside: u64,
     pub demand: Demand,
@@ -74,6 +76,7 @@ impl ProcessTable {
             ledger,
             room: None,
             announced: 0,
+            strangers: Vec::new(),
             outside: 0,
             demand: Demand::default(),
             ended: Stats::default(),
@@ -225,9 +228,9 @@ impl ProcessTable {
         }
     }
 
-    /// Clears the accounts of the dead. Returns the charges of those who have no share, and whether some of
-    /// them have not joined.
-    fn uncounted_charges(&self) -> (u64, bool) {
+    /// Clears the accounts of the dead. Returns the charges of those who have no share, and the accounts of
+    /// those who have not joined.
+    fn uncounted_charges(&self) -> (u64, Vec<AccountId>) {
         let accounts = |counted_only: bool| -> BTreeSet<usize> {
             let members = self.members.values().filter(|it| it.is_counted || !counted_only);
             members.filter_map(|member| Some(member.account()?.0)).collect()
@@ -238,7 +241,7 @@ impl ProcessTable {
         let uncounted = self.ledger.accounts().filter(|id| !counted.contains(&id.0));
         let charges =
             uncounted.map(|id| self.ledger.balance(id).charge).fold(0, u64::saturating_add);
-        (charges, strangers().any(|id| !self.ledger.is_empty(id)))
+        (charges, strangers().filter(|id| !self.ledger.is_empty(*id)).collect())
     }
 
     fn note_stall(&mut self) {
@@ -258,7 +261,10 @@ impl ProcessTable {
         self.note_peak();
         self.note_stall();
         self.set_limits();
-        let (uncounted, has_strangers) = self.uncounted_charges();
+        let (uncounted, strangers) = self.uncounted_charges();
+        // Most are about to join, or have just ended. Some can never join.
+        let has_new_strangers = strangers.iter().any(|id| !self.strangers.contains(id));
+        self.strangers = strangers;
         let Some(totals) = self.ledger.totals() else { return false };
         self.count_children(totals);
         let mut counted: Vec<&mut Member> =
@@ -269,6 +275,12 @@ impl ProcessTable {
         let for_cap = self.governor.cap - retained_records(peaks, self.governor.cap);
         let divisible = (totals.limit as usize).min(for_cap).saturating_sub(uncounted as usize);
         self.governor.reserved = self.governor.usable().saturating_sub(divisible);
+        let is_full = |member: &&mut Member| member.status_page.swap_full.get() != 0;
+        let cannot_shrink =
+            divisible < counted.len() * minimum_cap(0) || counted.iter().any(is_full);
+        if cannot_shrink && totals.excess() > 0 {
+            self.ledger.give_up_waiting();
+        }
         let is_large = |member: &&mut &mut Member| member.held() > totals.limit / 32;
         for member in counted.iter_mut().filter(is_large) {
             member.claim.processor_time = processor_time(member.process);
@@ -289,8 +301,7 @@ impl ProcessTable {
         let is_waiting = |member: &Member| {
             member.is_young() || (!member.is_counted && member.status_page.denied.get() != 0)
         };
-        !(has_strangers && totals.free() < totals.limit / 8
-            || self.members.values().any(is_waiting))
+        !(has_new_strangers || self.members.values().any(is_waiting))
     }
 
     /// The working sets of all members together.

@@ -103,13 +103,11 @@ impl Account {
         Some(account)
     }
 
-    /// Waits until the limit has room for all that is in the ledger. `help` must let this process's own
-    /// pager shrink.
-    pub fn wait_for_room(&self, mut help: impl FnMut()) {
+    /// Waits until the limit has room for all that is in the ledger. `help` must let this process shrink, or
+    /// return false if it should and cannot.
+    pub fn wait_for_room(&self, mut help: impl FnMut() -> bool) {
         let mut wait = Wait::default();
-        while wait.goes_on(&self.ledger, self.run_key) {
-            help();
-        }
+        while wait.goes_on(&self.ledger, self.run_key) && help() {}
     }
 }
 

@@ -44,9 +44,9 @@ pub fn divide(cap: usize, allocation: Allocation, least: usize, claims: &mut [&m
         cap,
         &requests(&|c| Bounded { floor: least, ceiling: promised(c), weight: c.min as f64 }),
     );
-    let raise = |floors: Vec<usize>, mut requests: Vec<Bounded>| {
+    let raise = |total: usize, floors: Vec<usize>, mut requests: Vec<Bounded>| {
         requests.iter_mut().zip(floors).for_each(|(request, floor)| request.floor = floor);
-        fill(cap, &requests)
+        fill(total, &requests)
     };
     let weight = |claim: &Claim| match allocation {
         Allocation::Equal => even,
@@ -61,13 +61,13 @@ pub fn divide(cap: usize, allocation: Allocation, least: usize, claims: &mut [&m
     });
     // The rest is room to grow in, mostly for those who have grown so far.
     let spare = requests(&|c| Bounded { floor: 0, ceiling: ceiling(c), weight: want(c) as f64 });
-    // A suspended tenant keeps what those that run have no use for yet.
+    // A suspended tenant keeps what those that run have no use for yet, but for some room to grow in.
     let kept = requests(&|c| Bounded {
         floor: 0,
         ceiling: if c.suspended { room_for(c.resident).min(c.share) } else { 0 },
         weight: c.resident as f64,
     });
-    let shares = raise(raise(raise(floors, wanted), kept), spare);
+    let shares = raise(cap, raise(cap / 8 * 7, raise(cap, floors, wanted), kept), spare);
     claims.iter_mut().zip(shares).for_each(|(claim, share)| claim.share = share);
 }
 

@@ -25,7 +25,7 @@ fn with_footprint() -> Workshop {
 }
 
 /// The words that put a command in namespaces of its own, if this user may.
-fn unshared<'a>(shop: &Workshop, more: &[&'a str]) -> Option<Vec<&'a str>> {
+pub fn unshared<'a>(shop: &Workshop, more: &[&'a str]) -> Option<Vec<&'a str>> {
     let user: &[&str] = if nix::unistd::geteuid().is_root() { &[] } else { &["-Ur"] };
     let words = [&["unshare"], user, more].concat();
     let works = shop.plain(&[&words[..], &["true"]].concat()).status.success();
@@ -96,6 +96,7 @@ fn the_cap_is_the_limit_or_a_share_of_it_and_with_neither_the_error_says_what_to
     );
     let ended = confined(&shop, &wrapper, &format!("{hide} pagecap run true"));
     assert!(ended.status.code() == Some(2) && ended.stderr.contains("--cap 75%"), "{ended:?}");
+    assert!(ended.stderr.contains("--limit"), "{ended:?}");
     let ram = nix::sys::sysinfo::sysinfo().unwrap().ram_total();
     for (setup, flag, cap) in
         [("", "--cap 50%", ram / 2), (&limit, "--cap 75%", 48 * MIB), (&limit, "", 64 * MIB)]

@@ -16,6 +16,8 @@ mod calls;
 mod container;
 #[cfg(gate)]
 mod gate;
+#[cfg(gate)]
+mod limit;
 mod other_users;
 mod programs;
 #[cfg(feature = "redis")]

@@ -11,6 +11,7 @@
     ("dying.c", include_str!("../programs/dying.c")),
     ("emulated.c", include_str!("../programs/emulated.c")),
     ("entangled.c", include_str!("../programs/entangled.c")),
+    ("family.c", include_str!("../programs/family.c")),
     ("footprint.c", include_str!("../programs/footprint.c")),
     ("fork.c", include_str!("../programs/fork.c")),
     ("handlers.c", include_str!("../programs/handlers.c")),

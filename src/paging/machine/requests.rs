@@ -4,8 +4,8 @@ use super::{BATCH, Env, Next, Paging};
 use crate::mappings::area::Area;
 use crate::paging::areas::Holder;
 use crate::paging::discard::{Discard, free_page_tables};
+use crate::paging::lending;
 use crate::paging::load::Wanted;
-use crate::paging::loan;
 use crate::paging::memory::Memory;
 use crate::paging::pages::{FrameEntry, State};
 use crate::paging::park::{Park, Purpose};
@@ -280,7 +280,7 @@ impl Paging {
     /// in the child. All must be settled.
     pub fn lend(&mut self, vm: &impl Vm) {
         Discard::begin_stale(&mut self.memory).run(&mut self.memory, vm);
-        loan::lend_all(&mut self.memory, vm);
+        lending::lend_all(&mut self.memory, vm);
     }
 
     fn slot_of(&self, entry: Entry) -> Option<SwapSlot> {

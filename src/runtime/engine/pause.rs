@@ -65,7 +65,8 @@ impl Engine {
         state.vm.before_fork();
         state.paging.unpin(stack);
         state.paging.before_fork();
-        state.charge_child(&shared.status_page);
+        let State { charging, paging, vm, .. } = &mut *state;
+        charging.charge_child(paging, &**vm, &shared.status_page);
         shared.status_page.forks.add(1);
         set_inheritance(&state, libc::MADV_DOFORK);
         let memory = state.paging.memory();

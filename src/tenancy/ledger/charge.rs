@@ -119,20 +119,20 @@ impl Charge {
         }
         let (borrows, borrowed) = (self.borrowed > 0, demand.borrowed.min(self.borrowed));
         let own = all - borrowed;
-        self.overdraw(own, ledger);
+        self.overdraw(own.max(least), ledger);
         // A borrower that is over its share keeps the room that it has, as evicting takes copies.
         let most = share.saturating_sub(borrowed).max(self.granted.min(share) * u64::from(borrows));
-        let wanted = (own + ahead).min(most).max(own);
+        let wanted = (own + ahead).min(most).max(own).max(least);
         if self.granted > most || self.granted > own + 2 * ahead {
             self.lower(wanted, ledger);
         }
-        let allowance = self.granted.max(least);
+        let allowance = self.granted;
         let runs_low = allowance - own < (ahead / 2).min(allowance / 4) && wanted > allowance;
         let asks = runs_low && (has_news || !self.is_denied);
         if asks {
             self.granted = ledger.raise(self.id, self.granted + 1, wanted).unwrap_or(self.granted);
         }
-        let allowance = self.granted.max(least);
+        let allowance = self.granted;
         self.is_denied = runs_low && allowance < wanted;
         if asks || (has_news && allowance + self.free.0 < share) || self.free.1.is_none() {
             self.free.0 = ledger.free();

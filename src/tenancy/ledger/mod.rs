@@ -303,9 +303,9 @@ impl<W: Word> Ledger<W> {
     /// How much must be freed before what has been announced may be taken.
     pub fn shortfall(&self) -> u64 {
         let Some(totals) = self.totals() else { return 1 };
-        // Every process may have a little whatever the cap, so the sum is often just above it.
-        let tolerated = (self.cap.get() / 16).min(self.slack.get() / 2);
-        let excess = totals.excess().saturating_sub(tolerated);
+        // A new child's least charge is seldom used, so it may come out of the reserve too.
+        let over_cap = totals.used().saturating_sub(self.cap.get());
+        let excess = totals.excess().saturating_sub(self.slack.get() / 2).max(over_cap);
         if self.is_stuck.get() == 0 {
             return excess;
         }
