@@ -3,8 +3,8 @@
 use crate::stats::Stats;
 
 /// What records, buffers and most of the reserve add. The rest of the reserve holds the run's own pages.
-const FACTOR: f64 = 1.14;
-const CONSTANT: u64 = 3 << 20;
+const FACTOR: f64 = 1.12;
+const CONSTANT: u64 = 2 << 20;
 
 /// The most that the run has needed at one time, inside the cap and outside. Sizes are bytes.
 #[derive(Default)]

@@ -234,7 +234,9 @@ impl<'a> Watch<'a> {
         let mut stats = run.table.final_total();
         // Processes do not know of each other's stalls, which may overlap, or be waits for their turn.
         let longest = if run.table.waited.is_zero() { elapsed } else { run.table.stalled.0 };
-        stats.stall_ns = stats.stall_ns.saturating_sub(run.table.waited.as_nanos() as u64);
+        for stall in [&mut stats.stall_ns, &mut stats.pager_stall_ns] {
+            *stall = stall.saturating_sub(run.table.waited.as_nanos() as u64);
+        }
         stats.wall_stall_ns = stats.wall_stall_ns.min(longest.min(elapsed).as_nanos() as u64);
         run.table.hand_over();
         timeline.close(stats.clone());

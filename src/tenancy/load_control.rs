@@ -13,8 +13,12 @@ const SHORTEST_TURN: f64 = 1.0;
 const LONGEST_TURN: f64 = 60.0;
 /// How long a resumed tenant may stall on bringing its pages back.
 const SETTLING: Duration = Duration::from_millis(700);
-/// The share of the time that tenants must be stalled on average, for so many periods in a row.
-const OVERLOAD: f64 = 0.2;
+/// Suspending a tenant pays once the others lose about as much time as it would: the sum of their shares of
+/// the time stalled. While they are still growing it will only get worse, so much less will do, on average.
+const OVERLOAD: f64 = 0.8;
+const OVERLOAD_WHILE_GROWING: f64 = 0.05;
+/// A tenant is growing if it gains one part in so many in a period.
+const GROWING: usize = 200;
 const OVERLOADED_PERIODS: u32 = 2;
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
@@ -82,8 +86,8 @@ impl LoadControl {
             waited.min(claim.changed.map_or(waited, |since| now - since)) >= turn(claim)
         };
         let is_due = running.iter().all(|index| has_had_turn(active[*index]));
-        // Before its time, it goes on only if it is sure to fit.
-        let size = if is_due { need } else { touched };
+        // Before its time, it goes on only if all fit with room to grow. Each turn costs a write and a read.
+        let size = if is_due { need } else { |claim: &Claim| touched(claim) / 2 * 3 };
         let fits = |active: &[&mut Claim]| {
             load(active, size) == 0 || load(active, size) + room_for(size(active[next])) <= cap
         };
@@ -109,9 +113,11 @@ impl LoadControl {
         let is_settling = |claim: &Claim| claim.changed.is_some_and(|since| now - since < SETTLING);
         let stalls = claims().filter(|claim| claim.rate > 0.0 && !is_settling(claim));
         let stall: f64 = stalls.map(|claim| claim.stall).sum();
+        let is_growing = claims().any(|claim| claim.growth > claim.touched / GROWING);
+        let while_growing = OVERLOAD_WHILE_GROWING * running.len() as f64;
         let is_overloaded = running.len() > 1
             && load(active, touched) > cap
-            && stall > OVERLOAD * running.len() as f64
+            && stall > if is_growing { OVERLOAD.min(while_growing) } else { OVERLOAD }
             && self.backoff.is_none_or(|(since, length)| now - since >= length);
         self.overloaded_periods = if is_overloaded { self.overloaded_periods + 1 } else { 0 };
         self.overloaded_periods >= OVERLOADED_PERIODS
