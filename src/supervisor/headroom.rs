@@ -27,7 +27,7 @@ const FEW_REFAULTS: u64 = 512 << 10;
 
 /// It is smaller until the run pages, as until then it holds nothing.
 fn reserve_for(limit: u64, is_paging: bool) -> u64 {
-    (limit / if is_paging { 8 } else { 12 }).min((48 << 20) + limit / 32).max(3 << 20)
+    (limit / if is_paging { 8 } else { 12 }).min((48 << 20) + limit / 64).max(3 << 20)
 }
 
 /// What the run has inside the cap. Sizes are bytes.

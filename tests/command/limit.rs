@@ -161,12 +161,16 @@ fn the_cap_follows_a_limit_that_is_raised_or_lowered() {
 
 #[test]
 fn evicted_pages_are_taken_back_from_the_reserve_with_no_read() {
-    let shop = compiled("family");
-    // Nothing is outside the cap, so it is seven eighths of the limit, less what the pager takes.
-    let script = "pagecap run --compress off --stats stats.json ./family 53 0 read";
+    if !common::installed("perl") {
+        return;
+    }
+    // Nothing seems to be outside the cap, so that is seven eighths of the limit, and the rest is the reserve.
+    let shop = Workshop::new();
+    let script = "pagecap run --compress off --readahead off --stats stats.json perl -e \
+                  '$s = xy; $s x= 27 << 20; vec($s, rand(length $s), 8) == 0 and die for 1..60000'";
     let Some(ended) = in_false_cgroup(&shop, script) else { return };
-    assert!(ended.status.success() && shop.stat("writebacks") > 500, "{ended:?}");
-    assert!(shop.stat("pages_read") < shop.stat("writebacks") / 4, "{ended:?}");
+    assert!(ended.status.success() && shop.stat("minor_faults") > 1000, "{ended:?}");
+    assert!(shop.stat("pages_read") < shop.stat("minor_faults") / 4, "{ended:?}");
 }
 
 #[test]

@@ -427,8 +427,7 @@ impl Reclaimer {
         for &(id, purpose) in &victims {
             let frame = &memory.pages[id];
             let readable = || memory.areas.get(frame.page).is_some_and(|area| area.is_readable());
-            // A stream would push out of the reserve what is likelier to be wanted again.
-            let is_wanted = Self::suits_reserve(id, memory) && frame.arrival != Arrival::Streamed;
+            let is_wanted = Self::suits_reserve(id, memory);
             match frame.state {
                 State::Parked(_) => parked.push((id, purpose)),
                 _ if frame.dirty || ((purpose == Purpose::Compress || is_wanted) && readable()) => {
@@ -446,9 +445,14 @@ impl Reclaimer {
         victims.len()
     }
 
-    /// Whether a clean victim can go to the reserve. The kernel frees no shared page lazily.
+    /// Whether a clean victim should go to the reserve. The kernel frees no shared page lazily. A stream would
+    /// push out what is likelier to be wanted again, and is served as fast by the disk.
     fn suits_reserve(id: FrameId, memory: &Memory) -> bool {
-        memory.reserve.limit > 0 && memory.pages[id].copy.is_some() && !memory.pages[id].shared
+        let frame = &memory.pages[id];
+        memory.reserve.limit > 0
+            && frame.copy.is_some()
+            && !frame.shared
+            && frame.arrival != Arrival::Streamed
     }
 
     fn count_eviction(&mut self, id: FrameId, memory: &Memory) {
