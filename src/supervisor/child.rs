@@ -1,6 +1,7 @@
 //! Starts the program, passes signals on to it, and ends as it did.
 #![allow(unsafe_code)]
 
+use std::ffi::CStr;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -9,9 +10,11 @@ use std::process::{Command, ExitStatus};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use nix::fcntl::OFlag;
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::{SigHandler, SigSet, SigmaskHow, Signal, raise, signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd, siginfo};
+use nix::sys::stat::Mode;
 use nix::unistd::{Pid, getpgid, getpgrp, getpid, getsid};
 
 use super::witness::Witness;
@@ -154,6 +157,27 @@ impl Child {
 impl AsFd for Child {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.signals.as_fd()
+    }
+}
+
+/// Has the kernel kill any process of the program before this one, which can then say why. The kernel picks
+/// the largest, and a program that fills `/dev/shm` may be smaller than this one.
+pub fn prefer_as_victim(command: &mut Command, limit: u64) {
+    const SCORE: &CStr = c"/proc/self/oom_score_adj";
+    const OWN_BYTES: u64 = 4 << 20;
+    let own = std::fs::read_to_string(&*SCORE.to_string_lossy()).ok();
+    let Some(own) = own.and_then(|text| text.trim().parse::<i64>().ok()) else { return };
+    // It is in thousandths of the limit. The least means never to kill, which is the user's to decide.
+    let score = (own + (1000 * OWN_BYTES).div_ceil(limit.max(1)) as i64).min(1000).to_string();
+    if own > -1000 {
+        // SAFETY: the calls are async-signal-safe.
+        unsafe {
+            command.pre_exec(move || {
+                let file = nix::fcntl::open(SCORE, OFlag::O_WRONLY, Mode::empty());
+                let _ = file.and_then(|file| nix::unistd::write(file, score.as_bytes()));
+                Ok(())
+            })
+        };
     }
 }
 

@@ -62,7 +62,7 @@ pub fn run(plan: Plan) -> Result<Outcome> {
     let mut coordinator =
         Coordinator::new(&plan.options, cap, run_key, library, Headroom::new(plan.limit))?;
     coordinator.table.governor.follows_room = plan.follows_limit;
-    let is_limited = coordinator.measure_now().is_some();
+    let room = coordinator.measure_now();
     let standby = Standby::start(coordinator.fds(), |cap| {
         raise_descriptor_limit();
         let _ = coordinator.take_over(cap);
@@ -70,8 +70,9 @@ pub fn run(plan: Plan) -> Result<Outcome> {
     let standby = standby.context("cannot start a process (check ulimit -u)")?;
     let ledger = coordinator.table.ledger.fd().map(|fd| (standby.id.as_raw(), fd));
     let (mut run_key, kills) = (run_key, KillWatch::new());
-    (run_key.ledger, run_key.is_limited) = (ledger, is_limited);
-    let command = plan.to_command(run_key, &coordinator.library.names(standby.id.as_raw()));
+    (run_key.ledger, run_key.is_limited) = (ledger, room.is_some());
+    let mut command = plan.to_command(run_key, &coordinator.library.names(standby.id.as_raw()));
+    room.inspect(|room| child::prefer_as_victim(&mut command, room.limit));
     let mut child = match Child::spawn(command) {
         Ok(child) => child,
         Err(cause) => {

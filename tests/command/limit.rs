@@ -74,6 +74,14 @@ fn a_given_limit_holds_for_all_of_the_run_and_the_limit_that_it_needs_is_named()
 }
 
 #[test]
+fn under_a_limit_the_kernel_would_kill_the_program_before_pagecap() {
+    let script = "cat /proc/$PPID/oom_score_adj /proc/self/oom_score_adj";
+    let ended = run(&Workshop::new(), &["--limit", "40M", "sh", "-c", script]);
+    let scores: Vec<i32> = ended.stdout.lines().map(|line| line.parse().unwrap()).collect();
+    assert!(scores[0] == -1000 || scores[1] == (scores[0] + 100).min(1000), "{ended:?}");
+}
+
+#[test]
 fn a_full_swap_under_a_limit_promises_nothing() {
     let shop = compiled("family");
     let ended =
