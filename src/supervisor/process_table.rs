@@ -282,7 +282,10 @@ impl ProcessTable {
             self.ledger.give_up_waiting();
         }
         let is_large = |member: &&mut &mut Member| member.held() > totals.limit / 32;
+        let has_children = counted.iter().any(|member| member.was_forked);
         for member in counted.iter_mut().filter(is_large) {
+            // It may be a server, whose clients would time out while a child saves its snapshot.
+            member.claim.is_exempt = has_children && member.status_page.forks.get() > 0;
             member.claim.processor_time = processor_time(member.process);
         }
         let tenants =

@@ -22,6 +22,8 @@ pub struct Claim {
     pub max: usize,
     pub share: usize,
     pub suspended: bool,
+    /// Whether load control is to leave it alone.
+    pub is_exempt: bool,
     /// The processor time that it has used, where that is known.
     pub processor_time: Option<Duration>,
     /// Where that is known: whether it has run or stalled for much of the last period.
@@ -55,6 +57,7 @@ impl Claim {
             max: options.tenant_max,
             share: 0,
             suspended: false,
+            is_exempt: false,
             processor_time: None,
             is_busy: None,
             processor_before: Duration::ZERO,

@@ -56,7 +56,7 @@ impl LoadControl {
         // thrash even alone gains little by a turn.
         let takes_part = |claim: &Claim| {
             let size = if claim.is_busy.is_some() { touched(claim) } else { claim.need };
-            size >= cap / 16 && claim.need <= cap / 2 * 3
+            !claim.is_exempt && size >= cap / 16 && claim.need <= cap / 2 * 3
         };
         let is_idle = |claim: &Claim| claim.is_busy == Some(false);
         let any_blocked = claims.iter().any(|it| !it.suspended && takes_part(it) && is_idle(it));

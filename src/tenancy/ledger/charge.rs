@@ -127,7 +127,7 @@ impl Charge {
             self.lower(wanted, ledger);
         }
         let allowance = self.granted;
-        let runs_low = allowance - own < (ahead / 2).min(allowance / 4) && wanted > allowance;
+        let runs_low = allowance - own <= (ahead / 2).min(allowance / 4) && wanted > allowance;
         let asks = runs_low && (has_news || !self.is_denied);
         if asks {
             self.granted = ledger.raise(self.id, self.granted + 1, wanted).unwrap_or(self.granted);

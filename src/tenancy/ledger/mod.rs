@@ -172,10 +172,12 @@ impl<W: Word> Ledger<W> {
             borrowed: sum.borrowed.saturating_add(one.borrowed),
             overhead: sum.overhead.saturating_add(one.overhead),
         };
+        // A fork adds to the pool after it has added to what is borrowed, so the pool never seems too large.
+        let pool = self.pool.get() & POOL_BYTES;
         let all = self.accounts().map(|id| self.balance(id)).fold(Balance::default(), add);
         let unmeasured = all.overhead.saturating_add(self.pending());
         let room = self.room.get().saturating_sub(unmeasured.saturating_sub(self.slack.get()));
-        Totals { all, pool: self.pool.get() & POOL_BYTES, limit: room.min(self.cap.get()) }
+        Totals { all, pool, limit: room.min(self.cap.get()) }
     }
 
     /// `None` if memory kept passing between accounts meanwhile.
@@ -256,7 +258,7 @@ impl<W: Word> Ledger<W> {
     }
 
     /// Before a fork: moves so much of the parent's charge to the pool, and has the child borrow all that
-    /// the parent does. That takes no more of the limit.
+    /// the parent does. That takes no more memory.
     fn lend(&self, parent: AccountId, child: AccountId, bytes: u64) {
         self.shrink_pool();
         let Entry { charge, borrowed, .. } = &self.accounts[parent.0];
@@ -267,12 +269,15 @@ impl<W: Word> Ledger<W> {
         self.lower(parent, charge.get().saturating_sub(bytes));
     }
 
-    /// Moves what it has borrowed to its charge, if that takes no more of the limit. That is so once the
-    /// pool is large enough for each borrower to have a copy of its own.
+    /// Moves what it has borrowed to its charge, if that takes no more of the limit. That is so if no other
+    /// borrows, or if the pool is large enough for each to have a copy of its own, and fits in the limit.
     fn repay(&self, id: AccountId) -> bool {
-        let is_free = self.totals().is_some_and(|totals| totals.all.borrowed <= totals.pool);
+        let Entry { charge, borrowed, .. } = &self.accounts[id.0];
+        let is_free = self.totals().is_some_and(|totals| {
+            let has_copies = totals.all.borrowed <= totals.pool && totals.excess() == 0;
+            has_copies || totals.all.borrowed == borrowed.get()
+        });
         if is_free {
-            let Entry { charge, borrowed, .. } = &self.accounts[id.0];
             charge.add(borrowed.get());
             self.lower_borrowed(id, 0);
         }

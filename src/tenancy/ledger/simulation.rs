@@ -77,6 +77,8 @@ struct World {
     /// Those that are in the middle of a step, the one that runs last.
     running: Vec<usize>,
     pages: u64,
+    /// The forks at which pages were lent.
+    loans: u64,
     /// What has been announced and then taken.
     outside: u64,
     announced_before: u64,
@@ -197,6 +199,7 @@ fn fork(process: usize, charge: &mut Charge) {
     let Some(before) = heap() else { return };
     if !charge.try_copy_to(&mut child, bytes(&before.own), &*ledger()) {
         world(|world| {
+            world.loans += u64::from(!before.own.is_empty());
             let heap = world.heaps[process].as_mut();
             heap.into_iter().for_each(|heap| heap.borrowed.append(&mut heap.own));
         });
@@ -287,11 +290,12 @@ fn check_nothing_leaks() {
     assert!(charge.try_raise(CAP, &*ledger()), "memory has leaked: {:?}", ledger().totals());
 }
 
-fn run(seed: u64) {
+/// Returns the number of loans.
+fn run(seed: u64) -> u64 {
     let mut random = Rng::with_seed(seed);
     let odds = Some((random.u32(8..60), random.u32(10..200)));
     let (heaps, charges, owners, running) = Default::default();
-    let (shares, [pages, outside, announced_before]) = ([CAP; PROCESSES], [0; 3]);
+    let (shares, [pages, loans, outside, announced_before]) = ([CAP; PROCESSES], [0; 4]);
     let new = World {
         random,
         heaps,
@@ -300,6 +304,7 @@ fn run(seed: u64) {
         shares,
         running,
         pages,
+        loans,
         outside,
         announced_before,
         odds,
@@ -314,12 +319,12 @@ fn run(seed: u64) {
         world(|world| world.running.clear());
     }
     check_nothing_leaks();
+    world(|world| world.loans)
 }
 
 #[test]
 fn no_step_kill_or_stop_lets_the_processes_exceed_the_limit_or_leaks_memory() {
     let seeds = std::env::var("LEDGER_SEEDS").map_or(SEEDS, |text| text.parse().unwrap());
-    for seed in 0..seeds {
-        assert!(catch_unwind(|| run(seed)).is_ok(), "seed {seed} fails");
-    }
+    let run = |seed| catch_unwind(|| run(seed)).unwrap_or_else(|_| panic!("seed {seed} fails"));
+    assert!((0..seeds).map(run).sum::<u64>() > seeds, "memory was hardly ever short");
 }
