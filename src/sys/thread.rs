@@ -159,3 +159,19 @@ pub(super) fn spawn_by(
         thread
     })
 }
+
+/// Has this thread run as soon as it wakes, though all processors are busy. Before Linux 6.12 it does nothing.
+#[cfg(gate)]
+pub fn ask_for_short_slices() {
+    const SLICE_NS: u64 = 100_000;
+    let size = size_of::<libc::sched_attr>();
+    // SAFETY: the attributes are plain data, and outlive the calls.
+    unsafe {
+        let mut attributes: libc::sched_attr = std::mem::zeroed();
+        let at = &raw mut attributes;
+        if super::vm::call(libc::SYS_sched_getattr, [0, at as usize, size, 0, 0, 0]).is_ok() {
+            (*at).sched_runtime = SLICE_NS;
+            let _ = super::vm::call(libc::SYS_sched_setattr, [0, at as usize, 0, 0, 0, 0]);
+        }
+    }
+}

@@ -28,7 +28,10 @@ static void *read_a_part(void *nth) {
 }
 
 static void many_threads_read_at_once(void) {
-    CHECK(write(file = scratch_file(), big_block(1), BIG) == BIG);
+    // One large write would go through a mapped file, whose pages count in the peak.
+    char *data = big_block(1);
+    file = scratch_file();
+    for (size_t at = 0; at < BIG; at += 16 * PAGE) CHECK(write(file, data + at, 16 * PAGE) == (ssize_t)(16 * PAGE));
     run_threads(read_a_part, NULL);
     check_peak();
 }

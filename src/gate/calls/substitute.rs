@@ -14,7 +14,7 @@ use crate::gate::process::{in_context, process};
 use crate::gate::uaccess;
 use crate::store::swap::create_unnamed;
 use crate::sys::process::check_file_limit;
-use crate::sys::thread::Thread;
+use crate::sys::thread::{self, Thread};
 use crate::sys::vm;
 
 /// Buffers of up to this size are kept for reuse.
@@ -50,6 +50,9 @@ impl Trimmer {
         let is_finished = Arc::new(AtomicBool::new(false));
         let theirs = is_finished.clone();
         let trim = move || {
+            if !process().filters.any() {
+                thread::ask_for_short_slices();
+            }
             while !theirs.load(SeqCst) {
                 // SAFETY: the pages are the file's, so their bytes stay.
                 let _ = unsafe { vm::advise(at..at + len, libc::MADV_DONTNEED) };
