@@ -63,10 +63,11 @@ impl Engine {
         let mut state = self.driver.settle(shared, PageRange::ALL);
         Self::merge_ancestors(&mut state);
         state.vm.before_fork();
-        state.paging.unpin(stack);
         state.paging.before_fork();
         let State { charging, paging, vm, .. } = &mut *state;
         charging.charge_child(paging, &**vm, &shared.status_page);
+        // Only now, or it would be lent, and the forking thread's next write would wait for this very pause.
+        paging.unpin(stack);
         shared.status_page.forks.add(1);
         set_inheritance(&state, libc::MADV_DOFORK);
         let memory = state.paging.memory();
