@@ -2,9 +2,11 @@
 
 use crate::stats::Stats;
 
-/// What records, buffers and most of the reserve add. The rest of the reserve holds the run's own pages.
+/// What records and the reserve add.
 const FACTOR: f64 = 1.12;
-const CONSTANT: u64 = 2 << 20;
+/// Buffers and free frames add this part, up to so many bytes.
+const BUFFERS_PART: u64 = 13;
+const MOST_BUFFERS: u64 = 10 << 20;
 
 /// The most that the run has needed at one time, inside the cap and outside. Sizes are bytes.
 #[derive(Default)]
@@ -28,7 +30,8 @@ impl Demand {
         } else if run.zero_evictions.saturating_mul(run.page_bytes) > self.most / 8 {
             Err("pages of zeros are dropped without a record")
         } else {
-            Ok(((self.most as f64 * FACTOR) as u64 + CONSTANT).next_multiple_of(1 << 20))
+            let buffers = (self.most / BUFFERS_PART).min(MOST_BUFFERS);
+            Ok(((self.most as f64 * FACTOR) as u64 + buffers).next_multiple_of(1 << 20))
         }
     }
 }
