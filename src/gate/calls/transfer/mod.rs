@@ -65,8 +65,8 @@ fn on_copy(call: Call, data: &Data) -> Option<isize> {
 /// The result of a call that was made whole. If only a kick cut it short, it is to go on.
 fn restart_if_short(call: Call, data: &Data, result: isize, total: usize) -> isize {
     if (1..total as isize).contains(&result)
-        && data.is_exhaustive(&call)
         && call.task.has_spurious_interrupt()
+        && data.is_exhaustive(&call)
     {
         call.task.transferred.set(result as usize);
         return RESTART;
@@ -105,7 +105,7 @@ fn repeat(request: &Request, end: usize, mut step: impl FnMut(usize, usize) -> M
         }
         done.set(done.get() + result as usize);
         if result as usize != asked {
-            let goes_on = request.data.is_exhaustive(call) && call.task.has_spurious_interrupt();
+            let goes_on = call.task.has_spurious_interrupt() && request.data.is_exhaustive(call);
             return if goes_on { RESTART } else { 0 };
         }
     }

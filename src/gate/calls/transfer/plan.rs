@@ -2,7 +2,7 @@
 
 use libc::*;
 
-use super::request::Request;
+use super::request::{Request, is_memory_device};
 use crate::gate::arch::{Sysno, own_call};
 use crate::gate::calls::shape::Buffers;
 use crate::gate::calls::substitute::REUSED_BYTES;
@@ -17,8 +17,6 @@ const MOST_COPIED: usize = 16 << 20;
 const PIPE_BYTES: usize = 64 << 10;
 /// The files that the kernel makes up say that they are no longer than this, whatever they give.
 const LARGEST_MADE_UP: usize = 64 << 10;
-/// `/dev/null`, `/dev/zero`, `/dev/urandom` and their kin.
-const MEMORY_DEVICES: u32 = 1;
 /// With any other, the bounds of a send can be seen.
 const FLAGS_OF_ANY_PIECE: i32 = MSG_DONTWAIT | MSG_NOSIGNAL | MSG_MORE | MSG_OOB | MSG_EOR;
 
@@ -56,9 +54,7 @@ impl Plan {
         let (status, is_read) = (kernel::file_status(fd), request.data.is_read);
         match status.st_mode & S_IFMT {
             S_IFREG | S_IFBLK => Self::for_file(request, &status),
-            S_IFCHR if major(status.st_rdev) == MEMORY_DEVICES && minor(status.st_rdev) <= 9 => {
-                Self::Pieces
-            }
+            _ if is_memory_device(&status) => Self::Pieces,
             // A short read tells a program that the queue is empty.
             S_IFIFO if is_read => Self::Arrival(REUSED_BYTES.max(queued(fd))),
             S_IFIFO if total > PIPE_BYTES || request.call.number == Sysno::vmsplice => Self::Pieces,

@@ -73,13 +73,23 @@ impl Data {
 
     /// Whether the kernel would go on until all is moved, if nothing interrupted it.
     pub fn is_exhaustive(&self, call: &Call) -> bool {
-        !self.is_read || self.socket_flags(call) & (MSG_WAITALL | MSG_PEEK) == MSG_WAITALL
+        !self.is_read
+            || self.socket_flags(call) & (MSG_WAITALL | MSG_PEEK) == MSG_WAITALL
+            // With no descriptor before its buffer, it has all that is asked for.
+            || self.buffers == Buffers::Flat(0)
+            || is_memory_device(&crate::gate::kernel::file_status(call.arguments[0]))
     }
 
     /// Whether the call takes a descriptor, one buffer and no socket's flags.
     pub fn is_plain(&self) -> bool {
         self.buffers == Buffers::Flat(1) && self.socket_flags.is_none()
     }
+}
+
+/// `/dev/null`, `/dev/zero`, `/dev/urandom` and their kin.
+pub fn is_memory_device(status: &libc::stat) -> bool {
+    let (major, minor) = (libc::major(status.st_rdev), libc::minor(status.st_rdev));
+    status.st_mode & libc::S_IFMT == libc::S_IFCHR && major == 1 && minor <= 9
 }
 
 /// What came of one call.
