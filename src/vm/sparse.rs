@@ -37,6 +37,10 @@ impl<T> Node<T> {
     fn get_or_insert(&mut self, bit: u64, make: impl FnOnce() -> T) -> &mut T {
         let rank = self.rank(bit);
         if self.present & bit == 0 {
+            if self.present == 0 {
+                // A list would start with room for four, and a page far from others is an only child twice.
+                self.children.reserve_exact(1);
+            }
             self.present |= bit;
             self.children.insert(rank, make());
         }

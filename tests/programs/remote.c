@@ -113,7 +113,9 @@ static void a_profiler_stops_every_thread_and_then_reads(void) {
         stopped[count++] = thread;
     }
     if (count == 0) return untested("ptrace is forbidden");
-    CHECK(pread(open_memory(child), bytes, sizeof bytes, (off_t)block) == sizeof bytes && holds(bytes, sizeof bytes, 1));
+    int memory = open_memory(child);
+    for (size_t at = 0; at + sizeof bytes < BIG; at += BIG / 40)
+        CHECK(pread(memory, bytes, sizeof bytes, (off_t)(block + at)) == sizeof bytes && holds_from(bytes, at, sizeof bytes, 1));
     long word = ptrace(PTRACE_PEEKDATA, child, block + MIB, 0);
     CHECK(holds_from(&word, MIB, 8, 1) && ptrace(PTRACE_POKEDATA, child, block + 2 * MIB, word) == 0);
     CHECK(ptrace(PTRACE_PEEKDATA, child, block + 2 * MIB, 0) == word);

@@ -185,7 +185,27 @@ static void batches_that_are_under_way_when_paging_starts_go_on(void) {
     finish(threads[0]), finish(threads[1]);
 }
 
+static atomic_int is_over;
+
+static void *read_noise(void *from_device) {
+    char *bytes = mmap(NULL, MIB, RW, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    int device = open("/dev/urandom", O_RDONLY);
+    pthread_barrier_wait(&together);
+    while (!is_over) CHECK((from_device ? read(device, bytes, MIB) : syscall(SYS_getrandom, bytes, MIB, 0)) == MIB);
+    return NULL;
+}
+
+// These calls stop short for any signal, and the program has sent none.
+static void reads_of_noise_are_whole_when_paging_starts(void) {
+    pthread_barrier_init(&together, NULL, 3);
+    pthread_t readers[] = {start(read_noise, NULL), start(read_noise, readers)};
+    pthread_barrier_wait(&together);
+    big_block(1), is_over = 1;
+    finish(readers[0]), finish(readers[1]);
+}
+
 CASES(PAGED_ALWAYS(batches_that_are_under_way_when_paging_starts_go_on),
+      PAGED_ALWAYS(reads_of_noise_are_whole_when_paging_starts),
       PAGED_ALWAYS(many_threads_read_at_once), PAGED_ALWAYS(receivers_that_sleep_take_no_memory),
       PAGED_ALWAYS(a_process_copies_its_own_memory), PAGED_ALWAYS(select_is_given_a_count_far_beyond_its_sets),
       PAGED_ALWAYS(poll_is_given_more_than_the_cap_of_entries), PAGED_ALWAYS(writers_that_share_an_offset_do_not_mix),

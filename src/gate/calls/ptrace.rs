@@ -1,8 +1,9 @@
 //! `ptrace`.
 //!
-//! With `PTRACE_TRACEME` a debugger's child asks to be traced just before it execs. From then on each of the gate's signals would stop the child. A debugger takes the first stop for the
-//! exec's, and after `vfork` it cannot answer at all. So the request is deferred until the exec, and the
-//! program that is to be debugged starts without the gate.
+//! With `PTRACE_TRACEME` a debugger's child asks to be traced just before it execs. From then on each of the
+//! gate's signals would stop the child. A debugger takes the first stop for the exec's, and after `vfork` it
+//! cannot answer at all. So the request is deferred until the exec, and the program that is to be debugged
+//! starts without the gate.
 
 use nix::errno::Errno;
 
@@ -51,10 +52,14 @@ fn with_word(call: Call, direction: Direction) -> isize {
     })
 }
 
-/// A profiler stops every thread before it reads, and a stopped pager could not bring pages in for it.
+/// A profiler stops every thread before it reads, and a stopped pager could not bring pages in for it. Nor could
+/// one whose I/O waits for a stopped worker of io_uring's, which has no stack to show anyway.
 fn is_pagers(thread: i32) -> bool {
-    let name = || std::fs::read(format!("/proc/{thread}/comm")).unwrap_or_default();
-    in_context(|| name().starts_with(b"pagecap-") && process_of(thread) != Some(thread))
+    in_context(|| {
+        let name = std::fs::read(format!("/proc/{thread}/comm")).unwrap_or_default();
+        (name.starts_with(b"pagecap-") || name.starts_with(b"iou-wrk-"))
+            && process_of(thread) != Some(thread)
+    })
 }
 
 fn attach(call: Call) -> isize {

@@ -1,6 +1,6 @@
 //! Memory that a call names by a process's id. That process's pager must bring it in.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::hold;
 use super::shape::Direction;
@@ -18,9 +18,10 @@ use crate::tenancy::peer::{Access, Peer, Request};
 /// Before it asks a busy pager again.
 const NAP: Duration = Duration::from_micros(200);
 
-/// After how many looks in a row an answer is given up: if the process is stopped, if one thread is, which may
-/// have the pager's lock, and in any case. A tracer such as strace stops threads only for moments.
-const MOST_LOOKS: [u32; 3] = [4, 40, 1200];
+/// For how long an answer is awaited: while the process is stopped, while one thread is, which may have the
+/// pager's lock, and in any case. A tracer such as strace stops threads only for moments.
+const TIMEOUTS: [Duration; 3] =
+    [Duration::from_millis(200), Duration::from_secs(5), Duration::from_secs(60)];
 
 pub struct Remote {
     task: &'static Task,
@@ -72,12 +73,13 @@ impl Remote {
 
     fn ask_peer(&mut self, request: Request) -> Reach {
         let connect = |id: i32| Peer::connect(process().settings().run_key, id, process().host());
-        let (id, mut looks) = (self.process, [0; 3]);
+        let (id, mut since) = (self.process, [None; 3]);
         let mut is_stuck = || {
             let (stopped, all) = count_stopped(id);
             let seen = [all > 0 && stopped == all, stopped > 0, true];
-            looks = [0, 1, 2].map(|kind| if seen[kind] { looks[kind] + 1 } else { 0 });
-            looks.iter().zip(MOST_LOOKS).any(|(count, most)| *count >= most)
+            let now = Instant::now();
+            since = [0, 1, 2].map(|kind| since[kind].or(Some(now)).filter(|_| seen[kind]));
+            since.iter().zip(TIMEOUTS).any(|(since, most)| since.is_some_and(|it| now - it >= most))
         };
         loop {
             let mut peer =

@@ -1,5 +1,6 @@
 //! A call that moves data, and the ways to make it on a part of its buffers.
 
+use crate::gate::kernel::file_status;
 use libc::*;
 use nix::errno::Errno;
 
@@ -77,7 +78,7 @@ impl Data {
             || self.socket_flags(call) & (MSG_WAITALL | MSG_PEEK) == MSG_WAITALL
             // With no descriptor before its buffer, it has all that is asked for.
             || self.buffers == Buffers::Flat(0)
-            || is_memory_device(&crate::gate::kernel::file_status(call.arguments[0]))
+            || is_memory_device(&file_status(call.arguments[0]))
     }
 
     /// Whether the call takes a descriptor, one buffer and no socket's flags.
