@@ -113,6 +113,8 @@ named! {
         Dispatch = "dispatch",
         Userfaultfd = "userfaultfd",
         Aio = "aio",
+        ProcMem = "proc-mem",
+        Guards = "guards",
     }
 }
 
@@ -356,7 +358,7 @@ pub(crate) const TABLE: &[Setting] = &[
         name: "disable",
         value: "FEATURE,...",
         help: "Act as on a kernel without: move, poison, io-uring, process-madvise, direct-io, kernel-faults, \
-               dispatch, userfaultfd, aio",
+               dispatch, userfaultfd, aio, proc-mem, guards",
         apply: |options, text| {
             let names = text.split(',').filter(|name| !name.is_empty());
             names.map(str::parse).collect::<Result<_>>().map(|value| options.disabled = value)

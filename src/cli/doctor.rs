@@ -75,6 +75,20 @@ fn userfaultfd(can: Capabilities) -> Vec<Finding> {
     ]
 }
 
+fn mprotect(can: Capabilities, refusal: &str) -> Vec<Finding> {
+    let slower = format!("{refusal}; mprotect stands in, and is slower");
+    let filling = if can.forces_writes { "/proc/self/mem" } else { "mremap" };
+    vec![
+        finding("userfaultfd", Status::Limited, slower),
+        finding("filling pages", Status::Ok, format!("through {filling}")),
+        optional(
+            "guard regions",
+            can.guards,
+            "more than about 16,000 scattered pages in use cost a trap each; Linux 6.13 has them",
+        ),
+    ]
+}
+
 fn io_uring(options: &Options) -> Finding {
     let has_aio = || options.allows(Feature::Aio) && Aio::new(Host::Library).is_some();
     if options.allows(Feature::IoUring) && Uring::new(Host::Library).is_some() {
@@ -93,14 +107,9 @@ fn kernel(options: &Options) -> Vec<Finding> {
     let (can, gated) = (mechanism.capabilities(), crate::gate::is_available(options));
     let (mut findings, without_gate) = match mechanism.fallback_reason() {
         None => (userfaultfd(can), uncapped_without_gate(can.kernel_faults, true)),
-        Some(refusal) => (
-            vec![finding(
-                "userfaultfd",
-                Status::Limited,
-                format!("{refusal}; mprotect stands in, and is slower"),
-            )],
-            "without the gate or userfaultfd, only regions can be paged",
-        ),
+        Some(refusal) => {
+            (mprotect(can, refusal), "without the gate or userfaultfd, only regions can be paged")
+        }
     };
     // A run serves its faults inline, and so cannot use `/dev/userfaultfd`.
     let serve = if gated && options.serve == Serve::Auto { Serve::Inline } else { options.serve };

@@ -15,7 +15,7 @@ pub const FORBIDS_PAGING: &str = "has a seccomp filter that forbids paging";
 const UFFDIO_COPY: u64 = 0xc028_aa03;
 
 /// The calls that paging cannot do without, each with the second argument that it is made with.
-const NEEDED: [(Sysno, u64); 16] = [
+const NEEDED: [(Sysno, u64); 17] = [
     (Sysno::ioctl, UFFDIO_COPY),
     (Sysno::pread64, 0),
     (Sysno::pwrite64, 0),
@@ -24,6 +24,7 @@ const NEEDED: [(Sysno, u64); 16] = [
     (Sysno::mmap, 0),
     (Sysno::munmap, 0),
     (Sysno::mprotect, 0),
+    (Sysno::mremap, 0),
     (Sysno::futex, (FUTEX_WAIT | FUTEX_PRIVATE_FLAG) as u64),
     (Sysno::clock_nanosleep, 0),
     (Sysno::poll, 0),
@@ -36,7 +37,7 @@ const NEEDED: [(Sysno, u64); 16] = [
 /// Those that put a new thread or process behind the gate.
 const ATTACHING: [Sysno; 3] = [Sysno::gettid, Sysno::sigaltstack, Sysno::prctl];
 /// Those that may fail, as long as they do not kill.
-const OPTIONAL: [Sysno; 29] = [
+const OPTIONAL: [Sysno; 30] = [
     Sysno::userfaultfd,
     Sysno::clone,
     Sysno::getpid,
@@ -62,6 +63,7 @@ const OPTIONAL: [Sysno; 29] = [
     Sysno::openat,
     Sysno::fcntl,
     Sysno::fallocate,
+    Sysno::ftruncate,
     Sysno::prlimit64,
     Sysno::sysinfo,
     Sysno::sched_yield,

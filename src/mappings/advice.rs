@@ -7,6 +7,7 @@ use super::area::Area;
 
 const MADV_COLLAPSE: i32 = 25;
 const MADV_GUARD_INSTALL: i32 = 102;
+const MADV_GUARD_REMOVE: i32 = 103;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Advice {
@@ -39,6 +40,8 @@ impl Advice {
             MADV_POPULATE_READ => Self::Populate { write: false },
             MADV_POPULATE_WRITE => Self::Populate { write: true },
             MADV_COLD | MADV_PAGEOUT | MADV_HUGEPAGE | MADV_MERGEABLE => Self::Placement,
+            // Any guards there are the pager's.
+            MADV_GUARD_REMOVE => Self::Placement,
             MADV_COLLAPSE | MADV_HWPOISON..=MADV_GUARD_INSTALL => Self::Refused,
             _ => Self::Other,
         }

@@ -9,6 +9,7 @@ mod requests;
 use std::time::Duration;
 
 use super::budget::Budget;
+use super::coalescing::Coalescer;
 use super::discard::Discard;
 use super::lending;
 use super::load::{Load, Unreadable, Wanted};
@@ -100,6 +101,7 @@ pub struct Paging {
     replacement: Replacement,
     tracker: Tracker,
     sampler: Sampler,
+    coalescer: Coalescer,
     /// Tickets that have begun, and that the driver has yet to take.
     ready: Queue<Ticket>,
     /// Tickets that have been taken and not finished.
@@ -129,6 +131,7 @@ impl Paging {
             tracker: Tracker::new(replacement.watch()),
             replacement,
             sampler: Sampler::new(),
+            coalescer: Coalescer::default(),
             ready: Queue::default(),
             outstanding: 0,
             notices: Vec::new(),
@@ -189,6 +192,9 @@ impl Paging {
         let Some(kind) = self.classify(fault, tenant) else {
             if env.vm.open(PageRange::single(page)) {
                 self.memory.tenants.count(tenant, |counters| counters.tracking_traps.add(1));
+                if env.vm.wants_coalescing() {
+                    self.coalescer.on_reopened(page, write, env.vm);
+                }
             }
             // Most likely another thread's fault brought it in.
             if let Some(id) = frame.filter(|_| env.vm.refill(page)) {
@@ -413,6 +419,7 @@ impl Paging {
         !self.ready.is_empty()
             || self.paused
             || self.prefetcher.len() > 0
+            || self.coalescer.has_work()
             || Reclaimer::is_short(&self.memory)
             || self.memory.pages.pending_events() > BATCH
             || self.waiters.iter().any(can_go_on)
@@ -504,8 +511,9 @@ impl Paging {
             &mut self.memory,
             (env.vm, env.storage),
             &mut self.ready,
-        ) || (self.tracker.has_paid_for(self.memory.budget.close_batch())
-            && self.close_some(env.vm))
+        ) || self.coalescer.step(self.may_share(), &mut self.memory, env.vm)
+            || (self.tracker.has_paid_for(self.memory.budget.close_batch())
+                && self.close_some(env.vm))
             || self.reclaim(env.vm, Reclaimer::step)
             || self.close_some(env.vm);
         self.note_refusal(env.storage);
@@ -514,6 +522,12 @@ impl Paging {
         let stranded =
             self.outstanding == 0 && self.waiters.iter().any(|waiter| !self.is_held_back(waiter));
         worked || stranded || !self.ready.is_empty()
+    }
+
+    /// Whether another process may still have the pages that were there at a fork. Of relatives from before the
+    /// pager started, it knows only that there is too little room.
+    fn may_share(&self) -> bool {
+        self.has_relatives || self.is_over_cap()
     }
 
     fn close(&mut self, ids: Vec<FrameId>, vm: &impl Vm) {
@@ -552,9 +566,8 @@ impl Paging {
             due.push(id);
         }
         let any = !due.is_empty();
-        // Parking a page that another process shares would make a second copy of it. Of relatives
-        // from before the pager started, it knows only that there is too little room.
-        let may_share = self.has_relatives || self.is_over_cap();
+        // Parking a page that another process shares would make a second copy of it.
+        let may_share = self.may_share();
         due.retain(|id| !(may_share && pages[*id].shared));
         self.close(due, vm);
         any

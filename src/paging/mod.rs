@@ -10,6 +10,7 @@
 pub mod areas;
 pub mod budget;
 mod buffers;
+mod coalescing;
 mod codec;
 mod compress;
 mod discard;

@@ -55,6 +55,16 @@ impl Park {
         (!frames.is_empty()).then_some(Self { frames, requests })
     }
 
+    /// All three steps, for a caller that keeps the lock, and evicts none of them.
+    pub fn run(ids: impl Iterator<Item = FrameId>, memory: &mut Memory, vm: &impl Vm) {
+        if let Some(mut park) =
+            Self::begin(ids.map(|id| (id, Purpose::Track)).collect(), memory, vm)
+        {
+            park.complete(vm);
+            park.finish(memory, vm);
+        }
+    }
+
     pub fn complete(&mut self, vm: &impl Vm) {
         vm.park(&mut self.requests);
     }

@@ -124,6 +124,7 @@ impl<'a> AddressSpace<'a> {
     pub fn adopt(&mut self, pages: PageRange, area: Area) -> nix::Result<()> {
         let (bytes, may_have_pages) = (self.vm.bytes_of(pages), area.state == AreaState::Dormant);
         let area = Area { state: AreaState::Paged, ..area };
+        self.vm.begin_remap(pages);
         self.vm.register_foreign(pages)?;
         paged_map::mark(bytes.clone());
         self.set_area(pages, Some(area));
@@ -186,7 +187,7 @@ impl<'a> AddressSpace<'a> {
         // Any area that is there was replaced, or was unmapped behind libc's back.
         self.settle(pages);
         self.forget(pages);
-        if let Err(cause) = self.vm.register(pages) {
+        if let Err(cause) = self.vm.register_empty(pages) {
             // SAFETY: the mapping is new.
             let _ = unsafe { vm::unmap(start, len) };
             return Err(cause);

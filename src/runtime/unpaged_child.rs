@@ -43,9 +43,11 @@ pub fn bring_everything_in(state: &mut State, fds: &[(RawFd, RawFd)]) {
         if area.dont_fork {
             continue;
         }
+        vm.unguard(pages);
         let has_pages = !area.wipe_on_fork && state.paging.memory().pages.count_touched(pages) > 0;
-        has_pages
-            .then(|| must(vm.memory().protect(vm.bytes_of(pages), READ_WRITE), "fill the heap"));
+        if has_pages {
+            must(vm.memory().protect(vm.bytes_of(pages), READ_WRITE), "fill the heap");
+        }
         let mut rest = pages;
         while has_pages && !rest.is_empty() {
             let batch: Vec<(Page, Entry)> =

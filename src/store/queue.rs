@@ -108,6 +108,9 @@ impl<T> Queue<T> {
         self.next_id += 1;
         let ringed =
             self.ring.is_some() && matches!(&transfer.store, Backend::Swap(s) if s.is_direct());
+        if let (Backend::Swap(swap), true) = (&transfer.store, ringed && transfer.write) {
+            swap.extend_for(transfer.offset, transfer.buffer.len());
+        }
         self.flying.insert(self.next_id, (transfer, tag));
         if ringed { self.backlog.push_back(self.next_id) } else { self.delegate(self.next_id) }
     }

@@ -6,12 +6,14 @@ use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Mutex, OnceLock, PoisonError};
 
 use nix::fcntl::{
     FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise,
 };
+use nix::sys::stat::fstat;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
+use nix::unistd::ftruncate;
 
 use super::Store;
 use super::storage::STRIPE_BYTES;
@@ -21,11 +23,15 @@ use crate::sys::host::Host;
 use crate::sys::{fds, marks, process};
 
 const STRIPE: u64 = STRIPE_BYTES as u64;
+/// A file is made longer by this much at a time. What is not written takes no space.
+const GROWTH_BYTES: u64 = 64 << 20;
 
 struct Files {
     files: Vec<Fd>,
     /// Whether I/O bypasses the page cache, which would otherwise hold what the cap forbids.
     direct: bool,
+    /// No file is shorter, unless it could not grow.
+    len: Mutex<u64>,
 }
 
 pub struct Swap {
@@ -86,7 +92,7 @@ impl Files {
             }
             files.push(host.keep(file));
         }
-        Ok(Self { files, direct })
+        Ok(Self { files, direct, len: Mutex::new(0) })
     }
 }
 
@@ -125,6 +131,26 @@ impl Swap {
         let files = &self.files.get().expect("it is opened before its first write").files;
         let (stripe, count) = (offset / STRIPE, files.len() as u64);
         (&files[(stripe % count) as usize], stripe / count * STRIPE + offset % STRIPE)
+    }
+
+    /// Makes the files long enough for a write. ext4 and XFS finish one that extends a file before `io_submit`
+    /// returns.
+    pub fn extend_for(&self, offset: u64, bytes: usize) {
+        let (end, Some(open)) = (self.locate(offset).1 + bytes as u64, self.files.get()) else {
+            return;
+        };
+        let mut len = open.len.lock().unwrap_or_else(PoisonError::into_inner);
+        if end > *len {
+            *len = end.next_multiple_of(GROWTH_BYTES);
+            // A write that did not come this way may have made one longer still.
+            let is_shorter = |file: &&Fd| fstat(file).is_ok_and(|it| (it.st_size as u64) < *len);
+            if process::check_file_limit(*len).is_ok() {
+                open.files
+                    .iter()
+                    .filter(is_shorter)
+                    .for_each(|file| _ = ftruncate(file, *len as i64));
+            }
+        }
     }
 
     /// Without direct I/O, takes what was just read or written out of the page cache.

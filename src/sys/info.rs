@@ -26,6 +26,10 @@ pub fn total_memory() -> usize {
     sysconf(SysconfVar::_PHYS_PAGES).ok().flatten().unwrap_or(0) as usize * page_size()
 }
 
+pub fn has_kernel_swap() -> bool {
+    nix::sys::sysinfo::sysinfo().is_ok_and(|machine| machine.swap_total() > 0)
+}
+
 /// `vm.max_map_count`.
 pub fn most_mappings() -> usize {
     let limit = std::fs::read_to_string("/proc/sys/vm/max_map_count").ok();

@@ -14,9 +14,10 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
+use super::futex;
 use super::guarded::Fd;
 use super::host::Host;
-use super::info::{page_size, table_span};
+use super::info::{has_kernel_swap, page_size, table_span};
 use super::process::check_file_limit;
 use super::stderr::fatal;
 use super::vm::{self, READ_WRITE};
@@ -275,6 +276,26 @@ impl Memory {
         unsafe { vm::advise(range, advice) }
     }
 
+    /// Has the kernel supply those pages of a range that are writable and absent. No byte changes.
+    pub fn populate(&self, range: Range<usize>) {
+        // The advice came with Linux 5.14, and stops at a page that is not writable.
+        if self.advise(range.clone(), libc::MADV_POPULATE_WRITE).is_err() {
+            range.step_by(page_size()).for_each(futex::rewrite);
+        }
+    }
+
+    /// Touches the first page of a mapping, and may leave it writable. The pieces that `mprotect` cuts can merge
+    /// again only if they share an `anon_vma`, which the kernel gives a mapping at its first write. It also stops
+    /// charging for a mapping that is closed before that, which then differs from its neighbours.
+    pub fn touch_first(&self, start: usize) {
+        let page = start..start + page_size();
+        if self.advise(page.clone(), libc::MADV_POPULATE_WRITE).is_err()
+            && self.protect(page, READ_WRITE).is_ok()
+        {
+            futex::rewrite(start);
+        }
+    }
+
     /// Frees the pages in these ranges, and any page table that a range covers whole.
     pub fn discard(&self, ranges: impl IntoIterator<Item = Range<usize>>) {
         self.free(ranges, libc::MADV_DONTNEED);
@@ -347,6 +368,22 @@ impl Memory {
         self.replace(range, prot, vm::ANONYMOUS, -1)
     }
 
+    /// The same, closed, and [touched](Self::touch_first) out of any thread's reach.
+    pub fn map_closed(&self, range: Range<usize>) -> nix::Result<()> {
+        let (len, flags) = (range.len(), libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED);
+        // SAFETY: the mapping is new, and the range is ours to change, as `new` requires.
+        unsafe {
+            let Ok(new) = vm::map((0, len), libc::PROT_NONE, vm::ANONYMOUS, (-1, 0)) else {
+                return self.map_zeros(range, libc::PROT_NONE);
+            };
+            self.touch_first(new);
+            self.discard(std::iter::once(new..new + page_size()));
+            let moved = vm::protect(new..new + len, libc::PROT_NONE)
+                .and_then(|()| vm::remap((new, len), (range.start, len), flags));
+            moved.map(drop).inspect_err(|_| _ = vm::unmap(new, len))
+        }
+    }
+
     fn replace(&self, range: Range<usize>, prot: i32, flags: i32, fd: i32) -> nix::Result<()> {
         let place = (range.start, range.len());
         // SAFETY: the range is ours to change, as `new` requires.
@@ -383,8 +420,7 @@ pub fn with_contents(range: Range<usize>) -> Vec<Range<usize>> {
     const AT_ONCE: usize = 512;
     const PRESENT_OR_SWAPPED: u64 = 3 << 62;
     let (page, mut runs) = (page_size(), Vec::<Range<usize>>::new());
-    let has_swap = nix::sys::sysinfo::sysinfo().is_ok_and(|machine| machine.swap_total() > 0);
-    let pagemap = has_swap.then(|| File::open("/proc/self/pagemap").ok()).flatten();
+    let pagemap = has_kernel_swap().then(|| File::open("/proc/self/pagemap").ok()).flatten();
     for start in range.clone().step_by(AT_ONCE * page) {
         let part = start..range.end.min(start + AT_ONCE * page);
         let mut words = [0u64; AT_ONCE];

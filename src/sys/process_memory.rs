@@ -13,7 +13,7 @@ use super::memory::Mapping;
 use super::vm;
 
 /// `/proc/self` has no memory once the main thread has ended.
-pub const PATH: &str = "/proc/thread-self/mem";
+const PATH: &str = "/proc/thread-self/mem";
 
 /// A forked child must open its own: this one stays with the parent's memory.
 pub struct ProcessMemory(Fd);

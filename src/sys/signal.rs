@@ -7,8 +7,15 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use nix::errno::Errno;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 
-/// `SEGV_ACCERR`, which `mprotect` causes, and `BUS_ADRERR`, which userfaultfd does.
-pub const PAGING_CODE: i32 = 2;
+use super::guards;
+
+/// Whether a pager can cause a signal with this `si_code`.
+pub fn is_paging_code(signal: i32, code: i32) -> bool {
+    /// `SEGV_ACCERR`, which `mprotect` causes, and `BUS_ADRERR`, which userfaultfd does.
+    const REFUSED: i32 = 2;
+    const SEGV_MAPERR: i32 = 1;
+    code == REFUSED || ((signal, code) == (libc::SIGSEGV, SEGV_MAPERR) && guards::are_in_use())
+}
 
 /// Is given the signal, the address of a fault, and whether it was a write. Returns whether that was the pager's.
 pub type Claim = fn(i32, usize, bool) -> bool;
@@ -91,7 +98,7 @@ extern "C" fn on_signal(signal: i32, info: *mut libc::siginfo_t, context: *mut c
     let (code, address, state) =
         unsafe { ((*info).si_code, (*info).si_addr() as usize, &*context.cast()) };
     let (touch, mask) = (decode(state), state.uc_sigmask);
-    let possible = code == PAGING_CODE && touch != Touch::Fetch;
+    let possible = is_paging_code(signal, code) && touch != Touch::Fetch;
     let ours =
         possible && CLAIM.get().is_some_and(|claim| claim(signal, address, touch == Touch::Write));
     Errno::set_raw(errno);

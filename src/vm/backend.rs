@@ -18,8 +18,8 @@ use crate::sys::uffd::Message;
 pub trait Backend: Send + Sync {
     fn capabilities(&self) -> Capabilities;
 
-    /// The descriptor that it works through.
-    fn fd(&self) -> BorrowedFd<'_>;
+    /// The descriptor that it works through, if any.
+    fn fd(&self) -> Option<BorrowedFd<'_>>;
 
     fn for_child(
         &self,
@@ -51,6 +51,14 @@ pub trait Backend: Send + Sync {
     fn open(&self, _: PageRange) -> bool {
         false
     }
+
+    fn wants_coalescing(&self) -> bool {
+        false
+    }
+
+    fn coalesce(&self, _: PageRange) {}
+
+    fn unguard(&self, _: PageRange) {}
 
     fn refill(&self, _: Page) -> bool {
         false

@@ -235,6 +235,8 @@ impl Vm for FakeVm {
             poisons: true,
             wakes_on_install: true,
             closes_pages: false,
+            forces_writes: false,
+            guards: false,
         }
     }
 

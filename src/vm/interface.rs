@@ -41,7 +41,7 @@ pub struct ParkRequest {
 /// What a [`Vm`] can do. Code outside this folder asks here, and never which one it has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Capabilities {
-    /// Faults can be queued for another thread, and pages are filled without `/proc`.
+    /// Faults can be queued for another thread.
     pub userfaultfd: bool,
     /// System calls wait for absent pages, rather than fail with EFAULT.
     pub kernel_faults: bool,
@@ -54,6 +54,10 @@ pub struct Capabilities {
     /// It works by protection: every fault is a SIGSEGV, and a mapped page that is not pinned may be
     /// closed at any time, until it is [opened](Vm::open).
     pub closes_pages: bool,
+    /// It reaches closed pages through `/proc`.
+    pub forces_writes: bool,
+    /// An absent page can trap with no mapping of its own, so it can [coalesce](Vm::coalesce).
+    pub guards: bool,
 }
 
 impl Capabilities {
@@ -65,6 +69,8 @@ impl Capabilities {
         poisons: false,
         wakes_on_install: false,
         closes_pages: true,
+        forces_writes: false,
+        guards: false,
     };
 }
 
@@ -96,6 +102,15 @@ pub trait Vm {
     fn open(&self, _: PageRange) -> bool {
         false
     }
+
+    /// Whether it has had to take access back for want of mappings, and [`coalesce`](Self::coalesce) would help.
+    fn wants_coalescing(&self) -> bool {
+        false
+    }
+
+    /// Opens the mapped pages of a range with as few mappings as it can, some perhaps only for reading. No ticket
+    /// may have a page of it, and none may be lost.
+    fn coalesce(&self, _: PageRange) {}
 
     /// Puts zeros wherever a raw system call has dropped part of a mapped page. Returns whether it had.
     fn refill(&self, page: Page) -> bool;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::backend::Backend;
 use super::interface::{Access, Capabilities, OutOfMappings, ParkRequest, Vm};
-use super::mprotect::MprotectVm;
+use super::mprotect::{Filler, MprotectVm};
 use super::page::{Location, Page, PageRange, ParkingSlot};
 use super::space::{OwnMemory, Space};
 use super::uffd::{self, UffdVm};
@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::options::Options;
 use crate::sys::host::Host;
 use crate::sys::info::table_span;
-use crate::sys::process_memory::{self, ProcessMemory};
+use crate::sys::memory::with_contents;
 use crate::sys::stderr::must;
 use crate::sys::uffd::{Message, Uffd};
 
@@ -23,7 +23,8 @@ enum Opened {
     Uffd(Uffd),
     /// With the reason why there is no userfaultfd.
     Mprotect(
-        ProcessMemory,
+        Filler,
+        Capabilities,
         #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "for doctor"))] String,
     ),
 }
@@ -49,12 +50,16 @@ impl Mechanism {
             Err(Error::Unsupported(refusal)) => refusal,
             outcome => return outcome,
         };
-        let lack = match ProcessMemory::open(host) {
-            _ if host.pages_heap() && !host.sees_every_call() => {
-                "the gate, which needs x86-64, syscall user dispatch and no --store".into()
+        let lack = if host.pages_heap() && !host.sees_every_call() {
+            "the gate, which needs x86-64, syscall user dispatch and no --store".into()
+        } else {
+            match Filler::open(options, host) {
+                Ok(filler) => {
+                    let capabilities = filler.capabilities(options);
+                    return Ok(Self(Opened::Mprotect(filler, capabilities, refusal)));
+                }
+                Err(cause) => format!("mremap with MREMAP_DONTUNMAP ({cause})"),
             }
-            Ok(file) => return Ok(Self(Opened::Mprotect(file, refusal))),
-            Err(cause) => format!("to write {} ({cause})", process_memory::PATH),
         };
         Err(Error::Unsupported(format!(
             "{refusal}, and paging without it needs {lack}; allow one of the two (in a container, \
@@ -65,14 +70,14 @@ impl Mechanism {
     pub fn capabilities(&self) -> Capabilities {
         match &self.0 {
             Opened::Uffd(uffd) => uffd::capabilities(uffd),
-            Opened::Mprotect(..) => Capabilities::MPROTECT,
+            Opened::Mprotect(_, capabilities, _) => *capabilities,
         }
     }
 
     /// Why it is not the best there is.
     #[cfg(feature = "cli")]
     pub fn fallback_reason(&self) -> Option<&str> {
-        if let Opened::Mprotect(_, reason) = &self.0 { Some(reason) } else { None }
+        if let Opened::Mprotect(.., reason) = &self.0 { Some(reason) } else { None }
     }
 
     /// Has a thread that faults sleep until it is woken by name.
@@ -112,7 +117,9 @@ impl KernelVm {
         let space = Arc::new(unsafe { Space::new(own, options, host) });
         let backend: Box<dyn Backend> = match mechanism.0 {
             Opened::Uffd(uffd) => Box::new(UffdVm::new(space.clone(), uffd, options)?),
-            Opened::Mprotect(file, _) => Box::new(MprotectVm::new(space.clone(), file)),
+            Opened::Mprotect(filler, can, _) => {
+                Box::new(MprotectVm::new(space.clone(), filler, can))
+            }
         };
         Ok(Self { capabilities: backend.capabilities(), space, backend })
     }
@@ -141,12 +148,12 @@ impl KernelVm {
     }
 
     pub fn fds(&self) -> impl Iterator<Item = RawFd> {
-        self.memory().fd().into_iter().chain([self.backend.fd().as_raw_fd()])
+        self.memory().fd().into_iter().chain(self.backend.fd().map(|fd| fd.as_raw_fd()))
     }
 
     /// Readable when the kernel has queued a fault, if it ever does.
     pub fn fault_queue(&self) -> Option<BorrowedFd<'_>> {
-        self.capabilities.userfaultfd.then(|| self.backend.fd())
+        self.backend.fd().filter(|_| self.capabilities.userfaultfd)
     }
 
     /// Appends the faults that the kernel has queued.
@@ -176,15 +183,35 @@ impl KernelVm {
         self.backend.register(pages)
     }
 
-    /// The same, for one that the pager has not made, such as a new part of the break.
+    /// The same, for one that the pager has not made, such as a new part of the break. If it is not writable, the
+    /// program's threads must be stopped.
     pub fn register_foreign(&self, pages: PageRange) -> nix::Result<()> {
-        // The kernel stops charging for a mapping that is closed before its first touch, and it then
-        // cannot join its neighbours.
-        if self.capabilities.closes_pages {
-            self.advise_paged(pages)?;
-            let _ = self.advise(PageRange::single(pages.start), libc::MADV_POPULATE_WRITE);
+        let first = self.bytes_of(PageRange::single(pages.start));
+        self.register_touched(pages, || with_contents(first).is_empty())
+    }
+
+    /// The same, for one that has no pages yet.
+    pub fn register_empty(&self, pages: PageRange) -> nix::Result<()> {
+        self.register_touched(pages, || true)
+    }
+
+    /// `is_empty` tells whether the first page is.
+    fn register_touched(
+        &self,
+        pages: PageRange,
+        is_empty: impl FnOnce() -> bool,
+    ) -> nix::Result<()> {
+        if !self.capabilities.closes_pages {
+            return self.register(pages);
         }
-        self.register(pages)
+        self.advise_paged(pages)?;
+        let was_empty = is_empty();
+        self.memory().touch_first(self.bytes_of(pages).start);
+        self.backend.register(pages)?;
+        if was_empty {
+            self.space.discard(&[PageRange::single(pages.start)]);
+        }
+        Ok(())
     }
 
     /// The same, for one that was registered with the `KernelVm` whose place this has taken.
@@ -195,6 +222,11 @@ impl KernelVm {
     /// Leaves a range to the kernel. All of its pages must be at home.
     pub fn unregister(&self, pages: PageRange, prot: i32) -> nix::Result<()> {
         self.backend.unregister(pages, prot)
+    }
+
+    /// Lets plain writes reach the absent pages of a range, once that is made writable.
+    pub fn unguard(&self, pages: PageRange) {
+        self.backend.unguard(pages);
     }
 
     /// The program's own `mprotect` of paged memory. The area must then be changed to match.
@@ -276,6 +308,8 @@ impl Vm for KernelVm {
     from_backend! {
         fn install(&self, pages: PageRange, from: Location, write_protect: bool);
         fn open(&self, pages: PageRange) -> bool;
+        fn wants_coalescing(&self) -> bool;
+        fn coalesce(&self, pages: PageRange);
         fn refill(&self, page: Page) -> bool;
         fn write_protect(&self, pages: PageRange, on: bool);
         fn park(&self, requests: &mut [ParkRequest]);

@@ -9,6 +9,7 @@ pub mod interface;
 pub mod kernel;
 mod mprotect;
 pub mod page;
+mod protections;
 pub mod range_map;
 mod shadow;
 pub mod space;

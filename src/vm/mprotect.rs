@@ -1,157 +1,150 @@
 //! Paging with `mprotect` and SIGSEGV alone, where userfaultfd is refused.
 //!
-//! An absent page is `PROT_NONE`. Its bytes are written and read through `/proc` while it is so, and no
-//! thread ever sees one half filled. Every run of open pages is a mapping of its own, and a process may
-//! have only `vm.max_map_count`. So when they run short, open pages are closed again where they are, unknown
-//! to paging (see [`shadow`](super::shadow)).
+//! An absent page is `PROT_NONE`, or [guarded](crate::sys::guards). It is filled while it is closed, so no thread
+//! ever sees it half filled.
 #![allow(unsafe_code)]
 
+use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use nix::errno::Errno;
 
 use super::backend::Backend;
 use super::interface::{Access, Capabilities, OutOfMappings, ParkOutcome, ParkRequest};
 use super::page::{Location, Page, PageRange};
-use super::shadow::{Entry, Follow, NONE, Protection, Shadow};
+use super::protections::{Locked, Protections};
+use super::shadow::{Entry, Follow, NONE, Protection};
 use super::space::Space;
 use crate::collections::List;
 use crate::error::{Error, Result};
-use crate::options::Options;
+use crate::options::{Feature, Options};
 use crate::sys::host::Host;
-use crate::sys::info::{most_mappings, page_size, table_span};
+use crate::sys::info::{page_size, table_span};
 use crate::sys::memory::Mapping;
-use crate::sys::process_memory::{self, ProcessMemory};
-use crate::sys::reserves::release_mappings;
-use crate::sys::stderr::{fatal, must};
-use crate::sys::vm;
+use crate::sys::process_memory::ProcessMemory;
+use crate::sys::staging::Staging;
+use crate::sys::stderr::must;
+use crate::sys::{guards, vm};
 
-/// The runs that are closed together, at most.
-const CLOSED_AT_ONCE: usize = 256;
-/// A pager may keep this many mappings, however many the process's other pagers have.
-const FEW_MAPPINGS: usize = 256;
+/// The most that is copied in one go, where other threads may have to wait for that.
+const PIECE_BYTES: usize = 256 << 10;
 
-/// The mappings of all the process's pagers.
-static MAPPINGS: AtomicUsize = AtomicUsize::new(0);
-
-/// What outlasts a fork.
-struct Table {
-    shadow: Shadow,
-    /// The most that [`MAPPINGS`] should be. It falls when the program has taken more than its half, and
-    /// then creeps back.
-    budget: usize,
-    full_budget: usize,
+/// How the bytes of a closed page are reached.
+pub enum Filler {
+    /// Through `/proc`, which takes the fewest calls, and interrupts no other processor.
+    Forced(ProcessMemory),
+    Staged(&'static Staging),
 }
 
-/// The table under its lock. Letting go of it brings [`MAPPINGS`] up to date.
-struct Locked<'a> {
-    table: MutexGuard<'a, Table>,
-    space: &'a Space,
-    counted: usize,
-}
-
-impl Drop for Locked<'_> {
-    fn drop(&mut self) {
-        MAPPINGS.fetch_add(self.table.shadow.mappings().wrapping_sub(self.counted), Relaxed);
-    }
-}
-
-impl Locked<'_> {
-    fn all_mappings(&self) -> usize {
-        MAPPINGS.load(Relaxed) + self.table.shadow.mappings() - self.counted
-    }
-
-    fn try_protect(&mut self, pages: PageRange, prot: Protection) -> nix::Result<()> {
-        self.space.memory().protect(self.space.bytes_of(pages), prot.into())?;
-        self.table.shadow.record(pages, prot);
-        Ok(())
-    }
-
-    /// Closes some runs of open pages. Returns whether there were any.
-    fn give_up_mappings(&mut self, runs: usize) -> bool {
-        let spans = self.table.shadow.next_to_close(runs);
-        spans.iter().for_each(|span| must(self.try_protect(*span, NONE), "close pages"));
-        !spans.is_empty()
-    }
-
-    fn protect(&mut self, pages: PageRange, prot: Protection) {
-        let own = self.table.shadow.mappings();
-        let runs = (own / 16).clamp(1, CLOSED_AT_ONCE);
-        if own > FEW_MAPPINGS && self.all_mappings() > self.table.budget {
-            self.table.budget = self.table.full_budget.min(self.table.budget + runs / 8);
-            self.give_up_mappings(runs);
-        }
-        while let Err(cause) = self.try_protect(pages, prot) {
-            self.table.budget = self.table.budget.min(self.all_mappings() / 2);
-            if cause != Errno::ENOMEM || !(self.give_up_mappings(runs) || release_mappings()) {
-                fatal(&format!(
-                    "cannot protect {:#x?}: {cause}; paging without userfaultfd needs mappings to spare \
-                     (vm.max_map_count), and room under ulimit -d",
-                    self.space.bytes_of(pages)
-                ));
-            }
+impl Filler {
+    /// The best that works. A process that is not dumpable may not open its own file in `/proc`.
+    pub fn open(options: &Options, host: Host) -> io::Result<Self> {
+        match options.allows(Feature::ProcMem).then(|| ProcessMemory::open(host)) {
+            Some(Ok(file)) => Ok(Self::Forced(file)),
+            _ => Staging::get().map(Self::Staged),
         }
     }
 
-    /// Returns whether the kernel had to be told anything.
-    fn follow(&mut self, pages: PageRange, how: Follow) -> bool {
-        let due = self.table.shadow.due(pages, how);
-        due.iter().for_each(|(run, prot)| self.protect(*run, *prot));
-        !due.is_empty()
-    }
-
-    fn open(&mut self, pages: PageRange) -> bool {
-        let pages = self.table.shadow.with_neighbours(pages);
-        self.follow(pages, Follow::Fully)
-    }
-
-    fn make_absent(&mut self, pages: PageRange) {
-        let leave = |entry: &mut Entry| (entry.present, entry.write_protected) = (false, false);
-        self.table.shadow.change_known(pages, leave);
-        self.follow(pages, Follow::Narrowing);
+    pub fn capabilities(&self, options: &Options) -> Capabilities {
+        Capabilities {
+            forces_writes: matches!(self, Self::Forced(_)),
+            guards: options.allows(Feature::Guards) && guards::are_available(),
+            ..Capabilities::MPROTECT
+        }
     }
 }
 
 pub struct MprotectVm {
     space: Arc<Space>,
-    file: ProcessMemory,
-    /// `mprotect` takes the kernel's one lock on the address space, so this one costs little more.
-    table: Arc<Mutex<Table>>,
+    filler: Filler,
+    capabilities: Capabilities,
+    protections: Arc<Protections>,
 }
 
 impl MprotectVm {
-    pub fn new(space: Arc<Space>, file: ProcessMemory) -> Self {
-        let budget = most_mappings() / 2;
-        let table = Table { shadow: Shadow::default(), budget, full_budget: budget };
-        Self { space, file, table: Arc::new(Mutex::new(table)) }
+    pub fn new(space: Arc<Space>, filler: Filler, capabilities: Capabilities) -> Self {
+        Self { space, filler, capabilities, protections: Arc::new(Protections::new()) }
     }
 
     fn lock(&self) -> Locked<'_> {
-        let table = self.table.lock().unwrap_or_else(PoisonError::into_inner);
-        Locked { counted: table.shadow.mappings(), table, space: &self.space }
+        self.protections.lock(&self.space)
     }
 
-    /// Closes a range, whatever is in it.
-    fn close(&self, pages: PageRange) -> nix::Result<()> {
+    fn pages_in_a_piece(&self) -> usize {
+        (PIECE_BYTES / self.space.page_size()).max(1)
+    }
+
+    /// Locks the table, and notes that pages have their bytes.
+    fn arrive(&self, pages: PageRange, write_protect: bool) -> Locked<'_> {
         let mut locked = self.lock();
-        while let Err(cause) = locked.try_protect(pages, NONE) {
-            if cause != Errno::ENOMEM || !locked.give_up_mappings(CLOSED_AT_ONCE) {
-                return Err(cause);
+        let arrive = |it: &mut Entry| (it.present, it.write_protected) = (true, write_protect);
+        locked.shadow().change(pages, arrive);
+        locked
+    }
+
+    /// The kernel supplies zeros whole, so these are simply opened.
+    fn install_zeros(&self, pages: PageRange, write_protect: bool) {
+        self.arrive(pages, write_protect).open(pages);
+        // A frame that took no memory yet would hide as much unpaged memory from the estimate of what a
+        // cgroup's limit leaves.
+        self.space.memory().populate(self.space.bytes_of(pages));
+    }
+
+    fn install_staged(&self, staging: &Staging, mut rest: PageRange, mut from: usize, wp: bool) {
+        let (window, mut most) = (staging.window(), self.pages_in_a_piece());
+        while !rest.is_empty() {
+            let pages = PageRange::new(rest.start, most.min(rest.len()));
+            let home = self.space.bytes_of(pages);
+            // SAFETY: the pages are absent and the caller's, and so are as many at `from`.
+            match unsafe { window.fill(home.clone(), from) } {
+                Err(Errno::EFAULT) if pages.len() > 1 => most = pages.len() / 2,
+                Err(cause) => self.lock().recover(pages, cause),
+                Ok(()) => {
+                    let mut locked = self.arrive(pages, wp);
+                    let prot = match locked.shadow().due(pages, Follow::Fully)[..] {
+                        [(run, prot)] if run == pages => prot,
+                        _ => NONE,
+                    };
+                    // SAFETY: they have just been filled.
+                    let put_back = || unsafe { window.put_back(home.clone(), prot.into()) };
+                    locked.protect_by(pages, prot, put_back);
+                    locked.open(pages);
+                    (rest.start, from) = (pages.end, from + home.len());
+                }
             }
         }
-        Ok(())
+    }
+
+    /// Closes pages, and leaves a copy of them at an address. No write is lost meanwhile.
+    fn copy_out(&self, pages: PageRange, to: usize) {
+        if let Filler::Forced(file) = &self.filler {
+            self.lock().make_absent(pages);
+            // SAFETY: the slots are the caller's.
+            return must(unsafe { file.read(self.space.bytes_of(pages), to) }, "copy a page");
+        }
+        let (memory, size) = (self.space.memory(), self.space.page_size());
+        memory.populate(to..to + pages.len() * size);
+        for done in (0..pages.len()).step_by(self.pages_in_a_piece()) {
+            let piece =
+                PageRange::new(pages.start + done, self.pages_in_a_piece()).intersect(pages);
+            let (home, to) = (self.space.bytes_of(piece), to + done * size);
+            // The lock keeps other threads from closing them, or making them writable again.
+            let mut locked = self.lock();
+            locked.make_read_only(piece);
+            memory.copy(to..to + home.len(), home.start);
+            locked.make_absent(piece);
+        }
     }
 }
 
 impl Backend for MprotectVm {
     fn capabilities(&self) -> Capabilities {
-        Capabilities::MPROTECT
+        self.capabilities
     }
 
-    fn fd(&self) -> BorrowedFd<'_> {
-        self.file.as_fd()
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
+        if let Filler::Forced(file) = &self.filler { Some(file.as_fd()) } else { None }
     }
 
     /// Protections are inherited, so the child's table is the parent's.
@@ -159,24 +152,31 @@ impl Backend for MprotectVm {
         &self,
         space: Arc<Space>,
         _: Option<&OwnedFd>,
-        _: &Options,
+        options: &Options,
         host: Host,
     ) -> Result<Box<dyn Backend>> {
-        let step = format!("open {}", process_memory::PATH);
-        let file = ProcessMemory::open(host).map_err(Error::os(step))?;
-        Ok(Box::new(Self { space, file, table: self.table.clone() }))
+        let filler =
+            Filler::open(options, host).map_err(Error::os("set up the filling of pages"))?;
+        let forces_writes = matches!(filler, Filler::Forced(_));
+        let capabilities = Capabilities { forces_writes, ..self.capabilities };
+        Ok(Box::new(Self { space, filler, capabilities, protections: self.protections.clone() }))
     }
 
     fn register(&self, pages: PageRange) -> nix::Result<()> {
-        self.close(pages)
+        self.lock().close(pages)
     }
 
     fn unregister(&self, pages: PageRange, prot: i32) -> nix::Result<()> {
         let mut locked = self.lock();
+        locked.unguard(pages);
         locked.protect(pages, prot as Protection);
-        locked.table.shadow.forget(pages);
-        locked.table.shadow.allow(pages, None);
+        locked.shadow().forget(pages);
+        locked.shadow().allow(pages, None);
         Ok(())
+    }
+
+    fn unguard(&self, pages: PageRange) {
+        self.lock().unguard(pages);
     }
 
     /// It only asks whether the kernel would allow it. The pages get the protection as they are opened.
@@ -191,13 +191,14 @@ impl Backend for MprotectVm {
 
     fn on_area_change(&self, pages: PageRange, prot: Option<i32>) {
         let mut locked = self.lock();
-        if locked.table.shadow.allow(pages, prot) {
+        if locked.shadow().allow(pages, prot) {
             locked.follow(pages, Follow::IfOpen);
         }
     }
 
     fn on_pins_change(&self, pins: &mut dyn Iterator<Item = PageRange>) {
-        let shadow = &mut self.lock().table.shadow;
+        let mut locked = self.lock();
+        let shadow = locked.shadow();
         shadow.pins.clear();
         shadow.pins.extend(pins);
     }
@@ -209,53 +210,58 @@ impl Backend for MprotectVm {
         for start in (bytes.start.next_multiple_of(table_span())..bytes.end).step_by(table_span()) {
             let _ = self.space.memory().advise(start..start + page_size(), libc::MADV_COLD);
         }
-        self.lock().table.shadow.change(pages, |entry| entry.present = true);
+        self.lock().shadow().change(pages, |entry| entry.present = true);
     }
 
     fn begin_remap(&self, pages: PageRange) {
-        self.lock().table.shadow.changing.push(pages);
+        self.lock().shadow().changing.push(pages);
     }
 
     fn end_remap(&self) {
-        self.lock().table.shadow.changing = List::default();
+        self.lock().shadow().changing = List::default();
     }
 
     fn before_move(&self, pages: PageRange) -> nix::Result<()> {
-        self.close(pages)
+        self.lock().close(pages)
     }
 
     fn after_move(&self, pages: PageRange, to: Page) {
-        self.lock().table.shadow.relocate(pages, to);
+        self.lock().shadow().relocate(pages, to);
     }
 
     /// Joins as many mappings as it can. In a child, those that were apart at the fork never join again.
     fn before_fork(&self) {
-        let mut locked = self.lock();
-        while locked.give_up_mappings(16 * CLOSED_AT_ONCE) {}
+        self.lock().close_all();
     }
 
-    /// Half of them go, and the budget falls to what is left.
     fn yield_mappings(&self) -> bool {
-        let mut locked = self.lock();
-        let before = locked.table.shadow.mappings();
-        let kept = (before / 2).max(FEW_MAPPINGS);
-        while locked.table.shadow.mappings() > kept && locked.give_up_mappings(FEW_MAPPINGS / 8) {}
-        locked.table.budget = locked.table.budget.min(locked.all_mappings());
-        locked.table.shadow.mappings() < before
+        self.lock().yield_mappings()
+    }
+
+    fn wants_coalescing(&self) -> bool {
+        self.capabilities.guards && self.protections.has_run_short()
+    }
+
+    fn coalesce(&self, pages: PageRange) {
+        if self.wants_coalescing() {
+            self.lock().coalesce(pages);
+        }
     }
 
     fn install(&self, pages: PageRange, from: Location, write_protect: bool) {
-        // Zeros are written too, though the kernel would supply them. A frame that took no memory yet would
-        // hide as much unpaged memory from the estimate of what a cgroup's limit leaves. And pieces that
-        // were cut from a mapping before its first page was touched may never join again.
-        let (to, source) = (self.space.bytes_of(pages), self.space.bytes_at(from, pages.len()));
-        // SAFETY: the pages are absent and the caller's, and so are as many at `from`.
-        must(unsafe { self.file.write(to, source.start) }, "fill a page");
-        let mut locked = self.lock();
-        let arrive =
-            |entry: &mut Entry| (entry.present, entry.write_protected) = (true, write_protect);
-        locked.table.shadow.change(pages, arrive);
-        locked.open(pages);
+        if self.wants_coalescing() {
+            self.unguard(pages);
+        }
+        let source = self.space.bytes_at(from, 1).start;
+        match &self.filler {
+            _ if from == Location::Zeros => self.install_zeros(pages, write_protect),
+            Filler::Forced(file) => {
+                // SAFETY: the pages are absent and the caller's, and so are as many at `from`.
+                must(unsafe { file.write(self.space.bytes_of(pages), source) }, "fill a page");
+                self.arrive(pages, write_protect).open(pages);
+            }
+            Filler::Staged(staging) => self.install_staged(staging, pages, source, write_protect),
+        }
     }
 
     fn open(&self, pages: PageRange) -> bool {
@@ -264,28 +270,23 @@ impl Backend for MprotectVm {
 
     fn write_protect(&self, pages: PageRange, on: bool) {
         let mut locked = self.lock();
-        locked
-            .table
-            .shadow
-            .change_known(pages, |entry| entry.write_protected = on && entry.present);
-        on.then(|| locked.follow(pages, Follow::Narrowing));
+        locked.shadow().change_known(pages, |entry| entry.write_protected = on && entry.present);
+        if on {
+            locked.follow(pages, Follow::Narrowing);
+        }
     }
 
     fn set_access(&self, pages: PageRange, access: Access) -> Result<(), OutOfMappings> {
         let mut locked = self.lock();
-        locked.table.shadow.change(pages, |entry| entry.access = access);
+        locked.shadow().change(pages, |entry| entry.access = access);
         locked.follow(pages, Follow::Narrowing);
         Ok(())
     }
 
     fn park(&self, requests: &mut [ParkRequest]) {
         for run in requests.chunk_by_mut(|a, b| (a.page + 1, a.slot.0 + 1) == (b.page, b.slot.0)) {
-            let pages = PageRange::new(run[0].page, run.len());
-            // Close first, or a write during the copy would be lost.
-            self.lock().make_absent(pages);
             let slots = self.space.bytes_at(Location::Parked(run[0].slot), run.len());
-            // SAFETY: the slots are the caller's.
-            must(unsafe { self.file.read(self.space.bytes_of(pages), slots.start) }, "copy a page");
+            self.copy_out(PageRange::new(run[0].page, run.len()), slots.start);
             run.iter_mut().for_each(|request| request.outcome = ParkOutcome::Parked);
         }
         let runs = PageRange::runs(requests.iter().map(|request| request.page));
@@ -298,6 +299,6 @@ impl Backend for MprotectVm {
     }
 
     fn forget(&self, pages: PageRange) {
-        self.lock().table.shadow.forget(pages);
+        self.lock().shadow().forget(pages);
     }
 }

@@ -3,6 +3,9 @@
 //! It has two protections for each page: the one that paging has *granted*, and the one that the kernel has
 //! been told. The second is never wider than the first, and may be narrower: a touch then traps, and only
 //! puts it right. So the kernel's mappings are a cache, as a TLB is, and can be given up at any time.
+//!
+//! An absent page is closed, unless it is *guarded*. A touch of it then traps whatever its protection is, so it
+//! can share one mapping with the open pages round it.
 
 use super::interface::Access;
 use super::page::{Page, PageRange};
@@ -20,6 +23,8 @@ const EXECUTE: Protection = libc::PROT_EXEC as u8;
 
 /// One trap opens no more than this aligned block of pages.
 const BLOCK: usize = 512;
+/// Pages that would take more mappings than this to [coalesce](Shadow::coalesced) are opened only for reading.
+const FEW_RUNS: usize = 8;
 /// Entries that are changed in one go.
 const BATCH: usize = 1024;
 
@@ -29,22 +34,46 @@ pub struct Entry {
     pub present: bool,
     pub write_protected: bool,
     pub access: Access,
+    /// Only an absent page is.
+    pub guarded: bool,
     /// What the kernel has been told.
     actual: Protection,
 }
 
-const ABSENT: Entry =
-    Entry { present: false, write_protected: false, access: Access::Full, actual: NONE };
+const ABSENT: Entry = Entry {
+    present: false,
+    write_protected: false,
+    access: Access::Full,
+    guarded: false,
+    actual: NONE,
+};
 
 impl Entry {
     /// `allowed` is what the program has asked for.
     fn granted(self, allowed: Protection) -> Protection {
         match self.access {
+            _ if self.guarded => allowed & self.actual,
             _ if !self.present => NONE,
             Access::Full if !self.write_protected => allowed,
             Access::Full | Access::Read => allowed & !WRITE,
             Access::None => NONE,
         }
+    }
+
+    /// Guarded pages have entries too, which take memory outside the cap.
+    fn pack(self) -> u8 {
+        let flags = [self.present, self.write_protected, self.guarded].map(u8::from);
+        self.actual | (self.access as u8) << 3 | flags[0] << 5 | flags[1] << 6 | flags[2] << 7
+    }
+
+    fn unpack(byte: u8) -> Self {
+        let [present, write_protected, guarded] = [5, 6, 7].map(|bit| byte >> bit & 1 != 0);
+        let access = match byte >> 3 & 3 {
+            0 => Access::None,
+            1 => Access::Read,
+            _ => Access::Full,
+        };
+        Self { present, write_protected, access, guarded, actual: byte & 7 }
     }
 }
 
@@ -74,7 +103,7 @@ fn runs<T: PartialEq>(
 
 #[derive(Default)]
 pub struct Shadow {
-    entries: SparseMap<Entry>,
+    entries: SparseMap<u8>,
     /// All that is paged, with the program's own protection.
     allowed: RangeMap<Protection>,
     /// The places where the actual protection changes. Each costs the kernel a mapping.
@@ -93,14 +122,19 @@ impl Shadow {
     }
 
     fn get(&self, page: Page) -> Entry {
-        self.entries.get(page).unwrap_or(ABSENT)
+        self.entries.get(page).map_or(ABSENT, Entry::unpack)
+    }
+
+    /// Those that are not plainly absent.
+    fn known(&self, pages: PageRange) -> impl Iterator<Item = (Page, Entry)> {
+        self.entries.within(pages).map(|(page, byte)| (page, Entry::unpack(byte)))
     }
 
     fn put(&mut self, page: Page, entry: Entry) {
         if entry == ABSENT {
             self.entries.remove(page)
         } else {
-            self.entries.insert(page, entry)
+            self.entries.insert(page, entry.pack())
         };
     }
 
@@ -115,7 +149,7 @@ impl Shadow {
 
     fn for_known(&mut self, mut pages: PageRange, mut visit: impl FnMut(&mut Self, Page, Entry)) {
         while !pages.is_empty() {
-            let batch: List<(Page, Entry)> = self.entries.within(pages).take(BATCH).collect();
+            let batch: List<(Page, Entry)> = self.known(pages).take(BATCH).collect();
             pages.start = batch.get(BATCH - 1).map_or(pages.end, |(page, _)| *page + 1);
             batch.into_iter().for_each(|(page, entry)| visit(self, page, entry));
         }
@@ -157,7 +191,7 @@ impl Shadow {
     }
 
     fn open_runs(&self, pages: PageRange) -> impl Iterator<Item = (PageRange, Protection)> {
-        let actual = self.entries.within(pages).map(|(page, entry)| (page, entry.actual));
+        let actual = self.known(pages).map(|(page, entry)| (page, entry.actual));
         runs(actual.filter(|(_, actual)| *actual != NONE))
     }
 
@@ -186,13 +220,63 @@ impl Shadow {
                 Follow::IfOpen if entry.actual == NONE => NONE,
                 Follow::IfOpen | Follow::Fully => entry.granted(allowed),
             };
-            let targets = self.entries.within(part).map(|(page, entry)| (page, target(entry)));
-            let differs = |(run, target): &(PageRange, Protection)| {
-                self.entries.within(*run).any(|(_, entry)| entry.actual != *target)
-            };
-            due.extend(runs(targets).filter(differs));
+            let targets = self.known(part).map(|(page, entry)| (page, target(entry)));
+            due.extend(runs(targets).filter(|run| self.differs(*run)));
         }
         due
+    }
+
+    fn differs(&self, (pages, prot): (PageRange, Protection)) -> bool {
+        self.known(pages).any(|(_, entry)| entry.actual != prot)
+    }
+
+    /// Whether the kernel lets mapped pages be read, and not written.
+    pub fn is_read_only(&self, pages: PageRange) -> bool {
+        self.known(pages).all(|(_, entry)| entry.actual & (READ | WRITE) == READ)
+    }
+
+    /// The parts of a range that are paged, and that stay so for now.
+    pub fn settled_parts(&self, pages: PageRange) -> List<PageRange> {
+        let stays =
+            |part: &PageRange| self.changing.iter().all(|it| it.intersect(*part).is_empty());
+        self.allowed.within(pages).map(|(part, _)| part).filter(stays).collect()
+    }
+
+    /// The runs of absent pages in a range that have no guard.
+    pub fn unguarded(&self, pages: PageRange) -> List<PageRange> {
+        let taken = self.known(pages).filter(|(_, entry)| entry.present || entry.guarded);
+        pages.gaps(taken.map(|(page, _)| page)).collect()
+    }
+
+    /// Ranges that hold all the guards of a range, and nothing that is not paged.
+    pub fn guarded(&self, pages: PageRange) -> List<PageRange> {
+        let span = |(part, _): (PageRange, Protection)| {
+            let mut guarded = self.known(part).filter(|(_, entry)| entry.guarded);
+            let start = guarded.next()?.0;
+            Some(PageRange { start, end: guarded.last().map_or(start, |(page, _)| page) + 1 })
+        };
+        self.allowed.within(pages).filter_map(span).collect()
+    }
+
+    /// The calls of `mprotect` that open part of an area with few mappings. Guarded pages get the protection of
+    /// their neighbours. No page that is open loses any access.
+    pub fn coalesced(&self, pages: PageRange) -> List<(PageRange, Protection)> {
+        let allowed = self.allowed.at(pages.start).map_or(NONE, |(_, allowed)| allowed);
+        let with_closed_up_to = |most: Protection| {
+            let own = move |entry: Entry| match entry.actual {
+                NONE => entry.granted(allowed) & most,
+                actual => actual | entry.granted(allowed) & most,
+            };
+            let present = self.known(pages).filter(|(_, entry)| entry.present);
+            let mut last = present.map(|(_, entry)| own(entry)).find(|prot| *prot != NONE);
+            runs(self.known(pages).map(move |(page, entry)| {
+                let target = if entry.guarded { last.unwrap_or(NONE) } else { own(entry) };
+                last = Some(target).filter(|prot| *prot != NONE).or(last);
+                (page, target)
+            }))
+        };
+        let most = if with_closed_up_to(allowed).count() > FEW_RUNS { !WRITE } else { allowed };
+        with_closed_up_to(most).filter(|run| self.differs(*run)).collect()
     }
 
     /// A range, with the neighbours that the same calls could open.
@@ -292,6 +376,44 @@ mod tests {
         assert_eq!(shadow.next_to_close(4)[..], [range(70, 73)]);
         shadow.changing.push(range(1, 25));
         assert_eq!(shadow.next_to_close(1)[..], [range(40, 43)]);
+    }
+
+    /// Guards the absent pages of a range, and opens it.
+    fn coalesce(shadow: &mut Shadow, pages: PageRange) -> Vec<(PageRange, Protection)> {
+        for gap in shadow.unguarded(pages) {
+            shadow.change(gap, |entry| entry.guarded = true);
+        }
+        let due: Vec<_> = shadow.coalesced(pages).into_iter().collect();
+        due.iter().for_each(|(run, prot)| shadow.record(*run, *prot));
+        due
+    }
+
+    #[test]
+    fn guards_join_scattered_pages_but_not_across_one_that_is_to_trap() {
+        let mut shadow = with_open(&[10, 20, 30, 40].map(|start| range(start, start + 1)));
+        shadow.change(range(30, 31), |entry| entry.access = Access::None);
+        follow(&mut shadow, range(30, 31), Follow::Narrowing);
+        let due = coalesce(&mut shadow, range(5, 50));
+        assert_eq!(due, [(range(5, 30), READ_WRITE), (range(31, 50), READ_WRITE)]);
+        assert_eq!(
+            (shadow.mappings(), &shadow.guarded(range(10, 41))[..]),
+            (4, &[range(11, 40)][..])
+        );
+        assert_eq!(follow(&mut shadow, PageRange::ALL, Follow::Fully), []);
+
+        shadow.change(range(12, 13), |entry| entry.guarded = false);
+        assert_eq!(follow(&mut shadow, range(5, 50), Follow::Narrowing), [(range(12, 13), NONE)]);
+    }
+
+    #[test]
+    fn a_mix_of_clean_and_dirty_pages_is_opened_for_reading_and_an_open_page_stays_writable() {
+        let mut shadow = with_open(&[range(1, 2)]);
+        for page in (3..99).step_by(2) {
+            let arrive = |it: &mut Entry| (it.present, it.write_protected) = (true, page % 4 == 3);
+            shadow.change(range(page, page + 1), arrive);
+        }
+        let due = coalesce(&mut shadow, range(1, 100));
+        assert_eq!(due, [(range(1, 3), READ_WRITE), (range(3, 100), READ)]);
     }
 
     #[test]

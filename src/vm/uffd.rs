@@ -52,6 +52,8 @@ pub fn capabilities(uffd: &Uffd) -> Capabilities {
         poisons: uffd.can_poison,
         wakes_on_install: uffd.wakes_on_install,
         closes_pages: false,
+        forces_writes: false,
+        guards: false,
     }
 }
 
@@ -141,8 +143,8 @@ impl Backend for UffdVm {
         capabilities(&self.uffd)
     }
 
-    fn fd(&self) -> BorrowedFd<'_> {
-        self.uffd.as_fd()
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.uffd.as_fd())
     }
 
     fn for_child(

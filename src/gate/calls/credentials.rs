@@ -12,12 +12,12 @@ use nix::errno::Errno;
 
 use super::arguments;
 use super::call::Call;
-use crate::gate::capabilities::capabilities;
 use crate::gate::dormant::Dormant;
 use crate::gate::heap::Heap;
 use crate::gate::heap_lock::with_pager_if;
 use crate::gate::kernel::failure;
 use crate::gate::process::process;
+use crate::sys::info::has_kernel_swap;
 
 /// The kernel counts a thread for a moment after it has been joined.
 const RETRY_MILLIS: [u64; 5] = [1, 2, 5, 20, 100];
@@ -28,7 +28,7 @@ enum Change {
     Harmless,
     /// The swap folders may be out of reach afterwards.
     Files,
-    /// Root may lose the swap folders, the kernel's faults or its own files in `/proc`.
+    /// Root may lose the swap folders, the kernel's faults, or its `pagemap`.
     User,
     /// It needs a single thread. These are its `CLONE_*` flags.
     Namespaces(i32),
@@ -40,7 +40,7 @@ impl Change {
             |folder: &PathBuf| folder.metadata().is_ok_and(|found| found.mode() & 0o3 == 0o3);
         let needs_root = || {
             process().has_ring.load(SeqCst)
-                || !capabilities().userfaultfd
+                || has_kernel_swap()
                 || !process().settings().options.swap_dirs.iter().all(is_open_to_all)
         };
         match self {

@@ -6,12 +6,12 @@ use nix::errno::Errno;
 use super::call::Call;
 use super::{arguments, credentials};
 use crate::gate::arch::{self, PR_SET_SYSCALL_USER_DISPATCH};
-use crate::gate::capabilities::capabilities;
 use crate::gate::heap_lock::{stop_paging, with_pager_if};
 use crate::gate::kernel::{failure, raw};
 use crate::gate::process::process;
 use crate::gate::seccomp::{Effect, FORBIDS_PAGING, effect_of};
 use crate::gate::uaccess;
+use crate::sys::info::has_kernel_swap;
 
 const DISPATCH: i32 = PR_SET_SYSCALL_USER_DISPATCH as i32;
 
@@ -46,9 +46,9 @@ pub fn prctl(call: Call) -> isize {
         // A run inside this one asks so, before it starts a program with a gate of its own.
         DISPATCH if value == 0 => 0,
         DISPATCH => failure(Errno::EBUSY),
-        // Its files in `/proc` will then be root's.
+        // Its `pagemap` will then be root's, and a pager that starts needs that to find what the kernel has swapped.
         PR_SET_DUMPABLE if value == 0 => {
-            with_pager_if(call.task, |_| !capabilities().userfaultfd, |_| call.force())
+            with_pager_if(call.task, |_| has_kernel_swap(), |_| call.force())
         }
         _ => arguments::make(call),
     }

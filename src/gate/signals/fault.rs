@@ -9,13 +9,13 @@ use crate::runtime::driver::Verdict;
 use crate::runtime::inline;
 use crate::runtime::on_demand::OnDemand;
 use crate::sys::paged_map::may_be_paged;
-use crate::sys::signal::PAGING_CODE;
+use crate::sys::signal::is_paging_code;
 
 /// Returns whether the fault was a pager's.
 pub fn serve(task: &Task, info: &SigInfo, context: &UContext) -> bool {
     let (signal, address, write) = (info.signal(), info.address(), context.is_write());
     let fetches = signal == libc::SIGSEGV && context.is_instruction_fetch();
-    if info.code() != PAGING_CODE {
+    if !is_paging_code(signal, info.code()) {
         return false;
     }
     if inline::pager_of(address).is_some() {

@@ -8,7 +8,7 @@ use crate::paging::lending;
 use crate::paging::load::Wanted;
 use crate::paging::memory::Memory;
 use crate::paging::pages::{FrameEntry, State};
-use crate::paging::park::{Park, Purpose};
+use crate::paging::park::Park;
 use crate::paging::protection;
 use crate::paging::table::{Entry, FrameId};
 use crate::paging::tenants::Backing;
@@ -127,11 +127,8 @@ impl Paging {
         let is_open =
             |id: &FrameId| known[*id].state == State::Mapped && !areas.is_pinned(known[*id].page);
         let frames = known.frames_in(pages).filter(|id| chosen(&known[*id])).take(most);
-        let frames = frames.filter(is_open).map(|id| (id, Purpose::Track)).collect();
-        if let Some(mut park) = Park::begin(frames, &mut self.memory, vm) {
-            park.complete(vm);
-            park.finish(&mut self.memory, vm);
-        }
+        let frames: Vec<FrameId> = frames.filter(is_open).collect();
+        Park::run(frames.into_iter(), &mut self.memory, vm);
     }
 
     /// Queues the pages of a range that need reading, up to half of the frames.

@@ -21,7 +21,7 @@ impl AddressSpace<'_> {
         let (state, bytes) = (self.state(), self.vm.bytes_of(pages));
         let known = &state.paging.memory().pages;
         if known.frames_in(pages).any(|id| known[id].state == State::Mapped)
-            || self.vm.memory().map_zeros(bytes, libc::PROT_NONE).is_err()
+            || self.vm.memory().map_closed(bytes).is_err()
         {
             return false;
         }
@@ -168,7 +168,7 @@ impl AddressSpace<'_> {
                 self.set_area(kept, None);
             }
             for (range, _) in self.areas_within(kept) {
-                must(self.vm.register(range), "page an emptied mapping");
+                must(self.vm.register_empty(range), "page an emptied mapping");
                 self.drop_strays(range);
             }
         }

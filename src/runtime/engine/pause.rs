@@ -195,6 +195,8 @@ impl Engine {
         for (pages, area) in memory.areas.iter_within(PageRange::ALL) {
             if area.dont_fork && !all {
                 vm.on_area_change(pages, None);
+            } else if area.wipe_on_fork && !all && vm.capabilities().closes_pages {
+                vm.register_empty(pages)?;
             } else if vm.register_again(pages).is_err() {
                 // A lost page stands in the way.
                 let lost = memory.pages.lost_in(pages).map(|(page, _)| page);

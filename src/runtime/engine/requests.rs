@@ -75,8 +75,8 @@ impl Engine {
     ) -> Result<TenantId> {
         let (vm, shared) = (self.driver.vm().clone(), self.shared().clone());
         let pages = vm.pages_over(&bytes);
-        // Touched once while whole, the pieces that `mprotect` later cuts can always merge again.
-        vm.memory().fill(bytes.start..bytes.start + 1, |byte| byte[0] = 0);
+        // The `mprotect` tracker cuts it into pieces too.
+        vm.memory().touch_first(bytes.start);
         vm.discard(&[pages]);
         vm.register(pages).map_err(Error::os("register a region"))?;
         let _ =
