@@ -85,12 +85,9 @@ impl Coalescer {
                 protection::grant(id, memory, vm);
             }
         }
-        let pages = &memory.pages;
-        let frames = pages.frames_in(block).map(|id| &pages[id]);
-        let busy = frames.filter(|frame| frame.state.is_busy()).map(|frame| frame.page);
-        for part in block.gaps(busy) {
-            part.gaps(pages.lost_in(part).map(|(page, _)| page)).for_each(|part| vm.coalesce(part));
-        }
+        block
+            .gaps(memory.pages.lost_in(block).map(|(page, _)| page))
+            .for_each(|part| vm.coalesce(part));
         true
     }
 }
@@ -108,4 +105,33 @@ fn mapped_in(
             && !(pages.is_borrowed(*id) || areas.is_pinned(frame.page))
     };
     pages.frames_in(block).filter(is_wanted).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::paging::fixture::{map_zeros, memory};
+    use crate::vm::fake::FakeVm;
+
+    #[test]
+    fn closed_pages_are_parked_and_clean_ones_turn_dirty_only_when_writes_keep_trapping() {
+        let (vm, mut coalescer) = (FakeVm::with_mprotect(9), Coalescer::default());
+        let mut memory = memory(512, &vm);
+        map_zeros(0..16, &mut memory, &vm);
+        let [closed, clean] = [3, 5].map(|page| memory.pages.entry(Page(page)).frame().unwrap());
+        assert!(protection::restrict(&[closed], Access::None, &mut memory, &vm));
+        protection::write_protect(clean, true, &mut memory, &vm);
+        memory.pages.mark_clean(clean);
+        for write in 1..=WRITES_BEFORE_DIRTYING {
+            coalescer.on_reopened(Page(9), true, &vm);
+            while coalescer.step(false, &mut memory, &vm) {}
+            assert!(matches!(memory.pages[closed].state, State::Parked(_)));
+            let is_dirty = write == WRITES_BEFORE_DIRTYING;
+            assert_eq!(
+                [memory.pages[clean].dirty, vm.access(Page(5), true).is_ok()],
+                [is_dirty; 2]
+            );
+        }
+        memory.pages.check();
+    }
 }

@@ -15,7 +15,7 @@ pub struct Discard {
     slots: List<ParkingSlot>,
     /// For the reserve, in the order of their slots.
     kept: Vec<(ParkingSlot, FrameId)>,
-    /// From the reserve, in order.
+    /// Those that count against no cap, in order.
     spent: List<ParkingSlot>,
 }
 
@@ -28,18 +28,26 @@ impl Discard {
         Self { ids, ranges, ..Self::default() }
     }
 
-    pub fn begin_stale(memory: &mut Memory) -> Self {
+    /// Takes every slot that holds memory for no page.
+    pub fn begin_unused(memory: &mut Memory) -> Self {
         let mut spent = memory.reserve.trim();
+        spent.extend(memory.pages.take_warm());
         spent.sort_unstable();
         Self { slots: memory.pages.take_stale(), spent, ..Self::default() }
     }
 
-    /// The same, and buffered victims go to the reserve.
-    pub fn begin_keeping(ids: &[FrameId], memory: &mut Memory) -> Self {
-        let mut kept: Vec<_> =
-            ids.iter().map(|id| (memory.pages.begin_drop_buffered(*id), *id)).collect();
+    /// The same, amid evictions, and these buffered victims go to the reserve. Where parking copies, a batch of
+    /// slots is kept for that, which saves freeing and faulting in a page for each victim.
+    pub fn begin_stale(to_reserve: &[FrameId], memory: &mut Memory, vm: &impl Vm) -> Self {
+        let keep = |id: &FrameId| (memory.pages.begin_drop_buffered(*id), *id);
+        let mut kept: Vec<_> = to_reserve.iter().map(keep).collect();
         kept.sort_unstable_by_key(|(slot, _)| *slot);
-        Self { kept, ..Self::begin_stale(memory) }
+        let (mut slots, mut spent) = (memory.pages.take_stale(), memory.reserve.trim());
+        spent.sort_unstable();
+        if vm.capabilities().closes_pages && memory.pages.loan().len() == 0 {
+            memory.pages.reuse(&mut slots, &mut spent, memory.budget.batch);
+        }
+        Self { slots, spent, kept, ..Self::default() }
     }
 
     pub fn complete(&self, vm: &impl Vm) {

@@ -606,8 +606,10 @@ impl Paging {
         if tidy {
             self.reclaim(env.vm, Reclaimer::retry_full_store);
         }
-        if self.memory.pages.stale() > 0 || self.memory.reserve.is_over_by(1) {
-            self.ready.push(Ticket::Discard(Discard::begin_stale(&mut self.memory)));
+        if self.memory.pages.stale() + self.memory.pages.warm() > 0
+            || self.memory.reserve.is_over_by(1)
+        {
+            self.ready.push(Ticket::Discard(Discard::begin_unused(&mut self.memory)));
         }
         let may_close = calls_wait || self.memory.tenants.totals().evictions.get() > 0;
         if !self.memory.budget.exact {

@@ -31,6 +31,7 @@
 //! 4. A mapped frame that is clean or borrowed cannot be written without a trap.
 //! 5. A slot belongs to one page, and is not reused while a ticket or a forked child needs it.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::Index;
 
@@ -199,6 +200,9 @@ pub struct Pages {
     stale: List<ParkingSlot>,
     /// Those, and the ones that a ticket has.
     surplus: usize,
+    /// Slots that no page needs, and that keep their memory for the next page to be copied into, highest first.
+    /// They count against no cap: the copies of one batch, made before its homes are freed, would take as much.
+    warm: List<ParkingSlot>,
     /// Pages that could not be read back, and why.
     lost: BTreeMap<Page, String>,
     /// How many frames have ever been given out.
@@ -232,6 +236,7 @@ impl Pages {
             parking,
             stale,
             surplus: 0,
+            warm: List::default(),
             lost,
             loads: 0,
             loan: Loan::default(),
@@ -400,6 +405,37 @@ impl Pages {
     pub fn free_discarded(&mut self, slots: &[ParkingSlot]) {
         slots.iter().for_each(|slot| self.free_parking_slot(*slot));
         self.surplus -= slots.len();
+    }
+
+    /// Takes slots that hold memory from the start of a list, until it has `most` such. Returns how many it took.
+    fn keep_warm(&mut self, slots: &mut List<ParkingSlot>, most: usize) -> usize {
+        let taken = most.saturating_sub(self.warm.len()).min(slots.len());
+        if taken > 0 {
+            self.warm.extend(slots.drain(..taken));
+            self.warm.sort_unstable_by_key(|slot| Reverse(*slot));
+        }
+        taken
+    }
+
+    /// Keeps some of the slots that were to be discarded, from [`take_stale`](Self::take_stale) and then from
+    /// the reserve.
+    pub fn reuse(
+        &mut self,
+        stale: &mut List<ParkingSlot>,
+        spent: &mut List<ParkingSlot>,
+        most: usize,
+    ) {
+        self.surplus -= self.keep_warm(stale, most);
+        self.keep_warm(spent, most);
+    }
+
+    pub fn warm(&self) -> usize {
+        self.warm.len()
+    }
+
+    /// The warm slots, to be discarded and freed.
+    pub fn take_warm(&mut self) -> List<ParkingSlot> {
+        std::mem::take(&mut self.warm)
     }
 
     pub fn add_parking(&mut self, slots_in_all: usize) {
@@ -620,7 +656,7 @@ impl Pages {
 
     pub fn begin_park(&mut self, id: FrameId) -> Option<ParkingSlot> {
         debug_assert!(self[id].state == State::Mapped && self[id].access == Access::Full);
-        let slot = self.take_parking_slot()?;
+        let slot = self.warm.pop().or_else(|| self.take_parking_slot())?;
         self.loan.remove_frame(id);
         self.set_state(id, State::Parking(slot), self[id].in_policy);
         Some(slot)

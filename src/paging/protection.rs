@@ -17,6 +17,11 @@ fn range_of(run: &[FrameId], memory: &Memory) -> PageRange {
     PageRange::new(memory.pages[run[0]].page, run.len())
 }
 
+/// Where the program has set a protection of its own, that stays.
+fn is_movable(pages: PageRange, memory: &Memory) -> bool {
+    memory.areas.iter_within(pages).all(|(_, area)| area.is_movable())
+}
+
 pub fn write_protect(id: FrameId, on: bool, memory: &mut Memory, vm: &impl Vm) {
     memory.pages.set_write_protected(id, on);
     vm.write_protect(range_of(&[id], memory), on);
@@ -28,14 +33,21 @@ pub fn restrict(run: &[FrameId], access: Access, memory: &mut Memory, vm: &impl 
     if !vm.reserve_restricted(new) {
         return false;
     }
-    // Where the program has set a protection of its own, that stays.
-    if memory.areas.iter_within(range_of(run, memory)).any(|(_, area)| !area.is_movable()) {
+    if !is_movable(range_of(run, memory), memory) {
         vm.release_restricted(new);
         return false;
     }
     let outcome = vm.set_access(range_of(run, memory), access);
     run.iter().for_each(|id| memory.pages.set_access(*id, access));
     outcome.inspect_err(|_| unrestrict_all(memory, vm)).is_ok()
+}
+
+/// Saves calls for rising runs that are each about to be [restricted](restrict) to no access.
+pub fn close_together(runs: &[&[FrameId]], memory: &Memory, vm: &impl Vm) {
+    if vm.capabilities().closes_pages {
+        let ranges = runs.iter().map(|run| range_of(run, memory));
+        vm.close(&ranges.filter(|pages| is_movable(*pages, memory)).collect::<Vec<_>>());
+    }
 }
 
 /// Lifts `mprotect` from pages that are dirty, write-protected or absent, a run of neighbours at a time.

@@ -108,6 +108,7 @@ pub fn close(mut ids: Vec<FrameId>, memory: &mut Memory, vm: &impl Vm) -> Option
     ids.dedup();
     let runs: Vec<&[FrameId]> =
         ids.chunk_by(|a, b| memory.pages[*a].page + 1 == memory.pages[*b].page).collect();
+    protection::close_together(&runs, memory, vm);
     let mut rest = Vec::new();
     for run in runs {
         if !protection::restrict(run, Access::None, memory, vm) {

@@ -52,6 +52,8 @@ pub trait Backend: Send + Sync {
         false
     }
 
+    fn close(&self, _: &[PageRange]) {}
+
     fn wants_coalescing(&self) -> bool {
         false
     }

@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::os::fd::AsRawFd;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::fake::FakeVm;
 use super::interface::{Access, ParkBy, ParkOutcome, ParkRequest, Vm};
@@ -14,6 +15,9 @@ use crate::sys::host::Host;
 use crate::sys::info::page_size;
 use crate::sys::memory::{Mapping, not_resident};
 use crate::sys::vm::{self, READ_WRITE};
+
+/// Enough for a `Vm` to run short of mappings.
+const PAGES: usize = 1024;
 
 /// A page's first byte, if it can be read, and whether it can be written.
 type Probe<'a> = &'a dyn Fn(Page) -> Option<(u8, bool)>;
@@ -134,12 +138,16 @@ impl OnTheKernel {
         // SAFETY: it is given only the mapping below.
         let vm = unsafe { KernelVm::new(own.into(), mechanism, &options, Host::Library) }.unwrap();
         assert_eq!(vm.capabilities(), promised);
-        let mapping = Mapping::new(6 * page_size()).unwrap();
-        Self { pages: PageRange::new(vm.page_at(mapping.range().start), 6), vm, _mapping: mapping }
+        let mapping = Mapping::new(PAGES * page_size()).unwrap();
+        Self {
+            pages: PageRange::new(vm.page_at(mapping.range().start), PAGES),
+            vm,
+            _mapping: mapping,
+        }
     }
 
     fn register(&self, pages: PageRange) {
-        self.vm.register(pages).unwrap();
+        self.vm.register_empty(pages).unwrap();
         self.vm.on_area_change(pages, Some(READ_WRITE));
     }
 
@@ -154,6 +162,26 @@ impl OnTheKernel {
     fn seen(&self, page: Page) -> Option<(u8, bool)> {
         self.vm.open(PageRange::single(page));
         self.probe(page)
+    }
+
+    /// How many of the kernel's mappings start among its pages.
+    fn mappings(&self) -> usize {
+        let (maps, bytes) =
+            (std::fs::read_to_string("/proc/self/maps").unwrap(), self.vm.bytes_of(self.pages));
+        let start =
+            |line: &str| usize::from_str_radix(line.split('-').next().unwrap(), 16).unwrap();
+        maps.lines().filter(|line| bytes.contains(&start(line))).count()
+    }
+
+    /// One whose even pages are mapped, and full of sevens.
+    fn with_scattered_pages(disabled: &[Feature]) -> Self {
+        let (kernel, from) = (Self::new(disabled), Location::Buffer(BufferId(0)));
+        kernel.register(kernel.pages);
+        kernel.vm.write(from, |bytes| bytes.fill(7));
+        for page in kernel.pages.iter().step_by(2) {
+            kernel.vm.install(PageRange::single(page), from, false);
+        }
+        kernel
     }
 
     /// One that has its first page mapped, with zeros.
@@ -183,7 +211,7 @@ fn pages_and_hooks(disabled: &[Feature]) {
         let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP;
         // SAFETY: both ranges are this test's.
         unsafe { vm::remap((old, len), (kernel.address(to), len), flags) }.unwrap();
-        kernel.register(PageRange::new(to, pages.len()));
+        vm.register(PageRange::new(to, pages.len())).unwrap();
     });
 }
 
@@ -221,10 +249,94 @@ fn leaves_a_range_alone_while_it_is_replaced(disabled: &[Feature]) {
     assert_eq!(kernel.probe(page.start), Some((0, true)));
 }
 
+fn its_mappings_merge_again(disabled: &[Feature]) {
+    let kernel = OnTheKernel::with_scattered_pages(disabled);
+    for page in kernel.pages.iter().skip(1).step_by(2) {
+        kernel.vm.install(PageRange::single(page), Location::Zeros, false);
+    }
+    assert_eq!(kernel.mappings(), 1);
+    // One run that crosses mappings, which differ for good.
+    kernel.vm.discard(&[kernel.pages]);
+    kernel.vm.advise(PageRange::single(kernel.pages.start), libc::MADV_DODUMP).unwrap();
+    kernel.vm.write(Location::Buffer(BufferId(1)), |bytes| bytes.fill(8));
+    let run = PageRange::new(kernel.pages.start, 2);
+    kernel.vm.install(run, Location::Buffer(BufferId(0)), true);
+    assert!(run.iter().map(|page| kernel.probe(page)).eq([Some((7, false)), Some((8, false))]));
+}
+
+fn guards_join_scattered_pages(disabled: &[Feature]) {
+    let kernel = OnTheKernel::with_scattered_pages(disabled);
+    let (vm, pages, first) = (&kernel.vm, kernel.pages, kernel.pages.start);
+    assert!(!vm.wants_coalescing() && vm.yield_mappings() == vm.capabilities().closes_pages);
+    assert_eq!(vm.wants_coalescing(), vm.capabilities().guards);
+    if !vm.wants_coalescing() {
+        return;
+    }
+    let seen = || [0, 1, 2, 3].map(|nth| kernel.probe(first + nth));
+    vm.coalesce(pages);
+    assert_eq!((kernel.mappings(), seen()), (1, [Some((7, true)), None, Some((7, true)), None]));
+
+    vm.install(PageRange::single(first + 1), Location::Buffer(BufferId(0)), true);
+    vm.install(PageRange::single(first + 3), Location::Zeros, false);
+    assert_eq!(park_by_move(vm, first + 2), ParkOutcome::Parked);
+    assert_eq!(seen(), [Some((7, true)), Some((7, false)), None, Some((0, true))]);
+    vm.coalesce(pages);
+    assert_eq!(seen(), [Some((7, true)), Some((7, false)), None, Some((0, true))]);
+
+    // No guard outlasts the record of it.
+    let (emptied, rest) = (PageRange::new(first, 8), PageRange { start: first + 8, ..pages });
+    vm.discard(&[emptied]);
+    vm.forget(emptied);
+    vm.install(PageRange::single(first + 5), Location::Buffer(BufferId(0)), false);
+    assert_eq!(kernel.probe(first + 5), Some((7, true)));
+    vm.unregister(rest, READ_WRITE).unwrap();
+    assert_eq!([8, 9].map(|nth| kernel.probe(first + nth)), [Some((7, true)), Some((0, true))]);
+}
+
+/// A page comes and goes while another thread counts in its first word, and checks its last.
+fn no_thread_sees_half_a_page_or_loses_a_write(disabled: &[Feature]) {
+    let kernel = OnTheKernel::with_scattered_pages(disabled);
+    let (vm, page, done) = (&kernel.vm, kernel.pages.start + 2, AtomicBool::new(false));
+    let (first, slot) = (kernel.address(page), Location::Parked(ParkingSlot(0)));
+    vm.yield_mappings();
+    let count = || {
+        let (mut added, unused, add_one) = (0, 0u32, libc::FUTEX_OP_ADD << 28 | 1 << 12);
+        let operation = (libc::FUTEX_WAKE_OP | libc::FUTEX_PRIVATE_FLAG) as usize;
+        while !done.load(SeqCst) {
+            let arguments = [&raw const unused as usize, operation, 0, 0, first, add_one as usize];
+            // SAFETY: the word is this test's. The call fails where a write would trap.
+            added += u32::from(unsafe { vm::call(libc::SYS_futex, arguments) }.is_ok());
+            assert!(probe_by_calls(first + page_size() - 1).is_none_or(|(byte, _)| byte == 7));
+        }
+        added
+    };
+    let added = std::thread::scope(|scope| {
+        let counter = scope.spawn(count);
+        for round in 0..3000 {
+            assert_eq!(park_by_move(vm, page), ParkOutcome::Parked);
+            if round % 2 == 0 {
+                vm.coalesce(PageRange::new(kernel.pages.start, 8));
+            }
+            vm.install(PageRange::single(page), slot, false);
+        }
+        done.store(true, SeqCst);
+        counter.join().unwrap()
+    });
+    let word =
+        vm.read(Location::Home(page), |bytes| u32::from_ne_bytes(bytes[..4].try_into().unwrap()));
+    assert_eq!(word - 0x0707_0707, added);
+}
+
 fn can_do_what_it_says(disabled: &[Feature]) {
     let (kernel, page) = OnTheKernel::with_a_page(disabled);
     let (can, allows) = (kernel.vm.capabilities(), |feature| !disabled.contains(&feature));
     assert_eq!([can.userfaultfd, !can.closes_pages], [allows(Feature::Userfaultfd); 2]);
+    assert!(!can.forces_writes || (can.closes_pages && allows(Feature::ProcMem)));
+    if can.closes_pages && allows(Feature::Guards) && common::linux([6, 13]) {
+        assert!(can.guards);
+    } else {
+        assert!(!can.guards);
+    }
     assert_eq!(kernel.vm.fault_queue().is_some(), can.userfaultfd);
     assert!(!can.kernel_faults && (allows(Feature::Poison) || !can.poisons));
     assert_eq!(can.sees_pins, can.userfaultfd && allows(Feature::Move) && common::linux([6, 8]));
@@ -253,6 +365,8 @@ fn on_the_kernel(disabled: &[Feature]) {
     follows_the_programs_protection(disabled);
     takes_pages_from_the_kernel_and_gives_them_back(disabled);
     leaves_a_range_alone_while_it_is_replaced(disabled);
+    its_mappings_merge_again(disabled);
+    guards_join_scattered_pages(disabled);
     can_do_what_it_says(disabled);
 }
 
@@ -279,5 +393,13 @@ fn userfaultfd_keeps_it() {
 
 #[test]
 fn mprotect_alone_keeps_it() {
-    on_the_kernel(&[Feature::Userfaultfd]);
+    use Feature::{Guards, ProcMem, Userfaultfd};
+    if !common::linux([6, 13]) {
+        common::untested("guard regions, which this kernel does not have");
+    }
+    for disabled in [&[Userfaultfd][..], &[Userfaultfd, ProcMem], &[Userfaultfd, ProcMem, Guards]] {
+        on_the_kernel(disabled);
+        let _deadline = common::deadline();
+        no_thread_sees_half_a_page_or_loses_a_write(disabled);
+    }
 }

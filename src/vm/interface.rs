@@ -108,8 +108,8 @@ pub trait Vm {
         false
     }
 
-    /// Opens the mapped pages of a range with as few mappings as it can, some perhaps only for reading. No ticket
-    /// may have a page of it, and none may be lost.
+    /// Opens the mapped pages of a range with as few mappings as it can, some perhaps only for reading. Other
+    /// threads may be using them. None may be lost.
     fn coalesce(&self, _: PageRange) {}
 
     /// Puts zeros wherever a raw system call has dropped part of a mapped page. Returns whether it had.
@@ -151,6 +151,10 @@ pub trait Vm {
 
     /// Fails, perhaps half done, if the process is out of mappings. The budget then shrinks.
     fn set_access(&self, pages: PageRange, access: Access) -> Result<(), OutOfMappings>;
+
+    /// Does what [`set_access`](Self::set_access) with `None` would, for rising ranges, and with fewer calls. It
+    /// is only for a `Vm` that `closes_pages`.
+    fn close(&self, _: &[PageRange]) {}
 
     // The hooks, which tell it what is happening to the address space. They are called under the paging's
     // lock or by its only user, and may allocate.

@@ -308,6 +308,7 @@ impl Vm for KernelVm {
     from_backend! {
         fn install(&self, pages: PageRange, from: Location, write_protect: bool);
         fn open(&self, pages: PageRange) -> bool;
+        fn close(&self, ranges: &[PageRange]);
         fn wants_coalescing(&self) -> bool;
         fn coalesce(&self, pages: PageRange);
         fn refill(&self, page: Page) -> bool;

@@ -1,6 +1,7 @@
 //! The kernel's virtual memory, behind one trait.
 
 mod backend;
+mod byte_map;
 #[cfg(test)]
 mod contract;
 #[cfg(test)]

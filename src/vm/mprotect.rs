@@ -14,7 +14,7 @@ use super::backend::Backend;
 use super::interface::{Access, Capabilities, OutOfMappings, ParkOutcome, ParkRequest};
 use super::page::{Location, Page, PageRange};
 use super::protections::{Locked, Protections};
-use super::shadow::{Entry, Follow, NONE, Protection};
+use super::shadow::{Contents, Entry, Follow, NONE, Protection};
 use super::space::Space;
 use crate::collections::List;
 use crate::error::{Error, Result};
@@ -78,7 +78,8 @@ impl MprotectVm {
     /// Locks the table, and notes that pages have their bytes.
     fn arrive(&self, pages: PageRange, write_protect: bool) -> Locked<'_> {
         let mut locked = self.lock();
-        let arrive = |it: &mut Entry| (it.present, it.write_protected) = (true, write_protect);
+        let arrive =
+            |it: &mut Entry| (it.contents, it.write_protected) = (Contents::Present, write_protect);
         locked.shadow().change(pages, arrive);
         locked
     }
@@ -91,7 +92,13 @@ impl MprotectVm {
         self.space.memory().populate(self.space.bytes_of(pages));
     }
 
-    fn install_staged(&self, staging: &Staging, mut rest: PageRange, mut from: usize, wp: bool) {
+    fn install_staged(
+        &self,
+        staging: &Staging,
+        mut rest: PageRange,
+        mut from: usize,
+        write_protect: bool,
+    ) {
         let (window, mut most) = (staging.window(), self.pages_in_a_piece());
         while !rest.is_empty() {
             let pages = PageRange::new(rest.start, most.min(rest.len()));
@@ -101,7 +108,7 @@ impl MprotectVm {
                 Err(Errno::EFAULT) if pages.len() > 1 => most = pages.len() / 2,
                 Err(cause) => self.lock().recover(pages, cause),
                 Ok(()) => {
-                    let mut locked = self.arrive(pages, wp);
+                    let mut locked = self.arrive(pages, write_protect);
                     let prot = match locked.shadow().due(pages, Follow::Fully)[..] {
                         [(run, prot)] if run == pages => prot,
                         _ => NONE,
@@ -116,15 +123,27 @@ impl MprotectVm {
         }
     }
 
-    /// Closes pages, and leaves a copy of them at an address. No write is lost meanwhile.
-    fn copy_out(&self, pages: PageRange, to: usize) {
-        if let Filler::Forced(file) = &self.filler {
-            self.lock().make_absent(pages);
-            // SAFETY: the slots are the caller's.
-            return must(unsafe { file.read(self.space.bytes_of(pages), to) }, "copy a page");
+    /// Frees ranges of absent pages. Each call interrupts the other processors, so it goes on to the next
+    /// range if there is nothing between them.
+    fn free(&self, mut ranges: &[PageRange]) {
+        let mut apart = List::default();
+        while let Some(first) = ranges.first() {
+            let mut locked = self.lock();
+            let can_join = |pair: &&[PageRange]| locked.shadow().is_empty_between(pair[0], pair[1]);
+            let more = ranges.windows(2).take_while(can_join).count();
+            match more {
+                0 => apart.push(*first),
+                // The lock keeps other threads from filling the gaps.
+                _ => self.space.discard(&[PageRange { end: ranges[more].end, ..*first }]),
+            }
+            ranges = &ranges[more + 1..];
         }
+        self.space.discard(&apart);
+    }
+
+    /// Copies mapped pages to an address with plain reads, and closes them. No write is lost meanwhile.
+    fn copy_out(&self, pages: PageRange, to: usize) {
         let (memory, size) = (self.space.memory(), self.space.page_size());
-        memory.populate(to..to + pages.len() * size);
         for done in (0..pages.len()).step_by(self.pages_in_a_piece()) {
             let piece =
                 PageRange::new(pages.start + done, self.pages_in_a_piece()).intersect(pages);
@@ -133,7 +152,7 @@ impl MprotectVm {
             let mut locked = self.lock();
             locked.make_read_only(piece);
             memory.copy(to..to + home.len(), home.start);
-            locked.make_absent(piece);
+            locked.make_absent(&[piece]);
         }
     }
 }
@@ -210,11 +229,11 @@ impl Backend for MprotectVm {
         for start in (bytes.start.next_multiple_of(table_span())..bytes.end).step_by(table_span()) {
             let _ = self.space.memory().advise(start..start + page_size(), libc::MADV_COLD);
         }
-        self.lock().shadow().change(pages, |entry| entry.present = true);
+        self.lock().set_contents(&[pages], Contents::Present);
     }
 
     fn begin_remap(&self, pages: PageRange) {
-        self.lock().shadow().changing.push(pages);
+        self.lock().begin_change(pages);
     }
 
     fn end_remap(&self) {
@@ -249,9 +268,10 @@ impl Backend for MprotectVm {
     }
 
     fn install(&self, pages: PageRange, from: Location, write_protect: bool) {
-        if self.wants_coalescing() {
-            self.unguard(pages);
-        }
+        let mut locked = self.lock();
+        locked.unguard(pages);
+        locked.set_contents(&[pages], Contents::Copying);
+        drop(locked);
         let source = self.space.bytes_at(from, 1).start;
         match &self.filler {
             _ if from == Location::Zeros => self.install_zeros(pages, write_protect),
@@ -270,7 +290,9 @@ impl Backend for MprotectVm {
 
     fn write_protect(&self, pages: PageRange, on: bool) {
         let mut locked = self.lock();
-        locked.shadow().change_known(pages, |entry| entry.write_protected = on && entry.present);
+        locked.shadow().change_known(pages, |entry| {
+            entry.write_protected = on && entry.contents == Contents::Present
+        });
         if on {
             locked.follow(pages, Follow::Narrowing);
         }
@@ -283,19 +305,42 @@ impl Backend for MprotectVm {
         Ok(())
     }
 
+    fn close(&self, ranges: &[PageRange]) {
+        let mut locked = self.lock();
+        ranges
+            .iter()
+            .for_each(|pages| locked.shadow().change(*pages, |it| it.access = Access::None));
+        locked.narrow(ranges);
+    }
+
     fn park(&self, requests: &mut [ParkRequest]) {
-        for run in requests.chunk_by_mut(|a, b| (a.page + 1, a.slot.0 + 1) == (b.page, b.slot.0)) {
+        let ranges: List<PageRange> = PageRange::runs(requests.iter().map(|it| it.page)).collect();
+        let runs = requests.chunk_by(|a, b| (a.page + 1, a.slot.0 + 1) == (b.page, b.slot.0));
+        let runs = runs.map(|run| {
             let slots = self.space.bytes_at(Location::Parked(run[0].slot), run.len());
-            self.copy_out(PageRange::new(run[0].page, run.len()), slots.start);
-            run.iter_mut().for_each(|request| request.outcome = ParkOutcome::Parked);
+            (PageRange::new(run[0].page, run.len()), slots.start)
+        });
+        if let Filler::Forced(file) = &self.filler {
+            // Close first, or a write during the copy would be lost.
+            let mut locked = self.lock();
+            locked.make_absent(&ranges);
+            locked.set_contents(&ranges, Contents::Copying);
+            drop(locked);
+            for (pages, slots) in runs {
+                // SAFETY: the slots are the caller's.
+                must(unsafe { file.read(self.space.bytes_of(pages), slots) }, "copy a page");
+            }
+            self.lock().set_contents(&ranges, Contents::Absent);
+        } else {
+            runs.for_each(|(pages, slots)| self.copy_out(pages, slots));
         }
-        let runs = PageRange::runs(requests.iter().map(|request| request.page));
-        self.space.memory().discard(runs.map(|run| self.space.bytes_of(run)));
+        requests.iter_mut().for_each(|request| request.outcome = ParkOutcome::Parked);
+        self.free(&ranges);
     }
 
     fn discard(&self, ranges: &[PageRange]) {
-        ranges.iter().for_each(|pages| self.lock().make_absent(*pages));
-        self.space.discard(ranges);
+        self.lock().make_absent(ranges);
+        self.free(ranges);
     }
 
     fn forget(&self, pages: PageRange) {

@@ -9,7 +9,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use nix::errno::Errno;
 
 use super::page::PageRange;
-use super::shadow::{Entry, Follow, NONE, Protection, Shadow};
+use super::shadow::{Contents, Entry, Follow, NONE, Protection, Shadow};
 use super::space::Space;
 use crate::collections::List;
 use crate::sys::guards;
@@ -31,6 +31,13 @@ struct Table {
     /// then creeps back.
     budget: usize,
     full_budget: usize,
+    /// [`FEW_MAPPINGS`], but for tests.
+    few: usize,
+}
+
+/// Lets a test run short of mappings with a small heap.
+fn test_budget() -> Option<usize> {
+    cfg!(debug_assertions).then(|| std::env::var("PAGECAP_TEST_MAPPINGS").ok()?.parse().ok())?
 }
 
 /// It outlasts a fork, as protections and guards do.
@@ -42,8 +49,9 @@ pub struct Protections {
 
 impl Protections {
     pub fn new() -> Self {
-        let budget = most_mappings() / 2;
-        let table = Table { shadow: Shadow::default(), budget, full_budget: budget };
+        let (budget, few) =
+            test_budget().map_or_else(|| (most_mappings() / 2, FEW_MAPPINGS), |it| (it, it));
+        let table = Table { shadow: Shadow::default(), budget, full_budget: budget, few };
         Self { table: Mutex::new(table), has_run_short: false.into() }
     }
 
@@ -130,10 +138,15 @@ impl Locked<'_> {
         prot: Protection,
         call: impl Fn() -> nix::Result<()>,
     ) {
-        if self.table.shadow.mappings() > FEW_MAPPINGS && self.all_mappings() > self.table.budget {
+        if self.table.shadow.mappings() > self.table.few && self.all_mappings() > self.table.budget
+        {
             let runs = self.runs_to_close();
-            self.table.budget = self.table.full_budget.min(self.table.budget + runs / 8);
-            self.give_up_mappings(runs);
+            self.table.budget = if self.give_up_mappings(runs) {
+                self.table.full_budget.min(self.table.budget + runs / 8)
+            } else {
+                // All that is open must stay so, and finding that out takes long.
+                self.all_mappings() + self.table.few
+            };
         }
         while let Err(cause) = call() {
             self.recover(pages, cause);
@@ -169,6 +182,22 @@ impl Locked<'_> {
         Ok(())
     }
 
+    /// Has a range left alone for now. Its mappings cannot be given up meanwhile, so what guards have joined is
+    /// closed first, or a change to its pages could cut it into more than there may be.
+    pub fn begin_change(&mut self, pages: PageRange) {
+        for span in self
+            .table
+            .shadow
+            .settled_parts(pages)
+            .iter()
+            .flat_map(|it| self.guarded(*it))
+            .collect::<List<_>>()
+        {
+            self.table.shadow.unpinned(span).into_iter().for_each(|part| self.protect(part, NONE));
+        }
+        self.table.shadow.changing.push(pages);
+    }
+
     /// Closes all that is not pinned.
     pub fn close_all(&mut self) {
         while self.close_runs(16 * CLOSED_AT_ONCE) {}
@@ -190,29 +219,50 @@ impl Locked<'_> {
         }
     }
 
-    /// Leaves a range closed, and with no guards. Its bytes are still there.
-    pub fn make_absent(&mut self, pages: PageRange) {
-        let leave = |entry: &mut Entry| (entry.present, entry.write_protected) = (false, false);
-        self.table.shadow.change_known(pages, leave);
-        let guarded = self.forget_guards(pages);
-        self.follow(pages, Follow::Narrowing);
+    /// Takes from rising ranges what they are no longer granted.
+    pub fn narrow(&mut self, ranges: &[PageRange]) {
+        self.table
+            .shadow
+            .narrowings(ranges)
+            .into_iter()
+            .for_each(|(run, prot)| self.protect(run, prot));
+    }
+
+    /// Leaves rising ranges closed, and with no guards. Their bytes are still there.
+    pub fn make_absent(&mut self, ranges: &[PageRange]) {
+        let guarded: List<PageRange> =
+            ranges.iter().flat_map(|pages| self.guarded(*pages)).collect();
+        let leave = |it: &mut Entry| (it.contents, it.write_protected) = (Contents::Absent, false);
+        ranges.iter().for_each(|pages| self.table.shadow.change_known(*pages, leave));
+        self.narrow(ranges);
         self.remove_guards(&guarded);
+    }
+
+    pub fn set_contents(&mut self, ranges: &[PageRange], contents: Contents) {
+        ranges
+            .iter()
+            .for_each(|pages| self.table.shadow.change(*pages, |it| it.contents = contents));
     }
 
     /// Closes the guarded pages of a range, and takes their guards away.
     pub fn unguard(&mut self, pages: PageRange) {
-        let guarded = self.forget_guards(pages);
-        guarded.iter().for_each(|span| _ = self.follow(*span, Follow::Narrowing));
+        let guarded = self.guarded(pages);
+        let unguard = |entry: &mut Entry| {
+            if entry.contents == Contents::Guarded {
+                entry.contents = Contents::Absent;
+            }
+        };
+        guarded.iter().for_each(|span| self.table.shadow.change(*span, unguard));
+        self.narrow(&guarded);
         self.remove_guards(&guarded);
     }
 
-    fn forget_guards(&mut self, pages: PageRange) -> List<PageRange> {
-        if !self.has_run_short.load(Relaxed) {
-            return List::default();
+    fn guarded(&self, pages: PageRange) -> List<PageRange> {
+        if self.has_run_short.load(Relaxed) {
+            self.table.shadow.guarded(pages)
+        } else {
+            List::default()
         }
-        let (guarded, shadow) = (self.table.shadow.guarded(pages), &mut self.table.shadow);
-        guarded.iter().for_each(|span| shadow.change_known(*span, |entry| entry.guarded = false));
-        guarded
     }
 
     fn remove_guards(&self, spans: &[PageRange]) {
@@ -221,7 +271,7 @@ impl Locked<'_> {
         }
     }
 
-    /// Guards the absent pages of a range, none of which may be being filled, and opens it.
+    /// Guards the absent pages of a range, and opens it.
     pub fn coalesce(&mut self, pages: PageRange) {
         for part in self.table.shadow.settled_parts(pages) {
             for gap in self.table.shadow.unguarded(part) {
@@ -229,7 +279,7 @@ impl Locked<'_> {
                     let _ = guards::remove(self.space.memory(), self.space.bytes_of(gap));
                     break;
                 }
-                self.table.shadow.change(gap, |entry| entry.guarded = true);
+                self.set_contents(&[gap], Contents::Guarded);
             }
             for (run, prot) in self.table.shadow.coalesced(part) {
                 self.protect(run, prot);

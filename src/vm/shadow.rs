@@ -4,13 +4,12 @@
 //! been told. The second is never wider than the first, and may be narrower: a touch then traps, and only
 //! puts it right. So the kernel's mappings are a cache, as a TLB is, and can be given up at any time.
 //!
-//! An absent page is closed, unless it is *guarded*. A touch of it then traps whatever its protection is, so it
-//! can share one mapping with the open pages round it.
+//! An absent page is closed, unless it is guarded. It can then share one mapping with the open pages round it.
 
+use super::byte_map::ByteMap;
 use super::interface::Access;
 use super::page::{Page, PageRange};
 use super::range_map::RangeMap;
-use super::sparse::SparseMap;
 use crate::collections::List;
 
 /// `PROT_*` bits.
@@ -23,57 +22,67 @@ const EXECUTE: Protection = libc::PROT_EXEC as u8;
 
 /// One trap opens no more than this aligned block of pages.
 const BLOCK: usize = 512;
+/// One call spans no more than so many pages that it has no business with.
+const LONGEST_GAP: usize = 4 * BLOCK;
 /// Pages that would take more mappings than this to [coalesce](Shadow::coalesced) are opened only for reading.
 const FEW_RUNS: usize = 8;
-/// Entries that are changed in one go.
-const BATCH: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Contents {
+    /// It has no bytes that matter.
+    Absent,
+    /// It is absent, and a touch traps whatever its protection is.
+    Guarded,
+    /// It is closed, and some thread is copying its bytes in or out.
+    Copying,
+    Present,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry {
-    /// Whether it has all of its bytes, and is not on its way out.
-    pub present: bool,
+    pub contents: Contents,
     pub write_protected: bool,
     pub access: Access,
-    /// Only an absent page is.
-    pub guarded: bool,
     /// What the kernel has been told.
     actual: Protection,
 }
 
 const ABSENT: Entry = Entry {
-    present: false,
+    contents: Contents::Absent,
     write_protected: false,
     access: Access::Full,
-    guarded: false,
     actual: NONE,
 };
 
 impl Entry {
     /// `allowed` is what the program has asked for.
     fn granted(self, allowed: Protection) -> Protection {
-        match self.access {
-            _ if self.guarded => allowed & self.actual,
-            _ if !self.present => NONE,
-            Access::Full if !self.write_protected => allowed,
-            Access::Full | Access::Read => allowed & !WRITE,
-            Access::None => NONE,
+        match (self.contents, self.access) {
+            (Contents::Absent | Contents::Copying, _) | (Contents::Present, Access::None) => NONE,
+            (Contents::Guarded, _) => allowed & self.actual,
+            (Contents::Present, Access::Full) if !self.write_protected => allowed,
+            (Contents::Present, _) => allowed & !WRITE,
         }
     }
 
-    /// Guarded pages have entries too, which take memory outside the cap.
+    /// [`ABSENT`] is zero.
     fn pack(self) -> u8 {
-        let flags = [self.present, self.write_protected, self.guarded].map(u8::from);
-        self.actual | (self.access as u8) << 3 | flags[0] << 5 | flags[1] << 6 | flags[2] << 7
+        let access = match self.access {
+            Access::Full => 0,
+            Access::Read => 1,
+            Access::None => 2,
+        };
+        self.actual | u8::from(self.write_protected) << 3 | access << 4 | (self.contents as u8) << 6
     }
 
     fn unpack(byte: u8) -> Self {
-        let [present, write_protected, guarded] = [5, 6, 7].map(|bit| byte >> bit & 1 != 0);
-        let access = match byte >> 3 & 3 {
-            0 => Access::None,
-            1 => Access::Read,
-            _ => Access::Full,
-        };
-        Self { present, write_protected, access, guarded, actual: byte & 7 }
+        use Contents::*;
+        Self {
+            contents: [Absent, Guarded, Copying, Present][usize::from(byte >> 6)],
+            write_protected: byte & 8 != 0,
+            access: [Access::Full, Access::Read, Access::None][usize::from(byte >> 4 & 3)],
+            actual: byte & 7,
+        }
     }
 }
 
@@ -86,24 +95,34 @@ pub enum Follow {
     Fully,
 }
 
-/// Joins rising pages into runs of neighbours with equal values.
-fn runs<T: PartialEq>(
-    pages: impl Iterator<Item = (Page, T)>,
+/// Joins rising ranges that are neighbours, and have equal values.
+fn joined<T: PartialEq>(
+    runs: impl Iterator<Item = (PageRange, T)>,
 ) -> impl Iterator<Item = (PageRange, T)> {
-    let mut pages = pages.peekable();
+    let mut runs = runs.peekable();
     std::iter::from_fn(move || {
-        let (first, value) = pages.next()?;
-        let mut run = PageRange::single(first);
-        while pages.next_if(|(page, other)| *page == run.end && *other == value).is_some() {
-            run.end = run.end + 1;
+        let (mut run, value) = runs.next()?;
+        while let Some((next, _)) = runs.next_if(|(next, it)| next.start == run.end && *it == value)
+        {
+            run.end = next.end;
         }
         Some((run, value))
     })
 }
 
+/// What is left of a range without some of its parts, which are in the order of their starts.
+fn between(pages: PageRange, parts: impl Iterator<Item = PageRange>) -> List<PageRange> {
+    let (mut gaps, mut start) = (List::default(), pages.start);
+    for part in parts.chain([PageRange::new(pages.end, 0)]) {
+        gaps.extend((start < part.start).then_some(PageRange { start, end: part.start }));
+        start = start.max(part.end);
+    }
+    gaps
+}
+
 #[derive(Default)]
 pub struct Shadow {
-    entries: SparseMap<u8>,
+    entries: ByteMap,
     /// All that is paged, with the program's own protection.
     allowed: RangeMap<Protection>,
     /// The places where the actual protection changes. Each costs the kernel a mapping.
@@ -122,44 +141,29 @@ impl Shadow {
     }
 
     fn get(&self, page: Page) -> Entry {
-        self.entries.get(page).map_or(ABSENT, Entry::unpack)
+        Entry::unpack(self.entries.get(page))
     }
 
-    /// Those that are not plainly absent.
-    fn known(&self, pages: PageRange) -> impl Iterator<Item = (Page, Entry)> {
-        self.entries.within(pages).map(|(page, byte)| (page, Entry::unpack(byte)))
-    }
-
-    fn put(&mut self, page: Page, entry: Entry) {
-        if entry == ABSENT {
-            self.entries.remove(page)
-        } else {
-            self.entries.insert(page, entry.pack())
-        };
+    /// The runs that are not plainly absent.
+    fn known(&self, pages: PageRange) -> impl Iterator<Item = (PageRange, Entry)> {
+        self.entries.runs(pages).map(|(run, byte)| (run, Entry::unpack(byte)))
     }
 
     /// Changes every page of a range.
     pub fn change(&mut self, pages: PageRange, change: impl Fn(&mut Entry)) {
-        for page in pages.iter() {
-            let mut entry = self.get(page);
+        self.entries.change(pages, |byte| {
+            let mut entry = Entry::unpack(byte);
             change(&mut entry);
-            self.put(page, entry);
-        }
-    }
-
-    fn for_known(&mut self, mut pages: PageRange, mut visit: impl FnMut(&mut Self, Page, Entry)) {
-        while !pages.is_empty() {
-            let batch: List<(Page, Entry)> = self.known(pages).take(BATCH).collect();
-            pages.start = batch.get(BATCH - 1).map_or(pages.end, |(page, _)| *page + 1);
-            batch.into_iter().for_each(|(page, entry)| visit(self, page, entry));
-        }
+            entry.pack()
+        });
     }
 
     /// Changes those that are not plainly absent, in time proportional to their number.
     pub fn change_known(&mut self, pages: PageRange, change: impl Fn(&mut Entry)) {
-        self.for_known(pages, |this, page, mut entry| {
-            change(&mut entry);
-            this.put(page, entry);
+        self.change(pages, |entry| {
+            if *entry != ABSENT {
+                change(entry);
+            }
         });
     }
 
@@ -178,10 +182,15 @@ impl Shadow {
 
     /// Follows pages that have moved. They are closed, and there were none where they are now.
     pub fn relocate(&mut self, pages: PageRange, to: Page) {
-        self.for_known(pages, |this, page, entry| {
-            this.put(page, ABSENT);
-            this.put(to + (page - pages.start), entry);
-        });
+        let mut rest = pages;
+        loop {
+            let Some((run, moved)) = self.known(rest).next() else { return };
+            self.change(run, |entry| *entry = ABSENT);
+            self.change(PageRange::new(to + (run.start - pages.start), run.len()), |it| {
+                *it = moved
+            });
+            rest.start = run.end;
+        }
     }
 
     /// For pages whose memory is gone.
@@ -191,8 +200,8 @@ impl Shadow {
     }
 
     fn open_runs(&self, pages: PageRange) -> impl Iterator<Item = (PageRange, Protection)> {
-        let actual = self.known(pages).map(|(page, entry)| (page, entry.actual));
-        runs(actual.filter(|(_, actual)| *actual != NONE))
+        let actual = self.known(pages).map(|(run, entry)| (run, entry.actual));
+        joined(actual.filter(|(_, actual)| *actual != NONE))
     }
 
     /// The changes of protection in a range and at its ends, as if all else were closed.
@@ -220,10 +229,44 @@ impl Shadow {
                 Follow::IfOpen if entry.actual == NONE => NONE,
                 Follow::IfOpen | Follow::Fully => entry.granted(allowed),
             };
-            let targets = self.known(part).map(|(page, entry)| (page, target(entry)));
-            due.extend(runs(targets).filter(|run| self.differs(*run)));
+            let targets = self.known(part).map(|(run, entry)| (run, target(entry)));
+            due.extend(joined(targets).filter(|run| self.differs(*run)));
         }
         due
+    }
+
+    /// Whether a call for the pages on both sides may take a gap in too, as all of it is `alike`.
+    fn may_span(&self, gap: PageRange, alike: impl Fn(Entry) -> bool) -> bool {
+        gap.start <= gap.end
+            && gap.len() <= LONGEST_GAP
+            && self.known(gap).all(|(_, entry)| alike(entry))
+            && self.allowed.covers(gap)
+            && !self.is_changing(gap)
+    }
+
+    /// Whether there are no bytes from the end of one range to the start of a later one.
+    pub fn is_empty_between(&self, before: PageRange, after: PageRange) -> bool {
+        let gap = PageRange { start: before.end, end: after.start };
+        self.may_span(gap, |entry| !matches!(entry.contents, Contents::Copying | Contents::Present))
+    }
+
+    /// The calls of `mprotect` that narrow rising ranges. One call closes several, if all between is closed.
+    pub fn narrowings(&self, ranges: &[PageRange]) -> List<(PageRange, Protection)> {
+        let mut calls = List::<(PageRange, Protection)>::default();
+        for (run, prot) in ranges.iter().flat_map(|pages| self.due(*pages, Follow::Narrowing)) {
+            let is_closed = |start| {
+                self.may_span(PageRange { start, end: run.start }, |entry| entry.actual == NONE)
+            };
+            match calls.last_mut() {
+                Some((last, NONE)) if prot == NONE && is_closed(last.end) => last.end = run.end,
+                _ => calls.push((run, prot)),
+            }
+        }
+        calls
+    }
+
+    fn is_changing(&self, pages: PageRange) -> bool {
+        self.changing.iter().any(|it| !it.intersect(pages).is_empty())
     }
 
     fn differs(&self, (pages, prot): (PageRange, Protection)) -> bool {
@@ -237,23 +280,32 @@ impl Shadow {
 
     /// The parts of a range that are paged, and that stay so for now.
     pub fn settled_parts(&self, pages: PageRange) -> List<PageRange> {
-        let stays =
-            |part: &PageRange| self.changing.iter().all(|it| it.intersect(*part).is_empty());
-        self.allowed.within(pages).map(|(part, _)| part).filter(stays).collect()
+        self.allowed
+            .within(pages)
+            .map(|(part, _)| part)
+            .filter(|it| !self.is_changing(*it))
+            .collect()
     }
 
     /// The runs of absent pages in a range that have no guard.
     pub fn unguarded(&self, pages: PageRange) -> List<PageRange> {
-        let taken = self.known(pages).filter(|(_, entry)| entry.present || entry.guarded);
-        pages.gaps(taken.map(|(page, _)| page)).collect()
+        let taken = self.known(pages).filter(|(_, entry)| entry.contents != Contents::Absent);
+        between(pages, taken.map(|(run, _)| run))
+    }
+
+    /// The parts of a range that no system call may be using.
+    pub fn unpinned(&self, pages: PageRange) -> List<PageRange> {
+        let mut pins: List<PageRange> = self.pins.iter().map(|pin| pin.intersect(pages)).collect();
+        pins.retain(|pin| !pin.is_empty());
+        pins.sort_unstable_by_key(|pin| pin.start);
+        between(pages, pins.into_iter())
     }
 
     /// Ranges that hold all the guards of a range, and nothing that is not paged.
     pub fn guarded(&self, pages: PageRange) -> List<PageRange> {
         let span = |(part, _): (PageRange, Protection)| {
-            let mut guarded = self.known(part).filter(|(_, entry)| entry.guarded);
-            let start = guarded.next()?.0;
-            Some(PageRange { start, end: guarded.last().map_or(start, |(page, _)| page) + 1 })
+            let guarded = self.known(part).filter(|(_, entry)| entry.contents == Contents::Guarded);
+            guarded.map(|(run, _)| run).reduce(|first, last| PageRange { end: last.end, ..first })
         };
         self.allowed.within(pages).filter_map(span).collect()
     }
@@ -267,12 +319,17 @@ impl Shadow {
                 NONE => entry.granted(allowed) & most,
                 actual => actual | entry.granted(allowed) & most,
             };
-            let present = self.known(pages).filter(|(_, entry)| entry.present);
+            let present =
+                self.known(pages).filter(|(_, entry)| entry.contents == Contents::Present);
             let mut last = present.map(|(_, entry)| own(entry)).find(|prot| *prot != NONE);
-            runs(self.known(pages).map(move |(page, entry)| {
-                let target = if entry.guarded { last.unwrap_or(NONE) } else { own(entry) };
+            joined(self.known(pages).map(move |(run, entry)| {
+                let target = if entry.contents == Contents::Guarded {
+                    last.unwrap_or(NONE)
+                } else {
+                    own(entry)
+                };
                 last = Some(target).filter(|prot| *prot != NONE).or(last);
-                (page, target)
+                (run, target)
             }))
         };
         let most = if with_closed_up_to(allowed).count() > FEW_RUNS { !WRITE } else { allowed };
@@ -342,7 +399,8 @@ mod tests {
     fn with_open(open: &[PageRange]) -> Shadow {
         let mut shadow = Shadow::default();
         shadow.allow(range(1, 100), Some(READ_WRITE.into()));
-        open.iter().for_each(|pages| shadow.change(*pages, |entry| entry.present = true));
+        open.iter()
+            .for_each(|pages| shadow.change(*pages, |entry| entry.contents = Contents::Present));
         follow(&mut shadow, PageRange::ALL, Follow::Fully);
         shadow
     }
@@ -381,7 +439,7 @@ mod tests {
     /// Guards the absent pages of a range, and opens it.
     fn coalesce(shadow: &mut Shadow, pages: PageRange) -> Vec<(PageRange, Protection)> {
         for gap in shadow.unguarded(pages) {
-            shadow.change(gap, |entry| entry.guarded = true);
+            shadow.change(gap, |entry| entry.contents = Contents::Guarded);
         }
         let due: Vec<_> = shadow.coalesced(pages).into_iter().collect();
         due.iter().for_each(|(run, prot)| shadow.record(*run, *prot));
@@ -401,7 +459,7 @@ mod tests {
         );
         assert_eq!(follow(&mut shadow, PageRange::ALL, Follow::Fully), []);
 
-        shadow.change(range(12, 13), |entry| entry.guarded = false);
+        shadow.change(range(12, 13), |entry| entry.contents = Contents::Absent);
         assert_eq!(follow(&mut shadow, range(5, 50), Follow::Narrowing), [(range(12, 13), NONE)]);
     }
 
@@ -409,7 +467,9 @@ mod tests {
     fn a_mix_of_clean_and_dirty_pages_is_opened_for_reading_and_an_open_page_stays_writable() {
         let mut shadow = with_open(&[range(1, 2)]);
         for page in (3..99).step_by(2) {
-            let arrive = |it: &mut Entry| (it.present, it.write_protected) = (true, page % 4 == 3);
+            let arrive = |it: &mut Entry| {
+                (it.contents, it.write_protected) = (Contents::Present, page % 4 == 3)
+            };
             shadow.change(range(page, page + 1), arrive);
         }
         let due = coalesce(&mut shadow, range(1, 100));
@@ -417,13 +477,31 @@ mod tests {
     }
 
     #[test]
+    fn one_call_spans_a_gap_only_if_that_changes_nothing_there() {
+        let mut shadow = with_open(&[10, 20, 30, 40, 50].map(|start| range(start, start + 1)));
+        let leaving = [10, 20, 40, 50].map(|start| range(start, start + 1));
+        leaving.iter().for_each(|pages| shadow.change(*pages, |it| it.contents = Contents::Absent));
+        shadow.allow(range(45, 46), None);
+        let closed = [range(10, 21), leaving[2], leaving[3]].map(|run| (run, NONE));
+        assert_eq!(shadow.narrowings(&leaving)[..], closed);
+
+        let is_empty =
+            |shadow: &Shadow, [a, b]: [usize; 2]| shadow.is_empty_between(leaving[a], leaving[b]);
+        let pairs = [[0, 1], [1, 2], [2, 3], [1, 0]];
+        assert_eq!(pairs.map(|pair| is_empty(&shadow, pair)), [true, false, false, false]);
+        shadow.change(range(15, 16), |entry| entry.contents = Contents::Copying);
+        assert!(!is_empty(&shadow, [0, 1]));
+    }
+
+    #[test]
     fn the_count_of_mappings_follows_every_change() {
         let (mut shadow, mut random) = (with_open(&[]), fastrand::Rng::with_seed(1));
         for _ in 0..3000 {
             let start = random.u64(1..90);
-            let (pages, present) = (range(start, start + random.u64(1..9)), random.bool());
+            let pages = range(start, start + random.u64(1..9));
+            let contents = if random.bool() { Contents::Present } else { Contents::Absent };
             let access = [Access::None, Access::Read, Access::Full][random.usize(..3)];
-            shadow.change(pages, |entry| (entry.present, entry.access) = (present, access));
+            shadow.change(pages, |entry| (entry.contents, entry.access) = (contents, access));
             follow(
                 &mut shadow,
                 pages,
@@ -437,6 +515,6 @@ mod tests {
             assert_eq!(shadow.mappings(), edges);
         }
         shadow.forget(PageRange::ALL);
-        assert_eq!((shadow.mappings(), shadow.entries.count(PageRange::ALL)), (0, 0));
+        assert_eq!((shadow.mappings(), shadow.known(PageRange::ALL).count()), (0, 0));
     }
 }

@@ -91,21 +91,39 @@ impl<T: Copy> SparseMap<T> {
     }
 
     pub fn get(&self, page: Page) -> Option<T> {
-        let tree = &self.0[self.find(page).ok()?].1;
-        tree.get(bit(page, 2 * BITS))?.get(bit(page, BITS))?.get(bit(page, 0)).copied()
+        self.get_ref(page).copied()
     }
 
-    /// Returns whether the page is new.
-    pub fn insert(&mut self, page: Page, value: T) -> bool {
+    pub fn get_ref(&self, page: Page) -> Option<&T> {
+        let tree = &self.0[self.find(page).ok()?].1;
+        tree.get(bit(page, 2 * BITS))?.get(bit(page, BITS))?.get(bit(page, 0))
+    }
+
+    /// The first page from `start` on that has a value.
+    pub fn first_from(&self, start: Page) -> Option<Page> {
+        self.within(PageRange { start, ..PageRange::ALL }).next().map(|(page, _)| page)
+    }
+
+    fn leaf_for(&mut self, page: Page) -> &mut Node<T> {
         let index = self.find(page).unwrap_or_else(|index| {
             self.0.insert(index, (page.0 >> TREE_BITS, Node::default()));
             index
         });
         let branch = self.0[index].1.get_or_insert(bit(page, 2 * BITS), Node::default);
-        let leaf = branch.get_or_insert(bit(page, BITS), Node::default);
+        branch.get_or_insert(bit(page, BITS), Node::default)
+    }
+
+    /// Returns whether the page is new.
+    pub fn insert(&mut self, page: Page, value: T) -> bool {
+        let leaf = self.leaf_for(page);
         let new = leaf.present & bit(page, 0) == 0;
         *leaf.get_or_insert(bit(page, 0), || value) = value;
         new
+    }
+
+    /// The value of a page, which is made if there is none.
+    pub fn get_or_insert(&mut self, page: Page, value: T) -> &mut T {
+        self.leaf_for(page).get_or_insert(bit(page, 0), || value)
     }
 
     /// Returns whether the page was there.

@@ -4,9 +4,9 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use crate::common::needs_root;
-use crate::running::cases::{CAP, OVERHEAD, compiled};
-use crate::running::{Ended, MIB, PAGECAP, Running, Workshop};
+use crate::common::{linux, needs_root, untested, without};
+use crate::running::cases::{CAP, FEW_MAPPINGS, OVERHEAD, compiled, passes_every_case};
+use crate::running::{Ended, MIB, Mode, PAGECAP, Running, Workshop};
 
 /// A shell script, in which `pagecap` is the command. `wrapper` comes before the shell.
 fn script(shop: &Workshop, wrapper: &[&str], text: &str) -> Command {
@@ -58,8 +58,38 @@ fn under_the_profile_a_run_finds_its_way_by_itself_and_says_nothing() {
     assert!(ended.status.success(), "{ended:?}");
     let doctor = confined(&shop, &[], "pagecap doctor --json").stdout;
     assert_eq!(finding(&doctor, "mode"), "ok mprotect");
+    assert!(finding(&doctor, "filling pages").starts_with("ok through"), "{doctor}");
     assert!(finding(&doctor, "paging").starts_with("ok"), "{doctor}");
     assert!(finding(&doctor, "swap folder").starts_with("ok /var/tmp"), "{doctor}");
+}
+
+#[test]
+fn doctor_names_what_stands_in_for_proc_mem_and_guards() {
+    let doctor =
+        confined(&compiled("confine"), &[], "pagecap doctor --json --disable proc-mem,guards")
+            .stdout;
+    assert_eq!(finding(&doctor, "filling pages"), "ok through mremap");
+    assert!(finding(&doctor, "guard regions").starts_with("limited"), "{doctor}");
+    assert!(finding(&doctor, "paging").starts_with("ok"), "{doctor}");
+}
+
+#[test]
+fn mappings_keep_their_meaning_without_proc_mem_and_with_guards() {
+    let flags = ["--disable", "proc-mem"];
+    passes_every_case(&compiled("mmap"), "./mmap", Mode::Container, &flags, &[FEW_MAPPINGS]);
+}
+
+#[test]
+fn scattered_pages_that_fit_the_cap_cease_to_trap() {
+    if !linux([6, 13]) || without("").contains("guards") {
+        return untested("guard regions, which this kernel does not have");
+    }
+    let (shop, flags) = (compiled("sparse"), ["--readahead", "off"]);
+    let ended =
+        Running::start(&mut shop.pagecap(Mode::Container, 400 * MIB, &flags, &["./sparse"])).wait();
+    assert!(ended.status.success(), "{ended:?}");
+    // With a mapping for each run of pages, most of its 700,000 touches would.
+    assert!(shop.stat("tracking_traps") < 200_000, "{}", shop.stats());
 }
 
 #[test]

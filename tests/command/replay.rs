@@ -36,7 +36,7 @@ fn every_policy_equals_sim_under_uffd() {
 
 #[test]
 fn every_policy_equals_sim_without_userfaultfd() {
-    every_policy_equals_sim("--disable userfaultfd");
+    every_policy_equals_sim(&format!("--disable {}", crate::common::without("userfaultfd")));
 }
 
 #[test]

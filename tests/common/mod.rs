@@ -120,3 +120,8 @@ pub fn has_kernel_faults() -> bool {
     }
     allowed
 }
+
+/// These features, for `--disable`, and those that `TEST_DISABLE` names.
+pub fn without(features: &str) -> &'static str {
+    format!("{features},{}", std::env::var("TEST_DISABLE").unwrap_or_default()).leak()
+}

@@ -83,7 +83,9 @@ fn every_policy_keeps_every_byte_under_mprotect() {
 #[test]
 fn every_fallback_keeps_every_byte() {
     let all = "move,poison,io-uring,process-madvise,direct-io,kernel-faults";
-    for features in all.split(',').chain([all, "io-uring,aio", "userfaultfd"]) {
+    for features in
+        all.split(',').chain([all, "io-uring,aio", "userfaultfd", "userfaultfd,proc-mem"])
+    {
         for tracking in TRACKERS {
             let builder = || Pager::builder().option("disable", features).tracking(tracking);
             behaves_like_a_vec(builder, &format!("{tracking} without {features}"));

@@ -6,19 +6,22 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use pagecap::{Builder, FileMode, Pager, Serve};
 
 use crate::common::child::in_child;
-use crate::common::{deadline, noise, untested};
+use crate::common::{deadline, noise, untested, without};
 
 const PAGE: usize = 4096;
 
 fn builder(cap: usize) -> Builder {
-    Pager::builder().cap(cap).option("disable", "userfaultfd,io-uring")
+    Pager::builder().cap(cap).option("disable", without("userfaultfd,io-uring"))
 }
 
 #[test]
 fn no_thread_sees_a_page_half_filled() {
     let _deadline = deadline();
-    for serve in [Serve::Inline, Serve::Thread] {
-        let pager = builder(1 << 20).serve(serve).build().unwrap();
+    for (serve, disabled) in
+        [(Serve::Inline, "userfaultfd,proc-mem"), (Serve::Thread, "userfaultfd")]
+    {
+        let pager =
+            builder(1 << 20).serve(serve).option("disable", without(disabled)).build().unwrap();
         let (mut region, model) = (pager.region(4 << 20).unwrap(), noise(1, 4 << 20));
         region.copy_from_slice(&model);
         // All take the same path, and look first at the end of a page, which is filled last.
@@ -41,8 +44,10 @@ fn scattered_pages_leave_the_program_its_mappings_and_its_pins() {
         return untested("vm.max_map_count is too high to reach");
     }
     let (status, stderr) = in_child(|| {
-        // Each of these pages would take two mappings. They are only read, so they take no memory.
-        let (count, pager) = (limit * 3 / 4, builder(limit * PAGE).readahead(0).build().unwrap());
+        // Each of these pages would take two mappings.
+        let builder =
+            builder(limit * PAGE).readahead(0).option("disable", without("userfaultfd,guards"));
+        let (count, pager) = (limit * 3 / 4, builder.build().unwrap());
         let mut region = pager.region(2 * count * PAGE).unwrap();
         let _pinned = region.pin(..PAGE).unwrap();
         for _ in 0..2 {

@@ -227,6 +227,18 @@ static void no_thread_keeps_a_user_that_was_given_up(void) {
     }
 }
 
+// Its files in /proc are root's from then on, before the pager has started and after.
+static void an_undumpable_process_and_its_children_stay_capped(void) {
+    CHECK(prctl(PR_SET_DUMPABLE, 0) == 0);
+    char *block = big_block(1);
+    CHECK(getuid() || setuid(65534) == 0);
+    pid_t child = must_fork();
+    CHECK(holds(block, BIG, 1) && holds(fill(block, BIG, 2), BIG, 2));
+    check_peak();
+    if (child == 0) _exit(0);
+    CHECK(succeeds(child));
+}
+
 // As `man` has for its children.
 static void a_filter_that_forbids_threads_leaves_the_cap_in_force(void) {
     struct sock_filter rules[] = {
@@ -346,6 +358,7 @@ CASES(PAGED_ALWAYS(there_is_no_thread_and_no_swap_file_until_memory_is_short),
       PAGED_ALWAYS(forking_waits_for_no_stream),
       PAGED_ALWAYS(namespaces_can_be_left_while_paging),
       PAGED_ALWAYS(no_thread_keeps_a_user_that_was_given_up),
+      PAGED_ALWAYS(an_undumpable_process_and_its_children_stay_capped),
       PAGED_ALWAYS(a_filter_that_forbids_threads_leaves_the_cap_in_force),
       PAGED_ALWAYS(a_limit_on_address_space_is_the_programs_to_use),
       PAGED_ALWAYS(a_robust_mutex_in_an_evicted_page_is_released),

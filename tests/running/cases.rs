@@ -8,6 +8,8 @@ pub const CAP: u64 = 4 * MIB;
 pub const OVERHEAD: u64 = 14 * MIB;
 /// Has the gate take every page away before each system call.
 pub const EVICT: (&str, &str) = ("PAGECAP_TEST_EVICT", "1");
+/// Leaves paging without userfaultfd so few mappings that a small heap needs guard regions.
+pub const FEW_MAPPINGS: (&str, &str) = ("PAGECAP_TEST_MAPPINGS", "16");
 
 /// A workshop that has one of the programs. `scripts/test` names a folder where its tests share them.
 pub fn compiled(program: &str) -> Workshop {

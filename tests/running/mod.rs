@@ -11,7 +11,7 @@ use std::process::Command;
 use tempfile::TempDir;
 pub use watch::{Ended, Running};
 
-use crate::common::{has_kernel_faults, has_userfaultfd};
+use crate::common::{has_kernel_faults, has_userfaultfd, without};
 
 pub const MIB: u64 = 1 << 20;
 pub const PAGECAP: &str = env!("CARGO_BIN_EXE_pagecap");
@@ -130,7 +130,7 @@ impl Workshop {
         command.args(["--cap", &cap.to_string()]);
         let given = flags.windows(2).find(|pair| pair[0] == "--disable").map_or("", |pair| pair[1]);
         command.args(flags.iter().filter(|flag| !["--disable", given].contains(flag)));
-        command.arg(format!("--disable={},{given}", mode.disabled()));
+        command.arg(format!("--disable={},{given}", without(mode.disabled())));
         command.arg("--").args(words);
         command
     }

@@ -32,6 +32,7 @@
     ("shortage.c", include_str!("../programs/shortage.c")),
     ("signals.c", include_str!("../programs/signals.c")),
     ("soak.c", include_str!("../programs/soak.c")),
+    ("sparse.c", include_str!("../programs/sparse.c")),
     ("spawning.c", include_str!("../programs/spawning.c")),
     ("standin.c", include_str!("../programs/standin.c")),
     ("table.sh", include_str!("../programs/table.sh")),

@@ -25,7 +25,10 @@ const POLICIES: &str = "clock fifo lru enhanced-clock third-chance aging lfu mfu
 /// Of every five seeds, one goes to a program under `pagecap run` and one to a pager that lasts.
 const KINDS: u64 = 5;
 
-const CONTAINER: &str = "userfaultfd,io-uring,process-madvise";
+/// What a container's profile refuses.
+fn container() -> &'static str {
+    common::without("userfaultfd,io-uring,process-madvise")
+}
 
 fn is_in_container() -> bool {
     std::env::var("SOAK_SERVE").is_ok_and(|way| way == "container")
@@ -65,7 +68,8 @@ impl Mix {
             "move,poison,direct-io",
         ];
         let missing = pick(random, &missing);
-        let missing = pick(random, &["", missing, CONTAINER]);
+        let missing =
+            pick(random, &["", "", missing, missing, container(), "userfaultfd,proc-mem"]);
         let mut options = vec![
             ("policy", POLICIES.split(' ').cycle().nth(seed as usize / 2 % 14).unwrap()),
             ("tracking", ["uffd", "mprotect"][seed as usize % 2]),
@@ -74,7 +78,7 @@ impl Mix {
             ("compress", pick(random, &["on", "off", "auto"])),
             ("readahead", pick(random, &["", "", "", "off"])),
             ("allocation", pick(random, &["", "", "equal", "proportional", "working-set", "pff"])),
-            ("disable", if is_in_container() { CONTAINER } else { missing }),
+            ("disable", if is_in_container() { container() } else { missing }),
         ];
         options.retain(|(_, value)| !value.is_empty());
         Self { caps: pick(random, &caps), threads: random.usize(1..=6), options }
@@ -89,7 +93,7 @@ impl Mix {
 /// A round of `programs/soak.c`: the heap, `mmap` and its kin, signals and forks.
 fn program_round(shop: &Workshop, seed: u64, mix: &Mix) {
     // One round in four is without the gate, where these two cannot be chosen.
-    let needs_gate = mix.options.contains(&("disable", CONTAINER));
+    let needs_gate = mix.options.iter().any(|(_, value)| value.starts_with("userfaultfd"));
     let mode = if seed % 4 == 3 && !needs_gate && common::has_userfaultfd() {
         running::fallback()
     } else {
@@ -102,11 +106,12 @@ fn program_round(shop: &Workshop, seed: u64, mix: &Mix) {
     let flags: Vec<String> =
         options.flat_map(|(name, value)| [format!("--{name}"), value.to_string()]).collect();
     let flags: Vec<&str> = flags.iter().map(String::as_str).collect();
+    let few_mappings = seed.is_multiple_of(3).then_some(running::cases::FEW_MAPPINGS);
     let mib = (mix.caps.0 / mix.threads / MIB).max(2);
     let [seed, threads, mib] = [seed as usize, mix.threads, mib].map(|number| number.to_string());
     let words = ["./soak", &seed, &threads, &mib];
-    let ended = Running::start(&mut shop.pagecap(mode, mix.caps.0 as u64, &flags, &words));
-    let ended = ended.wait();
+    let mut command = shop.pagecap(mode, mix.caps.0 as u64, &flags, &words);
+    let ended = Running::start(command.envs(few_mappings)).wait();
     assert!(ended.status.success() && shop.stat("store_errors") == 0, "{ended:?}");
 }
 
@@ -137,7 +142,7 @@ fn no_wrong_byte_no_hang_and_no_growth() {
     let (shop, swap_dir) = (Workshop::new(), tempfile::tempdir_in("/var/tmp").unwrap());
     shop.prepare("cc -O2 -fno-builtin -pthread soak.c -o soak");
     let mut options = vec![("serve", way_to_serve(&mut Rng::with_seed(first)))];
-    options.extend(is_in_container().then_some(("disable", CONTAINER)));
+    options.extend(is_in_container().then_some(("disable", container())));
     let steady = Mix { caps: (MIB, 4 * MIB), threads: 3, options };
     let lasting = steady.builder().swap_dir(swap_dir.path()).build().unwrap();
     let (start, before) = (Instant::now(), footprint(swap_dir.path()));

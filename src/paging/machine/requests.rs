@@ -79,7 +79,7 @@ impl Paging {
         }
         self.memory.compact_tier(vm);
         self.memory.pages.forget_lost(pages);
-        Discard::begin_stale(&mut self.memory).run(&mut self.memory, vm);
+        Discard::begin_unused(&mut self.memory).run(&mut self.memory, vm);
         self.memory.publish();
     }
 
@@ -269,14 +269,14 @@ impl Paging {
     }
 
     /// All must be settled.
-    pub fn before_fork(&mut self) {
+    pub fn before_fork(&mut self, vm: &impl Vm) {
+        Discard::begin_unused(&mut self.memory).run(&mut self.memory, vm);
         self.memory.pages.mark_all_shared();
     }
 
     /// Before a fork that makes no room for a second copy: all that can be is borrowed from now on, here and
-    /// in the child. All must be settled.
+    /// in the child. It must follow [`before_fork`](Self::before_fork).
     pub fn lend(&mut self, vm: &impl Vm) {
-        Discard::begin_stale(&mut self.memory).run(&mut self.memory, vm);
         lending::lend_all(&mut self.memory, vm);
     }
 

@@ -334,7 +334,11 @@ impl Reclaimer {
             return true;
         }
         if has_stale {
-            context.tickets.push(Ticket::Discard(Discard::begin_stale(context.memory)));
+            context.tickets.push(Ticket::Discard(Discard::begin_stale(
+                &[],
+                context.memory,
+                context.vm,
+            )));
             return true;
         }
         if should_drop && self.drop_buffered(context) {
@@ -537,7 +541,9 @@ impl Reclaimer {
         dropped.iter().for_each(|id| memory.pages.drop_buffered(*id));
         free_page_tables(dropped.iter().map(|id| memory.pages[*id].page), memory, context.vm);
         let any = memory.pages.stale() + kept.len() > 0;
-        context.tickets.extend(any.then(|| Ticket::Discard(Discard::begin_keeping(&kept, memory))));
+        if any {
+            context.tickets.push(Ticket::Discard(Discard::begin_stale(&kept, memory, context.vm)));
+        }
         any
     }
 

@@ -234,7 +234,7 @@ impl Driver {
 
     fn fork(&mut self, world: &mut World) {
         let World { paging, vm, disk, tenants, random, .. } = world;
-        paging.before_fork();
+        paging.before_fork(vm);
         let has_file = tenants.iter().any(|tenant| tenant.backing == Backing::SharedSource);
         if !has_file && random.bool() {
             paging.lend(vm);

@@ -62,9 +62,9 @@ impl Engine {
         self.let_ancestors_go();
         let mut state = self.driver.settle(shared, PageRange::ALL);
         Self::merge_ancestors(&mut state);
-        state.vm.before_fork();
-        state.paging.before_fork();
         let State { charging, paging, vm, .. } = &mut *state;
+        vm.before_fork();
+        paging.before_fork(&**vm);
         charging.charge_child(paging, &**vm, &shared.status_page);
         // Only now, or it would be lent, and the forking thread's next write would wait for this very pause.
         paging.unpin(stack);
