@@ -16,6 +16,7 @@ use super::timing::{parse_duration, positive};
 use crate::options::{Options, TABLE};
 use crate::store::folder;
 use crate::supervisor::{self, Outcome, Plan, child, program};
+use crate::sys::info::page_size;
 use crate::tenancy::link::RunKey;
 use crate::tenancy::link::uncapped_notice;
 use crate::tools::measure::counters::Counters;
@@ -150,12 +151,12 @@ impl Args {
         ));
         settings
             .extend(self.record.as_ref().map(absolute).transpose()?.map(|path| ("record", path)));
+        let in_whole_pages = |bytes: u64| (bytes - bytes % page_size() as u64).to_string();
         let apparent_limit = self.apparent_limit.zip(limit).map(|both| match both {
             (ApparentLimit::Bytes(bytes), _) => bytes,
             (ApparentLimit::Times(times), real) => ((real as f64 * times) as u64).min(1 << 52),
         });
-        settings
-            .extend(apparent_limit.map(|it| (RunKey::APPARENT_LIMIT, (it & !0xfff).to_string())));
+        settings.extend(apparent_limit.map(|it| (RunKey::APPARENT_LIMIT, in_whole_pages(it))));
         if apparent_limit.is_some() && !gated {
             notices.push("--apparent-limit has no effect without the gate".into());
         }

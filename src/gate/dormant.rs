@@ -155,7 +155,11 @@ impl Dormant {
         };
         joined.listen();
         let suspended = joined.status_page.suspended.get() != 0;
-        !suspended && self.share().is_none_or(|share| self.bytes() <= usable(share))
+        !suspended && self.is_within_share()
+    }
+
+    fn is_within_share(&self) -> bool {
+        self.share().is_none_or(|share| self.bytes() <= usable(share))
     }
 
     /// Whether a child could be charged for a copy. If not, they must share pages, which takes a pager. For
@@ -173,7 +177,7 @@ impl Dormant {
         let (run_key, needed) = self.account().map(|it| (it.run_key, it.charge.granted()))?;
         let mut child = Account::for_child(run_key, self.host)?;
         child.charge.overdraw(needed, &child.ledger);
-        child.wait_for_room(|| self.share().is_none_or(|share| self.bytes() <= usable(share)));
+        child.wait_for_room(|| self.is_within_share());
         Some(child)
     }
 

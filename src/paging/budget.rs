@@ -18,6 +18,12 @@ pub fn with_records(bytes: u64, page_size: u64) -> u64 {
     bytes + bytes / page_size * FRAME_RECORDS as u64
 }
 
+/// The bytes of frames that take so much of a cap.
+#[cfg(feature = "cli")]
+pub fn without_records(bytes: u64, page_size: u64) -> u64 {
+    bytes / (page_size + FRAME_RECORDS as u64) * page_size
+}
+
 /// Sizes in pages, unless they are named as bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Budget {

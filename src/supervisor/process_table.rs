@@ -10,7 +10,7 @@ use super::member::Member;
 use super::rss_scan;
 use crate::options::Allocation;
 use crate::options::{Options, minimum_cap};
-use crate::paging::budget::with_records;
+use crate::paging::budget::{with_records, without_records};
 use crate::stats::Stats;
 use crate::sys::info::page_size;
 use crate::sys::tasks::{Field, Stat, processor_time, program_threads};
@@ -172,9 +172,7 @@ impl ProcessTable {
             borrowed = borrowed.saturating_add(member.balance(&self.ledger).borrowed);
         }
         let pool = self.ledger.totals().map_or(borrowed, |totals| totals.pool);
-        let twice = borrowed.saturating_sub(pool) as f64;
-        let with_records = with_records(1 << 30, page_size() as u64) as f64 / f64::from(1 << 30);
-        resident.saturating_sub((twice / with_records) as u64)
+        resident.saturating_sub(without_records(borrowed.saturating_sub(pool), page_size() as u64))
     }
 
     pub fn inside(&self) -> Inside {

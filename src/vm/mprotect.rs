@@ -307,9 +307,9 @@ impl Backend for MprotectVm {
 
     fn close(&self, ranges: &[PageRange]) {
         let mut locked = self.lock();
-        ranges
-            .iter()
-            .for_each(|pages| locked.shadow().change(*pages, |it| it.access = Access::None));
+        for pages in ranges {
+            locked.shadow().change(*pages, |entry| entry.access = Access::None);
+        }
         locked.narrow(ranges);
     }
 

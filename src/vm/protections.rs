@@ -185,15 +185,14 @@ impl Locked<'_> {
     /// Has a range left alone for now. Its mappings cannot be given up meanwhile, so what guards have joined is
     /// closed first, or a change to its pages could cut it into more than there may be.
     pub fn begin_change(&mut self, pages: PageRange) {
-        for span in self
-            .table
-            .shadow
-            .settled_parts(pages)
-            .iter()
-            .flat_map(|it| self.guarded(*it))
-            .collect::<List<_>>()
-        {
-            self.table.shadow.unpinned(span).into_iter().for_each(|part| self.protect(part, NONE));
+        for part in self.table.shadow.settled_parts(pages) {
+            for span in self.guarded(part) {
+                self.table
+                    .shadow
+                    .unpinned(span)
+                    .into_iter()
+                    .for_each(|run| self.protect(run, NONE));
+            }
         }
         self.table.shadow.changing.push(pages);
     }
@@ -219,16 +218,14 @@ impl Locked<'_> {
         }
     }
 
-    /// Takes from rising ranges what they are no longer granted.
+    /// Takes from ranges what they are no longer granted.
     pub fn narrow(&mut self, ranges: &[PageRange]) {
-        self.table
-            .shadow
-            .narrowings(ranges)
-            .into_iter()
-            .for_each(|(run, prot)| self.protect(run, prot));
+        for (run, prot) in self.table.shadow.narrowings(ranges) {
+            self.protect(run, prot);
+        }
     }
 
-    /// Leaves rising ranges closed, and with no guards. Their bytes are still there.
+    /// Leaves ranges closed, and with no guards. Their bytes are still there.
     pub fn make_absent(&mut self, ranges: &[PageRange]) {
         let guarded: List<PageRange> =
             ranges.iter().flat_map(|pages| self.guarded(*pages)).collect();
@@ -239,9 +236,9 @@ impl Locked<'_> {
     }
 
     pub fn set_contents(&mut self, ranges: &[PageRange], contents: Contents) {
-        ranges
-            .iter()
-            .for_each(|pages| self.table.shadow.change(*pages, |it| it.contents = contents));
+        for pages in ranges {
+            self.table.shadow.change(*pages, |entry| entry.contents = contents);
+        }
     }
 
     /// Closes the guarded pages of a range, and takes their guards away.

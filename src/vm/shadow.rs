@@ -250,7 +250,7 @@ impl Shadow {
         self.may_span(gap, |entry| !matches!(entry.contents, Contents::Copying | Contents::Present))
     }
 
-    /// The calls of `mprotect` that narrow rising ranges. One call closes several, if all between is closed.
+    /// The calls of `mprotect` that narrow ranges. One call closes several, if they rise and all between is closed.
     pub fn narrowings(&self, ranges: &[PageRange]) -> List<(PageRange, Protection)> {
         let mut calls = List::<(PageRange, Protection)>::default();
         for (run, prot) in ranges.iter().flat_map(|pages| self.due(*pages, Follow::Narrowing)) {

@@ -1,6 +1,5 @@
 //! A call that moves data, and the ways to make it on a part of its buffers.
 
-use crate::gate::kernel::file_status;
 use libc::*;
 use nix::errno::Errno;
 
@@ -12,6 +11,7 @@ use crate::gate::calls::shape::{Arg, Buffers, Direction, Shape};
 use crate::gate::calls::structs::iovec;
 use crate::gate::calls::substitute::{Backing, Substitute};
 use crate::gate::calls::{arguments, hold};
+use crate::gate::kernel::file_status;
 use crate::gate::kernel::{self, failure};
 use crate::gate::uaccess;
 use crate::runtime::holds::{Limit, NoRoom};
