@@ -12,6 +12,7 @@
 //! 4. Only [`arch`] knows a register, a call's number or the page size.
 #![allow(unsafe_code)]
 
+mod alarm;
 mod arch;
 mod attach;
 mod calls;

@@ -32,8 +32,11 @@ impl Kick {
         let is_bare = (signal, code, sender) == (libc::SIGBUS, libc::SI_USER, 0);
         let is_marked =
             (signal, code, info.0[VALUE]) == (KICK[0] as i32, KICK[1] as i32, KICK[VALUE]);
-        if (is_bare || (is_marked && sender == FROM_A_THREAD)) && (settle_kicks(task) || is_marked)
-        {
+        let is_alarm =
+            (signal, code, info.0[VALUE]) == (KICK[0] as i32, libc::SI_TIMER, KICK[VALUE]);
+        let is_own = is_alarm || (is_marked && sender == FROM_A_THREAD);
+        let was_due = (is_bare || is_own) && settle_kicks(task);
+        if was_due || is_own {
             return Some(Self::FromThread);
         }
         let was_sent = (is_bare || is_marked) && acknowledge();

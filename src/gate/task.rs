@@ -70,6 +70,8 @@ pub struct Local {
     pub holding: Cell<[Option<&'static Shared>; 4]>,
     /// The bytes, or the messages, that the call in progress has moved so far. If there are any, they are its result.
     pub transferred: Cell<usize>,
+    /// The arguments of the last call that a signal or a kick cancelled after it had been prepared.
+    pub last_cancelled: Cell<[usize; 6]>,
     pub robust_list: AtomicUsize,
     pub tracing: Cell<Tracing>,
     /// Its real signal mask, while it takes one step outside the gate. See `signals::probe`.

@@ -5,6 +5,7 @@
 #include <sys/select.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
+#include <sys/time.h>
 #include <sys/uio.h>
 
 enum { THREADS = 24 };
@@ -185,6 +186,22 @@ static void batches_that_are_under_way_when_paging_starts_go_on(void) {
     finish(threads[0]), finish(threads[1]);
 }
 
+static void count_tick(int signal) { ticks += signal == SIGALRM; }
+
+// Bringing such a buffer in takes many periods of the timer, every time.
+static void a_fast_timer_does_not_keep_a_large_call_from_being_made(void) {
+    char *block = big_block(1), *back = malloc(BIG);
+    int fd = scratch_file(), pair[2];
+    CHECK(socketpair(AF_UNIX, SOCK_STREAM, 0, pair) == 0);
+    CHECK(!setsockopt(pair[0], SOL_SOCKET, SO_SNDTIMEO, &(struct timeval){1000, 0}, sizeof(struct timeval)));
+    CHECK(!sigaction(SIGALRM, &(struct sigaction){.sa_handler = count_tick, .sa_flags = SA_RESTART}, NULL));
+    CHECK(setitimer(ITIMER_REAL, &(struct itimerval){{0, 1000}, {0, 1000}}, NULL) == 0);
+    CHECK(write(fd, block, BIG / 2) == BIG / 2 && pread(fd, back, BIG, 0) == BIG / 2 && holds(back, BIG / 2, 1));
+    // No one reads, so only a signal ends it.
+    ssize_t sent = write(pair[0], block, BIG / 2);
+    CHECK(sent > 0 && read(pair[1], back, BIG) == sent && holds(back, sent, 1) && ticks > 0);
+}
+
 static atomic_int is_over;
 
 static void *read_noise(void *from_device) {
@@ -205,6 +222,7 @@ static void reads_of_noise_are_whole_when_paging_starts(void) {
 }
 
 CASES(PAGED_ALWAYS(batches_that_are_under_way_when_paging_starts_go_on),
+      PAGED_ALWAYS(a_fast_timer_does_not_keep_a_large_call_from_being_made),
       PAGED_ALWAYS(reads_of_noise_are_whole_when_paging_starts),
       PAGED_ALWAYS(many_threads_read_at_once), PAGED_ALWAYS(receivers_that_sleep_take_no_memory),
       PAGED_ALWAYS(a_process_copies_its_own_memory), PAGED_ALWAYS(select_is_given_a_count_far_beyond_its_sets),

@@ -12,6 +12,7 @@ mod regions;
 mod running;
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Instant;
 
@@ -129,7 +130,7 @@ fn footprint(swap_dir: &Path) -> [usize; 4] {
         fds.len(),
         fs::read_to_string("/proc/self/maps").unwrap().lines().count(),
         common::status_bytes("self", "RssAnon:") / MIB,
-        swap.unwrap().metadata().unwrap().len() as usize / MIB,
+        swap.unwrap().metadata().unwrap().blocks() as usize * 512 / MIB,
     ]
 }
 

@@ -84,7 +84,7 @@ pub fn submit(call: Call) -> isize {
         let requests = uaccess::elements(rest, tracked.min(isize::MAX as usize)).enumerate();
         let held: List<(usize, usize)> =
             requests.filter(|(_, at)| hold_read(call.task, context, *at)).collect();
-        let result = if done == 0 { part.make() } else { part.force() };
+        let result = if done == 0 { part.make_prepared() } else { part.force() };
         let started = result.max(0) as usize;
         let refused = held.into_iter().filter(|(nth, _)| *nth >= started).map(|(_, at)| at);
         let refused: List<usize> = refused.collect();

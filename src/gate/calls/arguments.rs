@@ -208,7 +208,7 @@ fn make_from(first: usize, mut call: Call, reach: usize) -> isize {
             }
         }
     }
-    call.make()
+    if process().routes.is_paging() { call.make_prepared() } else { call.make() }
 }
 
 /// Makes a call. One of unknown shape is made again after EFAULT, with more held.

@@ -1,7 +1,12 @@
 //! One system call of the program's, on the slow path.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use super::shape::Shape;
+use crate::gate::alarm::Alarm;
 use crate::gate::arch::{self, Sysno};
+use crate::gate::process::process;
+use crate::gate::signals::pending;
 use crate::gate::task::Task;
 
 #[derive(Clone, Copy)]
@@ -34,7 +39,35 @@ impl Call {
         unsafe { arch::interruptible_call(self.number, &self.arguments) }
     }
 
-    /// The same, for a call that does not wait, and must be made whatever has come.
+    /// The same, once its memory has been held or copied. That can take longer than a program's timer does to
+    /// raise its next signal, and then the call would never be made. So the second time, the signal waits while
+    /// the kernel does what it can without sleeping, as if it had come during the call.
+    pub fn make_prepared(&self) -> isize {
+        let Some(alarm) = self.is_starving().then(Alarm::start).flatten() else {
+            return self.make();
+        };
+        self.task.cpu.set_work_pending(false);
+        let result = self.make();
+        drop(alarm);
+        self.task.last_cancelled.take();
+        // A kick is lost if it comes while the alarm's is pending.
+        pending::claim(self.task);
+        self.task.kicked.store(true, SeqCst);
+        self.task.update_work_pending();
+        result
+    }
+
+    /// Whether it is about to be cancelled, and was the last to be so too.
+    fn is_starving(&self) -> bool {
+        let (task, cpu) = (self.task, &self.task.cpu);
+        cpu.has_work_pending()
+            && task.last_cancelled.replace(cpu.arguments()) == cpu.arguments()
+            // A call's own mask would let in a second signal, and a filter may not allow timers.
+            && task.signals.call_mask.get().is_none()
+            && !process().filters.any()
+    }
+
+    /// The same as [`make`](Self::make), for a call that does not wait, and must be made whatever has come.
     pub fn force(&self) -> isize {
         self.detached()()
     }

@@ -70,7 +70,7 @@ fn outcome(call: &Call, begun: usize, result: isize) -> isize {
 pub fn send(call: Call) -> isize {
     let mut begun = call.task.transferred.take();
     if begun == 0 && arguments::hold_within(Limit::MaySleep, &call).is_ok() {
-        let result = call.make();
+        let result = call.make_prepared();
         return outcome(&call, result.max(0) as usize, result);
     }
     for (nth, at) in headers(&call).enumerate().skip(begun.saturating_sub(1)) {
@@ -207,7 +207,7 @@ fn receive_afresh(call: Call) -> isize {
     let mut copies: List<mmsghdr> =
         pairs.map(|(slot, data)| slot.header(copy.start(), data)).collect();
     hold::bytes(call.task, timeout, size_of::<timespec>(), Direction::Out);
-    let result = call.pointing(1, copies.as_mut_ptr()).with(2, slots.len()).make();
+    let result = call.pointing(1, copies.as_mut_ptr()).with(2, slots.len()).make_prepared();
     let arrived = slots.iter().zip(copies.iter()).take(result.max(0) as usize);
     match arrived.take_while(|(slot, got)| slot.deliver(&copy, got)).count() {
         0 if result > 0 => failure(Errno::EFAULT),

@@ -220,7 +220,7 @@ pub fn run(call: Call) -> isize {
     }
     let is_small = request.pager.is_none_or(|it| total <= (it.cap_bytes() / 16).min(LARGEST_PIECE));
     if done.get() == 0 && is_small && arguments::hold_within(Limit::MaySleep, &call).is_ok() {
-        return restart_if_short(call, &data, call.make(), total);
+        return restart_if_short(call, &data, call.make_prepared(), total);
     }
     follow(Plan::of(&request), &request)
 }

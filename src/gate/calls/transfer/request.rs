@@ -207,7 +207,7 @@ impl Request {
         arguments::hold_within(limit, &call)?;
         let is_begun = from > 0 && self.offset().is_some();
         let mut result =
-            if self.is_interruptible && !is_begun { call.make() } else { call.force() };
+            if self.is_interruptible && !is_begun { call.make_prepared() } else { call.force() };
         hold::release(call.task);
         if let (Buffers::Message(index), Some((got, given)), true) =
             (data.buffers, header.zip(self.header), data.is_read && result >= 0)
