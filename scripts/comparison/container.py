@@ -1,5 +1,7 @@
 """Rows for what a container's seccomp profile costs: pagecap without userfaultfd, against itself with it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import geometric_mean, median
@@ -32,7 +34,11 @@ def build(bench: Bench) -> None:
 
 
 def programs(
-    bench: Bench, name: str, baseline: str, sides: tuple[Way, Way], targets: tuple[float, float] | None = None
+    bench: Bench,
+    name: str,
+    baseline: str,
+    sides: tuple[Way, Way],
+    targets: tuple[float, float] | None = None,
 ) -> list[Result]:
     """The everyday programs in half of their peak. The targets are for each, and for the mean."""
     build(bench)
