@@ -200,6 +200,7 @@ static void a_fast_timer_does_not_keep_a_large_call_from_being_made(void) {
     // No one reads, so only a signal ends it.
     ssize_t sent = write(pair[0], block, BIG / 2);
     CHECK(sent > 0 && read(pair[1], back, BIG) == sent && holds(back, sent, 1) && ticks > 0);
+    CHECK(setrlimit(RLIMIT_SIGPENDING, &(struct rlimit){0, 0}) == 0 && write(fd, block, BIG / 2) == BIG / 2);
 }
 
 static atomic_int is_over;

@@ -206,8 +206,15 @@ impl Request {
         }
         arguments::hold_within(limit, &call)?;
         let is_begun = from > 0 && self.offset().is_some();
-        let mut result =
-            if self.is_interruptible && !is_begun { call.make_prepared() } else { call.force() };
+        // The kernel lets no signal stop a write to a file, so that is made even where there can be no alarm.
+        let is_file_write = || {
+            !data.is_read
+                && [S_IFREG, S_IFBLK].contains(&(file_status(call.arguments[0]).st_mode & S_IFMT))
+        };
+        let must_go_on = !self.is_interruptible
+            || is_begun
+            || (from == 0 && call.task.cpu.has_work_pending() && is_file_write());
+        let mut result = if must_go_on { call.force() } else { call.make_prepared() };
         hold::release(call.task);
         if let (Buffers::Message(index), Some((got, given)), true) =
             (data.buffers, header.zip(self.header), data.is_read && result >= 0)
