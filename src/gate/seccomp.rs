@@ -37,7 +37,7 @@ const NEEDED: [(Sysno, u64); 17] = [
 /// Those that put a new thread or process behind the gate.
 const ATTACHING: [Sysno; 3] = [Sysno::gettid, Sysno::sigaltstack, Sysno::prctl];
 /// Those that may fail, as long as they do not kill.
-const OPTIONAL: [Sysno; 30] = [
+const OPTIONAL: [Sysno; 33] = [
     Sysno::userfaultfd,
     Sysno::clone,
     Sysno::getpid,
@@ -51,6 +51,9 @@ const OPTIONAL: [Sysno; 30] = [
     Sysno::eventfd2,
     Sysno::process_madvise,
     Sysno::pidfd_open,
+    Sysno::timer_create,
+    Sysno::timer_settime,
+    Sysno::timer_delete,
     Sysno::timerfd_create,
     Sysno::timerfd_settime,
     Sysno::epoll_create1,

@@ -62,9 +62,9 @@ impl Call {
         let (task, cpu) = (self.task, &self.task.cpu);
         cpu.has_work_pending()
             && task.last_cancelled.replace(cpu.arguments()) == cpu.arguments()
-            // A call's own mask would let in a second signal, and a filter may not allow timers.
+            // A call's own mask would let in a second signal, and a filter may kill for a timer.
             && task.signals.call_mask.get().is_none()
-            && !process().filters.any()
+            && !process().filters.kill_pager()
     }
 
     /// The same as [`make`](Self::make), for a call that does not wait, and must be made whatever has come.
