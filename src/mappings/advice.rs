@@ -4,10 +4,9 @@ use libc::*;
 use nix::errno::Errno;
 
 use super::area::Area;
+use crate::sys::guards::{MADV_GUARD_INSTALL, MADV_GUARD_REMOVE};
 
 const MADV_COLLAPSE: i32 = 25;
-const MADV_GUARD_INSTALL: i32 = 102;
-const MADV_GUARD_REMOVE: i32 = 103;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Advice {

@@ -10,8 +10,8 @@ use super::info::page_size;
 use super::memory::{Mapping, Memory};
 use super::vm;
 
-const MADV_GUARD_INSTALL: i32 = 102;
-const MADV_GUARD_REMOVE: i32 = 103;
+pub const MADV_GUARD_INSTALL: i32 = 102;
+pub const MADV_GUARD_REMOVE: i32 = 103;
 
 static ARE_IN_USE: AtomicBool = AtomicBool::new(false);
 

@@ -12,7 +12,8 @@ use super::page::{Location, Page, PageRange, ParkingSlot};
 use super::space::{OwnMemory, Space};
 use super::uffd::{self, UffdVm};
 use crate::error::{Error, Result};
-use crate::options::Options;
+use crate::options::{Feature, Options};
+use crate::sys::guards;
 use crate::sys::host::Host;
 use crate::sys::info::table_span;
 use crate::sys::memory::with_contents;
@@ -21,10 +22,10 @@ use crate::sys::uffd::{Message, Uffd};
 
 enum Opened {
     Uffd(Uffd),
-    /// With the reason why there is no userfaultfd.
+    /// With whether there are guard regions, and the reason why there is no userfaultfd.
     Mprotect(
         Filler,
-        Capabilities,
+        bool,
         #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "for doctor"))] String,
     ),
 }
@@ -55,8 +56,8 @@ impl Mechanism {
         } else {
             match Filler::open(options, host) {
                 Ok(filler) => {
-                    let capabilities = filler.capabilities(options);
-                    return Ok(Self(Opened::Mprotect(filler, capabilities, refusal)));
+                    let has_guards = options.allows(Feature::Guards) && guards::are_available();
+                    return Ok(Self(Opened::Mprotect(filler, has_guards, refusal)));
                 }
                 Err(cause) => format!("mremap with MREMAP_DONTUNMAP ({cause})"),
             }
@@ -70,7 +71,7 @@ impl Mechanism {
     pub fn capabilities(&self) -> Capabilities {
         match &self.0 {
             Opened::Uffd(uffd) => uffd::capabilities(uffd),
-            Opened::Mprotect(_, capabilities, _) => *capabilities,
+            Opened::Mprotect(filler, has_guards, _) => filler.capabilities(*has_guards),
         }
     }
 
@@ -117,8 +118,8 @@ impl KernelVm {
         let space = Arc::new(unsafe { Space::new(own, options, host) });
         let backend: Box<dyn Backend> = match mechanism.0 {
             Opened::Uffd(uffd) => Box::new(UffdVm::new(space.clone(), uffd, options)?),
-            Opened::Mprotect(filler, can, _) => {
-                Box::new(MprotectVm::new(space.clone(), filler, can))
+            Opened::Mprotect(filler, has_guards, _) => {
+                Box::new(MprotectVm::new(space.clone(), filler, has_guards))
             }
         };
         Ok(Self { capabilities: backend.capabilities(), space, backend })

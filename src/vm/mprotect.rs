@@ -25,7 +25,7 @@ use crate::sys::memory::Mapping;
 use crate::sys::process_memory::ProcessMemory;
 use crate::sys::staging::Staging;
 use crate::sys::stderr::must;
-use crate::sys::{guards, vm};
+use crate::sys::vm;
 
 /// The most that is copied in one go, where other threads may have to wait for that.
 const PIECE_BYTES: usize = 256 << 10;
@@ -46,10 +46,10 @@ impl Filler {
         }
     }
 
-    pub fn capabilities(&self, options: &Options) -> Capabilities {
+    pub fn capabilities(&self, guards: bool) -> Capabilities {
         Capabilities {
             forces_writes: matches!(self, Self::Forced(_)),
-            guards: options.allows(Feature::Guards) && guards::are_available(),
+            guards,
             ..Capabilities::MPROTECT
         }
     }
@@ -58,13 +58,13 @@ impl Filler {
 pub struct MprotectVm {
     space: Arc<Space>,
     filler: Filler,
-    capabilities: Capabilities,
+    has_guards: bool,
     protections: Arc<Protections>,
 }
 
 impl MprotectVm {
-    pub fn new(space: Arc<Space>, filler: Filler, capabilities: Capabilities) -> Self {
-        Self { space, filler, capabilities, protections: Arc::new(Protections::new()) }
+    pub fn new(space: Arc<Space>, filler: Filler, has_guards: bool) -> Self {
+        Self { space, filler, has_guards, protections: Arc::new(Protections::new()) }
     }
 
     fn lock(&self) -> Locked<'_> {
@@ -159,7 +159,7 @@ impl MprotectVm {
 
 impl Backend for MprotectVm {
     fn capabilities(&self) -> Capabilities {
-        self.capabilities
+        self.filler.capabilities(self.has_guards)
     }
 
     fn fd(&self) -> Option<BorrowedFd<'_>> {
@@ -176,9 +176,8 @@ impl Backend for MprotectVm {
     ) -> Result<Box<dyn Backend>> {
         let filler =
             Filler::open(options, host).map_err(Error::os("set up the filling of pages"))?;
-        let forces_writes = matches!(filler, Filler::Forced(_));
-        let capabilities = Capabilities { forces_writes, ..self.capabilities };
-        Ok(Box::new(Self { space, filler, capabilities, protections: self.protections.clone() }))
+        let (has_guards, protections) = (self.has_guards, self.protections.clone());
+        Ok(Box::new(Self { space, filler, has_guards, protections }))
     }
 
     fn register(&self, pages: PageRange) -> nix::Result<()> {
@@ -258,7 +257,7 @@ impl Backend for MprotectVm {
     }
 
     fn wants_coalescing(&self) -> bool {
-        self.capabilities.guards && self.protections.has_run_short()
+        self.has_guards && self.protections.has_run_short()
     }
 
     fn coalesce(&self, pages: PageRange) {

@@ -81,9 +81,18 @@ impl PageRange {
 
     /// The runs that are left without `holes`, which rise and lie inside.
     pub fn gaps(self, holes: impl Iterator<Item = Page>) -> impl Iterator<Item = Self> {
+        self.without(holes.map(Self::single))
+    }
+
+    /// The same for parts, which are in the order of their starts, and may overlap.
+    pub fn without(self, parts: impl Iterator<Item = Self>) -> impl Iterator<Item = Self> {
         let mut next = self.start;
-        let before = move |end: Page| Self { start: std::mem::replace(&mut next, end + 1), end };
-        holes.chain([self.end]).map(before).filter(|run| !run.is_empty())
+        let before = move |part: Self| {
+            let start = next;
+            next = next.max(part.end);
+            Self { start, end: part.start }
+        };
+        parts.chain([Self::new(self.end, 0)]).map(before).filter(|run| run.start < run.end)
     }
 
     /// Joins rising pages into runs of neighbours.

@@ -110,16 +110,6 @@ fn joined<T: PartialEq>(
     })
 }
 
-/// What is left of a range without some of its parts, which are in the order of their starts.
-fn between(pages: PageRange, parts: impl Iterator<Item = PageRange>) -> List<PageRange> {
-    let (mut gaps, mut start) = (List::default(), pages.start);
-    for part in parts.chain([PageRange::new(pages.end, 0)]) {
-        gaps.extend((start < part.start).then_some(PageRange { start, end: part.start }));
-        start = start.max(part.end);
-    }
-    gaps
-}
-
 #[derive(Default)]
 pub struct Shadow {
     entries: ByteMap,
@@ -290,7 +280,7 @@ impl Shadow {
     /// The runs of absent pages in a range that have no guard.
     pub fn unguarded(&self, pages: PageRange) -> List<PageRange> {
         let taken = self.known(pages).filter(|(_, entry)| entry.contents != Contents::Absent);
-        between(pages, taken.map(|(run, _)| run))
+        pages.without(taken.map(|(run, _)| run)).collect()
     }
 
     /// The parts of a range that no system call may be using.
@@ -298,7 +288,7 @@ impl Shadow {
         let mut pins: List<PageRange> = self.pins.iter().map(|pin| pin.intersect(pages)).collect();
         pins.retain(|pin| !pin.is_empty());
         pins.sort_unstable_by_key(|pin| pin.start);
-        between(pages, pins.into_iter())
+        pages.without(pins.into_iter()).collect()
     }
 
     /// Ranges that hold all the guards of a range, and nothing that is not paged.

@@ -11,7 +11,6 @@ use crate::gate::calls::shape::{Arg, Buffers, Direction, Shape};
 use crate::gate::calls::structs::iovec;
 use crate::gate::calls::substitute::{Backing, Substitute};
 use crate::gate::calls::{arguments, hold};
-use crate::gate::kernel::file_status;
 use crate::gate::kernel::{self, failure};
 use crate::gate::uaccess;
 use crate::runtime::holds::{Limit, NoRoom};
@@ -78,7 +77,7 @@ impl Data {
             || self.socket_flags(call) & (MSG_WAITALL | MSG_PEEK) == MSG_WAITALL
             // With no descriptor before its buffer, it has all that is asked for.
             || self.buffers == Buffers::Flat(0)
-            || is_memory_device(&file_status(call.arguments[0]))
+            || is_memory_device(&kernel::file_status(call.arguments[0]))
     }
 
     /// Whether the call takes a descriptor, one buffer and no socket's flags.
@@ -209,7 +208,8 @@ impl Request {
         // The kernel lets no signal stop a write to a file, so that is made even where there can be no alarm.
         let is_file_write = || {
             !data.is_read
-                && [S_IFREG, S_IFBLK].contains(&(file_status(call.arguments[0]).st_mode & S_IFMT))
+                && [S_IFREG, S_IFBLK]
+                    .contains(&(kernel::file_status(call.arguments[0]).st_mode & S_IFMT))
         };
         let must_go_on = !self.is_interruptible
             || is_begun
