@@ -53,7 +53,7 @@ mod tools;
 mod units;
 mod vm;
 
-#[cfg(not(all(feature = "preload", gate)))]
+#[cfg(not(standalone))]
 pub use entry::heap::alloc::PagedAlloc;
 pub use error::{Error, Result};
 pub use options::{Allocation, Compress, OnSwapFull, Serve, Tracking};

@@ -394,7 +394,7 @@ fn not(text: &str, wanted: &str) -> Error {
 
 /// The one line that says what a heap leaves out where there is no gate. `kernel_faults` is whether this
 /// user may serve those, and `preloaded` whether it is under `pagecap run`.
-#[cfg(not(all(feature = "preload", gate)))]
+#[cfg(not(standalone))]
 pub(crate) fn uncapped_without_gate(kernel_faults: bool, preloaded: bool) -> &'static str {
     match (kernel_faults, preloaded) {
         (true, true) => {

@@ -11,7 +11,9 @@ from .measure import AS_NOBODY, Bench, Result, Sample
 MEAN_TARGET = 0.7
 PROGRAM_TARGET = 1.5
 FITS_TARGET = 1.05
+GO_FITS_TARGET = 1.1
 TEXT = "python3 text.py {size} >input"
+GO_BUILD = "CGO_ENABLED=0 GOPROXY=off go build"
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ PROGRAMS = {
     "java": Program("java -XX:-UseContainerSupport Words input", 10, f"{TEXT} && javac Words.java"),
     "xz": Program("xz -c input", 4, TEXT),
     "numpy": Program("python3 columns.py {size}", 300_000),
+    "go": Program("./words input", 28, f"{TEXT} && {GO_BUILD} words.go"),
 }
 SHARES = {"half": 1 / 2, "quarter": 1 / 4, "nine-tenths": 9 / 10}
 
@@ -63,7 +66,7 @@ def limited(bench: Bench, name: str) -> list[Result]:
 
 def fits(bench: Bench, name: str) -> list[Result]:
     peak, run = prepare(bench, name.removeprefix("fits-"))
-    result = Result(name, "uncapped", target=FITS_TARGET, cap_bytes=2 * peak)
+    result = Result(name, "uncapped", target=GO_FITS_TARGET if name == "fits-go" else FITS_TARGET, cap_bytes=2 * peak)
     return [bench.alternate(result, lambda: run(AS_NOBODY), lambda: run(bench.pagecap(2 * peak)))]
 
 

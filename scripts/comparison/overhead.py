@@ -2,11 +2,13 @@
 
 import socket
 
+from .everyday import GO_BUILD
 from .machine import MIB
 from .measure import AS_NOBODY, Bench, Result
 
 CAP = 512 * MIB
 CALLS_TARGET = 1.15
+GO_CALLS_TARGET = 1.3
 STARTS = 2000
 
 REDIS = """redis-server --bind 127.0.0.1 --port {port} --save '' >/dev/null & server=$!
@@ -16,6 +18,12 @@ SCRIPTS = {
     "calls-find": "for i in 1 2 3; do find /usr >/dev/null 2>&1 || true; done",
     "calls-dd": "dd if=/dev/zero of=/dev/null bs=512 count=3000000",
     "calls-redis": REDIS,
+}
+# Programs that end at once, each with what builds it.
+STARTED = {
+    "start": ("/bin/true", ""),
+    "start-static": ("./static", "echo 'int main(void) {}' | cc -static -xc - -o static"),
+    "start-go": ("./syscalls 0", f"{GO_BUILD} syscalls.go"),
 }
 
 
@@ -41,13 +49,21 @@ def calls(bench: Bench, name: str) -> list[Result]:
     return [with_and_without(bench, result, SCRIPTS[name])]
 
 
+def go_calls(bench: Bench, name: str) -> list[Result]:
+    bench.run(["sh", "-ec", f"{GO_BUILD} syscalls.go"])
+    result = Result(name, "uncapped", target=GO_CALLS_TARGET, cap_bytes=CAP)
+    return [with_and_without(bench, result, "./syscalls 300000")]
+
+
 def start(bench: Bench, name: str) -> list[Result]:
     """A shell starts one process after another."""
-    script = f"i=0; while [ $i -lt {STARTS} ]; do /bin/true; i=$((i + 1)); done"
+    command, prepare = STARTED[name]
+    bench.run(["sh", "-ec", prepare])
+    script = f"i=0; while [ $i -lt {STARTS} ]; do {command}; i=$((i + 1)); done"
     result = with_and_without(bench, Result(name, "uncapped", "ms a process", cap_bytes=CAP), script)
     for samples in result.theirs, result.ours:
         samples[:] = [seconds * 1000 / STARTS for seconds in samples]
     return [result]
 
 
-ROWS = {**dict.fromkeys(SCRIPTS, calls), "start": start}
+ROWS = {**dict.fromkeys(SCRIPTS, calls), "calls-go": go_calls, **dict.fromkeys(STARTED, start)}

@@ -122,6 +122,23 @@ fn kernel(options: &Options) -> Vec<Finding> {
     findings
 }
 
+/// What the machine that built this has left out.
+fn build() -> Finding {
+    let lacks = env!("PAGECAP_LIBC_LACKS");
+    if !lacks.is_empty() {
+        let detail = format!(
+            "the library's own libc lacks {lacks}, and a run stops if one is called; build with Rust {}",
+            env!("CARGO_PKG_RUST_VERSION")
+        );
+        finding("this build", Status::Limited, detail)
+    } else if cfg!(linked_statically) {
+        finding("this build", Status::Ok, "one static file, which runs in any image")
+    } else {
+        let detail = "runs only where glibc is; for any image, build it where glibc has a libc.a";
+        finding("this build", Status::Limited, detail)
+    }
+}
+
 fn memory_limit(options: &Options) -> Finding {
     let [limit, cap] =
         [tightest_limit(), options.cap].map(|size| size.map(|size| Bytes(size as u64)));
@@ -185,7 +202,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let failed =
         |findings: &[Finding]| findings.iter().any(|finding| finding.status == Status::Failed);
     let mut findings = kernel(&options);
-    findings.extend([memory_limit(&options), swap(&mut options)]);
+    findings.extend([build(), memory_limit(&options), swap(&mut options)]);
     if !failed(&findings) {
         findings.push(match round_trip(&options) {
             Ok(detail) => finding("paging", Status::Ok, detail),

@@ -52,6 +52,8 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
+    #[cfg(all(linked_statically, feature = "redis"))]
+    crate::sys::process::look_hosts_up_without_modules();
     let outcome = match Cli::parse().command {
         Command::Run(args) => return run::run(args),
         Command::Sweep(args) => sweep::run(args),

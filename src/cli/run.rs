@@ -160,8 +160,7 @@ impl Args {
         if apparent_limit.is_some() && !gated {
             notices.push("--apparent-limit has no effect without the gate".into());
         }
-        let program = program::find(&self.command[0])?;
-        program::check(&program, gated)?;
+        let program = program::check(program::find(&self.command[0])?, gated)?;
         Ok(Plan {
             options,
             settings,

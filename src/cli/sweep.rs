@@ -94,7 +94,7 @@ impl Args {
         if policies.is_empty() {
             policies.push(options.policy());
         }
-        program::check(&program::find(&self.command[0])?, gated)?;
+        program::check(program::find(&self.command[0])?, gated)?;
         self.references.check()?;
         let plan = Plan {
             command: self.command.clone(),

@@ -15,16 +15,17 @@ use super::task::Task;
 ///
 /// The record must be no other thread's, and every signal must be blocked.
 pub unsafe fn attach(task: &'static Task) -> nix::Result<()> {
-    let stack = task.signal_stack();
+    let (stack, lack_a_stack) = (task.signal_stack(), &process().tasks.lack_a_stack);
+    if process().filters.kill_attaching() {
+        // Its heap is not paged, so it can do without.
+        lack_a_stack.store(true, SeqCst);
+        return Ok(());
+    }
+    task.id.store(kernel::thread_id(), SeqCst);
     // SAFETY: as required, and the stack lasts for ever.
     unsafe {
-        arch::set_gate_register(task.address());
-        if process().filters.kill_attaching() {
-            // Its heap is not paged, so it can do without.
-            return Ok(());
-        }
-        task.id.store(kernel::thread_id(), SeqCst);
-        checked(own_call(Sysno::sigaltstack, [&raw const stack as usize]))?;
+        checked(own_call(Sysno::sigaltstack, [&raw const stack as usize]))
+            .inspect_err(|_| lack_a_stack.store(true, SeqCst))?;
         arch::enable_dispatch(&task.cpu)
     }
 }
@@ -36,7 +37,10 @@ pub fn adopt_this_thread(stack: AltStack, mask: u64) -> nix::Result<&'static Tas
     task.signals.alt_stack.set(stack);
     task.signals.set_blocked(mask);
     // SAFETY: the record is new.
-    unsafe { attach(task) }.inspect_err(|_| task.free())?;
+    unsafe {
+        attach(task).inspect_err(|_| task.free())?;
+        task.cpu.claim_register();
+    }
     process().tasks.threads.fetch_add(1, SeqCst);
     Ok(task)
 }

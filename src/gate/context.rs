@@ -1,8 +1,8 @@
 //! A *context* is a stack and thread-local storage of the pager's own, for all that it does behind the gate.
 //!
 //! The gate is entered from inside `malloc`, `fork` and the loader, with their locks held. So it cannot
-//! call `pthread_create`, which takes them. Nor can it use the calling thread's storage: libc would set
-//! the program's `errno` there, act on its cancellation, and read a locale that may be paged out.
+//! call `pthread_create`, which takes them. Nor can it use the calling thread's storage. That may be
+//! Go's or musl's, and glibc would set the program's `errno` there, and act on its cancellation.
 //!
 //! ```text
 //! | guard | stack | thread-local storage |
@@ -12,9 +12,9 @@ use std::ffi::c_void;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
-use super::arch::{self, PAGE_SIZE, Sysno, TlsLayout};
+use super::arch::{self, PAGE_SIZE, SigAction, Sysno, TlsLayout};
+use super::kernel::swap_action;
 use crate::sys::spares::Spares;
-use crate::sys::stderr::must;
 use crate::sys::thread::{Begin, Join, Spawner};
 use crate::sys::{marks, vm};
 
@@ -36,10 +36,10 @@ impl Contexts {
         Self { layout: OnceLock::new(), spares: Spares::new() }
     }
 
-    /// Call it once before the rest, on a thread of glibc's.
+    /// Call it before the rest, on a thread of the program's.
     pub fn prepare(&self) {
-        marks::prepare();
-        self.layout.get_or_init(TlsLayout::of_this_thread);
+        arch::probe_processor();
+        self.layout.get_or_init(TlsLayout::find);
     }
 
     fn layout(&self) -> &TlsLayout {
@@ -76,10 +76,19 @@ impl Contexts {
             work()
         }
 
-        let context = must(self.take(), "map a stack for the pager");
+        let context = self.take().unwrap_or_else(|_| die_for_lack_of_a_stack());
         // SAFETY: the context is this thread's alone.
         unsafe { self.layout().run_with(context.thread_pointer, || inside(work)) }
     }
+}
+
+/// The usual way to say so needs a context.
+fn die_for_lack_of_a_stack() -> ! {
+    let text = "pagecap: cannot map a stack for the pager; raise ulimit -v, or vm.max_map_count\n";
+    // SAFETY: the text has that length.
+    unsafe { arch::own_call(Sysno::write, [2, text.as_ptr() as usize, text.len()]) };
+    let _ = swap_action(libc::SIGABRT, Some(&SigAction::DEFAULT));
+    std::process::abort()
 }
 
 impl Drop for Context<'_> {
@@ -92,7 +101,7 @@ impl Drop for Context<'_> {
     }
 }
 
-/// Each thread gets a context, and glibc knows nothing of it.
+/// Each thread gets a context, and no libc knows of it.
 impl Spawner for Contexts {
     unsafe fn spawn(&'static self, begin: Begin, argument: *mut c_void) -> nix::Result<Join> {
         let (context, running) = (self.take()?, Box::new(AtomicU32::new(1)));

@@ -4,7 +4,7 @@ use std::ptr::{from_ref, null};
 
 use nix::errno::Errno;
 
-use super::arch::{SigAction, SigInfo, Sysno, own_call};
+use super::arch::{AltStack, SigAction, SigInfo, Sysno, own_call};
 
 /// The size of a signal set, as the kernel has it.
 pub const SIGSET_BYTES: usize = size_of::<u64>();
@@ -44,6 +44,14 @@ pub fn change_mask(how: i32, set: u64) -> u64 {
 
 pub fn swap_mask(mask: u64) -> u64 {
     change_mask(libc::SIG_SETMASK, mask)
+}
+
+/// The real alternate stack for signals.
+pub fn signal_stack() -> AltStack {
+    let mut stack = AltStack::default();
+    // SAFETY: the structure outlives the call.
+    unsafe { own_call(Sysno::sigaltstack, [0, &raw mut stack as usize]) };
+    stack
 }
 
 /// The signals that the kernel has pending for this thread, and that are blocked.

@@ -23,6 +23,8 @@ mod dormant;
 mod heap;
 mod heap_lock;
 mod kernel;
+#[cfg(not(standalone))]
+mod linked;
 mod process;
 mod rendezvous;
 mod robust;
@@ -37,9 +39,13 @@ mod task;
 mod threads;
 mod uaccess;
 
-#[cfg(feature = "preload")]
+#[cfg(standalone)]
 pub use arch::is_under_valgrind;
+#[cfg(not(standalone))]
+pub use linked::{heap_pager, is_available, start_for_regions, with_heap_pager};
 pub use settings::Settings;
-#[cfg(not(feature = "preload"))]
-pub use start::{heap_pager, is_available, with_heap_pager};
-pub use start::{is_on, start_for_heap, start_for_regions};
+#[cfg(standalone)]
+pub use settings::{Amendment, Invocation, Mapped};
+#[cfg(standalone)]
+pub use start::with_own_storage;
+pub use start::{is_on, start_for_heap};

@@ -40,6 +40,7 @@ use crate::vm::interface::Capabilities;
 
 /// A field that names no lock has its own, or needs none.
 pub struct Process {
+    #[cfg(not(standalone))]
     pub starting: Mutex<()>,
     /// Set once every thread is behind the gate.
     pub is_on: AtomicBool,
@@ -79,6 +80,7 @@ pub struct Process {
 }
 
 static PROCESS: Process = Process {
+    #[cfg(not(standalone))]
     starting: Mutex::new(()),
     is_on: AtomicBool::new(false),
     settings: OnceLock::new(),

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use super::arch::{SigAction, Sysno, own_call};
 use super::kernel::{self, swap_action};
-use super::threads::threads_in;
 use crate::collections::List;
 use crate::sys::futex;
+use crate::sys::numbered::entries_in;
 
 /// glibc's SIGSETXID, which `pthread_sigmask` never blocks. Any other signal would miss the threads that
 /// block all they can, as those of ZeroMQ (and so of Jupyter) do.
@@ -93,9 +93,10 @@ impl Rendezvous {
         handler: &SigAction,
         start: impl FnOnce() -> Result<T, E>,
     ) -> Option<Result<T, E>> {
+        let threads = || entries_in(c"/proc/self/task").map(List::from_iter);
         let mut seen: List<i32> = [kernel::thread_id()].into_iter().collect();
-        let Some(mut all) = threads_in(c"/proc/self/task").filter(|all| all.len() > 1) else {
-            return (threads_in(c"/proc/self/task").is_some() || is_single_threaded()).then(start);
+        let Some(mut all) = threads().filter(|all| all.len() > 1) else {
+            return (threads().is_some() || is_single_threaded()).then(start);
         };
         self.verdict.store(WAIT, SeqCst);
         self.libc_handler.store(swap_action(SIGNAL, None).ok()?.handler, SeqCst);
@@ -106,7 +107,7 @@ impl Rendezvous {
             if !self.stop_thread(id) {
                 break false;
             }
-            all = threads_in(c"/proc/self/task").unwrap_or_default();
+            all = threads().unwrap_or_default();
         };
         if !reached {
             // Ignoring it drops the one that is still pending.

@@ -10,6 +10,8 @@ use super::arch::{self, Route};
 pub enum Level {
     /// The kernel serves every fault.
     Dormant = 1,
+    /// The same, in a program that pagecap's loader has started.
+    Loaded,
     Paging,
     /// For tests, and for a thread that is about to be traced.
     Everything,

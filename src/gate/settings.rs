@@ -1,22 +1,58 @@
 //! What the gate was started with.
 
 use std::ffi::c_char;
+use std::ops::Range;
+use std::os::fd::RawFd;
 use std::path::Path;
 
+use crate::collections::List;
 use crate::options::Options;
-use crate::sys::link_map::Object;
+use crate::sys::object::Object;
 use crate::tenancy::link::RunKey;
 
 /// C strings, and a null pointer after them.
 pub type Strings = *const *const c_char;
-/// Is given a folder's descriptor, a path from there, an environment, and any reason why the program must
-/// not have the gate. It calls the last argument with the environment that the program is to have.
-pub type ExecHook = unsafe fn(i32, *const c_char, Strings, Option<&str>, &mut dyn FnMut(Strings));
+
+/// An `execveat` that the program has asked for, on the gate's copies of its strings.
+#[cfg_attr(not(standalone), expect(dead_code, reason = "only a run amends it"))]
+pub struct Invocation<'a> {
+    pub folder: RawFd,
+    pub path: &'a [u8],
+    pub arguments: Strings,
+    pub environment: Strings,
+    pub flags: i32,
+    /// Any reason why the new program must not have the gate. It reads on from "it".
+    pub uncappable: Option<&'a str>,
+}
+
+/// What to give the kernel instead.
+#[derive(Default)]
+pub struct Amendment {
+    /// The path, the arguments and the environment, where they differ: C strings, end to end.
+    pub strings: [Option<List<u8>>; 3],
+    /// If the path is the loader's: the program, which is to stay open for it.
+    pub handed_over: Option<RawFd>,
+}
+
+/// It runs in a context.
+pub type ExecHook = unsafe fn(&Invocation<'_>) -> Amendment;
+
+/// What was mapped for the program before the gate started.
+#[derive(Default)]
+pub struct Mapped {
+    /// Private mappings of files, readable and executable.
+    pub code: Vec<Range<usize>>,
+    /// Static data that starts as zeros, readable and writable.
+    pub zeros: Vec<Range<usize>>,
+}
 
 pub struct Settings {
     pub options: Options,
+    pub mapped: Mapped,
     pub run_key: Option<RunKey>,
     pub on_exec: Option<ExecHook>,
+    /// Whether pagecap's loader has started the program.
+    pub is_loaded: bool,
     /// What the program is to read as its cgroup's memory limit.
     pub apparent_limit: Option<u64>,
     /// For tests: every page is taken away before each system call.
@@ -26,15 +62,29 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// For a process that is in no run.
+    /// For a program that links this crate, and is in no run.
+    #[cfg(not(standalone))]
     pub fn new(options: Options) -> Self {
+        let (this, libc, mut mapped) = (Object::this(), Object::libc(), Mapped::default());
+        crate::sys::link_map::find(|object| {
+            let is =
+                |other: &Option<Object>| other.as_ref().is_some_and(|it| it.span == object.span);
+            if !is(&this) {
+                // The pager itself uses libc's data.
+                mapped.zeros.extend((!is(&libc)).then_some(object.zeros));
+                mapped.code.push(object.code);
+            }
+            false
+        });
         Self {
             options,
+            mapped,
             run_key: None,
             on_exec: None,
+            is_loaded: false,
             apparent_limit: None,
             evicts_always: false,
-            this: Object::this(),
+            this,
         }
     }
 

@@ -116,12 +116,6 @@ impl std::ops::Deref for Task {
 }
 
 impl Task {
-    /// The running thread must be one of the program's, and the gate must be on.
-    #[inline]
-    pub fn current() -> &'static Self {
-        Self::of(ThreadState::current())
-    }
-
     /// The state must be a task's.
     #[inline]
     pub fn of(cpu: &'static ThreadState) -> &'static Self {
@@ -198,6 +192,8 @@ pub struct Tasks {
     /// Tasks that share the memory but are not threads with its descriptors, such as a child of `vfork`.
     /// They would never see a descriptor that is opened while they live, so none that they need is.
     pub vm_sharers: AtomicUsize,
+    /// Set once a seccomp filter has kept a thread from getting its signal stack.
+    pub lack_a_stack: AtomicBool,
     pub robust: RobustHolds,
     pub signals: ProcessSignals,
 }
@@ -215,6 +211,7 @@ impl Tasks {
             first: AtomicPtr::new(null_mut()),
             threads,
             vm_sharers,
+            lack_a_stack: AtomicBool::new(false),
             robust,
             signals: ProcessSignals::new(),
         }
@@ -224,6 +221,20 @@ impl Tasks {
         // SAFETY: records are never unmapped.
         let follow = |link: &AtomicPtr<Task>| unsafe { link.load(Acquire).as_ref() };
         std::iter::successors(follow(&self.first), move |task| follow(&task.next))
+    }
+
+    /// The running thread's, given the signal stack that the kernel has for it. The thread must be one of
+    /// the program's, and the gate must be on.
+    #[inline]
+    pub fn with_signal_stack(&self, stack: &AltStack) -> &'static Task {
+        if self.lack_a_stack.load(Acquire)
+            && let address = ThreadState::in_register()
+            && let Some(task) = self.records().find(|task| task.address() == address)
+        {
+            return task;
+        }
+        // SAFETY: as required, the stack is a record's.
+        unsafe { &*((stack.start + 2 * STACK_BYTES) as *const Task) }
     }
 
     /// The live ones, but for `task`.

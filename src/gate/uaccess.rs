@@ -72,21 +72,38 @@ pub fn page_starts(bytes: std::ops::Range<usize>) -> impl Iterator<Item = usize>
     pages.map(move |page| (page * PAGE_SIZE).max(bytes.start))
 }
 
-/// Appends a C string with its NUL, unless that would make `text` longer than `most`.
-pub fn read_text(mut address: usize, text: &mut List<u8>, most: usize) -> nix::Result<()> {
-    loop {
-        let mut part = [0u8; 128];
-        let len = part.len().min(PAGE_SIZE - address % PAGE_SIZE);
-        // SAFETY: the part is ours.
-        if unsafe { copy_some(part.as_mut_ptr() as usize, address, len) } < len {
-            return Err(Errno::EFAULT);
+/// Copies a C string, and returns the copy with its NUL. It is E2BIG if that does not fit.
+pub fn read_text_into(address: usize, room: &mut [MaybeUninit<u8>]) -> nix::Result<&[u8]> {
+    const STEP: usize = 128;
+    let (start, mut done) = (room.as_mut_ptr().cast::<u8>(), 0);
+    while done < room.len() {
+        let from = address.wrapping_add(done);
+        let len = STEP.min(PAGE_SIZE - from % PAGE_SIZE).min(room.len() - done);
+        // SAFETY: the room is ours, and only what has been filled is read.
+        let text = unsafe {
+            if copy_some(start.add(done) as usize, from, len) < len {
+                return Err(Errno::EFAULT);
+            }
+            std::slice::from_raw_parts(start, done + len)
+        };
+        if let Some(end) = text[done..].iter().position(|byte| *byte == 0) {
+            return Ok(&text[..=done + end]);
         }
-        let end = part[..len].iter().position(|byte| *byte == 0);
-        text.extend_from_slice(&part[..end.map_or(len, |end| end + 1)]);
-        match end {
-            _ if text.len() > most => return Err(Errno::E2BIG),
-            Some(_) => return Ok(()),
-            None => address += len,
+        done += len;
+    }
+    Err(Errno::E2BIG)
+}
+
+/// Appends a C string with its NUL, unless that would make `text` longer than `most`.
+pub fn read_text(address: usize, text: &mut List<u8>, most: usize) -> nix::Result<()> {
+    let (before, mut room) = (text.len(), 128);
+    loop {
+        room = room.min(most.saturating_sub(before));
+        text.reserve(room);
+        match read_text_into(address, &mut text.spare_capacity_mut()[..room]).map(<[u8]>::len) {
+            Err(Errno::E2BIG) if before + room < most => room *= 8,
+            // SAFETY: so much has been filled.
+            copied => return copied.map(|len| unsafe { text.set_len(before + len) }),
         }
     }
 }

@@ -48,6 +48,12 @@ impl MapRequest {
         kind == MAP_PRIVATE | MAP_ANONYMOUS && !is_stack
     }
 
+    /// Whether it is for a file's code, as a loader maps that.
+    pub fn is_code(&self) -> bool {
+        let kind = self.flags & (libc::MAP_TYPE | libc::MAP_ANONYMOUS);
+        kind == libc::MAP_PRIVATE && self.prot == libc::PROT_READ | libc::PROT_EXEC
+    }
+
     pub fn is_accessible(&self) -> bool {
         self.prot & (PROT_READ | PROT_WRITE | PROT_EXEC) != PROT_NONE
     }

@@ -18,7 +18,7 @@ use crate::store::Store;
 use crate::store::source::{FileMode, Filler, MappedFile};
 use crate::sys::{self, uffd::Uffd};
 use crate::tenancy::governor::Thrashing;
-#[cfg(not(all(feature = "preload", gate)))]
+#[cfg(not(standalone))]
 use crate::tenancy::link::RunKey;
 
 /// A capped pool of frames and a swap file, shared by any number of [`Region`]s.
@@ -318,6 +318,7 @@ impl Builder {
     pub fn build(self) -> Result<Pager> {
         let parts = self.parts()?;
         if parts.options.gate {
+            #[cfg(not(standalone))]
             crate::gate::start_for_regions(&parts.options)?;
         }
         Pager::start(parts).map(Pager::say_notices)
@@ -331,7 +332,7 @@ impl Pager {
     }
 
     /// A pager for a whole heap, without the gate. With a run key, the run's supervisor prints the notices.
-    #[cfg(not(all(feature = "preload", gate)))]
+    #[cfg(not(standalone))]
     pub(crate) fn for_heap(options: Options, run_key: Option<RunKey>) -> Result<Self> {
         let pager = Self::start(Parts::for_heap(
             options.for_heap(false)?,

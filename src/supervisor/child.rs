@@ -6,6 +6,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::PathBuf;
 use std::process::{Command, ExitStatus};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -46,11 +47,13 @@ pub struct Child {
     pub id: i32,
     signals: SignalFd,
     witness: Option<Witness>,
+    /// What a witness is started from.
+    loader: PathBuf,
 }
 
 impl Child {
     /// The program starts with the signal mask and actions that this process was given.
-    pub fn spawn(mut command: Command) -> io::Result<Self> {
+    pub fn spawn(mut command: Command, loader: PathBuf) -> io::Result<Self> {
         let mut taken = SigSet::all();
         // The terminal stops the whole job, and a shell must see this process stop.
         [Signal::SIGTTIN, Signal::SIGTTOU].into_iter().for_each(|signal| taken.remove(signal));
@@ -72,7 +75,7 @@ impl Child {
         if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
             let _ = (nix::unistd::dup2_stdin(&null), nix::unistd::dup2_stdout(&null));
         }
-        Ok(Self { id, signals, witness: Witness::start() })
+        Ok(Self { id, signals, witness: Witness::start(&loader), loader })
     }
 
     /// The signals that have come, but for those about a child.
@@ -99,7 +102,7 @@ impl Child {
             let spent =
                 self.witness.take_if(|witness| witness.pending().is_some_and(|mask| mask != 0));
             if let Some(spent) = spent {
-                self.witness = Witness::start();
+                self.witness = Witness::start(&self.loader);
                 witnessed |= spent.pending().unwrap_or(0);
             }
             all.append(&mut new);

@@ -1,6 +1,6 @@
 //! Puts the embedded library where every process of a run can load it, and no other user can change it.
 //!
-//! The loader opens it by name at each exec, for as long as the run lives. In a folder that others can
+//! It is opened by name at each exec, for as long as the run lives. In a folder that others can
 //! write to, such as `/tmp`, a cleaner may remove that name and anyone may then make it again. So the
 //! name is in a folder that is private all the way from the root, or else it is that of a descriptor in
 //! `/proc`, which only the same user can follow.
@@ -67,7 +67,10 @@ fn open_checked(path: &Path, bytes: &[u8]) -> Option<File> {
     let matches = |chunk: &[u8]| {
         file.read_exact(&mut buffer[..chunk.len()]).is_ok() && buffer[..chunk.len()] == *chunk
     };
-    let fits = found.is_file() && is_private(&found) && found.len() == bytes.len() as u64;
+    let fits = found.is_file()
+        && is_private(&found)
+        && found.mode() & 0o111 != 0
+        && found.len() == bytes.len() as u64;
     (fits && bytes.chunks(64 << 10).all(matches)).then_some(file)
 }
 
@@ -76,7 +79,9 @@ fn write_new(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let written = File::options().write(true).create_new(true).mode(0o600).open(&partial);
     let written = written.and_then(|mut file| {
         file.write_all(bytes)?;
-        file.set_permissions(Permissions::from_mode(0o644))?;
+        file.set_permissions(Permissions::from_mode(0o755))?;
+        // A file cannot be run while it is open for writing.
+        drop(file);
         fs::rename(&partial, path)
     });
     written.inspect_err(|_| _ = fs::remove_file(&partial))
@@ -111,11 +116,18 @@ fn unpack_in(folder: &Path, Embedded { bytes, name }: Embedded) -> Option<(PathB
 fn unpack_unnamed(swap_dirs: &[PathBuf], Embedded { bytes, name }: Embedded) -> io::Result<File> {
     let usual = ["/var/tmp", "/tmp"].map(Path::new).into_iter();
     let folders = usual.chain(swap_dirs.iter().map(PathBuf::as_path));
-    let fill = |mut file: File| file.write_all(bytes).map(|()| file);
+    let fill = |mut file: File| {
+        file.write_all(bytes)?;
+        file.set_permissions(Permissions::from_mode(0o500))?;
+        File::open(format!("/proc/self/fd/{}", file.as_raw_fd()))
+    };
+    // Before Linux 6.3 there is no such flag, and no need of it.
+    let runnable = MFdFlags::from_bits_retain(libc::MFD_EXEC);
+    let in_memory = |flags: MFdFlags| memfd_create(name, MFdFlags::MFD_CLOEXEC | flags);
     let mut on_disk = folders.filter(|folder| allows_programs(folder));
     match on_disk.find_map(|folder| create_unnamed(folder).and_then(fill).ok()) {
         Some(file) => Ok(file),
-        None => fill(memfd_create(name, MFdFlags::MFD_CLOEXEC)?.into()),
+        None => fill(in_memory(runnable).or_else(|_| in_memory(MFdFlags::empty()))?.into()),
     }
 }
 
@@ -157,6 +169,14 @@ impl Library {
     pub fn names(&self, holder: i32) -> Vec<String> {
         let named = self.path.iter().map(|path| path.to_string_lossy().into_owned());
         named.chain([format!("/proc/{holder}/fd/{}", self.as_raw_fd())]).collect()
+    }
+
+    /// A program that does nothing until its input ends, if it is given that as the file to load.
+    pub fn loader(&self) -> PathBuf {
+        match self.embedded.name == GATE.name {
+            true => format!("/proc/self/fd/{}", self.as_raw_fd()).into(),
+            false => crate::sys::process::loaders().next().expect("there is a usual one").into(),
+        }
     }
 
     /// Puts it back if a cleaner has removed it.

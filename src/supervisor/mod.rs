@@ -1,4 +1,4 @@
-//! The process behind `pagecap run`: it starts a program with the library preloaded, and divides the
+//! The process behind `pagecap run`: it starts a program with pagecap's library in it, and divides the
 //! cap among the program's processes. Each of them pages itself, so they outlive this one unharmed.
 
 pub mod child;
@@ -44,7 +44,7 @@ fn raise_descriptor_limit() {
         .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
 }
 
-pub fn run(plan: Plan) -> Result<Outcome> {
+pub fn run(mut plan: Plan) -> Result<Outcome> {
     let heap_options = plan.options.clone().for_heap(plan.gated)?;
     let cap = heap_options.cap_bytes()?;
     // What each process would fail at is better reported once, and before the program starts.
@@ -73,15 +73,16 @@ pub fn run(plan: Plan) -> Result<Outcome> {
     (run_key.ledger, run_key.is_limited) = (ledger, room.is_some());
     let mut command = plan.to_command(run_key, &coordinator.library.names(standby.id.as_raw()));
     room.inspect(|room| child::prefer_as_victim(&mut command, room.limit));
-    let mut child = match Child::spawn(command) {
+    let mut child = match Child::spawn(command, coordinator.library.loader()) {
         Ok(child) => child,
         Err(cause) => {
             standby.stop();
-            let text = format!("cannot run {:?}: {cause}", plan.program);
+            let text = format!("cannot run {:?}: {cause}", plan.program.path);
             let missing = cause.kind() == std::io::ErrorKind::NotFound;
             return Err(if missing { Refusal::Missing(text) } else { Refusal::Unfit(text) }.into());
         }
     };
+    plan.program.close();
     raise_descriptor_limit();
     coordinator.program = Some(child.id).filter(|_| !plan.best_effort);
     coordinator.listen(Some(&child))?;

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitStatus};
 use std::time::Duration;
 
 use super::kills::Kills;
+use super::program::Program;
 use crate::options::Options;
 use crate::stats::Stats;
 use crate::tenancy::link::RunKey;
@@ -16,8 +16,7 @@ pub struct Plan {
     pub options: Options,
     /// The same options as text, for the program's processes.
     pub settings: Vec<(&'static str, String)>,
-    /// The file to run, checked.
-    pub program: std::path::PathBuf,
+    pub program: Program,
     pub command: Vec<OsString>,
     pub quiet: bool,
     /// Whether its processes can have the gate.
@@ -65,7 +64,8 @@ impl Plan {
         let others = others.split([' ', ':']).filter(|name| {
             !name.is_empty() && !RunKey::names_library(name.as_bytes(), outer.iter().copied())
         });
-        let preloads: Vec<&str> = [libraries[0].as_str()].into_iter().chain(others).collect();
+        let own = (!self.program.needs_loader()).then_some(libraries[0].as_str());
+        let preloads: Vec<&str> = own.into_iter().chain(others).collect();
         let settings = self.settings.iter().map(|(name, value)| (*name, value));
         let settings = settings.chain(libraries.iter().map(|name| (RunKey::LIBRARY, name)));
         let settings = settings.map(|(name, value)| format!("{name}={value}"));
@@ -73,9 +73,12 @@ impl Plan {
         let limited = run_key.is_limited.then(|| format!("{}=1", RunKey::IS_LIMITED));
         let text = [run_key.to_text()].into_iter().chain(settings).chain(ledger).chain(limited);
         let text: Vec<String> = text.collect();
-        let mut command = Command::new(&self.program);
-        command.arg0(&self.command[0]).args(&self.command[1..]);
-        command.env("LD_PRELOAD", preloads.join(":"));
+        let mut command = self.program.to_command(&self.command, &libraries[0]);
+        if preloads.is_empty() {
+            command.env_remove("LD_PRELOAD");
+        } else {
+            command.env("LD_PRELOAD", preloads.join(":"));
+        }
         command.env(RunKey::VARIABLE, text.join(RunKey::SEPARATOR));
         command
     }

@@ -223,7 +223,7 @@ impl<'a> Watch<'a> {
         if was_killed || self.run.table.room.is_some() {
             // Files in RAM outlive whoever wrote them, perhaps too fast to be seen.
             self.run.measure_now().into_iter().for_each(|room| self.kills.note_room(room));
-            let name = self.plan.program.file_name().unwrap_or_default().to_string_lossy();
+            let name = self.plan.program.path.file_name().unwrap_or_default().to_string_lossy();
             self.kills.note_end(self.program, was_killed.then_some(&*name));
             self.kills.look();
         }

@@ -1,24 +1,31 @@
 //! Tells a signal that was sent to this process alone from one that the program got too.
 //!
 //! The kernel does not say whether `kill` named a process or its group. So an idle process stays in the
-//! group with every signal blocked, and what is pending there was sent to all. It is the dynamic loader,
-//! waiting for a program that never comes: a copy of this one would also get what `killall` and `pidof`
-//! send by name.
+//! group with every signal blocked, and what is pending there was sent to all. It is pagecap's loader, or
+//! glibc's, waiting for a program that never comes: a copy of this one would also get what `killall` and
+//! `pidof` send by name.
 #![allow(unsafe_code)]
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use nix::sys::signal::SigSet;
 
-const NAME: &str = "signal-witness";
+use crate::executable::handover::WITNESS;
 
 pub struct Witness(Child);
 
 impl Witness {
-    pub fn start() -> Option<Self> {
-        let mut command = Command::new(crate::sys::process::loader()?);
-        command.arg0(NAME).arg("/proc/self/fd/0").env_clear().current_dir("/");
+    pub fn start(loader: &Path) -> Option<Self> {
+        let mut command = Command::new(loader);
+        command
+            .arg0(OsStr::from_bytes(WITNESS.to_bytes()))
+            .arg("/proc/self/fd/0")
+            .env_clear()
+            .current_dir("/");
         // It ends when the pipe closes, however this process does.
         command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
         // SAFETY: both calls are async-signal-safe, and the descriptors stay open until the exec.
@@ -38,7 +45,7 @@ impl Witness {
     /// Whether a process is the witness of some run.
     pub fn is_one(process: i32) -> bool {
         std::fs::read(format!("/proc/{process}/cmdline"))
-            .is_ok_and(|words| words.starts_with(NAME.as_bytes()))
+            .is_ok_and(|words| words.starts_with(WITNESS.to_bytes()))
     }
 
     /// The signals that it has been sent: signal N is bit N - 1.

@@ -84,7 +84,7 @@ impl UnpagedAlloc {
     }
 
     #[inline]
-    #[cfg(not(all(feature = "preload", gate)))]
+    #[cfg(not(standalone))]
     fn contains(&self, block: *mut u8) -> bool {
         (0..self.mapped.load(Acquire).max(1)).any(|index| {
             let start = self.start_of(index);
@@ -193,7 +193,7 @@ pub struct Unpaged;
 
 static INSTANCE: UnpagedAlloc = UnpagedAlloc::new();
 
-#[cfg(not(all(feature = "preload", gate)))]
+#[cfg(not(standalone))]
 impl Unpaged {
     /// Whether a block came from here.
     #[inline]

@@ -12,7 +12,7 @@ pub enum Host {
     /// A program that knows of its pager, and leaves that one's descriptors alone.
     Library,
     /// A heap, whose program calls wrappers of libc's functions.
-    #[cfg_attr(all(feature = "preload", gate), expect(dead_code, reason = "this has the gate"))]
+    #[cfg_attr(standalone, expect(dead_code, reason = "this has the gate"))]
     Wrappers,
     /// A heap behind the gate, which is entered with libc's locks held, and so starts threads its own way.
     Gate(&'static dyn Spawner),

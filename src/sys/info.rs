@@ -2,16 +2,12 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use nix::unistd::{SysconfVar, sysconf};
-
-/// The size of the kernel's pages.
+/// The size of the kernel's pages. It leaves `errno` alone.
 pub fn page_size() -> usize {
     static SIZE: AtomicUsize = AtomicUsize::new(0);
     if SIZE.load(Relaxed) == 0 {
-        SIZE.store(
-            sysconf(SysconfVar::PAGE_SIZE).ok().flatten().expect("Linux has a page size") as usize,
-            Relaxed,
-        );
+        // SAFETY: the call has no requirements.
+        SIZE.store(unsafe { libc::getauxval(libc::AT_PAGESZ) } as usize, Relaxed);
     }
     SIZE.load(Relaxed)
 }
@@ -23,7 +19,7 @@ pub fn table_span() -> usize {
 
 /// The machine's RAM.
 pub fn total_memory() -> usize {
-    sysconf(SysconfVar::_PHYS_PAGES).ok().flatten().unwrap_or(0) as usize * page_size()
+    nix::sys::sysinfo::sysinfo().map_or(0, |machine| machine.ram_total() as usize)
 }
 
 pub fn has_kernel_swap() -> bool {

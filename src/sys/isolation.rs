@@ -6,48 +6,54 @@
 //! | the environment, and std's lock on stderr | the panic hook | a message, and abort |
 //! | `malloc`'s locks | any allocation | `sys::alloc` |
 //! | the loader's lock | starting a thread; thread-local destructors | `gate::context`. Without the gate, threads start with the pager |
-//! | anything at all | a preloaded library that stands in for libc | `entry::preload::bind` |
-//! | the same | a function of libc's that the program has patched | `entry::preload::direct_calls`, and `sys::vm` |
+//! | anything at all | a function of libc's that the program has replaced or patched | the library of `run` has its own libc; elsewhere `sys::vm` |
 //! | the environment, and the loader | `getaddrinfo` | `store::redis::resolver` |
 
-use std::ffi::c_char;
-use std::mem::transmute;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::Once;
 
-use nix::errno::Errno;
-
-use super::link_map::Object;
+use super::object::Object;
 use super::{marks, thread};
 
-static STRERROR: AtomicUsize = AtomicUsize::new(0);
-
-/// # Safety
-///
-/// `text` must have room for `len` bytes.
-unsafe extern "C" fn strerror_r(code: i32, text: *mut c_char, len: usize) -> i32 {
-    type Function = unsafe extern "C" fn(i32, *mut c_char, usize) -> i32;
-    let words = Errno::from_raw(code).desc();
-    // SAFETY: as required, and libc's function has these very arguments.
-    unsafe {
-        if !marks::uses_unpaged_alloc() || len <= words.len() {
-            return transmute::<usize, Function>(STRERROR.load(Relaxed))(code, text, len);
-        }
-        text.copy_from_nonoverlapping(words.as_ptr().cast(), words.len());
-        text.add(words.len()).write(0);
-    }
-    0
+/// Writes an error's words, as `strerror_r` does. Returns false if they do not fit.
+pub fn describe_error(code: i32, text: &mut [u8]) -> bool {
+    let words = [nix::errno::Errno::from_raw(code).desc().as_bytes(), &[0]];
+    let Some(room) = text.get_mut(..words[0].len() + 1) else { return false };
+    room.iter_mut().zip(words.into_iter().flatten()).for_each(|(place, byte)| *place = *byte);
+    true
 }
 
-/// Call it before the heap's pager starts. `this` is the object that this code is in.
+#[cfg(not(standalone))]
+fn replace_strerror(this: &Object) {
+    type Function = unsafe extern "C" fn(i32, *mut std::ffi::c_char, usize) -> i32;
+    static REAL: std::sync::OnceLock<Function> = std::sync::OnceLock::new();
+
+    unsafe extern "C" fn strerror_r(code: i32, text: *mut std::ffi::c_char, len: usize) -> i32 {
+        // SAFETY: the caller has the contract of libc's function.
+        unsafe {
+            let room = std::slice::from_raw_parts_mut(text.cast(), len);
+            let is_done = marks::uses_unpaged_alloc() && describe_error(code, room);
+            if is_done { 0 } else { REAL.wait()(code, text, len) }
+        }
+    }
+
+    let real = *REAL.get_or_init(|| libc::strerror_r);
+    // SAFETY: ours does what libc's does.
+    unsafe { this.redirect(&[(real as usize, strerror_r as Function as usize)]) };
+}
+
+/// Call it before the heap's pager starts. `this` is the object that this code is in, if that shares its libc.
 pub fn isolate_pager(this: Option<&Object>) {
-    let real = libc::strerror_r as *const () as usize;
-    if STRERROR.compare_exchange(0, real, Relaxed, Relaxed).is_err() {
-        return;
-    }
-    if let Some(this) = this {
-        // SAFETY: ours does what libc's does.
-        unsafe { this.redirect(&[(real, strerror_r as *const () as usize)]) };
-    }
+    static DONE: Once = Once::new();
+    DONE.call_once(|| {
+        #[cfg(not(standalone))]
+        this.inspect(|this| replace_strerror(this));
+        #[cfg(standalone)]
+        let _ = this;
+        abort_on_panic();
+    });
+}
+
+fn abort_on_panic() {
     if !std::thread::panicking() {
         let previous = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {

@@ -1,37 +1,10 @@
-//! Finds the loaded objects, and changes the function pointers that they call through.
+//! Asks libc for the loaded objects, and changes the function pointers that they call through.
 
 use std::ffi::{CStr, c_void};
-use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use super::object::{Object, Variables};
 use super::{info, vm};
-
-/// A module's thread-local variables.
-#[derive(Clone, Copy)]
-pub struct Variables {
-    pub module: usize,
-    /// What the first of them start as. The rest of `len` is zeros.
-    pub image: &'static [u8],
-    pub len: usize,
-    /// Where they are in this thread, or 0.
-    pub here: usize,
-}
-
-/// An executable or a shared library.
-#[derive(Clone, Default)]
-pub struct Object {
-    pub base: usize,
-    /// All that is loaded of it.
-    pub span: Range<usize>,
-    pub code: Range<usize>,
-    /// Its static data that starts as zeros.
-    pub zeros: Range<usize>,
-    pub variables: Option<Variables>,
-    /// The address of its dynamic section.
-    pub dynamic: usize,
-    /// Its tables of pointers, which were made read-only once the loader had filled them.
-    tables: Range<usize>,
-}
 
 /// The definition of a symbol that comes after this object's own.
 pub fn next(name: &CStr) -> usize {
@@ -39,17 +12,20 @@ pub fn next(name: &CStr) -> usize {
     unsafe { libc::dlsym(libc::RTLD_NEXT, name.as_ptr()) as usize }
 }
 
-/// Whether `pagecap run` has preloaded its library into this process.
+/// Whether `pagecap run` has put its library into this process. Call it only while this crate's gate is off.
 pub fn is_under_run() -> bool {
-    // SAFETY: the name is a C string.
-    !unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"pagecap_preloaded".as_ptr()) }.is_null()
+    // A gate answers so to any mode of syscall user dispatch but off. The kernel knows no such mode.
+    let dispatch = [59, 0x7061_6765, 0, 0, 0, 0];
+    // SAFETY: the call takes only numbers, and the name is a C string.
+    unsafe {
+        vm::call(libc::SYS_prctl, dispatch) == Err(nix::Error::EBUSY)
+            || !libc::dlsym(libc::RTLD_DEFAULT, c"pagecap_preloaded".as_ptr()).is_null()
+    }
 }
 
 /// A function of libc's that ours stands in for, found when it is first wanted.
-#[cfg(not(all(feature = "preload", gate)))]
 pub struct Real(&'static CStr, AtomicUsize);
 
-#[cfg(not(all(feature = "preload", gate)))]
 impl Real {
     pub const fn new(name: &'static CStr) -> Self {
         Self(name, AtomicUsize::new(0))
@@ -71,75 +47,28 @@ impl Real {
     }
 }
 
-/// What to call in place of `dl_iterate_phdr`, or 0.
-pub static ITERATOR: AtomicUsize = AtomicUsize::new(0);
-
 /// Calls `visit` with each loaded object, until that returns true. It holds the loader's lock.
 pub fn find(mut visit: impl FnMut(Object) -> bool) {
     type Visit<'a> = &'a mut dyn FnMut(Object) -> bool;
 
     unsafe extern "C" fn each(info: *mut libc::dl_phdr_info, _: usize, visit: *mut c_void) -> i32 {
         // SAFETY: the loader describes a live object, and `visit` is what `find` passed.
-        unsafe { (*visit.cast::<Visit<'_>>())(Object::describe(&*info)).into() }
+        unsafe {
+            let info = &*info;
+            let headers = std::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into());
+            let mut object = Object::describe(info.dlpi_addr as usize, headers);
+            let (module, here) = (info.dlpi_tls_modid, info.dlpi_tls_data as usize);
+            object.variables = object.variables.map(|it| Variables { module, here, ..it });
+            (*visit.cast::<Visit<'_>>())(object).into()
+        }
     }
 
     let mut visit: Visit<'_> = &mut visit;
-    // SAFETY: `each` takes that pointer for what it is, and any iterator is libc's.
-    unsafe {
-        type Each = unsafe extern "C" fn(*mut libc::dl_phdr_info, usize, *mut c_void) -> i32;
-        type Iterate = unsafe extern "C" fn(Option<Each>, *mut c_void) -> i32;
-        let chosen = std::mem::transmute::<usize, Option<Iterate>>(ITERATOR.load(Relaxed));
-        chosen.unwrap_or(libc::dl_iterate_phdr)(Some(each), (&raw mut visit).cast())
-    };
+    // SAFETY: `each` takes that pointer for what it is.
+    unsafe { libc::dl_iterate_phdr(Some(each), (&raw mut visit).cast()) };
 }
 
 impl Object {
-    /// # Safety
-    ///
-    /// The loader must have filled `info` in.
-    unsafe fn describe(info: &libc::dl_phdr_info) -> Self {
-        let mut object = Self { base: info.dlpi_addr as usize, ..Self::default() };
-        // SAFETY: as required.
-        for header in unsafe { std::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) }
-        {
-            let start = object.base.wrapping_add(header.p_vaddr as usize);
-            let (filled, end) = (start + header.p_filesz as usize, start + header.p_memsz as usize);
-            match header.p_type {
-                libc::PT_LOAD => {
-                    object.span =
-                        if object.span.is_empty() { start } else { object.span.start }..end;
-                    if header.p_flags & libc::PF_X != 0 && object.code.is_empty() {
-                        object.code = start..end;
-                    }
-                    if header.p_flags & libc::PF_W != 0 && end - filled > object.zeros.len() {
-                        object.zeros = filled..end;
-                    }
-                }
-                libc::PT_GNU_RELRO => object.tables = start..end,
-                libc::PT_DYNAMIC => object.dynamic = start,
-                libc::PT_TLS => {
-                    object.variables = Some(Variables {
-                        module: info.dlpi_tls_modid,
-                        // SAFETY: the image is part of a loaded segment. An empty one may have no address.
-                        image: unsafe {
-                            std::slice::from_raw_parts(start.max(1) as *const u8, filled - start)
-                        },
-                        len: end - start,
-                        here: info.dlpi_tls_data as usize,
-                    });
-                }
-                _ => {}
-            }
-        }
-        object
-    }
-
-    /// An object of which only the symbol table is known.
-    #[cfg(feature = "preload")]
-    pub fn at(base: usize, dynamic: usize) -> Self {
-        Self { base, dynamic, ..Self::default() }
-    }
-
     pub fn holding(address: usize) -> Option<Self> {
         let mut found = None;
         find(|object| {

@@ -40,6 +40,7 @@ pub(super) fn set_marks(marks: usize) {
 }
 
 /// Makes the key, which must be done on a thread of glibc's.
+#[cfg(not(standalone))]
 pub fn prepare() {
     set_marks(marks());
 }
@@ -51,6 +52,7 @@ pub fn mark_context() {
 
 /// Whether this thread is doing the pager's own work, so that what it allocates must not be paged.
 #[inline]
+#[cfg(not(standalone))]
 pub fn uses_unpaged_alloc() -> bool {
     marks() & UNPAGED_ALLOC != 0
 }

@@ -9,6 +9,7 @@ pub mod channel;
 #[cfg(feature = "cli")]
 pub mod children;
 pub mod doorbell;
+pub mod exe_link;
 pub mod fds;
 pub mod futex;
 pub mod guarded;
@@ -17,10 +18,13 @@ pub mod host;
 pub mod info;
 pub mod isolation;
 pub mod keepalive;
+#[cfg(not(standalone))]
 pub mod link_map;
 pub mod mailbox;
 pub mod marks;
 pub mod memory;
+pub mod numbered;
+pub mod object;
 pub mod paged_map;
 pub mod process;
 pub mod process_memory;
@@ -31,6 +35,7 @@ pub mod spares;
 pub mod stack;
 pub mod staging;
 pub mod stderr;
+#[cfg_attr(standalone, expect(dead_code, reason = "the gate knows its own threads"))]
 pub mod tasks;
 pub mod thread;
 pub mod uffd;

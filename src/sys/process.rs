@@ -12,20 +12,67 @@ pub fn has_capabilities(path: &std::path::Path) -> bool {
     nix::NixPath::with_nix_path(path, length).is_ok_and(|length| length > 0)
 }
 
-/// The dynamic loader that started this process. The first call takes that loader's lock.
+/// Whether the kernel would open a file to run it.
 #[cfg(any(feature = "cli", feature = "preload"))]
-pub fn loader() -> Option<&'static std::path::Path> {
+pub fn may_execute(path: &std::path::Path) -> bool {
+    use nix::errno::Errno;
+
+    // From Linux 6.8 the file is opened before the arguments are read. That shows what `access` does not: a
+    // writer, or a security module's refusal.
+    // SAFETY: with these arguments the call cannot succeed.
+    let try_exec = |path: &std::ffi::CStr| unsafe {
+        super::vm::call(libc::SYS_execve, [path.as_ptr() as usize, usize::MAX / 8 * 8, 0, 0, 0, 0])
+    };
+    let (flags, mode) = (nix::fcntl::AtFlags::AT_EACCESS, nix::unistd::AccessFlags::X_OK);
+    // An old container's profile refuses the call that takes flags.
+    let allowed = match nix::unistd::faccessat(nix::fcntl::AT_FDCWD, path, mode, flags) {
+        Err(Errno::ENOSYS | Errno::EPERM) => nix::unistd::access(path, mode),
+        other => other,
+    };
+    allowed.is_ok() && nix::NixPath::with_nix_path(path, try_exec) == Ok(Err(Errno::EFAULT))
+}
+
+/// The dynamic loader that started this process. The first call takes that loader's lock.
+#[cfg(all(any(feature = "cli", feature = "preload"), not(standalone)))]
+fn loader() -> Option<&'static std::path::Path> {
     use std::ffi::{CStr, OsStr};
     use std::os::unix::ffi::OsStrExt;
 
     static NAME: std::sync::OnceLock<Option<&CStr>> = std::sync::OnceLock::new();
     // SAFETY: the loader fills in the name, which lasts as long as the process.
     let find = || unsafe {
-        let mut info: libc::Dl_info = std::mem::zeroed();
-        let found = libc::dladdr(libc::getauxval(libc::AT_BASE) as _, &mut info) != 0;
+        let (mut info, base): (libc::Dl_info, _) =
+            (std::mem::zeroed(), libc::getauxval(libc::AT_BASE));
+        let found = base != 0 && libc::dladdr(base as _, &mut info) != 0;
         (found && !info.dli_fname.is_null()).then(|| CStr::from_ptr(info.dli_fname))
     };
     NAME.get_or_init(find).map(|name| OsStr::from_bytes(name.to_bytes()).as_ref())
+}
+
+/// That one, if there is one, and the usual place of glibc's.
+#[cfg(any(feature = "cli", feature = "preload"))]
+pub fn loaders() -> impl Iterator<Item = &'static std::path::Path> {
+    let usual = match cfg!(target_arch = "aarch64") {
+        true => "/lib/ld-linux-aarch64.so.1",
+        false => "/lib64/ld-linux-x86-64.so.2",
+    };
+    #[cfg(standalone)]
+    let loader = || None;
+    loader().into_iter().chain([usual.as_ref()])
+}
+
+/// A static glibc would load the modules of whichever glibc the machine has, and crash on those of another
+/// version. These two it has built in.
+#[cfg(all(linked_statically, feature = "redis"))]
+pub fn look_hosts_up_without_modules() {
+    unsafe extern "C" {
+        fn __nss_configure_lookup(
+            database: *const libc::c_char,
+            services: *const libc::c_char,
+        ) -> i32;
+    }
+    // SAFETY: both are C strings.
+    unsafe { __nss_configure_lookup(c"hosts".as_ptr(), c"files dns".as_ptr()) };
 }
 
 /// Ends the process at once, with no exit handlers.

@@ -23,7 +23,7 @@ pub fn number() -> u32 {
 }
 
 /// Lets the process exit when the last of the program's threads calls `pthread_exit`.
-#[cfg(not(all(feature = "preload", gate)))]
+#[cfg(not(standalone))]
 pub fn do_not_outlive_the_program() {
     // SAFETY: the name is a C string. glibc exports the count for debuggers; elsewhere this is null.
     let count = unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"__nptl_nthreads".as_ptr()) };

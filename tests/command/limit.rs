@@ -110,7 +110,9 @@ fn bad_values_are_refused_with_an_example() {
 #[test]
 fn with_best_effort_what_cannot_be_capped_runs_anyway() {
     let shop = Workshop::new();
-    shop.prepare("echo 'int main(void) { return 7; }' >seven.c; cc -static seven.c -o seven");
+    shop.prepare(
+        "echo 'int main(void) { return 7; }' >seven.c; cc seven.c -o seven; chmod u+s seven",
+    );
     let refused = ["--disable", "userfaultfd,dispatch", "sh", "-c", "exit 7"];
     for (words, status) in [(&["./seven"][..], 126), (&refused, 125)] {
         assert_eq!(run(&shop, &[&["--cap", "8M"], words].concat()).status.code(), Some(status));

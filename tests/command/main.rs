@@ -18,6 +18,8 @@ mod container;
 mod gate;
 #[cfg(gate)]
 mod limit;
+#[cfg(gate)]
+mod loader;
 mod other_users;
 mod programs;
 #[cfg(feature = "redis")]

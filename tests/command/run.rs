@@ -261,14 +261,14 @@ fn is_refused_in(mode: Mode, shop: &Workshop, program: &str, status: i32, reason
 }
 
 #[test]
-fn a_static_program_is_refused_even_as_an_interpreter() {
+fn without_the_gate_a_static_program_is_refused_even_as_an_interpreter() {
     let shop = Workshop::new();
     if !shop.plain(&["sh", "-c", "cc -static -pthread footprint.c -o a"]).status.success() {
         return untested("no static libc");
     }
     shop.prepare("echo \"#!$PWD/a\" >script && chmod +x script");
-    is_refused(&shop, "./a", 126, "static");
-    is_refused(&shop, "./script", 126, "static");
+    is_refused_in(Mode::Limited, &shop, "./a", 126, "static");
+    is_refused_in(Mode::Limited, &shop, "./script", 126, "static");
 }
 
 #[test]

@@ -28,7 +28,7 @@ fn a_child_that_can_be_capped_is_not_named(mode: Mode) {
     runs_alike(mode, &workshop(), &["./uncappable", "exec", "./words"], &[]);
 }
 
-test_in!(gate modes: a_musl_child_runs_and_what_it_starts_is_capped_again);
+test_in!(ungated modes: a_musl_child_runs_and_what_it_starts_is_capped_again);
 fn a_musl_child_runs_and_what_it_starts_is_capped_again(mode: Mode) {
     if installed("musl-gcc") {
         let shop = workshop();

@@ -14,7 +14,8 @@ use crate::runtime::engine::Engine;
 use crate::stats::Stats;
 #[cfg(gate)]
 use crate::store::{folder, layers::Backend};
-use crate::sys::link_map::{self, Object};
+use crate::sys::link_map;
+use crate::sys::object::Object;
 use crate::sys::{self, alloc::Unpaged, marks};
 
 /// A global allocator that keeps a Rust program's heap under a cap.

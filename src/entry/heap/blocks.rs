@@ -57,7 +57,7 @@ impl Heap {
     /// Call it once, and with the unpaged allocator.
     pub fn start(options: Options, run_key: Option<RunKey>) -> Result<&'static Self> {
         thread::do_not_outlive_the_program();
-        sys::isolation::isolate_pager(sys::link_map::Object::this().as_ref());
+        sys::isolation::isolate_pager(sys::object::Object::this().as_ref());
         groups::SETGROUPS.address();
         let capacity = options.capacity();
         let pager = Pager::for_heap(options, run_key)?;

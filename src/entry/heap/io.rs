@@ -13,7 +13,8 @@ use std::ffi::c_void;
 use libc::{iovec, mmsghdr, msghdr, off_t, sockaddr, socklen_t};
 
 use super::bounce::{Way, Wrapping, is_file, is_needed, transfer};
-use crate::sys::link_map::{Object, Real};
+use crate::sys::link_map::Real;
+use crate::sys::object::Object;
 use crate::sys::paged_map::may_be_paged;
 
 fn one<T>(start: *const T, len: usize) -> [iovec; 1] {

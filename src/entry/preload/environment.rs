@@ -5,21 +5,13 @@
 //!
 //! Every string and list must be as `execve` takes it.
 
-use std::ffi::{CStr, OsStr, c_char};
+use std::ffi::{CStr, c_char};
 use std::mem::MaybeUninit;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
 
 use super::inherit::Run;
-use crate::executable::{candidates, is_runnable};
-use crate::sys::marks;
 use crate::tenancy::link::RunKey;
 
 pub type Strings = *const *const c_char;
-
-unsafe extern "C" {
-    pub static mut environ: Strings;
-}
 
 const PRELOAD: &[u8] = b"LD_PRELOAD=";
 /// Words of stack for a new environment. After `vfork`, what is allocated for it is never freed.
@@ -37,67 +29,32 @@ pub unsafe fn each<'a>(list: Strings) -> impl Iterator<Item = &'a CStr> {
     (0..).map_while(entry)
 }
 
-/// How a call names the program.
-#[derive(Clone, Copy)]
-pub enum Program {
-    /// From a folder's descriptor, or with an empty path, the descriptor itself.
-    At(i32, *const c_char),
-    #[cfg_attr(gate, expect(dead_code, reason = "the gate sees only the kernel's calls"))]
-    Searched(*const c_char),
+fn run_entry<'a>(mut entries: impl Iterator<Item = &'a CStr>) -> Option<&'a CStr> {
+    let is_it = |text: &[u8]| {
+        text.strip_prefix(RunKey::VARIABLE.as_bytes()).is_some_and(|rest| rest.starts_with(b"="))
+    };
+    entries.find(|entry| is_it(entry.to_bytes()))
 }
 
-impl Program {
-    pub unsafe fn text<'a>(self) -> &'a [u8] {
-        let (Self::At(_, text) | Self::Searched(text)) = self;
-        // SAFETY: see the module.
-        if text.is_null() { b"" } else { unsafe { CStr::from_ptr(text) }.to_bytes() }
-    }
-
-    /// The file, if running it could succeed.
-    unsafe fn find(self) -> Option<PathBuf> {
-        // SAFETY: see the module.
-        let name = OsStr::from_bytes(unsafe { self.text() });
-        let places = match self {
-            Self::At(libc::AT_FDCWD, _) => vec![name.into()],
-            Self::At(fd, _) => {
-                let file = std::fs::read_link(format!("/proc/self/fd/{fd}")).unwrap_or_default();
-                let both = [file, format!("/proc/self/fd/{fd}").into()];
-                both.map(|at: PathBuf| if name.is_empty() { at } else { at.join(name) }).into()
-            }
-            Self::Searched(_) => {
-                // SAFETY: an environment is a list of C strings.
-                let mut entries = unsafe { each(environ) };
-                let search_path = entries.find_map(|entry| entry.to_bytes().strip_prefix(b"PATH="));
-                candidates(name, search_path.map(OsStr::from_bytes))
-            }
-        };
-        places.into_iter().find(|place| is_runnable(Path::new(place)))
-    }
+/// This process's run, if a program with the environment `given` is to be in it. A run inside this one has
+/// its own library.
+pub unsafe fn run_of(given: Strings) -> Option<&'static Run> {
+    // SAFETY: see the module.
+    let inherited = run_entry(unsafe { each(given) });
+    Run::current().filter(|run| inherited.is_none_or(|entry| entry == run.entry.as_c_str()))
 }
 
-/// Calls `exec` with the environment `given`, but with the two variables as the program needs them.
-/// `uncappable` is a reason to keep the library from it.
-pub unsafe fn with_cap<T>(
-    program: Program,
+/// Calls `exec` with the environment `given`, but with the run's variable, and with no library of pagecap's in
+/// `LD_PRELOAD` but this one.
+pub unsafe fn with_library<T>(
+    run: &Run,
     given: Strings,
-    uncappable: Option<&str>,
+    library: Option<&str>,
     exec: impl FnOnce(Strings) -> T,
 ) -> T {
-    let Some((run, run_entry)) = Run::current().map(|run| (run, &run.entry)) else {
-        return exec(given);
-    };
-    // SAFETY: an environment is a list of C strings.
+    // SAFETY: see the module.
     let entries = || unsafe { each(given) };
-    let name = &run_entry.as_bytes()[..=RunKey::VARIABLE.len()];
-    let inherited = entries().find(|entry| entry.to_bytes().starts_with(name));
-    // A run inside this one has its own library.
-    if inherited.is_some_and(|entry| entry != run_entry.as_c_str()) {
-        return exec(given);
-    }
-    let library = marks::with_unpaged_alloc(|| {
-        // SAFETY: see the module.
-        run.library_for(unsafe { program.find() }.as_deref(), uncappable)
-    });
+    let inherited = run_entry(entries());
     let preloads = entries().filter_map(|entry| entry.to_bytes().strip_prefix(PRELOAD)).last();
     let names = || {
         let names = preloads.unwrap_or_default().split(|byte| b" :".contains(byte));
@@ -122,7 +79,7 @@ pub unsafe fn with_cap<T>(
         (0..).zip(text()).for_each(|(i, byte)| preload.add(i).write(*byte));
         let kept = entries().filter(|entry| !entry.to_bytes().starts_with(PRELOAD));
         let added = [
-            inherited.is_none().then_some(run_entry.as_ptr()),
+            inherited.is_none().then_some(run.entry.as_ptr()),
             wanted().next().map(|_| preload.cast_const().cast()),
             Some(std::ptr::null()),
         ];

@@ -1,6 +1,6 @@
 //! The run that a process has inherited, and how a program that it starts gets the library, if it can.
 
-use std::ffi::{CString, OsStr};
+use std::ffi::CString;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::OnceLock;
@@ -10,13 +10,13 @@ use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::{AccessFlags, faccessat, getgid, getuid};
 
 use crate::error::{Error, Result};
-use crate::executable::{Image, Obstacle};
+use crate::executable::image::{Image, Obstacle, Way};
 use crate::options::Options;
 use crate::sys;
 use crate::tenancy::link::RunKey;
 
 /// glibc expands `$LIB` to a folder near the root, and so arrives at the rest of the name. musl takes it
-/// as it stands, finds nothing, and goes on. If it found the library, it would die of its imports.
+/// as it stands, finds nothing, and goes on. If it found the library that has no gate, it would die of its imports.
 const FOR_GLIBC_ONLY: &str = "/$LIB/../../../..";
 
 /// The run that this process is in.
@@ -26,6 +26,14 @@ pub struct Run {
     pub entry: CString,
     /// The library's names, best first: as they are, and for glibc only.
     libraries: Vec<[String; 2]>,
+}
+
+/// How a program gets the library, which has this name.
+#[cfg_attr(not(standalone), expect(dead_code, reason = "without the gate there is no loader"))]
+pub enum Start<'a> {
+    Preload(&'a str),
+    Load(&'a str),
+    Bare,
 }
 
 static RUN: OnceLock<Run> = OnceLock::new();
@@ -70,8 +78,6 @@ impl Run {
                 (name, value) => options.set(name, value)?,
             }
         }
-        // Asked now, as it takes the loader's lock, which is not safe later.
-        sys::process::loader();
         let both = |name: &str| [name.to_owned(), format!("{FOR_GLIBC_ONLY}{name}")];
         let entry = CString::new(format!("{}={text}", RunKey::VARIABLE)).unwrap_or_default();
         RUN.get_or_init(|| Self {
@@ -90,36 +96,47 @@ impl Run {
         RunKey::names_library(name, self.libraries.iter().map(|[name, _]| name.as_str()))
     }
 
-    /// What `LD_PRELOAD` should hold for a program, if that is known. If the program cannot be capped,
-    /// the supervisor is told.
-    pub fn library_for(&self, program: Option<&Path>, uncappable: Option<&str>) -> Option<&str> {
-        if let Some(reason) = uncappable {
-            let name = program.and_then(Path::file_name);
-            name.inspect(|name| {
-                _ = self.run_key.report_uncapped(&name.to_string_lossy(), reason, false)
-            });
-            return None;
-        }
-        let readable = |[name, _]: &&[String; 2]| {
-            faccessat(AT_FDCWD, name.as_str(), AccessFlags::R_OK, AtFlags::empty()).is_ok()
+    /// For the program at a path, and its image if it has one. `uncappable` is a reason to keep the library
+    /// from it. If it cannot be capped, the supervisor is told.
+    pub fn choose_start(
+        &self,
+        program: &Path,
+        image: Option<&Image>,
+        uncappable: Option<&str>,
+    ) -> Start<'_> {
+        let allows = |path: &Path, mode| faccessat(AT_FDCWD, path, mode, AtFlags::empty()).is_ok();
+        let report = |reason: &str| {
+            if let Some(name) = program
+                .file_name()
+                .filter(|_| image.is_some_and(|it| allows(&it.path, AccessFlags::X_OK)))
+            {
+                self.run_key.report_uncapped(&name.to_string_lossy(), reason, false);
+            }
         };
-        let library = self.libraries.iter().find(readable);
-        let image = program.and_then(Image::of);
-        let obstacle = image.as_ref().and_then(|image| {
-            image.obstacle().or_else(|| gains_privileges(image).then_some(Obstacle::Privileged))
-        });
-        let unreachable = library.is_none().then_some("cannot reach pagecap's library");
-        if let Some(reason) = obstacle.map(Obstacle::reason).or(unreachable)
-            && let Some(name) = program.and_then(Path::file_name).filter(|_| image.is_some())
+        let way = image.filter(|_| uncappable.is_none()).map_or(Way::Preload, |image| match image
+            .way(cfg!(standalone))
         {
-            self.run_key.report_uncapped(&OsStr::to_string_lossy(name), reason, false);
-        }
-        let [plain, for_glibc] = library?;
-        match obstacle {
-            None | Some(Obstacle::Privileged) => Some(plain),
+            Way::Preload | Way::Load if gains_privileges(image) => {
+                Way::Blocked(Obstacle::Privileged)
+            }
+            way => way,
+        });
+        let obstacle =
+            if let Way::Blocked(obstacle) = way { Some(obstacle.reason()) } else { uncappable };
+        let library =
+            self.libraries.iter().find(|[name, _]| allows(name.as_ref(), AccessFlags::R_OK));
+        obstacle
+            .or(library.is_none().then_some("cannot reach pagecap's library"))
+            .inspect(|reason| report(reason));
+        let Some([plain, for_glibc]) = library.filter(|_| uncappable.is_none()) else {
+            return Start::Bare;
+        };
+        match way {
+            Way::Load => Start::Load(plain),
             // The variables are kept, so that the children of such a program can be capped.
-            Some(Obstacle::Static | Obstacle::Musl) => Some(for_glibc),
-            Some(Obstacle::Foreign | Obstacle::Sanitizer | Obstacle::OtherGlibc) => None,
+            Way::Preload | Way::Blocked(Obstacle::Privileged) => Start::Preload(plain),
+            Way::Blocked(Obstacle::Static | Obstacle::Musl) => Start::Preload(for_glibc),
+            Way::Blocked(_) => Start::Bare,
         }
     }
 }

@@ -1,16 +1,12 @@
-//! The two libraries that `pagecap run` can preload.
+//! The two libraries that `pagecap run` can put into a program.
 #![allow(unsafe_code)]
 
-#[cfg(gate)]
-mod bind;
-#[cfg(gate)]
-mod direct_calls;
 mod environment;
-#[cfg(gate)]
-mod gated;
 mod inherit;
-#[cfg(not(gate))]
+#[cfg(not(standalone))]
 mod interpose;
+#[cfg(standalone)]
+mod standalone;
 
 /// Tells `PagedAlloc` that `pagecap run` already pages the heap.
 #[unsafe(export_name = "pagecap_preloaded")]

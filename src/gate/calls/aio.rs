@@ -14,16 +14,16 @@ use crate::gate::capabilities::capabilities;
 use crate::gate::heap_lock::{with_heap, with_pager_if};
 use crate::gate::process::{in_context, process};
 use crate::gate::task::Task;
+use crate::gate::threads::is_regions_thread;
 use crate::gate::{kernel, uaccess};
 use crate::paging::areas::Holder;
 use crate::runtime::holds::Limit;
-use crate::sys::marks;
 
 const MOST_AT_ONCE: usize = 1024;
 
 pub fn setup(call: Call) -> isize {
     // A pager's thread reads only into buffers of its own.
-    if !marks::is_pager_thread() && !in_context(capabilities).sees_pins {
+    if !is_regions_thread() && !in_context(capabilities).sees_pins {
         // A pager that started later would not know what is in flight.
         let track = |_: &mut _| process().direct_reads.start_tracking();
         with_pager_if(call.task, |dormant| dormant.uncappable.is_none(), track);
@@ -111,7 +111,7 @@ pub fn get_events(call: Call) -> isize {
 
 pub fn destroy(call: Call) -> isize {
     let (context, result, reads) = (call.arguments[0], call.make(), &process().direct_reads);
-    if result == 0 && reads.is_tracking() && !marks::is_pager_thread() {
+    if result == 0 && reads.is_tracking() && !is_regions_thread() {
         release(call.task, context, &with_heap(call.task, |_| reads.requests_of(context)));
     }
     result

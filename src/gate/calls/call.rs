@@ -36,7 +36,7 @@ impl Call {
     /// Has the kernel do it. It returns `RESTART` if a signal or a kick comes first.
     pub fn make(&self) -> isize {
         // SAFETY: the program asked for this call, and any argument that was changed stands for its own.
-        unsafe { arch::interruptible_call(self.number, &self.arguments) }
+        unsafe { arch::interruptible_call(&self.task.cpu, self.number, &self.arguments) }
     }
 
     /// The same, once its memory has been held or copied. That can take longer than a program's timer does to

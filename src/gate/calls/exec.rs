@@ -1,6 +1,5 @@
 //! `execve`. Its strings can be larger than the cap, so the kernel gets a copy, which a run may amend.
 
-use std::ffi::CStr;
 use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
@@ -8,19 +7,21 @@ use nix::errno::Errno;
 use super::call::Call;
 use super::ptrace;
 use crate::collections::List;
-use crate::gate::arch::{Sysno, own_call};
+use crate::gate::arch::{RESTART, Sysno, own_call};
 use crate::gate::heap::Heap;
 use crate::gate::heap_lock::with_heap;
 use crate::gate::kernel::{change_mask, failure, swap_action};
 use crate::gate::process::{in_context, process};
 use crate::gate::seccomp::FORBIDS_PAGING;
-use crate::gate::settings::Strings;
+use crate::gate::settings::{Amendment, ExecHook, Invocation, Strings};
 use crate::gate::signals::set::RESERVED;
 use crate::gate::task::{Task, Tracing};
 use crate::gate::uaccess;
 
 /// More than the kernel takes.
 const MOST_BYTES: usize = 8 << 20;
+/// Why a program is outside the cap. It reads on from "it".
+const LOADER_REFUSED: &str = "needs pagecap's loader, which may not be run there";
 
 /// Puts a list of pointers to the strings in `text` at its end, and returns the list's address.
 fn append_pointers(text: &mut List<u8>) -> Strings {
@@ -51,6 +52,8 @@ struct Exec {
     call: Call,
     /// What the path is relative to, if the call takes that as its first argument.
     folder: Option<i32>,
+    /// The program's file, if it is the loader that is to be run.
+    handed_over: Option<i32>,
 }
 
 impl Exec {
@@ -59,41 +62,45 @@ impl Exec {
         self.folder.is_some().into()
     }
 
-    /// The environment that the run wants the program to have, if that is not the one given.
-    fn amended(&self, path: &[u8], given: Strings) -> Option<List<u8>> {
-        let hook = process().settings().on_exec?;
-        let uncappable = if process().filters.kill_pager() {
+    /// Why the new program must not have the gate, if that is so.
+    fn obstacle(&self) -> Option<&'static str> {
+        if process().filters.kill_pager() {
             // It would inherit the filter, and be killed as the library starts.
-            Some(FORBIDS_PAGING)
-        } else {
-            (self.call.task.tracing.get() != Tracing::Off).then_some("is being debugged")
-        };
-        let (folder, mut amended) = (self.folder.unwrap_or(libc::AT_FDCWD), None);
-        // SAFETY: all are lists of C strings, which last for as long as they are used.
-        in_context(|| unsafe {
-            hook(folder, path.as_ptr().cast(), given, uncappable, &mut |all| {
-                let entries = (0..).map(|index| *all.add(index)).take_while(|it| !it.is_null());
-                let bytes = entries.flat_map(|entry| CStr::from_ptr(entry).to_bytes_with_nul());
-                amended = (all != given).then(|| bytes.copied().collect());
-            });
-        });
-        amended
+            return Some(FORBIDS_PAGING);
+        }
+        (self.call.task.tracing.get() != Tracing::Off).then_some("is being debugged")
     }
 
-    /// The same call, on copies of its strings.
-    fn copied(self, [path, arguments, variables]: &mut [List<u8>; 3]) -> nix::Result<Self> {
-        let (call, first) = (self.call, self.path());
+    /// The same call, on copies of its strings, which the run has amended.
+    fn copied(self, strings: &mut [List<u8>; 3], uncappable: Option<&str>) -> nix::Result<Self> {
+        let (mut call, first, [path, arguments, variables]) = (self.call, self.path(), strings);
         let too_long = |cause| if cause == Errno::E2BIG { Errno::ENAMETOOLONG } else { cause };
         uaccess::read_text(call.argument(first), path, libc::PATH_MAX as usize)
             .map_err(too_long)?;
-        let list = copy_list(call.argument(first + 1), arguments)?;
-        let mut environment = copy_list(call.argument(first + 2), variables)?;
-        if let Some(amended) = self.amended(path, environment) {
-            *variables = amended;
-            environment = append_pointers(variables);
+        let invocation = Invocation {
+            folder: self.folder.unwrap_or(libc::AT_FDCWD),
+            path: &path[..path.len() - 1],
+            arguments: copy_list(call.argument(first + 1), arguments)?,
+            environment: copy_list(call.argument(first + 2), variables)?,
+            flags: self.folder.map_or(0, |_| call.argument(first + 3) as i32),
+            uncappable,
+        };
+        // SAFETY: both are lists of C strings, which outlive the call.
+        let amend = |hook: ExecHook| in_context(|| unsafe { hook(&invocation) });
+        let Amendment { strings: [new_path, new_arguments, new_variables], handed_over } =
+            process().settings().on_exec.map(amend).unwrap_or_default();
+        let replace = |list: Strings, old: &mut List<u8>, new: Option<List<u8>>| {
+            new.map_or(list, |new| (*old = new, append_pointers(old)).1)
+        };
+        call = call.pointing(first + 1, replace(invocation.arguments, arguments, new_arguments));
+        call = call.pointing(first + 2, replace(invocation.environment, variables, new_variables));
+        if let Some(new) = new_path {
+            *path = new;
+            if self.folder.is_some() {
+                call = call.with(0, libc::AT_FDCWD as usize).with(first + 3, 0);
+            }
         }
-        let call = call.pointing(first, path.as_ptr()).pointing(first + 1, list);
-        Ok(Self { call: call.pointing(first + 2, environment), ..self })
+        Ok(Self { call: call.pointing(first, path.as_ptr()), handed_over, ..self })
     }
 
     /// An exec is tried in each folder of a search path, and most fail.
@@ -121,6 +128,10 @@ impl Exec {
         if task.tracing.get() == Tracing::Deferred && self.may_succeed() {
             ptrace::make_deferred_request(task);
         }
+        if let Some(fd) = self.handed_over {
+            // SAFETY: the descriptor is the gate's. Until now, a child of another thread would have lost it.
+            unsafe { own_call(Sysno::fcntl, [fd as usize, libc::F_SETFD as usize, 0]) };
+        }
         let result = self.call.make();
         ignored
             .into_iter()
@@ -130,9 +141,9 @@ impl Exec {
         result
     }
 
-    fn run(self) -> isize {
+    fn run(self, uncappable: Option<&str>) -> isize {
         let (task, mut strings) = (self.call.task, Default::default());
-        let copied = self.copied(&mut strings);
+        let copied = self.copied(&mut strings, uncappable.or(self.obstacle()));
         task.exec_strings.set(strings);
         let result = match copied {
             Err(cause) => failure(cause),
@@ -153,20 +164,30 @@ impl Exec {
             }),
         };
         task.exec_strings.take();
-        result
+        let Ok(Self { handed_over: Some(fd), .. }) = copied else { return result };
+        // SAFETY: the descriptor is the gate's.
+        unsafe { own_call(Sysno::close, [fd as usize]) };
+        // Any other error is about the loader's file, and the program's may yet be run.
+        let is_programs = result == RESTART
+            || [Errno::E2BIG, Errno::EAGAIN, Errno::EINTR, Errno::ENOMEM]
+                .map(failure)
+                .contains(&result);
+        if is_programs { result } else { self.run(Some(LOADER_REFUSED)) }
     }
 }
 
 pub fn execve(call: Call) -> isize {
-    Exec { call, folder: None }.run()
+    Exec { call, folder: None, handed_over: None }.run(None)
 }
 
 pub fn execveat(call: Call) -> isize {
-    Exec { call, folder: Some(call.arguments[0] as i32) }.run()
+    Exec { call, folder: Some(call.arguments[0] as i32), handed_over: None }.run(None)
 }
 
 #[cfg(test)]
 mod tests {
+    use std::ffi::CStr;
+
     use super::*;
 
     fn copy_of(list: *const usize) -> Vec<Vec<u8>> {

@@ -11,8 +11,8 @@ use crate::gate::heap::Heap;
 use crate::gate::heap_lock::{stop_others, without_vm_sharers};
 use crate::gate::kernel::failure;
 use crate::gate::process::process;
+use crate::gate::threads::is_regions_thread;
 use crate::options::{Options, Serve, Tracking};
-use crate::sys::marks;
 use crate::vm::kernel::Mechanism;
 
 const ENTER_EXT_ARG: usize = 8;
@@ -44,7 +44,7 @@ pub fn setup(call: Call) -> isize {
         has_ring.fetch_or(switched, SeqCst) || switched
     };
     // A region's pager gives its ring only memory of its own.
-    if marks::is_pager_thread() || without_vm_sharers(call.task, is_first, allows_ring) {
+    if is_regions_thread() || without_vm_sharers(call.task, is_first, allows_ring) {
         arguments::make(call)
     } else {
         failure(Errno::ENOSYS)

@@ -1,6 +1,7 @@
 //! `mmap` and its kin. Each has three cases: memory that is not paged, a dormant heap, and a paged one. What a
 //! call means for the table of mappings is decided in `crate::mappings`.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use libc::*;
@@ -29,8 +30,14 @@ fn candidates(at: usize, len: usize) -> Option<PageRange> {
     valid_range(at, len, PAGE_SIZE).filter(|_| may_be_paged(at, len))
 }
 
+/// The pages that a call names, in bytes.
+fn span(at: usize, len: usize) -> Range<usize> {
+    at..at.saturating_add(len).checked_next_multiple_of(PAGE_SIZE).unwrap_or(usize::MAX)
+}
+
 /// A call that unmaps a range, or maps something over it that is not to be paged.
 fn replacing(call: Call, at: usize, len: usize) -> isize {
+    process().patcher.forget(&span(at, len));
     let Some(pages) = candidates(at, len) else { return call.make() };
     with_heap(call.task, |heap| heap.replace(pages, call.detached(), |result| result >= 0))
 }
@@ -59,7 +66,14 @@ pub fn mmap(call: Call) -> isize {
     let request = MapRequest { at, len, prot: prot as i32, flags: flags as i32 };
     let is_valid = (1..USER_SPACE_END).contains(&len) && offset.is_multiple_of(PAGE_SIZE);
     if !is_valid || !request.is_heap() {
-        return if request.replaces() { replacing(call, at, len) } else { call.make() };
+        let start = if request.replaces() { replacing(call, at, len) } else { call.make() };
+        if start >= 0 && request.is_code() {
+            process().patcher.allow(span(start as usize, len));
+        }
+        return start;
+    }
+    if request.replaces() {
+        process().patcher.forget(&span(at, len));
     }
     let exceeds_capacity = |heap: &mut Heap| {
         !matches!(heap, Heap::Unpaged) && len > process().settings().options.capacity()
@@ -141,6 +155,10 @@ pub fn brk(call: Call) -> isize {
 pub fn mremap(call: Call) -> isize {
     let [at, len, new_len, flags, to, _] = call.arguments;
     let (flags, source) = (flags as i32, candidates(at, len));
+    process().patcher.forget(&span(at, len));
+    if flags & MREMAP_FIXED != 0 {
+        process().patcher.forget(&span(to, new_len));
+    }
     let target = candidates(to, new_len).filter(|_| flags & MREMAP_FIXED != 0);
     if (source.is_none() && target.is_none()) || new_len >= USER_SPACE_END {
         return call.make();
@@ -172,6 +190,7 @@ pub fn mremap(call: Call) -> isize {
 
 pub fn mprotect(call: Call) -> isize {
     let ([at, len, ..], prot) = (call.arguments, call.arguments[2] as i32);
+    process().patcher.forbid(&span(at, len));
     let needs_pager = |dormant: &mut Dormant, pages: PageRange| {
         prot != PROT_NONE && !dormant.try_reserve(dormant.table().reserved_in(pages) * PAGE_SIZE)
     };

@@ -4,13 +4,9 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::call::Call;
-use super::shape::Arg;
-use super::{limit_files, plain};
-use crate::collections::List;
 use crate::gate::arch::{Sysno, own_call};
 use crate::gate::process::{in_context, process};
 use crate::gate::routes::Level;
-use crate::gate::uaccess;
 
 /// Of a path such as `/proc/7/mem` or `/proc/7/task/9/mem`.
 fn thread_in(path: &str) -> Option<i32> {
@@ -35,19 +31,12 @@ pub fn thread_of(call: &Call) -> Option<i32> {
     may_be.then(|| owner(call.arguments[0] as u32 as usize))?
 }
 
-/// `openat` and `openat2` too.
-pub fn open(call: Call) -> isize {
-    let result = plain::make(call);
-    let text = |fact: Arg| if let Arg::Text(index) = fact { Some(index) } else { None };
-    let (Some(index), 0..) = (call.shape.iter().find_map(text), result) else { return result };
-    let mut path = List::default();
-    let _ = uaccess::read_text(call.argument(index), &mut path, libc::PATH_MAX as usize);
-    limit_files::on_open(&path, result as usize);
-    if path.ends_with(b"mem\0") && owner(result as usize).is_some() {
+/// Call it when the program has opened a path, which ends with a zero.
+pub fn on_open(path: &[u8], fd: usize) {
+    if path.ends_with(b"mem\0") && owner(fd).is_some() {
         process().has_memory_file.store(true, SeqCst);
         process().routes.raise(Level::Paging);
     }
-    result
 }
 
 #[cfg(test)]

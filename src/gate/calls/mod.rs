@@ -19,6 +19,7 @@ mod limit_files;
 mod mapping;
 mod memory_files;
 mod opaque;
+mod paths;
 mod plain;
 mod prctl;
 mod ptrace;

@@ -1,11 +1,12 @@
-//! The calls that could take from the gate something that it needs: its own calls, dispatch, or its register.
+//! The calls that could take from the gate something that it needs: its own calls, or dispatch. One
+//! could show its register.
 
 use libc::*;
 use nix::errno::Errno;
 
 use super::call::Call;
 use super::{arguments, credentials};
-use crate::gate::arch::{self, PR_SET_SYSCALL_USER_DISPATCH};
+use crate::gate::arch::PR_SET_SYSCALL_USER_DISPATCH;
 use crate::gate::heap_lock::{stop_paging, with_pager_if};
 use crate::gate::kernel::{failure, raw};
 use crate::gate::process::process;
@@ -56,8 +57,12 @@ pub fn prctl(call: Call) -> isize {
 
 pub fn arch_prctl(call: Call) -> isize {
     let [option, at, ..] = call.arguments;
-    match arch::emulate_arch_prctl(option) {
-        Some(answer) => raw(answer.and_then(|word| uaccess::write(at, &word)).map(|()| 0)),
-        None => arguments::make(call),
+    if let Some(word) = call.task.cpu.emulate_arch_prctl(option) {
+        return raw(uaccess::write(at, &word).map(|()| 0));
     }
+    let result = arguments::make(call);
+    if result == 0 {
+        call.task.cpu.after_arch_prctl(option, at);
+    }
+    result
 }

@@ -133,6 +133,8 @@ pub enum Arg {
     MayBeLast,
     /// It may fail for want of mappings, of which the pager can give some back.
     MakesMappings,
+    /// Its path may be `/proc/self/exe`, which leads astray in a program that pagecap's loader has started.
+    MayNameProgram,
     /// Its handler must see it even while nothing is paged.
     Always,
 }
@@ -171,6 +173,7 @@ impl Shape {
                 Arg::Nothing | Arg::Fd | Arg::Restarts(_) => Level::Everything,
                 // A kick may interrupt a wait, which then needs to know when it began.
                 Arg::Always | Arg::Mask(_) | Arg::MaskPair(_) | Arg::Waits(_) => Level::Dormant,
+                Arg::MayNameProgram => Level::Loaded,
                 _ => Level::Paging,
             };
             if (level as u8) < slow_from as u8 {

@@ -140,7 +140,7 @@ pub fn sigreturn(call: Call) -> isize {
     }
     (context.mask, context.stack) = (context.mask & !RESERVED_MASK, task.signal_stack());
     // SAFETY: the frame is the program's own, but for what the gate must keep.
-    unsafe { arch::sigreturn(from_ref(context) as usize) };
+    unsafe { arch::sigreturn(from_ref(context) as usize, &task.cpu) };
     signals.set_blocked(blocked);
     signals.alt_stack.set(stack);
     RESTART

@@ -19,8 +19,8 @@ use super::shape::Shape;
 use super::shape::Timeout::*;
 use super::structs::*;
 use super::{
-    aio, clone, credentials, descriptors, devices, exec, exit, futex, io_uring, mapping,
-    memory_files, plain, prctl, ptrace, registered, select, signal, transfer,
+    aio, clone, credentials, descriptors, devices, exec, exit, futex, io_uring, mapping, paths,
+    plain, prctl, ptrace, registered, select, signal, transfer,
 };
 use crate::gate::arch::Sysno;
 use crate::gate::routes::Routing;
@@ -101,9 +101,9 @@ macro_rules! rows {
 rows! {
     read => transfer::read [Fd, Data(Flat(1), Out)];
     write => transfer::run [Fd, Data(Flat(1), In)];
-    open => memory_files::open [Always, Text(0)];
+    open => paths::open [Always, Text(0)];
     close [Fd, Restarts(OnlyIfNotBegun)];
-    stat [Text(0), writes(1, one::<stat>())];
+    stat => paths::follow [Text(0), writes(1, one::<stat>()), MayNameProgram];
     fstat [Fd, writes(1, one::<stat>())];
     lstat [Text(0), writes(1, one::<stat>())];
     poll [writes(0, array::<pollfd>(1)), Waits(Millis(2))];
@@ -120,7 +120,7 @@ rows! {
     pwrite64 => transfer::run [Fd, Data(Flat(1), In), Offset(3)];
     readv => transfer::run [Fd, Data(Vectored(1), Out)];
     writev => transfer::run [Fd, Data(Vectored(1), In)];
-    access [Text(0)];
+    access => paths::follow [Text(0), MayNameProgram];
     pipe [writes(0, one::<fd_pair>())];
     select => select::select [
         writes(1, Bits(0)), writes(2, Bits(0)), writes(3, Bits(0)), writes(4, one::<timeval>()),
@@ -192,7 +192,7 @@ rows! {
     link [Text(0), Text(1)];
     unlink [Text(0)];
     symlink [Text(0), Text(1)];
-    readlink [Text(0), writes(1, AtMostKib(2, 4))];
+    readlink => paths::follow [Always, Text(0), writes(1, AtMostKib(2, 4))];
     chmod [Text(0)];
     fchmod [Fd];
     chown [Text(0)];
@@ -244,7 +244,7 @@ rows! {
     uselib [Text(0)];
     personality;
     ustat [writes(1, one::<ustat>())];
-    statfs [Text(0), writes(1, one::<statfs>())];
+    statfs => paths::follow [Text(0), writes(1, one::<statfs>()), MayNameProgram];
     fstatfs [Fd, writes(1, one::<statfs>())];
     sysfs [Text(1), writes(2, one::<file_system_name>())];
     getpriority;
@@ -298,10 +298,10 @@ rows! {
     setxattr [Text(0), Text(1), reads(2, AtMostKib(3, 64))];
     lsetxattr [Text(0), Text(1), reads(2, AtMostKib(3, 64))];
     fsetxattr [Fd, Text(1), reads(2, AtMostKib(3, 64))];
-    getxattr [Text(0), Text(1), Results(2, AtMostKib(3, 64))];
+    getxattr => paths::follow [Text(0), Text(1), Results(2, AtMostKib(3, 64)), MayNameProgram];
     lgetxattr [Text(0), Text(1), Results(2, AtMostKib(3, 64))];
     fgetxattr [Fd, Text(1), Results(2, AtMostKib(3, 64))];
-    listxattr [Text(0), Results(1, AtMostKib(2, 64))];
+    listxattr => paths::follow [Text(0), Results(1, AtMostKib(2, 64)), MayNameProgram];
     llistxattr [Text(0), Results(1, AtMostKib(2, 64))];
     flistxattr [Fd, Results(1, AtMostKib(2, 64))];
     removexattr [Text(0), Text(1)];
@@ -366,19 +366,19 @@ rows! {
     inotify_add_watch [Text(1)];
     inotify_rm_watch;
     migrate_pages [reads(2, Bits(1)), reads(3, Bits(1))];
-    openat => memory_files::open [Always, Text(1)];
+    openat => paths::open [Always, Text(1)];
     mkdirat [Text(1)];
     mknodat [Text(1)];
     fchownat [Text(1)];
     futimesat [Text(1), reads(2, one::<timeval_pair>())];
-    newfstatat [Fd, Text(1), writes(2, one::<stat>())];
+    newfstatat => paths::follow [Fd, Text(1), writes(2, one::<stat>()), MayNameProgram];
     unlinkat [Text(1)];
     renameat [Text(1), Text(3)];
-    linkat [Text(1), Text(3)];
+    linkat => paths::follow [Text(1), Text(3), MayNameProgram];
     symlinkat [Text(0), Text(2)];
-    readlinkat [Text(1), writes(2, AtMostKib(3, 4))];
+    readlinkat => paths::follow [Always, Text(1), writes(2, AtMostKib(3, 4))];
     fchmodat [Text(1)];
-    faccessat [Text(1)];
+    faccessat => paths::follow [Text(1), MayNameProgram];
     pselect6 => select::select [
         writes(1, Bits(0)), writes(2, Bits(0)), writes(3, Bits(0)), writes(4, TIMESPEC),
         reads(5, one::<sigset_argpack>()), MaskPair(5),
@@ -448,7 +448,7 @@ Always, Data(Vectored(1), In), reads(3, array::<iovec>(4)),
     pkey_mprotect => mapping::pkey_mprotect [Always, MakesMappings];
     pkey_alloc => mapping::pkey_alloc [Always];
     pkey_free;
-    statx [Fd, Text(1), writes(4, one::<statx>())];
+    statx => paths::follow [Fd, Text(1), writes(4, one::<statx>()), MayNameProgram];
     io_pgetevents => aio::get_events [
         Results(3, array::<io_event>(2)), reads(4, TIMESPEC), Waits(Timespec(4)),
         reads(5, one::<sigset_argpack>()), MaskPair(5),
@@ -469,9 +469,9 @@ Always, Data(Vectored(1), In), reads(3, array::<iovec>(4)),
     pidfd_open;
     clone3 => clone::clone3 [Always, MakesMappings];
     close_range => descriptors::close_range [Always];
-    openat2 => memory_files::open [Always, Text(1), reads(2, AtMostKib(3, 4))];
+    openat2 => paths::open [Always, Text(1), reads(2, AtMostKib(3, 4))];
     pidfd_getfd;
-    faccessat2 [Text(1)];
+    faccessat2 => paths::follow [Text(1), MayNameProgram];
     process_madvise => mapping::process_madvise [Always, reads(1, array::<iovec>(2))];
     epoll_pwait2 [
         Clamp(2, 1024), writes(1, array::<epoll_event>(2)), reads(3, TIMESPEC),

@@ -27,7 +27,7 @@ const BY_SECCOMP: i32 = 1;
 const BY_DISPATCH: i32 = 2;
 
 pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UContext) {
-    let (task, position) = (Task::current(), context.position());
+    let (task, position) = (process().tasks.with_signal_stack(&context.stack), context.position());
     let mut inside = task.cpu.set_inside(true) || matches!(position, Position::Cancellable(_));
     let is_fault = [SIGSEGV, SIGBUS].contains(&signal) && info.code() > 0;
     match (signal, info.code()) {
@@ -50,8 +50,11 @@ pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UCont
         }
         // Patching takes calls that a filter may not allow.
         (SIGSYS, BY_DISPATCH) => {
-            context.enter_gate(Some(&process().patcher).filter(|_| !process().filters.any()));
+            let (patcher, may_patch) = (&process().patcher, !process().filters.any());
+            // SAFETY: the task is this thread's.
+            inside = unsafe { context.enter_gate(&task.cpu, patcher, may_patch) };
         }
+        _ if is_fault && context.skip_probe(&process().patcher) => {}
         _ if is_fault && fault::serve(task, info, context) => {
             if !inside {
                 robust::after_fault(task);
@@ -200,7 +203,7 @@ fn deliver(task: &Task, info: &SigInfo, context: &UContext, action: SigAction, m
     // has reset the vector registers.
     unsafe {
         if !overflows && frame.push(&saved, info, &action, &task.cpu) {
-            arch::leave()
+            arch::leave(&task.cpu)
         }
     }
     // As the kernel does, it drops the signal and raises SIGSEGV, whose handler may have a stack of its own.

@@ -4,10 +4,11 @@ use std::ffi::{CStr, c_char, c_void};
 use std::mem::transmute;
 
 use super::originals::{EXECVPE, FEXECVE, SPAWN, SPAWNP};
+use super::program::{self, Program, environ};
 use super::start;
 use crate::entry::heap::blocks::Heap;
 use crate::entry::heap::mapping::c_result;
-use crate::entry::preload::environment::{self, Program, Strings, each, environ};
+use crate::entry::preload::environment::{Strings, each};
 use crate::sys::paged_map::may_be_paged;
 use crate::sys::vm;
 
@@ -51,7 +52,7 @@ unsafe fn with_cap(
     };
     start::heap();
     // SAFETY: see the module.
-    unsafe { environment::with_cap(program, given, None, exec) }
+    unsafe { program::with_cap(program, given, exec) }
 }
 
 #[unsafe(no_mangle)]

@@ -9,5 +9,6 @@ mod malloc;
 mod originals;
 mod paths;
 mod process;
+mod program;
 mod start;
 mod vm;

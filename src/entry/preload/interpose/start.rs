@@ -6,13 +6,13 @@ use std::sync::{Once, OnceLock};
 
 use super::originals;
 use super::paths;
+use super::program::environ;
 use crate::entry::heap::blocks::Heap;
 use crate::entry::heap::io;
-use crate::entry::preload::environment::environ;
 use crate::entry::preload::inherit::{Run, fail, go_on_without_pager};
 use crate::error::Result;
-use crate::sys::link_map::{self, Object};
-use crate::sys::{self, marks};
+use crate::sys::object::Object;
+use crate::sys::{self, link_map, marks};
 use crate::tenancy::link::RunKey;
 
 /// The code of the C library and of the loader, if this process is paged.
@@ -50,6 +50,7 @@ fn start() -> Result<()> {
     io::resolve();
     paths::resolve();
     originals::resolve();
+    sys::process::loaders().count();
     let Some(text) = std::env::var_os(RunKey::VARIABLE) else { return Ok(()) };
     let (run_key, options) = Run::join(&text.to_string_lossy())?;
     if !is_in_charge() {

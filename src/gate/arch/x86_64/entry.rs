@@ -4,6 +4,7 @@
 //! R11. If its route is direct, it is made at once, with no stack and no flag changed. Otherwise the
 //! registers are saved, and the slow path runs on the thread's call stack. If work is pending when that
 //! ends, a call from just outside this code traps, so that the signal handler can see to it.
+//! While the program uses GS, the handler sends every call to `save` instead, with the record in R11.
 //!
 //! A signal can arrive at any instruction. [`Position`] says what each one means to its handler.
 
@@ -12,7 +13,6 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize, Ordering::Relaxed, Ord
 
 use super::numbers::Sysno;
 use super::thread::{INSIDE, OUTSIDE, Registers, STATE_BYTES, ThreadState};
-use super::valgrind::is_under_valgrind;
 use crate::gate::arch::abi::PR_SET_SYSCALL_USER_DISPATCH;
 use crate::sys::{guarded, vm};
 
@@ -94,8 +94,10 @@ std::arch::global_asm!(
     pagecap_label slow
         mov byte ptr gs:[{selector}], {inside}
         mov byte ptr gs:[{has_result}], 0
-    2:  mov gs:[{rsp}], rsp
-        mov rsp, gs:[{this}]
+    2:  mov r11, gs:[{this}]
+    pagecap_label save
+        mov [r11 + {rsp}], rsp
+        mov rsp, r11
         pushfq
         pop qword ptr [rsp + {flags}]
         cld
@@ -113,28 +115,30 @@ std::arch::global_asm!(
     3:  mov eax, {vector_parts}
         xor edx, edx
         xrstor64 [rsp + {vectors}]
+        mov rdi, rsp
     pagecap_label leave
-        mov rcx, gs:[{this}]
-        mov rax, [rcx + {rax}]
+        mov r11, rdi
+        mov rax, [r11 + {rax}]
         .set pagecap_at, {arguments}
         .irp register, rdi, rsi, rdx, r10, r8, r9, rbx, rbp, r12, r13, r14, r15
-            mov \register, [rcx + pagecap_at]
+            mov \register, [r11 + pagecap_at]
             .set pagecap_at, pagecap_at + 8
         .endr
-        push qword ptr [rcx + {flags}]
+        push qword ptr [r11 + {flags}]
         popfq
-        mov rsp, [rcx + {rsp}]
-        mov byte ptr gs:[{selector}], {outside}
+        mov rsp, [r11 + {rsp}]
+        mov byte ptr [r11 + {selector}], {outside}
     pagecap_label left
-        movzx ecx, byte ptr gs:[{work_pending}]
+        movzx ecx, byte ptr [r11 + {work_pending}]
         jrcxz 4f
         jmp pagecap_gate_trap
-    4:  jmp qword ptr gs:[{resume}]
+    4:  jmp qword ptr [r11 + {resume}]
 
     pagecap_label interruptible
+        mov r11, rdx
         pagecap_load_arguments
     pagecap_label interruptible_check
-        cmp byte ptr gs:[{work_pending}], 0
+        cmp byte ptr [r11 + {work_pending}], 0
         jne pagecap_gate_interrupted
         syscall
     pagecap_label interruptible_done
@@ -147,9 +151,9 @@ std::arch::global_asm!(
         mov rdx, rsp
         mov rsp, rdi
     pagecap_label sigreturn_check
-        cmp byte ptr gs:[{work_pending}], 0
+        cmp byte ptr [rsi + {work_pending}], 0
         jne pagecap_gate_sigreturn_abort
-        mov byte ptr gs:[{selector}], {outside}
+        mov byte ptr [rsi + {selector}], {outside}
         mov eax, {sys_sigreturn}
         syscall
     pagecap_label sigreturn_abort
@@ -253,15 +257,16 @@ labels! {
     /// Takes a direct call that has been made to the slow path.
     pub(super) fn again();
     fn slow();
+    pub(super) fn save();
     /// Goes to the program with the saved registers, and the vector registers as they are.
-    pub fn leave() -> !;
+    pub fn leave(state: &ThreadState) -> !;
     fn left();
-    fn interruptible(number: usize, arguments: &[usize; 6]) -> isize;
+    fn interruptible(number: usize, arguments: &[usize; 6], state: &ThreadState) -> isize;
     fn interruptible_check();
     fn interruptible_done();
     fn interrupted();
     /// Returns from a signal, to the `UContext` at an address. It comes back only if work is pending.
-    pub fn sigreturn(context: usize);
+    pub fn sigreturn(context: usize, state: &ThreadState);
     fn sigreturn_check();
     fn sigreturn_abort();
     /// What the gate's own handlers return to.
@@ -336,9 +341,13 @@ pub(super) fn position(rip: usize) -> Position {
 ///
 /// This and the four that follow have the contract of the call.
 #[inline]
-pub unsafe fn interruptible_call(call: Sysno, arguments: &[usize; 6]) -> isize {
+pub unsafe fn interruptible_call(
+    state: &ThreadState,
+    call: Sysno,
+    arguments: &[usize; 6],
+) -> isize {
     // SAFETY: as required.
-    unsafe { interruptible(call as usize, arguments) }
+    unsafe { interruptible(call as usize, arguments, state) }
 }
 
 #[inline]
@@ -378,11 +387,12 @@ pub fn write_in_place(address: usize) -> bool {
 }
 
 /// Whether the gate can run on this processor and kernel. It switches this thread's dispatch off.
+#[cfg(not(standalone))]
 pub fn has_dispatch() -> bool {
     let off = [PR_SET_SYSCALL_USER_DISPATCH, 0, 0, 0, 0, 0];
     std::arch::is_x86_feature_detected!("xsave")
         // Valgrind would pass the request on, and die of its own next call.
-        && !is_under_valgrind()
+        && !super::valgrind::is_under_valgrind()
         // SAFETY: the call takes only numbers.
         && unsafe { vm::call(Sysno::prctl as _, off) }.is_ok()
 }

@@ -118,14 +118,40 @@ impl UContext {
         self.set(REG_RAX, state.registers.get().rax);
     }
 
-    /// Sends a trapped call to the gate's entry, and tells `patcher` of its site.
-    pub fn enter_gate(&mut self, patcher: Option<&Patcher>) {
-        let resume = self.program_counter();
-        if let Some(patcher) = patcher {
-            patcher.on_trap(resume - SYSCALL_BYTES, self.get(REG_RAX));
+    /// Sends a trapped call to the gate, and if it `may_patch`, tells `patcher` of its site. Returns whether
+    /// the thread is inside the gate when it goes on.
+    ///
+    /// # Safety
+    ///
+    /// The state must be the running thread's.
+    pub unsafe fn enter_gate(
+        &mut self,
+        state: &ThreadState,
+        patcher: &Patcher,
+        may_patch: bool,
+    ) -> bool {
+        let (rip, number) = (self.program_counter(), self.get(REG_RAX));
+        let resume = patcher.in_program(rip);
+        // SAFETY: as required, and only the program's own calls trap.
+        if !unsafe { state.claim_register() } {
+            state.resume.set(resume);
+            state.number.set(number);
+            state.has_result.set(0);
+            self.set(REG_R11, state.this);
+            self.jump_to(at!(entry::save));
+            return true;
+        }
+        if may_patch && resume == rip {
+            patcher.on_trap(rip - SYSCALL_BYTES, number, state.this);
         }
         self.set(REG_R11, resume);
         self.jump_to(at!(entry::enter));
+        false
+    }
+
+    /// After a fault: if it came of a patched site's look at the gate's register, has that site trap instead.
+    pub fn skip_probe(&mut self, patcher: &Patcher) -> bool {
+        patcher.after_probe(self.program_counter()).map(|next| self.jump_to(next)).is_some()
     }
 
     /// Sends a direct call that has been made to the slow path, with its result.
@@ -141,7 +167,7 @@ impl UContext {
             Position::Entering => self.get(REG_R11) - SYSCALL_BYTES,
             Position::BeforeCall => state.resume.get() - SYSCALL_BYTES,
             Position::AfterDirectCall | Position::Leaving => state.resume.get(),
-            _ => patcher.site_of(rip).unwrap_or(rip),
+            _ => patcher.in_program(rip),
         });
     }
 
@@ -292,8 +318,8 @@ mod tests {
     #[test]
     fn a_signal_on_the_way_in_shows_the_program_at_its_own_instruction() {
         let mut context = UContext::default();
-        context.jump_to(0x1002);
-        context.enter_gate(None);
+        context.set(REG_R11, 0x1002);
+        context.jump_to(at!(entry::enter));
         assert_eq!(context.position(), Position::Entering);
         context.leave_gate(&ThreadState::default(), &Patcher::new());
         assert_eq!(context.program_counter(), 0x1000);

@@ -4,12 +4,17 @@
 //! | call stack | ThreadState, and the rest of the task | vector registers |
 //!              ^ GS                                    ^ STATE_BYTES      ^ RECORD_BYTES
 //! ```
+//!
+//! GS is only a short cut, for patched call sites. A program may set it with no system call, as WebAssembly
+//! sandboxes do. So a site checks the record's key before it trusts GS, and otherwise traps. The handler of a
+//! signal finds the record by its stack, and the slow path keeps it in a register.
 
 use std::cell::Cell;
 use std::mem::offset_of;
 use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 
 use super::SYSCALL_BYTES;
+use super::segments::{self, ARCH_GET_GS, ARCH_SET_GS};
 
 /// The room for a structure that begins with a [`ThreadState`].
 pub const STATE_BYTES: usize = 1280;
@@ -38,18 +43,24 @@ pub(super) struct Registers {
 #[derive(Default)]
 #[repr(C)]
 pub struct ThreadState {
-    /// [`INSIDE`] or [`OUTSIDE`] the gate. It must come first: patched call sites read it.
+    /// [`INSIDE`] or [`OUTSIDE`] the gate.
     pub(super) selector: AtomicU8,
     /// 1 while a signal or a kick waits to be seen to. No call starts meanwhile.
     pub(super) work_pending: AtomicU8,
     /// 1 if the call has been made already, and RAX holds its result.
     pub(super) has_result: Cell<u8>,
+    /// With the thread's FS and the process's secret, it adds up to 0. So it fits no other thread, if the
+    /// program should carry GS there.
+    pub(super) key: Cell<usize>,
     /// The call's number, and where the program goes on after it.
     pub(super) number: Cell<usize>,
     pub(super) resume: Cell<usize>,
     pub(super) registers: Cell<Registers>,
     /// Its own address.
     pub(super) this: usize,
+    /// GS as it was last set by a call or by the gate, and the record of the thread that started this one.
+    last_gs: Cell<usize>,
+    parent: Cell<usize>,
 }
 
 impl ThreadState {
@@ -58,17 +69,51 @@ impl ThreadState {
         Self { this, ..Self::default() }
     }
 
-    /// The running thread must be one of the program's, and the gate must be on.
+    /// What the running thread has in the gate's register. It is a record unless the program has set it.
+    pub fn in_register() -> usize {
+        segments::read_both().map(|(_, gs)| gs).unwrap_or_else(|| {
+            let this;
+            // SAFETY: it only reads.
+            unsafe {
+                std::arch::asm!(
+                    "mov {}, gs:[{}]", out(reg) this, const offset_of!(ThreadState, this),
+                    options(nostack, readonly, preserves_flags),
+                );
+            }
+            this
+        })
+    }
+
+    /// Has GS point to this record, and returns true, unless the program is using GS.
+    ///
+    /// # Safety
+    ///
+    /// The record must be the running thread's, and FS the program's.
     #[inline]
-    pub fn current() -> &'static Self {
-        let this: *const Self;
-        // SAFETY: as required, GS points to a record.
-        unsafe {
-            std::arch::asm!(
-                "mov {}, gs:[{}]", out(reg) this, const offset_of!(ThreadState, this),
-                options(nostack, readonly, preserves_flags),
-            );
-            &*this
+    pub unsafe fn claim_register(&self) -> bool {
+        let (fs, gs) = segments::read_both().unwrap_or((0, self.last_gs.get()));
+        if gs != self.this {
+            if gs != 0 && gs != self.parent.get() {
+                return false;
+            }
+            // SAFETY: the program has not set it.
+            unsafe { segments::set_gs(self.this) };
+            self.last_gs.set(self.this);
+        }
+        self.key.set(fs.wrapping_add(segments::secret()).wrapping_neg());
+        true
+    }
+
+    /// For the options of `arch_prctl` that have a word to give: that word, if the kernel's would show the gate.
+    pub fn emulate_arch_prctl(&self, option: usize) -> Option<usize> {
+        let gs = segments::read_both().map_or(self.last_gs.get(), |(_, gs)| gs);
+        (option == ARCH_GET_GS && gs == self.this).then_some(0)
+    }
+
+    /// Call it when an `arch_prctl` has succeeded.
+    pub fn after_arch_prctl(&self, option: usize, value: usize) {
+        if option == ARCH_SET_GS {
+            self.last_gs.set(value);
         }
     }
 
@@ -126,6 +171,8 @@ impl ThreadState {
     pub fn inherit(&self, parent: &Self) {
         self.registers.set(parent.registers.get());
         self.resume.set(parent.resume.get());
+        self.last_gs.set(parent.last_gs.get());
+        self.parent.set(parent.this);
         let [to, from] = [self, parent].map(|state| (state.this + STATE_BYTES) as *mut u8);
         // SAFETY: both records have that room.
         unsafe { to.copy_from_nonoverlapping(from, VECTOR_BYTES) };

@@ -115,7 +115,10 @@ impl Request {
 extern "C" fn start_task(cpu: &'static ThreadState) {
     let task = Task::of(cpu);
     // SAFETY: the record was made for this task. If a filter forbids this, only patched calls come here.
-    let _ = unsafe { attach(task) };
+    unsafe {
+        cpu.claim_register();
+        let _ = attach(task);
+    }
     let Startup { mask, clears_handlers } = task.startup.get();
     if clears_handlers {
         process().actions.lock(task.actions.get()).clear_handlers();
@@ -215,6 +218,7 @@ fn fork_now(request: &Request) -> isize {
     if result == 0 {
         process.tasks.after_fork(task);
         process.direct_reads.clear();
+        process.patcher.after_fork();
         if request.args.clears_handlers() {
             actions.clear_handlers();
         }

@@ -1,0 +1,126 @@
+//! Keeps the program that an exec starts under the cap.
+
+use std::ffi::CStr;
+use std::os::fd::IntoRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use crate::collections::List;
+use crate::entry::preload::environment::{self, each};
+use crate::entry::preload::inherit::Start;
+use crate::executable::handover::{self, Handover, last_part};
+use crate::executable::image::{Image, as_path};
+use crate::gate::{Amendment, Invocation};
+use crate::sys::exe_link;
+
+/// Valgrind's launcher sets it for the tool that it starts, which takes every signal and system call itself.
+const VALGRINDS_VARIABLE: &[u8] = b"VALGRIND_LAUNCHER=";
+
+fn end_to_end<'a>(strings: impl IntoIterator<Item = &'a [u8]>) -> List<u8> {
+    let mut text = List::default();
+    for string in strings {
+        text.extend_from_slice(string);
+        text.push(0);
+    }
+    text
+}
+
+/// The descriptor that the path starts from, if it does.
+fn folder(call: &Invocation<'_>) -> Option<i32> {
+    Some(call.folder).filter(|fd| *fd != libc::AT_FDCWD && !call.path.starts_with(b"/"))
+}
+
+/// The path as a whole, given a folder that has this process's descriptors.
+fn whole_path(call: &Invocation<'_>, descriptors: &str) -> Vec<u8> {
+    match folder(call) {
+        Some(fd) if call.path.is_empty() => format!("{descriptors}/{fd}").into(),
+        Some(fd) => [format!("{descriptors}/{fd}/").as_bytes(), call.path].concat(),
+        None => call.path.into(),
+    }
+}
+
+/// The file that a call names. `None` if the kernel would run none.
+fn named_file(call: &Invocation<'_>) -> Option<PathBuf> {
+    let path: PathBuf = as_path(&whole_path(call, "/proc/self/fd")).into();
+    let is_valid = call.flags & !(libc::AT_EMPTY_PATH | libc::AT_SYMLINK_NOFOLLOW) == 0
+        && match call.path {
+            [] => call.flags & libc::AT_EMPTY_PATH != 0,
+            _ => call.flags & libc::AT_SYMLINK_NOFOLLOW == 0 || !path.is_symlink(),
+        };
+    is_valid.then_some(path)
+}
+
+/// A script fails if its interpreter could not open it, as its descriptor would be closed by then.
+fn loses_script(call: &Invocation<'_>, image: &Image) -> bool {
+    // SAFETY: the call only reads flags.
+    let closes = |fd: i32| unsafe { libc::fcntl(fd, libc::F_GETFD) } != 0;
+    image.script_arguments(&[]).is_some() && folder(call).is_some_and(closes)
+}
+
+/// Has the loader run in a program's place. `environment` is what that is to have.
+///
+/// # Safety
+///
+/// As for [`amend`].
+unsafe fn hand_over(
+    call: &Invocation<'_>,
+    mut image: Image,
+    loader: &str,
+    mut environment: List<u8>,
+) -> Amendment {
+    let fd = image.opened.take().expect("its headers were read").file.into_raw_fd();
+    let path = whole_path(call, "/dev/fd");
+    let real = call
+        .path
+        .is_empty()
+        .then(|| std::fs::read_link(format!("/proc/self/fd/{fd}")).ok())
+        .flatten();
+    let real = real.as_ref().map(|real| real.as_os_str().as_bytes());
+    let name =
+        last_part(real.map_or(&path, |real| real.strip_suffix(b" (deleted)").unwrap_or(real)));
+    let value = Handover { fd, name, path: &path }.to_text();
+    environment.extend_from_slice(&[handover::VARIABLE.as_bytes(), b"=", &value, &[0]].concat());
+    // SAFETY: as required.
+    let others = unsafe { each(call.arguments) }.skip(1).map(CStr::to_bytes);
+    let arguments =
+        image.script_arguments(&path).map(|first| end_to_end(first.into_iter().chain(others)));
+    let loader = end_to_end([loader.as_bytes()]);
+    Amendment { strings: [Some(loader), arguments, Some(environment)], handed_over: Some(fd) }
+}
+
+/// # Safety
+///
+/// The call's lists must be as `execve` takes them.
+pub unsafe fn amend(call: &Invocation<'_>) -> Amendment {
+    let file = named_file(call);
+    let image = file.as_deref().and_then(Image::of).filter(|image| !loses_script(call, image));
+    // Where the kernel is to start the program, it must not be led to the loader.
+    let path = file.as_deref().filter(|_| image.is_some()).and_then(exe_link::resolve);
+    let path = path.map(|path| end_to_end([path.as_os_str().as_bytes()]));
+    let given = call.environment;
+    // SAFETY: as required.
+    unsafe {
+        let Some(run) = environment::run_of(given) else {
+            return Amendment { strings: [path, None, None], handed_over: None };
+        };
+        let is_valgrind = each(given).any(|entry| entry.to_bytes().starts_with(VALGRINDS_VARIABLE));
+        let uncappable = call.uncappable.or(is_valgrind.then_some("is run by Valgrind"));
+        let by_descriptor =
+            file.as_ref().filter(|_| call.path.is_empty()).and_then(|file| file.read_link().ok());
+        let start = run.choose_start(
+            &by_descriptor.or(file).unwrap_or_default(),
+            image.as_ref(),
+            uncappable,
+        );
+        let library = if let Start::Preload(library) = start { Some(library) } else { None };
+        let copy = |all| end_to_end(each(all).map(CStr::to_bytes));
+        let amended =
+            environment::with_library(run, given, library, |all| (all != given).then(|| copy(all)));
+        match (start, image) {
+            (Start::Load(loader), Some(image)) => {
+                hand_over(call, image, loader, amended.unwrap_or_else(|| copy(given)))
+            }
+            _ => Amendment { strings: [path, None, amended], handed_over: None },
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! The code that may be patched: private mappings of files that are readable and executable, and that the
+//! program has left so. What a JIT writes, it may write again.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+/// Any thread may read it, while one changes it. What it has no room for is not patched.
+pub struct CodeRanges {
+    ranges: [[AtomicUsize; 2]; 128],
+    used: AtomicUsize,
+}
+
+fn load([start, end]: &[AtomicUsize; 2]) -> Range<usize> {
+    start.load(SeqCst)..end.load(SeqCst)
+}
+
+fn intersect(one: &Range<usize>, other: &Range<usize>) -> bool {
+    one.start.max(other.start) < one.end.min(other.end)
+}
+
+impl CodeRanges {
+    pub const fn new() -> Self {
+        Self {
+            ranges: [const { [const { AtomicUsize::new(0) }; 2] }; _],
+            used: AtomicUsize::new(0),
+        }
+    }
+
+    fn entries(&self) -> &[[AtomicUsize; 2]] {
+        &self.ranges[..self.used.load(SeqCst)]
+    }
+
+    pub fn overlaps(&self, range: &Range<usize>) -> bool {
+        self.entries().iter().any(|entry| intersect(&load(entry), range))
+    }
+
+    pub fn holding(&self, address: usize) -> Option<Range<usize>> {
+        self.entries().iter().map(load).find(|range| range.contains(&address))
+    }
+
+    pub fn add(&self, range: Range<usize>) {
+        let free = self.ranges.iter().position(|entry| load(entry).is_empty());
+        if let Some(index) = free.filter(|_| !range.is_empty()) {
+            let [start, end] = &self.ranges[index];
+            end.store(0, SeqCst);
+            start.store(range.start, SeqCst);
+            end.store(range.end, SeqCst);
+            self.used.fetch_max(index + 1, SeqCst);
+        }
+    }
+
+    pub fn remove(&self, range: &Range<usize>) {
+        for entry in self.entries().iter().filter(|entry| intersect(&load(entry), range)) {
+            self.add(range.end..load(entry).end);
+            entry[1].store(range.start, SeqCst);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hole_leaves_both_sides_and_an_emptied_entry_is_used_again() {
+        let code = CodeRanges::new();
+        code.add(10..50);
+        code.remove(&(20..30));
+        let has = |at: usize| code.holding(at).is_some();
+        assert_eq!(
+            [9, 10, 19, 20, 29, 30, 49, 50].map(has),
+            [false, true, true, false, false, true, true, false]
+        );
+        for _ in 0..1000 {
+            code.remove(&(0..100));
+            assert!(!code.overlaps(&(0..100)));
+            code.add(60..70);
+        }
+        assert!(has(60) && code.entries().len() == 2);
+    }
+}

@@ -1,0 +1,60 @@
+//! `/proc/PID/exe` of a program that pagecap's loader has started. The kernel's link leads to the loader. So
+//! that keeps the program's file open, and `/proc/PID/fd/N` stands in for the link.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::fd::{AsRawFd, RawFd};
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use super::guarded::Fd;
+use super::numbered::entries_in;
+
+/// The file's offset, by which another process knows it among the descriptors.
+const MARK: u64 = 0x7061_6765;
+
+static PROGRAM: OnceLock<Fd> = OnceLock::new();
+
+/// Takes the file of the program that this process has loaded, and returns its new number.
+#[cfg(standalone)]
+pub fn keep(program: fs::File) -> RawFd {
+    let _ =
+        nix::fcntl::fcntl(&program, nix::fcntl::FcntlArg::F_SETFD(nix::fcntl::FdFlag::FD_CLOEXEC));
+    let _ = nix::unistd::lseek(&program, MARK as libc::off_t, nix::unistd::Whence::SeekSet);
+    PROGRAM.get_or_init(|| Fd::guarded(program.into())).as_raw_fd()
+}
+
+/// For the folder of a process in `/proc`.
+fn descriptor_in(process: &Path) -> Option<RawFd> {
+    if process == Path::new("/proc/self") {
+        return PROGRAM.get().map(Fd::as_raw_fd);
+    }
+    // The library has this in its name, or has no name.
+    let shown = fs::read_link(process.join("exe")).ok()?;
+    let shown = shown.to_string_lossy();
+    (shown.contains("libpagecap-") || shown.ends_with(" (deleted)")).then_some(())?;
+    let is_marked = |fd: &RawFd| {
+        let text = fs::read_to_string(process.join(format!("fdinfo/{fd}"))).unwrap_or_default();
+        text.split_whitespace().nth(1).and_then(|offset| offset.parse().ok()) == Some(MARK)
+    };
+    entries_in(&process.join("fd"))?.into_iter().rev().find(is_marked)
+}
+
+/// What stands in for a path, if that names such a link.
+pub fn substitute(path: &Path) -> Option<PathBuf> {
+    let is_link = path.as_os_str().as_encoded_bytes().ends_with(b"exe")
+        && path.file_name() == Some(OsStr::new("exe"));
+    let process = path.parent().filter(|_| is_link)?;
+    Some(process.join(format!("fd/{}", descriptor_in(process)?)))
+}
+
+/// The same, if it leads to one through symbolic links.
+#[cfg(any(feature = "cli", feature = "preload"))]
+pub fn resolve(path: &Path) -> Option<PathBuf> {
+    /// The kernel follows no more than this.
+    const MOST_LINKS: usize = 40;
+    let follow = |link: &PathBuf| Some(link.parent()?.join(fs::read_link(link).ok()?));
+    std::iter::successors(Some(path.to_owned()), follow)
+        .take(MOST_LINKS)
+        .find_map(|step| substitute(&step))
+}
