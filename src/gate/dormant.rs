@@ -212,8 +212,8 @@ impl Dormant {
         if !is_new_child && self.uncappable.is_none() {
             let (counters, parts) =
                 (&joined.status_page.counters, self.table.dormant_within(PageRange::ALL));
-            let runs = parts.flat_map(|pages| with_contents(pages.bytes(PAGE_SIZE)));
-            let bytes = runs.map(|run| run.len() as u64).sum::<u64>();
+            let runs = with_contents(parts.map(|pages| pages.bytes(PAGE_SIZE)));
+            let bytes = runs.iter().map(|run| run.len() as u64).sum::<u64>();
             counters.count_first_touches(
                 (bytes / PAGE_SIZE as u64).saturating_sub(counters.zero_faults.get()),
             );

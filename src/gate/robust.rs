@@ -36,7 +36,7 @@ pub fn mutexes(task: &Task) -> impl Iterator<Item = Mutex> {
     let found = uaccess::read_optional::<[usize; 3]>(head).ok().flatten();
     let [first, offset, pending] = found.unwrap_or([head, 0, 0]);
     // The low bit marks a mutex with priority inheritance.
-    let next = |entry: &usize| uaccess::read::<usize>(*entry & !1).ok();
+    let next = |entry: &usize| uaccess::read_optional::<usize>(*entry & !1).ok()?;
     let list = std::iter::successors(Some(first), next).take_while(move |entry| *entry != head);
     let links = list.take(MOST_MUTEXES).chain([pending]).map(|entry| entry & !1);
     links.filter(|link| *link != 0).map(move |link| Mutex { link, word: link.wrapping_add(offset) })

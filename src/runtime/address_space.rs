@@ -128,7 +128,7 @@ impl<'a> AddressSpace<'a> {
         self.vm.register_foreign(pages)?;
         paged_map::mark(bytes.clone());
         self.set_area(pages, Some(area));
-        for bytes in may_have_pages.then(|| with_contents(bytes)).into_iter().flatten() {
+        for bytes in may_have_pages.then(|| with_contents([bytes])).into_iter().flatten() {
             let run = self.vm.pages_over(&bytes);
             self.vm.on_adopt(run);
             self.state().paging.adopt(run);

@@ -415,30 +415,38 @@ pub fn is_resident(page: usize) -> bool {
     not_resident(page..page + 1).next().is_none()
 }
 
-/// The runs of the system's pages in a range that have contents: in RAM, or in the kernel's own swap.
-pub fn with_contents(range: Range<usize>) -> Vec<Range<usize>> {
-    const AT_ONCE: usize = 512;
+/// Sets the low bit of a byte for each page from `start` that has contents. `pagemap` also knows of the kernel's swap.
+fn mark_contents(start: usize, flags: &mut [u8], pagemap: Option<&File>) {
     const PRESENT_OR_SWAPPED: u64 = 3 << 62;
-    let (page, mut runs) = (page_size(), Vec::<Range<usize>>::new());
+    let page = page_size();
+    let by_pagemap = pagemap.and_then(|map| {
+        let (mut words, at) = (vec![0u64; flags.len()], (start / page * size_of::<u64>()) as u64);
+        map.read_exact_at(bytemuck::cast_slice_mut(&mut words), at).ok().map(|()| words)
+    });
+    let call = [start, flags.len() * page, flags.as_mut_ptr() as usize, 0, 0, 0];
+    if let Some(words) = by_pagemap {
+        flags.iter_mut().zip(words).for_each(|(flag, word)| *flag = (word & PRESENT_OR_SWAPPED != 0).into());
+    // SAFETY: there is a byte for each page.
+    } else if unsafe { vm::call(libc::SYS_mincore, call) }.is_err() {
+        flags.fill(1);
+    }
+}
+
+/// The runs of the system's pages in some ranges that have contents: in RAM, or in the kernel's own swap.
+pub fn with_contents(ranges: impl IntoIterator<Item = Range<usize>>) -> Vec<Range<usize>> {
+    const AT_ONCE: usize = 4096;
+    let (page, mut runs, mut flags) = (page_size(), Vec::<Range<usize>>::new(), [0u8; AT_ONCE]);
     let pagemap = has_kernel_swap().then(|| File::open("/proc/self/pagemap").ok()).flatten();
-    for start in range.clone().step_by(AT_ONCE * page) {
-        let part = start..range.end.min(start + AT_ONCE * page);
-        let mut words = [0u64; AT_ONCE];
-        let words = &mut words[..part.len() / page];
-        let at = (start / page * size_of::<u64>()) as u64;
-        if pagemap
-            .as_ref()
-            .is_none_or(|map| map.read_exact_at(bytemuck::cast_slice_mut(words), at).is_err())
-        {
-            words.fill(PRESENT_OR_SWAPPED);
-            not_resident(part.clone()).for_each(|address| words[(address - start) / page] = 0);
-        }
-        for (address, _) in
-            part.step_by(page).zip(words).filter(|(_, word)| **word & PRESENT_OR_SWAPPED != 0)
-        {
-            match runs.last_mut().filter(|run| run.end == address) {
-                Some(run) => run.end += page,
-                None => runs.push(address..address + page),
+    for range in ranges {
+        for start in range.clone().step_by(AT_ONCE * page) {
+            let flags = &mut flags[..AT_ONCE.min((range.end - start) / page)];
+            mark_contents(start, flags, pagemap.as_ref());
+            for (index, _) in flags.iter().enumerate().filter(|(_, flag)| **flag & 1 != 0) {
+                let address = start + index * page;
+                match runs.last_mut().filter(|run| run.end == address) {
+                    Some(run) => run.end += page,
+                    None => runs.push(address..address + page),
+                }
             }
         }
     }

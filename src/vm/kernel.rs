@@ -188,7 +188,7 @@ impl KernelVm {
     /// program's threads must be stopped.
     pub fn register_foreign(&self, pages: PageRange) -> nix::Result<()> {
         let first = self.bytes_of(PageRange::single(pages.start));
-        self.register_touched(pages, || with_contents(first).is_empty())
+        self.register_touched(pages, || with_contents([first]).is_empty())
     }
 
     /// The same, for one that has no pages yet.

@@ -14,7 +14,7 @@ use super::{PAGE_SIZE, SYSCALL_BYTES};
 use crate::gate::arch::code::CodeRanges;
 
 /// Patching a site costs about as much as this many traps.
-const HOT_TRAPS: u8 = 12;
+const HOT_TRAPS: u8 = 16;
 /// How far a jump can go, less a margin for the length of a site.
 const REACH: usize = (1 << 31) - PAGE_SIZE;
 
