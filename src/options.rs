@@ -476,7 +476,7 @@ impl Options {
         self.cap_bytes()?;
         let needs_gate = |what: &str, instead: &str| {
             Err(Error::Invalid(format!(
-                "{what} needs the gate, which needs x86-64, syscall user dispatch and a swap file; use {instead}"
+                "{what} needs the gate, which needs x86-64 and syscall user dispatch; use {instead}"
             )))
         };
         let serve = match self.serve {

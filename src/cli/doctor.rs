@@ -117,7 +117,9 @@ fn kernel(options: &Options) -> Vec<Finding> {
         Mechanism::userfaultfd(&Options { serve, ..options.clone() }, None, Host::Library);
     let mode = if for_run.is_ok() { "userfaultfd" } else { "mprotect" };
     findings.insert(0, finding("mode", Status::Ok, mode));
-    let lack = format!("{without_gate}; it needs x86-64, and a swap file for a store");
+    let lack = format!(
+        "{without_gate}; it needs x86-64, and syscall user dispatch (kernel.syscall_user_dispatch=1)"
+    );
     findings.extend([optional("the gate", gated, &lack), io_uring(options)]);
     findings
 }

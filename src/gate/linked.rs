@@ -13,12 +13,7 @@ use crate::options::{Feature, Options};
 use crate::runtime::on_demand::OnDemand;
 use crate::sys::{link_map, tasks};
 
-/// Whether a heap with these options can have the gate. A remote store's client needs libc's threads.
 pub fn is_available(options: &Options) -> bool {
-    options.store.is_none() && has_support(options)
-}
-
-fn has_support(options: &Options) -> bool {
     options.allows(Feature::Dispatch) && arch::has_dispatch()
 }
 
@@ -36,7 +31,7 @@ pub fn start_for_regions(options: &Options) -> Result<()> {
     let _starting = process().starting.lock().unwrap_or_else(PoisonError::into_inner);
     if !is_on() {
         let refuse = |advice: &str| Err(Error::Unsupported(advice.into()));
-        if !has_support(options) {
+        if !is_available(options) {
             return refuse("the gate needs syscall user dispatch; use Region::pin instead");
         }
         // A second gate would take the first one's register.

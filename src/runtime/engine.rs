@@ -36,6 +36,7 @@ use crate::paging::waiting::{Fault, Origin};
 use crate::record::Recorder;
 use crate::store::folder;
 use crate::store::layers::{Backend, Layers};
+use crate::store::remote::{Endpoint, Remote};
 use crate::store::stores::Stores;
 use crate::sys::doorbell::{Bell, Doorbell};
 use crate::sys::host::Host;
@@ -123,10 +124,14 @@ impl Engine {
             folder::choose(&mut options, notices);
         }
         let run = run_key.map_or_else(process::random, |run_key| run_key.run);
-        let backend = store.map_or_else(
-            || Backend::open(&options, run, host, notices),
-            |store| Ok(Backend::Other(store)),
-        )?;
+        let backend = match (store, options.store.clone().zip(run_key)) {
+            (Some(store), _) => Backend::Other(store),
+            (None, Some((name, run_key))) if host.sees_every_call() => {
+                let connect = Arc::new(move || run_key.connect_to_helper());
+                Backend::Remote(Arc::new(Remote::new(Endpoint { name, run, connect, host })))
+            }
+            _ => Backend::open(&options, run, host, notices)?,
+        };
         let size = budget.page_size;
         let own = OwnMemory::reserve(
             budget.cap_bytes,

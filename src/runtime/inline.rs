@@ -98,7 +98,7 @@ pub(super) fn serve(shared: &Shared, fault: Fault, stall: &mut Stall) -> Verdict
         Next::Wait => Verdict::Sleep(state.wait_token(fault.page)),
         Next::Run(mut ticket) => {
             match ticket.transfer().map(|it| (it, state.stores.locate(it.place))) {
-                Some((_, (Backend::Other(_), _))) => {
+                Some((_, (Backend::Remote(_) | Backend::Other(_), _))) => {
                     state.paging.hand_over(fault, ticket);
                     Verdict::Sleep(state.wait_token(fault.page))
                 }

@@ -26,7 +26,7 @@ fn read_home(page: Page, copy: SwapCopy, state: &State, fds: &[(RawFd, RawFd)]) 
                 // SAFETY: the caller keeps the descriptors open.
                 nix::sys::uio::pread(unsafe { BorrowedFd::borrow_raw(fd) }, bytes, at as i64)?;
             }
-            (Backend::Other(store), offset) => store.inherit()?.read(&mut [(offset, bytes)])?,
+            (other, offset) => other.store().inherit()?.read(&mut [(offset, bytes)])?,
         }
         (checksum(bytes) == copy.checksum)
             .then_some(())

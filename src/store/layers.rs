@@ -5,6 +5,7 @@ use std::os::fd::RawFd;
 use std::sync::Arc;
 
 use super::Store;
+use super::remote::Remote;
 use super::swap::Swap;
 use crate::error::Result;
 use crate::options::{Feature, Options};
@@ -14,6 +15,8 @@ use crate::sys::host::Host;
 #[derive(Clone)]
 pub enum Backend {
     Swap(Arc<Swap>),
+    /// It is told apart as a process's stores share their connections.
+    Remote(Arc<Remote>),
     Other(Arc<dyn Store>),
 }
 
@@ -38,16 +41,19 @@ impl Backend {
         Ok(Self::Swap(Arc::new(swap)))
     }
 
-    /// Makes a swap file that was put off. A failure is reported at the first write.
+    /// Opens the descriptors that were put off. A failure is reported at the first write.
     pub fn prepare(&self) {
-        if let Self::Swap(swap) = self {
-            let _ = swap.open(&mut Vec::new());
+        match self {
+            Self::Swap(swap) => _ = swap.open(&mut Vec::new()),
+            Self::Remote(remote) => remote.prepare(),
+            Self::Other(_) => {}
         }
     }
 
     pub fn store(&self) -> Arc<dyn Store> {
         match self {
             Self::Swap(swap) => swap.clone(),
+            Self::Remote(remote) => remote.clone(),
             Self::Other(store) => store.clone(),
         }
     }
@@ -99,7 +105,7 @@ impl Layers {
     pub fn fds(&self) -> Vec<RawFd> {
         let swaps = self.0.iter().filter_map(|(_, backend)| match backend {
             Backend::Swap(swap) => Some(swap.fds()),
-            Backend::Other(_) => None,
+            Backend::Remote(_) | Backend::Other(_) => None,
         });
         swaps.flatten().collect()
     }
@@ -116,22 +122,26 @@ impl Layers {
         let own = match self.own() {
             Backend::Swap(_) => Backend::open(options, 0, host, &mut Vec::new())
                 .unwrap_or_else(|error| self.own().or_broken(Err(error.into()))),
+            Backend::Remote(remote) => Backend::Remote(Arc::new(remote.for_child())),
             Backend::Other(store) => self.own().or_broken(store.sibling()),
         };
         let refusal = || io::Error::other("it could not be passed on at the fork; raise ulimit -n");
-        let inherit = |backend: &Backend| match backend {
+        let inherit = |backend: &Backend| match (backend, &own) {
             _ if !readable => backend.or_broken(Err(refusal())),
-            Backend::Swap(_) => backend.clone(),
-            Backend::Other(store) => backend.or_broken(store.inherit()),
+            (Backend::Swap(_), _) => backend.clone(),
+            (Backend::Remote(theirs), Backend::Remote(own)) => {
+                Backend::Remote(Arc::new(own.reading(theirs)))
+            }
+            _ => backend.or_broken(backend.store().inherit()),
         };
         let theirs = self.0.iter().filter(|(first, _)| needed.contains(first));
         let theirs = theirs.map(|(first, backend)| (*first, inherit(backend)));
-        Self(theirs.chain([(start, own)]).collect())
+        Self(theirs.chain([(start, own.clone())]).collect())
     }
 
     /// Lets a child's copy of its parent's layers go. `has_fds` says whether their files are open.
     pub fn abandon(self, has_fds: bool) {
-        let ours = |backend: &Backend| has_fds && matches!(backend, Backend::Swap(_));
+        let ours = |backend: &Backend| has_fds && !matches!(backend, Backend::Other(_));
         self.0.into_iter().filter(|(_, backend)| !ours(backend)).for_each(std::mem::forget);
     }
 

@@ -5,6 +5,7 @@ pub(crate) mod layers;
 pub(crate) mod queue;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
+pub(crate) mod remote;
 pub(crate) mod source;
 pub(crate) mod storage;
 pub(crate) mod stores;

@@ -10,6 +10,7 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 
 use super::headroom::{self, Headroom, Room};
+use super::helper::Helper;
 use super::ledger_file::LedgerFile;
 use super::library::Library;
 use super::member::Member;
@@ -30,7 +31,8 @@ use crate::tenancy::link::{Hello, Link, RunKey};
 const SIGNALS: u64 = 0;
 const LISTENER: u64 = 1;
 const STARTS: u64 = 2;
-const CONTROL: u64 = 3;
+const HELPER: u64 = 3;
+const CONTROL: u64 = 4;
 /// How long reports of a start are left to pile up. Waking for each would slow every start down.
 const STARTS_DELAY: Duration = Duration::from_millis(20);
 /// The polling interval while memory moves between processes, and the one while the run is idle.
@@ -52,6 +54,10 @@ pub struct Coordinator {
     pub run_key: RunKey,
     pub library: Library,
     pub table: ProcessTable,
+    /// If the run has a remote store. It is started by [`listen`](Self::listen), and again whenever it ends.
+    pub helper: Option<Helper>,
+    /// Set while no helper could be started.
+    lacks_helper: bool,
     /// The programs that have reported running uncapped, each with the reason.
     pub uncapped: BTreeMap<String, String>,
     /// The programs that have read the memory limit.
@@ -104,6 +110,8 @@ impl Coordinator {
                 cap,
                 LedgerFile::new(run_key).context("cannot map memory")?,
             ),
+            helper: None,
+            lacks_helper: false,
             limit_readers: BTreeSet::new(),
             newcomers: Vec::new(),
             uncapped: BTreeMap::new(),
@@ -130,6 +138,7 @@ impl Coordinator {
             .chain(own)
             .chain([self.library.as_raw_fd()])
             .chain(self.table.ledger.fd())
+            .chain(self.helper.as_ref().map(Helper::listener))
             .collect()
     }
 
@@ -137,10 +146,21 @@ impl Coordinator {
         self.events.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, token))
     }
 
+    fn start_helper(&mut self, follows_others: bool) {
+        // A process that is being started may have a copy of the last one's descriptor, and so keep it in the set.
+        let ends = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLONESHOT, HELPER);
+        let start = |helper: &mut Helper| {
+            helper.start(follows_others).is_ok_and(|fd| self.events.add(fd, ends).is_ok())
+        };
+        self.lacks_helper = self.helper.as_mut().map(start) == Some(false);
+    }
+
     /// Starts listening. [`wait`](Self::wait) also returns when `signals` can be read.
     pub fn listen(&mut self, signals: Option<impl AsFd>) -> nix::Result<()> {
         // A new epoll instance, since the forked standby shares the old one.
         self.events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        // Only the standby has no signals to pass on, and it follows the supervisor.
+        self.start_helper(signals.is_none());
         signals.map(|signals| self.watch(signals, SIGNALS)).transpose()?;
         self.watch(&self.listener, LISTENER)?;
         self.events.add(&self.starts, next_start())?;
@@ -157,6 +177,7 @@ impl Coordinator {
         for token in events[..count].iter().map(EpollEvent::data) {
             match token {
                 SIGNALS => {}
+                HELPER => self.lacks_helper = true,
                 LISTENER => self.admit(accept_some(&self.listener)),
                 STARTS => self.starts_due = Some(Instant::now() + STARTS_DELAY),
                 CONTROL => self.control.serve(|request| {
@@ -177,6 +198,9 @@ impl Coordinator {
                 }),
                 _ => self.read_from(token),
             }
+        }
+        if self.lacks_helper {
+            self.start_helper(true);
         }
         if self.starts_due.take_if(|due| *due <= Instant::now()).is_some() {
             self.count_starts();

@@ -5,6 +5,8 @@ pub mod child;
 mod coordinator;
 mod demand;
 mod headroom;
+#[cfg_attr(not(feature = "redis"), path = "no_helper.rs")]
+mod helper;
 mod kills;
 mod ledger_file;
 mod library;
@@ -19,11 +21,11 @@ mod watch;
 mod witness;
 
 use anyhow::{Context, Result};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use self::child::Child;
 use self::coordinator::Coordinator;
 use self::headroom::Headroom;
+use self::helper::Helper;
 use self::kills::KillWatch;
 use self::library::Library;
 pub use self::plan::{Outcome, Plan};
@@ -38,18 +40,20 @@ use crate::tenancy::link::RunKey;
 use crate::vm::interface::Capabilities;
 use crate::vm::kernel::Mechanism;
 
-/// Each process of the run takes a descriptor here.
-fn raise_descriptor_limit() {
-    let _ = getrlimit(Resource::RLIMIT_NOFILE)
-        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
-}
-
 pub fn run(mut plan: Plan) -> Result<Outcome> {
     let heap_options = plan.options.clone().for_heap(plan.gated)?;
     let cap = heap_options.cap_bytes()?;
     // What each process would fail at is better reported once, and before the program starts.
     let (run_key, mut notices) = (RunKey::new(), plan.notices.clone());
-    Backend::open(&plan.options, run_key.run, Host::Library, &mut notices)?;
+    let remote = plan.options.store.as_deref().filter(|_| plan.gated);
+    let helper = remote.map(|url| Helper::new(url, run_key)).transpose()?;
+    match &helper {
+        Some(helper) => {
+            plan.settings.retain(|(name, _)| *name != "store");
+            plan.settings.push((RunKey::STORE_NAME, helper.store_name().into()));
+        }
+        None => drop(Backend::open(&plan.options, run_key.run, Host::Library, &mut notices)?),
+    }
     // Behind the gate a heap can page with whatever a region can.
     let host = if plan.gated { Host::Library } else { Host::Wrappers };
     let Capabilities { userfaultfd: has_userfaultfd, kernel_faults, .. } =
@@ -62,9 +66,10 @@ pub fn run(mut plan: Plan) -> Result<Outcome> {
     let mut coordinator =
         Coordinator::new(&plan.options, cap, run_key, library, Headroom::new(plan.limit))?;
     coordinator.table.governor.follows_room = plan.follows_limit;
+    coordinator.helper = helper;
     let room = coordinator.measure_now();
     let standby = Standby::start(coordinator.fds(), |cap| {
-        raise_descriptor_limit();
+        sys::fds::raise_limit();
         let _ = coordinator.take_over(cap);
     });
     let standby = standby.context("cannot start a process (check ulimit -u)")?;
@@ -83,7 +88,8 @@ pub fn run(mut plan: Plan) -> Result<Outcome> {
         }
     };
     plan.program.close();
-    raise_descriptor_limit();
+    // Each process of the run takes a descriptor here.
+    sys::fds::raise_limit();
     coordinator.program = Some(child.id).filter(|_| !plan.best_effort);
     coordinator.listen(Some(&child))?;
     Ok(Watch::new(&plan, coordinator, kills, child.id).until_end(

@@ -149,3 +149,42 @@ pub fn receive(socket: impl AsFd, bytes: &mut [u8]) -> nix::Result<(usize, Vec<O
     // SAFETY: the kernel has just made these descriptors, for this call alone.
     Ok((message.bytes, fds.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }).collect()))
 }
+
+/// Writes all of some buffers to a stream. A closed one is an error, and raises no signal.
+pub fn send_all(socket: impl AsFd, parts: &[&[u8]]) -> std::io::Result<()> {
+    let mut parts: Vec<IoSlice<'_>> = parts.iter().map(|part| IoSlice::new(part)).collect();
+    let mut rest = &mut parts[..];
+    while !rest.is_empty() {
+        match sendmsg::<()>(socket.as_fd().as_raw_fd(), rest, &[], MsgFlags::MSG_NOSIGNAL, None) {
+            Err(Errno::EINTR) => {}
+            sent => IoSlice::advance_slices(&mut rest, sent?),
+        }
+    }
+    Ok(())
+}
+
+/// Fills a buffer from a stream.
+pub fn receive_exact(socket: impl AsFd, mut bytes: &mut [u8]) -> std::io::Result<()> {
+    while !bytes.is_empty() {
+        match nix::sys::socket::recv(socket.as_fd().as_raw_fd(), bytes, MsgFlags::MSG_WAITALL) {
+            Ok(0) => return Err(std::io::ErrorKind::UnexpectedEof.into()),
+            Err(Errno::EINTR) => {}
+            count => bytes = &mut bytes[count?..],
+        }
+    }
+    Ok(())
+}
+
+/// Has a descriptor stand for another's file, in one step.
+pub fn replace(old: impl AsFd, new: impl AsFd) -> nix::Result<()> {
+    let [old, new] = [old.as_fd(), new.as_fd()].map(|fd| fd.as_raw_fd());
+    // SAFETY: both are open, and stay so.
+    Errno::result(unsafe { libc::dup3(new, old, libc::O_CLOEXEC) }).map(drop)
+}
+
+/// Lets this process have as many descriptors as it may.
+#[cfg(feature = "cli")]
+pub fn raise_limit() {
+    use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
+    let _ = getrlimit(RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(RLIMIT_NOFILE, hard, hard));
+}

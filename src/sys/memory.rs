@@ -425,7 +425,10 @@ fn mark_contents(start: usize, flags: &mut [u8], pagemap: Option<&File>) {
     });
     let call = [start, flags.len() * page, flags.as_mut_ptr() as usize, 0, 0, 0];
     if let Some(words) = by_pagemap {
-        flags.iter_mut().zip(words).for_each(|(flag, word)| *flag = (word & PRESENT_OR_SWAPPED != 0).into());
+        flags
+            .iter_mut()
+            .zip(words)
+            .for_each(|(flag, word)| *flag = (word & PRESENT_OR_SWAPPED != 0).into());
     // SAFETY: there is a byte for each page.
     } else if unsafe { vm::call(libc::SYS_mincore, call) }.is_err() {
         flags.fill(1);

@@ -137,6 +137,9 @@ impl RunKey {
     /// The one that gives `--apparent-limit`, in bytes.
     pub const APPARENT_LIMIT: &str = "apparent-limit";
 
+    /// The one that names a remote store which the run's helper serves. It has no password.
+    pub const STORE_NAME: &str = "store-name";
+
     /// The values of an option in the variable's text.
     pub fn values<'a>(text: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {
         let parts = text.split(Self::SEPARATOR);
@@ -185,6 +188,17 @@ impl RunKey {
         format!("{:x}.{:x}.{:x}", self.run, self.secret, self.owner)
     }
 
+    /// Whether a stream starts with the run's secret. A stranger is given little time to send one.
+    #[cfg(feature = "redis")]
+    pub fn admits(self, socket: &OwnedFd) -> bool {
+        let mut secret = [0; size_of::<u64>()];
+        let wait_for = |time: TimeVal| setsockopt(socket, ReceiveTimeout, &time).is_ok();
+        wait_for(SUPERVISOR_TIMEOUT)
+            && fds::receive_exact(socket, &mut secret).is_ok()
+            && secret == self.secret.to_ne_bytes()
+            && wait_for(TimeVal::new(0, 0))
+    }
+
     /// Reads the first message of a new connection, without waiting.
     pub fn receive(self, socket: &OwnedFd) -> nix::Result<Hello> {
         let mut bytes = [0; LONGEST_HELLO];
@@ -224,6 +238,10 @@ impl RunKey {
         self.socket_name("starts")
     }
 
+    pub fn helper_address(self) -> UnixAddr {
+        self.socket_name("store")
+    }
+
     /// Once the supervisor is gone, anyone can take its socket's name.
     fn is_owner(self, user: u32) -> bool {
         let map = || std::fs::read_to_string("/proc/self/uid_map");
@@ -238,13 +256,29 @@ impl RunKey {
 
     /// Sends the secret, and then `rest` and `files`, if it is the run's supervisor that listens.
     fn send_hello(self, to: UnixAddr, rest: &[u8], files: &[i32]) -> Option<OwnedFd> {
-        let socket = self.is_reachable().then(|| fds::local_socket(SockType::SeqPacket))?.ok()?;
+        self.send_hello_by(SockType::SeqPacket, to, rest, files)
+    }
+
+    fn send_hello_by(
+        self,
+        kind: SockType,
+        to: UnixAddr,
+        rest: &[u8],
+        files: &[i32],
+    ) -> Option<OwnedFd> {
+        let socket = self.is_reachable().then(|| fds::local_socket(kind))?.ok()?;
         setsockopt(&socket, SendTimeout, &SUPERVISOR_TIMEOUT).ok()?;
         connect(socket.as_raw_fd(), &to).ok()?;
         getsockopt(&socket, PeerCredentials).ok().filter(|peer| self.is_owner(peer.uid()))?;
         let mut message = [&self.secret.to_ne_bytes(), rest].concat();
         message.truncate(LONGEST_HELLO);
         fds::send(&socket, None, &message, files).ok().map(|()| socket)
+    }
+
+    /// A stream for requests to the run's remote store.
+    pub fn connect_to_helper(self) -> Option<OwnedFd> {
+        let socket = self.send_hello_by(SockType::Stream, self.helper_address(), &[], &[])?;
+        setsockopt(&socket, SendTimeout, &TimeVal::new(0, 0)).ok().map(|()| socket)
     }
 
     /// Reports that this process has started, for the count in the summary.

@@ -130,3 +130,18 @@ fn a_child_under_valgrind_runs(mode: Mode) {
         assert!(ended.status.success() && ended.stderr.contains("is outside the cap"), "{ended:?}");
     }
 }
+
+#[cfg(gate)]
+#[test]
+fn where_dispatch_cannot_be_switched_on_doctor_says_so_and_a_run_goes_without() {
+    if !has_userfaultfd() {
+        return;
+    }
+    let (shop, before) =
+        (workshop(), ["./uncappable", "run-without-dispatch", crate::running::PAGECAP]);
+    let doctor = shop.plain(&[&before[..], &["doctor"]].concat());
+    assert!(doctor.stdout.contains("limited  the gate"), "{doctor:?}");
+    let ended =
+        shop.plain(&[&before[..], &["run", "--cap", "4M", "--", "./words", "ran"]].concat());
+    assert!(ended.stdout == "ran\n" && ended.stderr.contains("without the gate"), "{ended:?}");
+}

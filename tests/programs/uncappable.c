@@ -7,6 +7,11 @@
 #include <sys/prctl.h>
 #include <sys/ptrace.h>
 
+static void install(struct sock_filter *rules, size_t count) {
+    CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+    CHECK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){count, rules}) == 0);
+}
+
 // Gives a system call a verdict, for this thread and for all that it starts.
 static void answer(int number, int verdict) {
     struct sock_filter rules[] = {
@@ -15,11 +20,25 @@ static void answer(int number, int verdict) {
         BPF_STMT(BPF_RET, verdict),
         BPF_STMT(BPF_RET, SECCOMP_RET_ALLOW),
     };
-    CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
-    CHECK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT(rules), rules}) == 0);
+    install(rules, COUNT(rules));
 }
 
 static void forbid(int number) { answer(number, SECCOMP_RET_ERRNO | EPERM); }
+
+// As with kernel.syscall_user_dispatch=0: it can be switched off, but not on.
+static void forbid_dispatch(void) {
+    struct sock_filter rules[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_prctl, 0, 5),
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args[0])),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, PR_SET_SYSCALL_USER_DISPATCH, 0, 3),
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args[1])),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, PR_SYS_DISPATCH_OFF, 1, 0),
+        BPF_STMT(BPF_RET, SECCOMP_RET_ERRNO | EPERM),
+        BPF_STMT(BPF_RET, SECCOMP_RET_ALLOW),
+    };
+    install(rules, COUNT(rules));
+}
 
 static void kill_for_userfaultfd(void) { answer(SYS_userfaultfd, SECCOMP_RET_KILL_PROCESS); }
 
@@ -91,6 +110,7 @@ int main(int count, char **words) {
     if (!strcmp(words[1], "exec-without-userfaultfd")) forbid_userfaultfd();
     if (!strcmp(words[1], "fork-under-a-deadly-filter")) child_has_its_heap(kill_for_userfaultfd);
     if (!strcmp(words[1], "exec-under-a-deadly-filter")) kill_for_userfaultfd();
+    if (!strcmp(words[1], "run-without-dispatch")) forbid_dispatch(), CHECK(execv(words[2], words + 2) == 0);
     if (!strcmp(words[1], "debug")) debug(words[2]);
     start_in_every_way(words[2]);
 }

@@ -84,8 +84,9 @@ impl PagedAlloc {
         }
         let mut options = Options::from_env()?;
         options.cap.get_or_insert(self.cap);
+        // Behind the gate, a remote store needs the helper that only a run has.
         #[cfg(gate)]
-        if gate::is_available(&options) {
+        if gate::is_available(&options) && options.store.is_none() {
             let mut notices = Vec::new();
             folder::choose(&mut options, &mut notices);
             // The pager would find this out only at its first write.

@@ -70,6 +70,7 @@ impl Run {
         let mut options = Options::default();
         for part in text.split(RunKey::SEPARATOR).skip(1) {
             match part.split_once('=').ok_or_else(spoilt)? {
+                (RunKey::STORE_NAME, name) => options.store = Some(name.into()),
                 ("record", path) => options.record = Some(path.into()),
                 (
                     RunKey::LIBRARY | RunKey::LEDGER | RunKey::IS_LIMITED | RunKey::APPARENT_LIMIT,

@@ -46,7 +46,11 @@ impl Change {
         match self {
             Self::Files => true,
             Self::User => needs_root() && nix::unistd::geteuid().is_root(),
-            Self::Harmless | Self::Namespaces(_) => false,
+            // The helper of a remote store can be found only in the run's network namespace.
+            Self::Namespaces(flags) => {
+                flags & libc::CLONE_NEWNET != 0 && process().settings().options.store.is_some()
+            }
+            Self::Harmless => false,
         }
     }
 }

@@ -44,7 +44,6 @@ pub fn prctl(call: Call) -> isize {
         PR_SET_SECCOMP => {
             add_filter(call, (value as u32 != SECCOMP_MODE_STRICT).then_some(program))
         }
-        // A run inside this one asks so, before it starts a program with a gate of its own.
         DISPATCH if value == 0 => 0,
         DISPATCH => failure(Errno::EBUSY),
         // Its `pagemap` will then be root's, and a pager that starts needs that to find what the kernel has swapped.

@@ -11,10 +11,11 @@ use std::time::Duration;
 
 use redis::{Cmd, Value, cmd};
 
-use super::nodes::Pipeline;
+use super::nodes::{Nodes, Pipeline};
 
 pub const PAGE: usize = 4096;
 pub const PAGES_PER_KEY: u64 = 256;
+const KEYS_PER_PIPELINE: u64 = 1024;
 /// This bounds the buffers of a call, which are outside the cap.
 const PAGES_PER_COMMAND: usize = 16;
 
@@ -54,6 +55,23 @@ impl Keys {
 
     pub fn name(self, number: u64) -> String {
         format!("{}{:016x}:{number}", Self::prefix(self.run), self.store)
+    }
+
+    /// The store and the number in the name of one of a run's keys.
+    #[cfg(feature = "cli")]
+    pub fn parse(run: u64, name: &str) -> Option<(Self, u64)> {
+        let (store, number) = name.strip_prefix(&Self::prefix(run))?.split_once(':')?;
+        Some((Self { run, store: u64::from_str_radix(store, 16).ok()? }, number.parse().ok()?))
+    }
+
+    /// Gives the first so many this long to live, or with `None` removes them. Those on a node that is away are
+    /// left to the next refresh, or to expire.
+    pub fn expire(self, nodes: &Nodes, count: u64, expiry: Option<Duration>) {
+        for first in (0..count).step_by(KEYS_PER_PIPELINE as usize) {
+            let names =
+                (first..count.min(first + KEYS_PER_PIPELINE)).map(|number| self.name(number));
+            let _ = nodes.run(&mut Expire(names.collect(), expiry));
+        }
     }
 
     fn holding(self, page: u64) -> String {

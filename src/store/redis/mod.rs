@@ -3,6 +3,8 @@
 mod keys;
 mod nodes;
 mod refresher;
+#[cfg(feature = "cli")]
+pub mod relay;
 mod resolver;
 #[cfg(test)]
 mod tests;
@@ -40,11 +42,7 @@ impl Redis {
     /// Checks that the server or cluster at `url` can keep pages. All the stores of one run share
     /// the random number `run`. No connection stays open until the store is used.
     pub fn open(url: &str, run: u64) -> Result<Self> {
-        let nodes = Nodes::new(Settings::parse(url)?);
-        vet(&nodes, fresh_keys(run)).map_err(|cause| {
-            Error::Store(format!("cannot use the store {}: {cause}", nodes.settings.name))
-        })?;
-        let lease = Lease::new(nodes.unconnected(nodes.members(1)), fresh_keys(run));
+        let lease = Lease::new(vetted(url, run)?, fresh_keys(run));
         Self::writable(lease).map_err(Error::os("start the store's thread"))
     }
 
@@ -53,22 +51,7 @@ impl Redis {
     pub fn purge(url: &str, run: u64) -> io::Result<()> {
         let nodes = Nodes::new(Settings::parse(url)?);
         nodes.discover(&nodes.seed())?;
-        let pattern = Keys::prefix(run) + "*";
-        let purge_node = |node: &String| {
-            let mut cursor = 0;
-            loop {
-                let mut scan = cmd("SCAN");
-                scan.arg(cursor).arg("MATCH").arg(&pattern).arg("COUNT").arg(1000);
-                let (next, names): (u64, _) = nodes.query(node, &scan)?;
-                nodes.run(&mut Expire(names, None))?;
-                if next == 0 {
-                    return Ok(());
-                }
-                cursor = next;
-            }
-        };
-        let outcomes: Vec<io::Result<()>> = nodes.members(1).iter().map(purge_node).collect();
-        outcomes.into_iter().collect()
+        scan(&nodes, run, |names| nodes.run(&mut Expire(names, None)))
     }
 
     fn new(lease: Lease, inherited: bool) -> Self {
@@ -103,6 +86,39 @@ impl Redis {
     fn unconnected(&self) -> Nodes {
         self.lease.nodes.unconnected(self.lease.nodes.seeds.clone())
     }
+}
+
+/// Shows `visit` the names of a run's keys, some at a time, on every primary that is known and answers.
+fn scan(
+    nodes: &Nodes,
+    run: u64,
+    mut visit: impl FnMut(Vec<String>) -> io::Result<()>,
+) -> io::Result<()> {
+    let pattern = Keys::prefix(run) + "*";
+    let scan_node = |node: &String| {
+        let mut cursor = 0;
+        loop {
+            let mut scan = cmd("SCAN");
+            scan.arg(cursor).arg("MATCH").arg(&pattern).arg("COUNT").arg(1000);
+            let (next, names): (u64, _) = nodes.query(node, &scan)?;
+            visit(names)?;
+            if next == 0 {
+                return Ok(());
+            }
+            cursor = next;
+        }
+    };
+    let outcomes: Vec<io::Result<()>> = nodes.members(1).iter().map(scan_node).collect();
+    outcomes.into_iter().collect()
+}
+
+/// The server or cluster at a URL, if it can keep pages. No connection is left open.
+fn vetted(url: &str, run: u64) -> Result<Nodes> {
+    let nodes = Nodes::new(Settings::parse(url)?);
+    vet(&nodes, fresh_keys(run)).map_err(|cause| {
+        Error::Store(format!("cannot use the store {}: {cause}", nodes.settings.name))
+    })?;
+    Ok(nodes.unconnected(nodes.members(1)))
 }
 
 fn fresh_keys(run: u64) -> Keys {

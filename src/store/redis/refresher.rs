@@ -5,13 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use super::keys::{Expire, Keys, Remove};
+use super::keys::{Keys, Remove};
 use super::nodes::Nodes;
 use crate::sys::{self, channel::Channel, thread::Thread};
 
-const KEYS_PER_PIPELINE: u64 = 1024;
 /// Several refreshes in a row can fail before a key expires.
-const REFRESHES_PER_EXPIRY: u32 = 8;
+pub const REFRESHES_PER_EXPIRY: u32 = 8;
 
 /// One store's keys. A forked child reads this without a lock.
 pub struct Lease {
@@ -40,15 +39,9 @@ impl Lease {
         self.born + Duration::from_millis(self.due.load(Relaxed))
     }
 
-    /// Gives every key this long to live, or with `None` removes them. The keys on a node that is
-    /// away are left to the next refresh, or to expire.
+    /// As [`Keys::expire`], for every key.
     pub fn expire(&self, expiry: Option<Duration>) {
-        let extent = self.extent.load(Relaxed);
-        for first in (0..extent).step_by(KEYS_PER_PIPELINE as usize) {
-            let numbers = first..extent.min(first + KEYS_PER_PIPELINE);
-            let names = numbers.map(|number| self.keys.name(number)).collect();
-            let _ = self.nodes.run(&mut Expire(names, expiry));
-        }
+        self.keys.expire(&self.nodes, self.extent.load(Relaxed), expiry);
     }
 
     fn refresh(&self) {

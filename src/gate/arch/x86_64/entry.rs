@@ -386,15 +386,21 @@ pub fn write_in_place(address: usize) -> bool {
     unsafe { touch(address) == 0 }
 }
 
-/// Whether the gate can run on this processor and kernel. It switches this thread's dispatch off.
+/// Whether the gate can run on this processor and kernel. It switches this thread's dispatch on, with every
+/// call allowed, and off again: `kernel.syscall_user_dispatch=0` refuses only the first.
 #[cfg(not(standalone))]
 pub fn has_dispatch() -> bool {
-    let off = [PR_SET_SYSCALL_USER_DISPATCH, 0, 0, 0, 0, 0];
+    static ALLOW: u8 = INSIDE;
+    let switch = |on: usize| {
+        let words = [PR_SET_SYSCALL_USER_DISPATCH, on, 0, 0, on * (&raw const ALLOW as usize), 0];
+        // SAFETY: the selector lasts for ever.
+        unsafe { vm::call(Sysno::prctl as _, words) }
+    };
     std::arch::is_x86_feature_detected!("xsave")
         // Valgrind would pass the request on, and die of its own next call.
         && !super::valgrind::is_under_valgrind()
-        // SAFETY: the call takes only numbers.
-        && unsafe { vm::call(Sysno::prctl as _, off) }.is_ok()
+        // A gate that is on already answers EBUSY.
+        && matches!(switch(1).and_then(|_| switch(0)), Ok(_) | Err(nix::Error::EBUSY))
 }
 
 /// Has the running thread's calls trap whenever it is outside the gate.
