@@ -1,5 +1,6 @@
 //! `/proc/PID/exe` of a program that pagecap's loader has started. The kernel's link leads to the loader. So
-//! that keeps the program's file open, and `/proc/PID/fd/N` stands in for the link.
+//! that keeps the program's file open, and `/proc/PID/fd/N` stands in for the link. Nor does the kernel know that
+//! the file must not be written, so a lock on one byte says so.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -9,11 +10,40 @@ use std::sync::OnceLock;
 
 use super::guarded::Fd;
 use super::numbered::entries_in;
+#[cfg(gate)]
+use super::vm;
 
-/// The file's offset, by which another process knows it among the descriptors.
+/// The file's offset, by which another process knows it among the descriptors. It is the byte that is locked too.
 const MARK: u64 = 0x7061_6765;
 
 static PROGRAM: OnceLock<Fd> = OnceLock::new();
+
+/// Sets or tests the lock, and returns what the kernel has made of it. It leaves `errno` alone. On a file system
+/// that would ask a server, it does nothing.
+#[cfg(gate)]
+fn mark_lock(fd: RawFd, command: i32, kind: i32) -> Option<libc::flock> {
+    // NFS, CIFS, SMB2, Ceph, Lustre, 9P and FUSE.
+    const REMOTE: [u32; 7] =
+        [0x6969, 0xff53_4d42, 0xfe53_4d42, 0x00c3_6400, 0x0bd0_0bd0, 0x0102_1997, 0x6573_5546];
+    // SAFETY: both are plain data, and outlive the calls.
+    unsafe {
+        let (mut system, mut lock): (libc::statfs, libc::flock) = std::mem::zeroed();
+        vm::call(libc::SYS_fstatfs, [fd as usize, &raw mut system as usize, 0, 0, 0, 0]).ok()?;
+        (lock.l_type, lock.l_start, lock.l_len) = (kind as i16, MARK as libc::off_t, 1);
+        let words = [fd as usize, command as usize, &raw mut lock as usize, 0, 0, 0];
+        (!REMOTE.contains(&(system.f_type as u32)) && vm::call(libc::SYS_fcntl, words).is_ok())
+            .then_some(lock)
+    }
+}
+
+/// Whether an open file is a program that the loader has started, in any process.
+#[cfg(gate)]
+pub fn is_being_run(fd: RawFd) -> bool {
+    let found = mark_lock(fd, libc::F_OFD_GETLK, libc::F_WRLCK);
+    found.is_some_and(|it| {
+        (i32::from(it.l_type), it.l_start as u64, it.l_len) == (libc::F_RDLCK, MARK, 1)
+    })
+}
 
 /// Takes the file of the program that this process has loaded, and returns its new number.
 #[cfg(standalone)]
@@ -21,6 +51,7 @@ pub fn keep(program: fs::File) -> RawFd {
     let _ =
         nix::fcntl::fcntl(&program, nix::fcntl::FcntlArg::F_SETFD(nix::fcntl::FdFlag::FD_CLOEXEC));
     let _ = nix::unistd::lseek(&program, MARK as libc::off_t, nix::unistd::Whence::SeekSet);
+    mark_lock(program.as_raw_fd(), libc::F_OFD_SETLK, libc::F_RDLCK);
     PROGRAM.get_or_init(|| Fd::guarded(program.into())).as_raw_fd()
 }
 

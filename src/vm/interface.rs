@@ -187,7 +187,7 @@ pub trait Vm {
 
     /// The program has run out of mappings. Returns whether it could give any back.
     #[cfg_attr(
-        not(gate),
+        not(any(gate, test)),
         expect(dead_code, reason = "only the gate sees the program's calls fail")
     )]
     fn yield_mappings(&self) -> bool {

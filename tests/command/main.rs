@@ -16,6 +16,8 @@ mod calls;
 mod container;
 #[cfg(gate)]
 mod gate;
+#[cfg(all(gate, feature = "redis"))]
+mod helper;
 #[cfg(gate)]
 mod limit;
 #[cfg(gate)]

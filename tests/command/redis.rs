@@ -4,13 +4,10 @@ use std::io::Write;
 use std::process::{Child, Command, Output, Stdio};
 use std::time::Duration;
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
-
 use crate::common::servers::{Servers, eventually};
 use crate::common::{deadline, installed, noise};
-use crate::running::cases::{CAP, OVERHEAD, compiled, passes_every_case};
-use crate::running::{MIB, Mode, Workshop};
+use crate::running::cases::OVERHEAD;
+use crate::running::{MIB, Mode, Running, Workshop};
 
 /// Enough keys that every node all but surely holds some.
 const INPUT_BYTES: usize = 48 << 20;
@@ -25,7 +22,7 @@ fn input() -> Vec<u8> {
     text
 }
 
-fn sorted_input() -> Vec<u8> {
+pub fn sorted_input() -> Vec<u8> {
     let text = input();
     let mut lines: Vec<&[u8]> = text.chunks(4096).collect();
     lines.sort();
@@ -40,7 +37,7 @@ fn run(url: &str, program: &[&str]) -> Command {
 }
 
 /// `sort`, with all of its input in memory on every node, and waiting for the end of it.
-fn loaded_sort(cluster: &Servers, parameters: &str) -> Child {
+pub fn loaded_sort(cluster: &Servers, parameters: &str) -> Child {
     let url = cluster.url() + parameters;
     // A crash leaves no core file.
     let script = "ulimit -c 0; exec sort -S 200M --parallel 1";
@@ -52,7 +49,7 @@ fn loaded_sort(cluster: &Servers, parameters: &str) -> Child {
     sort
 }
 
-fn said(output: &Output) -> String {
+pub fn said(output: &Output) -> String {
     format!("{}: {}", output.status, String::from_utf8_lossy(&output.stderr))
 }
 
@@ -103,84 +100,8 @@ fn python_is_capped_whole(mode: Mode) {
     let Some(server) = Servers::single(&[]).filter(|_| installed("python3")) else { return };
     let (shop, words) = (Workshop::new(), ["python3", "objects.py", "150000"]);
     let mut command = shop.pagecap(mode, 16 * MIB, &["--store", &server.url()], &words);
-    let ended = crate::running::Running::start(&mut command).wait();
+    let ended = Running::start(&mut command).wait();
     assert!(ended.status.success() && ended.stdout == shop.plain(&words).stdout, "{ended:?}");
     assert!(shop.stat("writebacks") > 0 && ended.peak_bytes < 16 * MIB + OVERHEAD, "{ended:?}");
     assert_eq!(server.keys(), [0]);
-}
-
-test_in!(children_read_what_their_ancestors_have_stored: container);
-#[cfg(gate)]
-fn children_read_what_their_ancestors_have_stored(mode: Mode) {
-    let Some(server) = Servers::single(&[]) else { return };
-    passes_every_case(&compiled("process"), "./process", mode, &["--store", &server.url()], &[]);
-    assert_eq!(server.keys(), [0]);
-}
-
-test_in!(the_pages_of_a_process_go_when_it_ends: container);
-#[cfg(gate)]
-fn the_pages_of_a_process_go_when_it_ends(mode: Mode) {
-    let Some(server) = Servers::single(&[]) else { return };
-    let (shop, words) =
-        (compiled("footprint"), ["sh", "-c", "./footprint fill_and_check; : >ended; read line"]);
-    let run = crate::running::Running::start(&mut shop.pagecap(
-        mode,
-        CAP,
-        &["--store", &server.url()],
-        &words,
-    ));
-    eventually("it has ended", || shop.path("ended").exists());
-    eventually("its keys are gone", || server.keys() == [0]);
-    run.wait();
-    assert!(shop.stat("writebacks") > 0);
-}
-
-/// The helper among a process's children.
-#[cfg(gate)]
-fn helper_of(parent: u32) -> Option<Pid> {
-    let children =
-        std::fs::read_to_string(format!("/proc/{parent}/task/{parent}/children")).ok()?;
-    let is_it = |id: &&str| {
-        std::fs::read_to_string(format!("/proc/{id}/stat"))
-            .is_ok_and(|it| it.contains("(pagecap-helper) S"))
-    };
-    children.split_whitespace().find(is_it).map(|id| Pid::from_raw(id.parse().unwrap()))
-}
-
-#[cfg(gate)]
-#[test]
-fn a_helper_that_dies_loses_no_page() {
-    const EXPIRY: Duration = Duration::from_secs(4);
-    let _deadline = deadline();
-    let Some(cluster) = Servers::cluster() else { return };
-    let mut sort = loaded_sort(&cluster, &format!("?expiry={}", EXPIRY.as_secs()));
-    let supervisor = sort.id();
-    let kill_helper =
-        || helper_of(supervisor).is_some_and(|helper| kill(helper, Signal::SIGKILL).is_ok());
-    // While the program is idle, only the next helper can keep its keys from expiring.
-    eventually("a helper is killed", kill_helper);
-    std::thread::sleep(EXPIRY * 3 / 2);
-    drop(sort.stdin.take());
-    let (sort, mut kills) = (std::thread::spawn(|| sort.wait_with_output().unwrap()), 0);
-    while !sort.is_finished() && kills < 8 {
-        kills += usize::from(kill_helper());
-        std::thread::sleep(Duration::from_millis(100));
-    }
-    let output = sort.join().unwrap();
-    assert!(output.status.success() && output.stdout == sorted_input(), "{}", said(&output));
-    assert!(kills > 0 && cluster.keys() == [0, 0, 0]);
-}
-
-#[cfg(gate)]
-#[test]
-fn the_standby_has_a_helper_of_its_own() {
-    let _deadline = deadline();
-    let Some(cluster) = Servers::cluster() else { return };
-    let mut sort = loaded_sort(&cluster, "");
-    let helper = crate::common::eventually(|| helper_of(sort.id()));
-    sort.kill().unwrap();
-    kill(helper, Signal::SIGKILL).unwrap();
-    let output = sort.wait_with_output().unwrap();
-    assert!(output.stdout == sorted_input(), "{}", said(&output));
-    eventually("the keys are gone", || cluster.keys() == [0, 0, 0]);
 }

@@ -71,9 +71,11 @@ static void describe(char **words, char **variables) {
 int main(int count, char **words, char **variables) {
     describe(words, variables);
     if (count < 2 || strcmp(words[1], "again")) return 0;
-    char *next[] = {"other name", "", NULL}, *few[] = {"A=1", NULL}, line[99];
+    char *next[] = {"other name", "", NULL}, *few[] = {"A=1", NULL}, line[299];
     int fd = open("/proc/self/exe", O_PATH | O_CLOEXEC);
-    sprintf(line, "readlink /proc/%d/exe", getpid());
+    // A running program cannot be overwritten. Any other can.
+    sprintf(line, "readlink /proc/%d/exe; cp built idle; for file in %s idle; do cp check.h $file 2>&1; wc -c $file; done",
+            getpid(), words[0]);
     CHECK(system(line) == 0 && unlink(words[0]) == 0);
     for (int way = 0; way < 4; way++) {
         pid_t child = vfork();

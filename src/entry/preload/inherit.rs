@@ -16,7 +16,7 @@ use crate::sys;
 use crate::tenancy::link::RunKey;
 
 /// glibc expands `$LIB` to a folder near the root, and so arrives at the rest of the name. musl takes it
-/// as it stands, finds nothing, and goes on. If it found the library that has no gate, it would die of its imports.
+/// as it stands, finds nothing, and goes on. It would die of the imports of the library without the gate.
 const FOR_GLIBC_ONLY: &str = "/$LIB/../../../..";
 
 /// The run that this process is in.
@@ -59,6 +59,13 @@ fn gains_privileges(image: &Image) -> bool {
     gains
         && nix::sys::prctl::get_no_new_privs() != Ok(true)
         && statvfs(&image.path).is_ok_and(|mount| !mount.flags().contains(FsFlags::ST_NOSUID))
+}
+
+fn way_into(image: &Image) -> Way {
+    match image.way(cfg!(standalone)) {
+        Way::Preload | Way::Load if gains_privileges(image) => Way::Blocked(Obstacle::Privileged),
+        way => way,
+    }
 }
 
 impl Run {
@@ -106,32 +113,26 @@ impl Run {
         uncappable: Option<&str>,
     ) -> Start<'_> {
         let allows = |path: &Path, mode| faccessat(AT_FDCWD, path, mode, AtFlags::empty()).is_ok();
+        // One that cannot be run is not named.
         let report = |reason: &str| {
-            if let Some(name) = program
-                .file_name()
-                .filter(|_| image.is_some_and(|it| allows(&it.path, AccessFlags::X_OK)))
-            {
+            let is_runnable = image.is_some_and(|it| allows(&it.path, AccessFlags::X_OK));
+            if let Some(name) = program.file_name().filter(|_| is_runnable) {
                 self.run_key.report_uncapped(&name.to_string_lossy(), reason, false);
             }
         };
-        let way = image.filter(|_| uncappable.is_none()).map_or(Way::Preload, |image| match image
-            .way(cfg!(standalone))
-        {
-            Way::Preload | Way::Load if gains_privileges(image) => {
-                Way::Blocked(Obstacle::Privileged)
-            }
-            way => way,
-        });
-        let obstacle =
-            if let Way::Blocked(obstacle) = way { Some(obstacle.reason()) } else { uncappable };
-        let library =
-            self.libraries.iter().find(|[name, _]| allows(name.as_ref(), AccessFlags::R_OK));
-        obstacle
-            .or(library.is_none().then_some("cannot reach pagecap's library"))
-            .inspect(|reason| report(reason));
-        let Some([plain, for_glibc]) = library.filter(|_| uncappable.is_none()) else {
+        if let Some(reason) = uncappable {
+            report(reason);
             return Start::Bare;
-        };
+        }
+        let way = image.map_or(Way::Preload, way_into);
+        let is_readable = |[name, _]: &&[String; 2]| allows(name.as_ref(), AccessFlags::R_OK);
+        let library = self.libraries.iter().find(is_readable);
+        match way {
+            Way::Blocked(obstacle) => report(obstacle.reason()),
+            _ if library.is_none() => report("cannot reach pagecap's library"),
+            _ => {}
+        }
+        let Some([plain, for_glibc]) = library else { return Start::Bare };
         match way {
             Way::Load => Start::Load(plain),
             // The variables are kept, so that the children of such a program can be capped.

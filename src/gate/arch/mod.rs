@@ -15,7 +15,7 @@ pub use x86_64::entry::{
 };
 pub use x86_64::frame::{HandlerFrame, UContext};
 pub use x86_64::numbers::Sysno;
-pub use x86_64::patch::Patcher;
+pub use x86_64::patch::{Patcher, Patching};
 pub use x86_64::segments::{probe_processor, set_thread_pointer};
 pub use x86_64::thread::{RECORD_BYTES, STATE_BYTES, ThreadState};
 pub use x86_64::tls::{TlsLayout, start_thread};

@@ -13,7 +13,8 @@ use super::set::{RESERVED_MASK, bit};
 use super::state::Deferred;
 use super::{fault, pending, probe};
 use crate::gate::arch::{
-    self, AUDIT_ARCH, AltStack, HandlerFrame, PAGE_SIZE, Position, SigAction, SigInfo, UContext,
+    self, AUDIT_ARCH, AltStack, HandlerFrame, PAGE_SIZE, Patching, Position, SigAction, SigInfo,
+    UContext,
 };
 use crate::gate::heap_lock::answer_kick;
 use crate::gate::kernel::{failure, requeue, swap_action, swap_mask};
@@ -48,11 +49,9 @@ pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UCont
                 do_pending_work(task, context);
             }
         }
-        // Patching takes calls that a filter may not allow.
         (SIGSYS, BY_DISPATCH) => {
-            let (patcher, may_patch) = (&process().patcher, !process().filters.any());
             // SAFETY: the task is this thread's.
-            inside = unsafe { context.enter_gate(&task.cpu, patcher, may_patch) };
+            inside = unsafe { context.enter_gate(&task.cpu, &process().patcher, patching()) };
         }
         _ if is_fault && context.skip_probe(&process().patcher) => {}
         _ if is_fault && fault::serve(task, info, context) => {
@@ -86,6 +85,15 @@ pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UCont
         }
     }
     task.cpu.set_inside(inside);
+}
+
+fn patching() -> Patching {
+    match process().tasks.threads.load(SeqCst) {
+        // It takes calls that a filter may not allow.
+        _ if process().filters.any() => Patching::Forbidden,
+        1 => Patching::WithOneThread,
+        _ => Patching::WithThreads,
+    }
 }
 
 /// Keeps a signal that came at no particular instruction, until it can be seen to.

@@ -39,6 +39,13 @@ fn whole_path(call: &Invocation<'_>, descriptors: &str) -> Vec<u8> {
     }
 }
 
+/// The path that an open file has, or last had.
+fn real_path(fd: i32) -> PathBuf {
+    let shown = std::fs::read_link(format!("/proc/self/fd/{fd}")).unwrap_or_default();
+    let shown = shown.as_os_str().as_bytes();
+    as_path(shown.strip_suffix(b" (deleted)").unwrap_or(shown)).into()
+}
+
 /// The file that a call names. `None` if the kernel would run none.
 fn named_file(call: &Invocation<'_>) -> Option<PathBuf> {
     let path: PathBuf = as_path(&whole_path(call, "/proc/self/fd")).into();
@@ -70,14 +77,9 @@ unsafe fn hand_over(
 ) -> Amendment {
     let fd = image.opened.take().expect("its headers were read").file.into_raw_fd();
     let path = whole_path(call, "/dev/fd");
-    let real = call
-        .path
-        .is_empty()
-        .then(|| std::fs::read_link(format!("/proc/self/fd/{fd}")).ok())
-        .flatten();
-    let real = real.as_ref().map(|real| real.as_os_str().as_bytes());
-    let name =
-        last_part(real.map_or(&path, |real| real.strip_suffix(b" (deleted)").unwrap_or(real)));
+    // A process that is started by a descriptor is named for the file.
+    let named = if call.path.is_empty() { real_path(fd) } else { as_path(&path).into() };
+    let name = last_part(named.as_os_str().as_bytes());
     let value = Handover { fd, name, path: &path }.to_text();
     environment.extend_from_slice(&[handover::VARIABLE.as_bytes(), b"=", &value, &[0]].concat());
     // SAFETY: as required.
@@ -105,13 +107,9 @@ pub unsafe fn amend(call: &Invocation<'_>) -> Amendment {
         };
         let is_valgrind = each(given).any(|entry| entry.to_bytes().starts_with(VALGRINDS_VARIABLE));
         let uncappable = call.uncappable.or(is_valgrind.then_some("is run by Valgrind"));
-        let by_descriptor =
-            file.as_ref().filter(|_| call.path.is_empty()).and_then(|file| file.read_link().ok());
-        let start = run.choose_start(
-            &by_descriptor.or(file).unwrap_or_default(),
-            image.as_ref(),
-            uncappable,
-        );
+        let named =
+            if call.path.is_empty() { real_path(call.folder) } else { as_path(call.path).into() };
+        let start = run.choose_start(&named, image.as_ref(), uncappable);
         let library = if let Start::Preload(library) = start { Some(library) } else { None };
         let copy = |all| end_to_end(each(all).map(CStr::to_bytes));
         let amended =

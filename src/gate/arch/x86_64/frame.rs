@@ -8,7 +8,7 @@ use nix::errno::Errno;
 
 use super::SYSCALL_BYTES;
 use super::entry::{self, Position, at};
-use super::patch::Patcher;
+use super::patch::{Patcher, Patching};
 use super::thread::{Registers, ThreadState};
 use crate::gate::arch::abi::{AltStack, SigAction, SigInfo};
 
@@ -118,7 +118,7 @@ impl UContext {
         self.set(REG_RAX, state.registers.get().rax);
     }
 
-    /// Sends a trapped call to the gate, and if it `may_patch`, tells `patcher` of its site. Returns whether
+    /// Sends a trapped call to the gate, and tells `patcher` of its site. Returns whether
     /// the thread is inside the gate when it goes on.
     ///
     /// # Safety
@@ -128,7 +128,7 @@ impl UContext {
         &mut self,
         state: &ThreadState,
         patcher: &Patcher,
-        may_patch: bool,
+        how: Patching,
     ) -> bool {
         let (rip, number) = (self.program_counter(), self.get(REG_RAX));
         let resume = patcher.in_program(rip);
@@ -141,8 +141,8 @@ impl UContext {
             self.jump_to(at!(entry::save));
             return true;
         }
-        if may_patch && resume == rip {
-            patcher.on_trap(rip - SYSCALL_BYTES, number, state.this);
+        if resume == rip {
+            patcher.on_trap(rip - SYSCALL_BYTES, number, how, state.this);
         }
         self.set(REG_R11, resume);
         self.jump_to(at!(entry::enter));

@@ -13,10 +13,19 @@ use super::numbers::Sysno;
 use super::{PAGE_SIZE, SYSCALL_BYTES};
 use crate::gate::arch::code::CodeRanges;
 
-/// Patching a site costs about as much as this many traps.
+/// Patching a site costs about as much as this many traps. With one thread, no other processor is interrupted.
 const HOT_TRAPS: u8 = 16;
+const HOT_TRAPS_WHEN_ALONE: u8 = 6;
 /// How far a jump can go, less a margin for the length of a site.
 const REACH: usize = (1 << 31) - PAGE_SIZE;
+
+/// Whether a process's hot sites may be patched, and at what cost.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Patching {
+    Forbidden,
+    WithOneThread,
+    WithThreads,
+}
 
 pub struct Patcher {
     /// The lock for changes to the next two, and to the code itself.
@@ -87,9 +96,14 @@ impl Patcher {
     }
 
     /// Counts a trap at a `syscall` instruction, and patches it if it is hot. `mapped` is as for [`Stubs::add`].
-    pub(super) fn on_trap(&self, site: usize, number: usize, mapped: usize) {
+    pub(super) fn on_trap(&self, site: usize, number: usize, how: Patching, mapped: usize) {
+        let hot = match how {
+            Patching::Forbidden => return,
+            Patching::WithOneThread => HOT_TRAPS_WHEN_ALONE,
+            Patching::WithThreads => HOT_TRAPS,
+        };
         let (hash, tag) = (site % self.traps.len(), site as u8 | 1);
-        let count = (self.traps[hash].load(Relaxed) + 1) % HOT_TRAPS;
+        let count = (self.traps[hash].load(Relaxed) + 1) % hot;
         self.traps[hash].store(count, Relaxed);
         // Unwinders know the return from a signal by its bytes.
         let is_wanted = count == 0 && number != Sysno::rt_sigreturn as usize;
