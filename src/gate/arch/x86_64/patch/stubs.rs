@@ -117,6 +117,12 @@ pub struct Site {
 /// A stub's address, and then its [`Site`].
 type Entry = [AtomicUsize; 6];
 
+fn load(entry: &Entry) -> (usize, Site) {
+    let [stub, first, resume, near, far, shared_end] =
+        entry.each_ref().map(|word| word.load(SeqCst));
+    (stub, Site { first, resume, hops: [near, far], shared_end })
+}
+
 /// Any thread may read it, while one adds to it. A stub is never removed, as a thread may be in it.
 pub struct Stubs {
     entries: [Entry; 256],
@@ -131,22 +137,21 @@ impl Stubs {
         }
     }
 
-    /// Each stub's address, and its site. The newest comes first.
-    pub fn all(&self) -> impl Iterator<Item = (usize, Site)> + Clone {
-        self.entries[..self.count.load(SeqCst)].iter().rev().map(|entry| {
-            let [stub, first, resume, near, far, shared_end] =
-                entry.each_ref().map(|word| word.load(SeqCst));
-            (stub, Site { first, resume, hops: [near, far], shared_end })
-        })
+    fn entries(&self) -> &[Entry] {
+        &self.entries[..self.count.load(SeqCst)]
+    }
+
+    /// Each stub's address, and its site.
+    pub fn all(&self) -> impl Iterator<Item = (usize, Site)> {
+        self.entries().iter().map(load)
     }
 
     /// The stub that an instruction is in.
     fn holding(&self, rip: usize) -> Option<(usize, Site)> {
-        let start = rip - rip % STUB_BYTES;
-        let mut entries = self.entries[..self.count.load(SeqCst)].iter();
-        entries
-            .any(|entry| entry[0].load(SeqCst) == start)
-            .then(|| self.all().find(|(stub, _)| *stub == start))?
+        self.entries()
+            .iter()
+            .find(|[stub, ..]| stub.load(SeqCst) == rip - rip % STUB_BYTES)
+            .map(load)
     }
 
     /// For an instruction in a stub, the one of the program's that it stands for.
@@ -225,7 +230,7 @@ impl Stubs {
 
     /// Call it when the code in a range is gone, as other code may come there.
     pub fn forget_hops(&self, range: &Range<usize>) {
-        let words = self.entries[..self.count.load(SeqCst)].iter().flat_map(|entry| &entry[3..]);
+        let words = self.entries().iter().flat_map(|[_, _, _, in_code @ ..]| in_code);
         words
             .filter(|word| range.contains(&word.load(SeqCst)))
             .for_each(|word| word.store(0, SeqCst));
