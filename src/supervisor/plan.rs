@@ -65,7 +65,9 @@ impl Plan {
             !name.is_empty() && !RunKey::names_library(name.as_bytes(), outer.iter().copied())
         });
         let own = (!self.program.needs_loader()).then_some(libraries[0].as_str());
-        let preloads: Vec<&str> = own.into_iter().chain(others).collect();
+        // As in `entry::preload::environment`.
+        let (first, last) = if self.gated { (None, own) } else { (own, None) };
+        let preloads: Vec<&str> = first.into_iter().chain(others).chain(last).collect();
         let settings = self.settings.iter().map(|(name, value)| (*name, value));
         let settings = settings.chain(libraries.iter().map(|name| (RunKey::LIBRARY, name)));
         let settings = settings.map(|(name, value)| format!("{name}={value}"));

@@ -54,6 +54,13 @@ fn a_child_with_a_sanitizer_runs(mode: Mode) {
         return untested("AddressSanitizer does not work here");
     }
     runs_alike(mode, &shop, &["./uncappable", "exec", "./checked"], &["checked"]);
+    if cfg!(gate) {
+        // AddressSanitizer's runtime must come first, and then works behind the gate. ThreadSanitizer's does not.
+        for (library, named) in [("libasan.so", &[][..]), ("libtsan.so", &["words"])] {
+            let script = format!("LD_PRELOAD=$(cc -print-file-name={library}) ./words");
+            runs_alike(mode, &shop, &["sh", "-c", &script], named);
+        }
+    }
 }
 
 const WITHOUT_USERFAULTFD: [&str; 3] =

@@ -61,6 +61,10 @@ fn gains_privileges(image: &Image) -> bool {
         && statvfs(&image.path).is_ok_and(|mount| !mount.flags().contains(FsFlags::ST_NOSUID))
 }
 
+fn allows(path: &Path, mode: AccessFlags) -> bool {
+    faccessat(AT_FDCWD, path, mode, AtFlags::empty()).is_ok()
+}
+
 fn way_into(image: &Image) -> Way {
     match image.way(cfg!(standalone)) {
         Way::Preload | Way::Load if gains_privileges(image) => Way::Blocked(Obstacle::Privileged),
@@ -104,26 +108,19 @@ impl Run {
         RunKey::names_library(name, self.libraries.iter().map(|[name, _]| name.as_str()))
     }
 
-    /// For the program at a path, and its image if it has one. `uncappable` is a reason to keep the library
-    /// from it. If it cannot be capped, the supervisor is told.
-    pub fn choose_start(
-        &self,
-        program: &Path,
-        image: Option<&Image>,
-        uncappable: Option<&str>,
-    ) -> Start<'_> {
-        let allows = |path: &Path, mode| faccessat(AT_FDCWD, path, mode, AtFlags::empty()).is_ok();
-        // One that cannot be run is not named.
-        let report = |reason: &str| {
-            let is_runnable = image.is_some_and(|it| allows(&it.path, AccessFlags::X_OK));
-            if let Some(name) = program.file_name().filter(|_| is_runnable) {
-                self.run_key.report_uncapped(&name.to_string_lossy(), reason, false);
-            }
-        };
-        if let Some(reason) = uncappable {
-            report(reason);
-            return Start::Bare;
+    /// Tells the supervisor that a program is outside the cap, unless its file cannot be run anyway.
+    pub fn report_uncapped(&self, program: &Path, file: &Path, reason: &str) {
+        if let Some(name) =
+            program.file_name().filter(|_| file.is_file() && allows(file, AccessFlags::X_OK))
+        {
+            self.run_key.report_uncapped(&name.to_string_lossy(), reason, false);
         }
+    }
+
+    /// For the program at a path, and its image if it has one. If it cannot be capped, the supervisor is told.
+    pub fn choose_start(&self, program: &Path, image: Option<&Image>) -> Start<'_> {
+        let report =
+            |reason| image.iter().for_each(|it| self.report_uncapped(program, &it.path, reason));
         let way = image.map_or(Way::Preload, way_into);
         let is_readable = |[name, _]: &&[String; 2]| allows(name.as_ref(), AccessFlags::R_OK);
         let library = self.libraries.iter().find(is_readable);

@@ -62,7 +62,7 @@ pub unsafe fn with_cap<T>(program: Program, given: Strings, exec: impl FnOnce(St
         let Some(run) = environment::run_of(given) else { return exec(given) };
         let library = marks::with_unpaged_alloc(|| {
             let path = program.find().unwrap_or_default();
-            match run.choose_start(&path, Image::of(&path).as_ref(), None) {
+            match run.choose_start(&path, Image::of(&path).as_ref()) {
                 Start::Preload(library) => Some(library),
                 Start::Load(_) | Start::Bare => None,
             }

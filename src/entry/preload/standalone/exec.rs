@@ -94,22 +94,32 @@ unsafe fn hand_over(
 ///
 /// The call's lists must be as `execve` takes them.
 pub unsafe fn amend(call: &Invocation<'_>) -> Amendment {
-    let file = named_file(call);
-    let image = file.as_deref().and_then(Image::of).filter(|image| !loses_script(call, image));
+    let (file, given) = (named_file(call), call.environment);
+    // SAFETY: as required.
+    let is_valgrind =
+        unsafe { each(given) }.any(|it| it.to_bytes().starts_with(VALGRINDS_VARIABLE));
+    let uncappable = call.uncappable.or(is_valgrind.then_some("is run by Valgrind"));
+    // One that is not to be capped is not looked at: a seccomp filter might kill for that.
+    let image = file.as_deref().filter(|_| uncappable.is_none()).and_then(Image::of);
+    let image = image.filter(|image| !loses_script(call, image));
     // Where the kernel is to start the program, it must not be led to the loader.
-    let path = file.as_deref().filter(|_| image.is_some()).and_then(exe_link::resolve);
+    let find_link = if image.is_some() { exe_link::resolve } else { exe_link::substitute };
+    let path = file.as_deref().and_then(find_link);
     let path = path.map(|path| end_to_end([path.as_os_str().as_bytes()]));
-    let given = call.environment;
     // SAFETY: as required.
     unsafe {
         let Some(run) = environment::run_of(given) else {
             return Amendment { strings: [path, None, None], handed_over: None };
         };
-        let is_valgrind = each(given).any(|entry| entry.to_bytes().starts_with(VALGRINDS_VARIABLE));
-        let uncappable = call.uncappable.or(is_valgrind.then_some("is run by Valgrind"));
         let named =
             if call.path.is_empty() { real_path(call.folder) } else { as_path(call.path).into() };
-        let start = run.choose_start(&named, image.as_ref(), uncappable);
+        let start = match uncappable {
+            Some(reason) => {
+                run.report_uncapped(&named, &file.unwrap_or_default(), reason);
+                Start::Bare
+            }
+            None => run.choose_start(&named, image.as_ref()),
+        };
         let library = if let Start::Preload(library) = start { Some(library) } else { None };
         let copy = |all| end_to_end(each(all).map(CStr::to_bytes));
         let amended =

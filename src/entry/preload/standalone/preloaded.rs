@@ -13,6 +13,9 @@ use crate::sys::object::Object;
 use crate::sys::process;
 use crate::tenancy::link::RunKey;
 
+/// Nothing has a reason to stand in for this function.
+const LIBCS_SYMBOL: &str = "gnu_get_libc_version";
+
 #[used]
 #[unsafe(link_section = ".init_array")]
 static AT_START: extern "C" fn(i32, Strings, Strings) = at_start;
@@ -27,15 +30,19 @@ unsafe fn prepare(environment: Strings) -> Option<(RunKey, Settings, bool)> {
     let (run_key, mut settings) =
         unsafe { settings::join(environment) }.unwrap_or_else(|error| fail(&error))?;
     let program = Loaded::program();
-    // A sanitizer has its own plan for the address space.
-    if program.symbols().is_some_and(|symbols| symbols.exports(&SANITIZERS_REPLACE)) {
-        run_key.report_uncapped(&process::name(), Obstacle::Sanitizer.reason(), false);
-        return None;
-    }
     let (own_base, mut is_first) = (Object::this()?.base, true);
     for other in program.libraries().into_iter().filter(|it| it.base != own_base).chain([program]) {
+        let symbols = other.symbols();
+        // A sanitizer has its own plan for the address space.
+        if symbols
+            .as_ref()
+            .is_some_and(|it| it.exports(&SANITIZERS_REPLACE) && !it.exports(&[LIBCS_SYMBOL]))
+        {
+            run_key.report_uncapped(&process::name(), Obstacle::Sanitizer.reason(), false);
+            return None;
+        }
         // Only one library can come first.
-        let flags = other.symbols().and_then(|symbols| symbols.value(elf::DT_FLAGS_1));
+        let flags = symbols.and_then(|symbols| symbols.value(elf::DT_FLAGS_1));
         is_first &= flags.unwrap_or(0) & elf::DF_1_INITFIRST as usize == 0;
         let Object { code, zeros, .. } = other.describe();
         settings.mapped.code.push(code);

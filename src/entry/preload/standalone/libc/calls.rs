@@ -46,6 +46,12 @@ unsafe extern "C" fn syscall(
     outcome.inspect_err(|cause| Errno::set(*cause)).map_or(-1, |value| value as isize)
 }
 
+/// A seccomp filter that was made for a program of today may allow only `openat`.
+unsafe extern "C" fn open(path: usize, flags: usize, mode: usize) -> isize {
+    // SAFETY: as above.
+    unsafe { syscall(libc::SYS_openat, libc::AT_FDCWD as usize, path, flags, mode, 0, 0) }
+}
+
 unsafe extern "C" fn faccessat(folder: usize, path: usize, mode: usize, flags: i32) -> isize {
     let number = if flags == 0 { libc::SYS_faccessat } else { libc::SYS_faccessat2 };
     // SAFETY: as above.
@@ -143,7 +149,7 @@ extern "C" fn abort() -> ! {
 }
 
 define! {
-    syscall => syscall, faccessat => faccessat, getcwd => getcwd, recv => recv,
+    syscall => syscall, open => open, open64 => open, faccessat => faccessat, getcwd => getcwd, recv => recv,
     sched_getaffinity => sched_getaffinity, statvfs => statvfs, statvfs64 => statvfs,
     sigemptyset => sigemptyset, sigaddset => sigaddset, pthread_sigmask => pthread_sigmask,
     signalfd => signalfd, signal => signal, abort => abort,
@@ -162,7 +168,7 @@ define_calls! {
     madvise = SYS_madvise, memfd_create = SYS_memfd_create,
     read = SYS_read, write = SYS_write, readv = SYS_readv, writev = SYS_writev,
     pread = SYS_pread64, pread64 = SYS_pread64, pwrite = SYS_pwrite64, pwrite64 = SYS_pwrite64,
-    open = SYS_open, open64 = SYS_open, openat = SYS_openat, close = SYS_close, ioctl = SYS_ioctl,
+    openat = SYS_openat, close = SYS_close, ioctl = SYS_ioctl,
     fcntl = SYS_fcntl, dup3 = SYS_dup3, lseek = SYS_lseek, lseek64 = SYS_lseek, fallocate = SYS_fallocate,
     ftruncate = SYS_ftruncate, ftruncate64 = SYS_ftruncate, fdatasync = SYS_fdatasync,
     stat64 = SYS_stat, lstat64 = SYS_lstat, fstat = SYS_fstat, fstat64 = SYS_fstat, statx = SYS_statx,
