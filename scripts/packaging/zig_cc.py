@@ -1,6 +1,7 @@
 """A C compiler and linker for an old glibc: `zig cc`, with what it lacks made up for.
 
-The first argument is zig's name for the target. The rest are the compiler's.
+The first two arguments are zig's name for the target, and this machine's C compiler for it. The rest are the
+compiler's.
 """
 
 import subprocess
@@ -11,16 +12,17 @@ SELF_CONTAINED = {"-static-pie", "-nostartfiles"}
 
 
 def main() -> None:
-    target, *given = sys.argv[1:]
+    target, compiler, *given = sys.argv[1:]
     if SELF_CONTAINED.intersection(given):
-        sys.exit(subprocess.call(["cc", *given]))
+        sys.exit(subprocess.call([compiler, *given]))
     # Our libraries export no data that they read themselves, so the two come to the same.
     words = [word.replace("-Bsymbolic-functions", "-Bsymbolic") for word in given]
     if "-shared" in words:
         # A function that the old glibc lacks must fail here, and not on a user's machine.
         words.append("-Wl,-z,defs")
         # glibc cancels a thread by unwinding with libgcc_s, whose state zig's own unwinder cannot read.
-        words.append(subprocess.check_output(["cc", "-print-file-name=libgcc_s.so.1"], text=True).strip())
+        unwinder = subprocess.check_output([compiler, "-print-file-name=libgcc_s.so.1"], text=True)
+        words.append(unwinder.strip())
     sys.exit(subprocess.call(["cargo-zigbuild", "zig", "cc", "--", "-target", target, *words]))
 
 
