@@ -1,5 +1,5 @@
-//! Builds the libraries that `pagecap run` puts into a program, for the binary to embed: `cargo install`
-//! installs no shared library. Each is this same crate again, with the `preload` or the `interpose` feature.
+//! Builds the library that `pagecap run` puts into a program, for the binary to embed: `cargo install`
+//! installs no shared library. It is this same crate again, with the `preload` feature.
 //! And it has the binary linked statically where it can, so that the one file runs in any image.
 
 use std::env;
@@ -7,7 +7,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-/// The library that has the gate is a program too, has no C runtime, and starts before any other library.
+/// The library is a program too, has no C runtime, and starts before any other library.
 const STANDALONE: [&str; 4] = [
     "-Cpanic=abort",
     "-Clink-arg=-nostartfiles",
@@ -19,12 +19,12 @@ fn variable(name: &str) -> String {
     env::var(name).unwrap_or_else(|_| panic!("cargo sets {name}"))
 }
 
-fn build(out: &Path, features: &str, flags: &[String]) -> Vec<u8> {
+fn build(out: &Path, flags: &[String]) -> Vec<u8> {
     let (target, release) = (variable("TARGET"), variable("PROFILE") == "release");
     let mut cargo = Command::new(variable("CARGO"));
     cargo.args(["rustc", "--lib", "--crate-type", "cdylib", "--no-default-features"]);
     cargo
-        .args(["--features", features, "--target", &target, "--target-dir"])
+        .args(["--features", "preload", "--target", &target, "--target-dir"])
         .arg(out.join("preload"));
     cargo.args(["--profile", if release { "preload" } else { "dev" }]);
     // Calls inside the library must reach its own functions, and none may be bound late.
@@ -59,7 +59,7 @@ fn imports(library: &[u8]) -> Vec<String> {
 /// most likely never calls them. They must not be bound to the program's.
 fn build_standalone(out: &Path) -> (Vec<u8>, Vec<String>) {
     let mut flags = STANDALONE.map(String::from).to_vec();
-    let library = build(out, "preload", &flags);
+    let library = build(out, &flags);
     let lacking = imports(&library);
     if lacking.is_empty() {
         return (library, lacking);
@@ -72,11 +72,11 @@ fn build_standalone(out: &Path) -> (Vec<u8>, Vec<String>) {
     flags.extend(
         lacking.iter().map(|name| format!("-Clink-arg=-Wl,--defsym={name}=pagecap_missing")),
     );
-    (build(out, "preload", &flags), lacking)
+    (build(out, &flags), lacking)
 }
 
 /// Has the binary linked statically, if the linker has all that it needs for that. `crt-static` would apply to
-/// the libraries too, so a folder of linker scripts leads each shared library that std names to an archive.
+/// the library too, so a folder of linker scripts leads each shared library that std names to an archive.
 fn link_statically(out: &Path) -> bool {
     let folder = out.join("static");
     let write = |name: &str, text: &str| {
@@ -110,10 +110,12 @@ fn link_statically(out: &Path) -> bool {
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
-    println!("cargo::rustc-check-cfg=cfg(gate, standalone, linked_statically)");
-    let has_glibc = variable("CARGO_CFG_TARGET_ENV") == "gnu";
-    let has_gate = variable("CARGO_CFG_TARGET_ARCH") == "x86_64" && has_glibc;
-    if has_gate && !cfg!(feature = "interpose") {
+    println!("cargo::rustc-check-cfg=cfg(gate, dispatch, standalone, linked_statically)");
+    if variable("CARGO_CFG_TARGET_ARCH") == "x86_64" {
+        println!("cargo::rustc-cfg=dispatch");
+    }
+    let has_gate = variable("CARGO_CFG_TARGET_ENV") == "gnu";
+    if has_gate {
         println!("cargo::rustc-cfg=gate");
         if cfg!(feature = "preload") {
             println!("cargo::rustc-cfg=standalone");
@@ -127,21 +129,16 @@ fn main() {
     }
     println!("cargo::rerun-if-env-changed=RUSTC_WORKSPACE_WRAPPER");
     let out = PathBuf::from(variable("OUT_DIR"));
-    if has_glibc && link_statically(&out) {
+    if has_gate && link_statically(&out) {
         println!("cargo::rustc-cfg=linked_statically");
     }
     // The linter makes no binary.
     let linting = env::var("RUSTC_WORKSPACE_WRAPPER").is_ok_and(|tool| tool.contains("clippy"));
-    let (gate, lacking) =
+    let (library, lacking) =
         if has_gate && !linting { build_standalone(&out) } else { Default::default() };
     println!("cargo::rustc-env=PAGECAP_LIBC_LACKS={}", lacking.join(", "));
-    let features = if cfg!(feature = "redis") { "interpose,redis" } else { "interpose" };
-    let interpose = if linting { Vec::new() } else { build(&out, features, &[]) };
-    for (kind, library) in [("GATE", gate), ("INTERPOSE", interpose)] {
-        let mut hasher = DefaultHasher::new();
-        library.hash(&mut hasher);
-        println!("cargo::rustc-env=PAGECAP_{kind}_NAME=libpagecap-{:016x}.so", hasher.finish());
-        std::fs::write(out.join(format!("{kind}.so")), library)
-            .expect("the output folder is writable");
-    }
+    let mut hasher = DefaultHasher::new();
+    library.hash(&mut hasher);
+    println!("cargo::rustc-env=PAGECAP_LIBRARY_NAME=libpagecap-{:016x}.so", hasher.finish());
+    std::fs::write(out.join("library.so"), library).expect("the output folder is writable");
 }

@@ -29,7 +29,6 @@ mod common;
 #[warn(dead_code)]
 mod entry;
 mod error;
-#[cfg(any(feature = "cli", feature = "preload"))]
 mod executable;
 #[cfg_attr(not(gate), path = "no_gate.rs")]
 mod gate;
@@ -54,7 +53,7 @@ mod units;
 mod vm;
 
 #[cfg(not(standalone))]
-pub use entry::heap::alloc::PagedAlloc;
+pub use entry::alloc::PagedAlloc;
 pub use error::{Error, Result};
 pub use options::{Allocation, Compress, OnSwapFull, Serve, Tracking};
 #[cfg(feature = "allocator-api2")]

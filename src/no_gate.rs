@@ -3,7 +3,13 @@
 use crate::error::{Error, Result};
 use crate::options::Options;
 
-pub fn is_available(_: &Options) -> bool {
+pub fn check() -> Result<()> {
+    Err(Error::Unsupported(
+        "the gate needs glibc; build for that, or use regions and Region::pin".into(),
+    ))
+}
+
+pub fn uses_dispatch(_: &Options) -> bool {
     false
 }
 
@@ -12,5 +18,17 @@ pub fn is_on() -> bool {
 }
 
 pub fn start_for_regions(_: &Options) -> Result<()> {
-    Err(Error::Unsupported("the gate needs x86-64 and glibc; use Region::pin instead".into()))
+    check()
+}
+
+pub fn start_for_allocator(_: Options, _: fn()) -> Result<()> {
+    check()
+}
+
+pub fn heap_stats() -> Option<crate::stats::Stats> {
+    None
+}
+
+pub fn call_heap_pager<T>(_: impl FnOnce(&mut crate::runtime::engine::Engine) -> T) -> Option<T> {
+    None
 }

@@ -115,6 +115,7 @@ named! {
         Aio = "aio",
         ProcMem = "proc-mem",
         Guards = "guards",
+        Seccomp = "seccomp",
     }
 }
 
@@ -358,7 +359,7 @@ pub(crate) const TABLE: &[Setting] = &[
         name: "disable",
         value: "FEATURE,...",
         help: "Act as on a kernel without: move, poison, io-uring, process-madvise, direct-io, kernel-faults, \
-               dispatch, userfaultfd, aio, proc-mem, guards",
+               dispatch, userfaultfd, aio, proc-mem, guards, seccomp",
         apply: |options, text| {
             let names = text.split(',').filter(|name| !name.is_empty());
             names.map(str::parse).collect::<Result<_>>().map(|value| options.disabled = value)
@@ -390,22 +391,6 @@ fn switch(text: &str) -> Result<bool> {
 
 fn not(text: &str, wanted: &str) -> Error {
     Error::Invalid(format!("{text:?} is not {wanted}"))
-}
-
-/// The one line that says what a heap leaves out where there is no gate. `kernel_faults` is whether this
-/// user may serve those, and `preloaded` whether it is under `pagecap run`.
-#[cfg(not(standalone))]
-pub(crate) fn uncapped_without_gate(kernel_faults: bool, preloaded: bool) -> &'static str {
-    match (kernel_faults, preloaded) {
-        (true, true) => {
-            "without the gate, static data, sbrk and what is mapped by raw system calls are not capped"
-        }
-        (true, false) => "without the gate, what Rust does not allocate is not capped",
-        (false, _) => {
-            "without the gate, blocks under 128 KiB and the program's own mmaps are not capped for this user; \
-             to cap them: sudo setfacl -m u:$USER:rw /dev/userfaultfd"
-        }
-    }
 }
 
 /// The least cap for a page size, or given 0, for the system's. One instruction can need many pages at
@@ -471,24 +456,10 @@ impl Options {
         }
     }
 
-    /// The same, checked and fit for paging a whole heap, which may be `gated`.
-    pub fn for_heap(self, gated: bool) -> Result<Self> {
+    /// The same, checked and fit for paging a whole heap.
+    pub fn for_heap(self) -> Result<Self> {
         self.cap_bytes()?;
-        let needs_gate = |what: &str, instead: &str| {
-            Err(Error::Invalid(format!(
-                "{what} needs the gate, which needs x86-64 and syscall user dispatch; use {instead}"
-            )))
-        };
-        let serve = match self.serve {
-            _ if !gated && self.tracking == Tracking::Mprotect => {
-                return needs_gate("the mprotect tracker on a whole heap", "--tracking uffd");
-            }
-            Serve::Inline if !gated => {
-                return needs_gate("serving a whole heap inline", "--serve thread");
-            }
-            Serve::Auto if gated => Serve::Inline,
-            serve => serve,
-        };
+        let serve = if self.serve == Serve::Auto { Serve::Inline } else { self.serve };
         // A program maps and protects memory by the system's pages.
         Ok(Self { cluster: self.page_bytes()?, page_size: None, serve, ..self })
     }

@@ -8,7 +8,7 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use common::child::in_child;
-use common::{has_userfaultfd, noise};
+use common::noise;
 
 const MIB: usize = 1 << 20;
 const CAP: usize = 32 << 20;
@@ -25,10 +25,6 @@ fn paged(body: impl FnOnce()) {
         assert_eq!(stats.cap_bytes, CAP as u64);
     });
     assert!(status.success(), "{status}\n{stderr}");
-}
-
-fn has_gate() -> bool {
-    cfg!(gate) && std::env::var("PAGECAP_DISABLE").as_deref() != Ok("dispatch")
 }
 
 fn assert_peak_rss_is_near_the_cap() {
@@ -116,37 +112,40 @@ fn a_map_of_small_nodes_outgrows_the_cap() {
         map.retain(|key, _| key % 3 != 0);
         assert!(map.len() == 200_000 && map.iter().all(|(key, value)| *value == noise(*key, 200)));
         assert!(is_intact(&ballast, 40));
-        // Without the gate, small objects are paged only for a process that may handle the kernel's faults.
-        if has_gate() || common::has_kernel_faults() {
-            assert_peak_rss_is_near_the_cap();
-        }
+        assert_peak_rss_is_near_the_cap();
     });
 }
 
-#[test]
-fn without_the_gate_all_of_that_works_and_a_line_says_what_is_not_capped() {
-    if has_gate() && has_userfaultfd() {
-        // With them, small blocks are paged too.
-        common::has_kernel_faults();
-        let mut tests = Command::new(std::env::current_exe().unwrap());
-        let output =
-            tests.args(["--skip", "without_"]).env("PAGECAP_DISABLE", "dispatch").output().unwrap();
-        let [stdout, stderr] =
-            [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
-        assert!(output.status.success() && stdout.contains("5 passed"), "{stdout}\n{stderr}");
-        assert_eq!(stderr.matches("not capped").count(), 1, "{stderr}");
-    }
+/// Runs two of those in a process that has a variable set.
+fn pass_with(name: &str, value: &str) {
+    let mut tests = Command::new(std::env::current_exe().unwrap());
+    let output = tests.args(["a_file_of", "children_are"]).env(name, value).output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stdout).contains("ok. 2 passed"), "{output:?}");
 }
 
 #[test]
 fn without_userfaultfd_the_heap_is_capped_too() {
-    if has_gate() {
-        let mut tests = Command::new(std::env::current_exe().unwrap());
-        let output = tests
-            .args(["a_file_of", "children_are"])
-            .env("PAGECAP_DISABLE", "userfaultfd")
-            .output();
-        let stdout = String::from_utf8(output.unwrap().stdout).unwrap();
-        assert!(stdout.contains("ok. 2 passed"), "{stdout}");
-    }
+    pass_with("PAGECAP_DISABLE", "userfaultfd");
+}
+
+#[cfg(dispatch)]
+#[test]
+fn without_dispatch_the_heap_is_capped_too() {
+    pass_with("PAGECAP_DISABLE", "dispatch");
+}
+
+#[cfg(dispatch)]
+#[test]
+fn without_either_the_heap_is_capped_too() {
+    pass_with("PAGECAP_DISABLE", "dispatch,userfaultfd,io-uring");
+}
+
+#[cfg(feature = "redis")]
+#[test]
+fn a_remote_store_keeps_the_pages_of_a_program_and_its_children_until_they_end() {
+    use common::servers::{Servers, eventually};
+
+    let Some(server) = Servers::single(&[]) else { return };
+    pass_with("PAGECAP_STORE", &server.url());
+    eventually("the keys are gone", || server.keys() == [0]);
 }

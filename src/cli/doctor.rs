@@ -1,11 +1,12 @@
 //! `pagecap doctor`: what this kernel, user and disk allow, and the fix for each lack.
 
+use crate::gate;
 use std::io::Write;
 
 use serde::Serialize;
 
 use super::settings::Settings;
-use crate::options::{Feature, Options, Serve, minimum_cap, uncapped_without_gate};
+use crate::options::{Feature, Options, Serve, minimum_cap};
 use crate::pager::api::Pager;
 use crate::store::{folder, swap::Swap};
 use crate::sys::host::Host;
@@ -99,28 +100,33 @@ fn io_uring(options: &Options) -> Finding {
     finding("io_uring", Status::Limited, format!("{instead}; {fix}"))
 }
 
+fn the_gate(options: &Options) -> Finding {
+    match gate::check().map(|()| gate::uses_dispatch(options)) {
+        Ok(true) => finding("the gate", Status::Ok, "by syscall user dispatch"),
+        Ok(false) => finding(
+            "the gate",
+            Status::Ok,
+            "by rewriting system calls, as there is no syscall user dispatch",
+        ),
+        Err(error) => finding("the gate", Status::Limited, error),
+    }
+}
+
 fn kernel(options: &Options) -> Vec<Finding> {
     let mechanism = match Mechanism::open(options, Host::Library) {
         Ok(mechanism) => mechanism,
         Err(error) => return vec![finding("userfaultfd", Status::Failed, error)],
     };
-    let (can, gated) = (mechanism.capabilities(), crate::gate::is_available(options));
-    let (mut findings, without_gate) = match mechanism.fallback_reason() {
-        None => (userfaultfd(can), uncapped_without_gate(can.kernel_faults, true)),
-        Some(refusal) => {
-            (mprotect(can, refusal), "without the gate or userfaultfd, only regions can be paged")
-        }
-    };
+    let can = mechanism.capabilities();
+    let mut findings = mechanism
+        .fallback_reason()
+        .map_or_else(|| userfaultfd(can), |refusal| mprotect(can, refusal));
     // A run serves its faults inline, and so cannot use `/dev/userfaultfd`.
-    let serve = if gated && options.serve == Serve::Auto { Serve::Inline } else { options.serve };
-    let for_run =
-        Mechanism::userfaultfd(&Options { serve, ..options.clone() }, None, Host::Library);
+    let serve = if options.serve == Serve::Auto { Serve::Inline } else { options.serve };
+    let for_run = Mechanism::userfaultfd(&Options { serve, ..options.clone() }, Host::Library);
     let mode = if for_run.is_ok() { "userfaultfd" } else { "mprotect" };
     findings.insert(0, finding("mode", Status::Ok, mode));
-    let lack = format!(
-        "{without_gate}; it needs x86-64, and syscall user dispatch (kernel.syscall_user_dispatch=1)"
-    );
-    findings.extend([optional("the gate", gated, &lack), io_uring(options)]);
+    findings.extend([the_gate(options), io_uring(options)]);
     findings
 }
 

@@ -123,8 +123,8 @@ impl Args {
         let cap = options.cap.or(limit).ok_or_else(|| usage(NO_CAP))?;
         options.cap = Some(cap);
         folder::choose(&mut options, &mut notices);
-        let gated = gate::is_available(&options);
-        options.clone().for_heap(gated)?;
+        gate::check()?;
+        options.clone().for_heap()?;
         let from_variables = TABLE.iter().filter_map(|setting| {
             Some((
                 setting.name,
@@ -157,17 +157,13 @@ impl Args {
             (ApparentLimit::Times(times), real) => ((real as f64 * times) as u64).min(1 << 52),
         });
         settings.extend(apparent_limit.map(|it| (RunKey::APPARENT_LIMIT, in_whole_pages(it))));
-        if apparent_limit.is_some() && !gated {
-            notices.push("--apparent-limit has no effect without the gate".into());
-        }
-        let program = program::check(program::find(&self.command[0])?, gated)?;
+        let program = program::check(program::find(&self.command[0])?)?;
         Ok(Plan {
             options,
             settings,
             program,
             command: self.command.clone(),
             quiet: self.quiet,
-            gated,
             follows_limit,
             limit: self.limit.map(|limit| limit as u64),
             best_effort: self.best_effort,
@@ -183,7 +179,7 @@ impl Args {
             "command": self.command.iter().map(|word| word.to_string_lossy()).collect::<Vec<_>>(),
             "exit_code": status.code(),
             "signal": status.signal(),
-            "mode": if outcome.limited { "limited" } else { "full" },
+            "mode": "full",
             "userfaultfd": outcome.has_userfaultfd,
             "processes": outcome.processes,
             "uncapped": outcome.uncapped.keys().collect::<Vec<_>>(),
@@ -206,13 +202,12 @@ impl Args {
         let mut text = format!(
             "{:?} ended after {} ({status}); {processes} process{}\n{stats}\n\
              rate        {:.0} faults a second\n\
-             outside     {} of stacks, static data{} stayed outside the cap",
+             outside     {} of stacks, static data and shared memory stayed outside the cap",
             self.command[0],
             Nanos(nanos),
             if *processes == 1 { "" } else { "es" },
             stats.faults as f64 / elapsed.as_secs_f64(),
             Bytes(outcome.outside_bytes),
-            if outcome.limited { ", small blocks and mappings" } else { " and shared memory" },
         );
         if !outcome.waited.is_zero() {
             let waited = Nanos(outcome.waited.as_nanos() as f64);

@@ -85,16 +85,17 @@ impl Args {
     fn plan(&self) -> Result<(Plan, Options)> {
         let mut options = self.settings.options()?;
         folder::choose(&mut options, &mut Vec::new());
-        let (gated, least_cap) = (gate::is_available(&options), minimum_cap(options.page_bytes()?));
+        gate::check()?;
+        let least_cap = minimum_cap(options.page_bytes()?);
         for cap in &self.cap {
             let cap = if let Cap::Bytes(bytes) = *cap { bytes as usize } else { least_cap };
-            Options { cap: Some(cap), ..options.clone() }.for_heap(gated)?.cap_bytes()?;
+            Options { cap: Some(cap), ..options.clone() }.for_heap()?.cap_bytes()?;
         }
         let mut policies = sim::live_policies_named(&self.policy)?;
         if policies.is_empty() {
             policies.push(options.policy());
         }
-        program::check(program::find(&self.command[0])?, gated)?;
+        program::check(program::find(&self.command[0])?)?;
         self.references.check()?;
         let plan = Plan {
             command: self.command.clone(),

@@ -7,7 +7,7 @@ use object::{NativeEndian as Native, elf, pod};
 const MACHINE: u16 = if cfg!(target_arch = "aarch64") { elf::EM_AARCH64 } else { elf::EM_X86_64 };
 /// The kernel takes no more program headers than fill this. Before Linux 6.16 it took only a page of them.
 const MOST_HEADER_BYTES: usize = 64 << 10;
-/// No processor gives a program less.
+/// No program is linked at a higher address.
 const ADDRESS_END: usize = 1 << 47;
 
 type FileHeader = elf::FileHeader64<Native>;
@@ -148,6 +148,21 @@ impl Elf {
         };
         let entry = header.e_entry.get(Native) as usize;
         Some(Self { is_movable: kind == elf::ET_DYN, entry, headers_offset, segments, interpreter })
+    }
+
+    /// The offsets of a file's sections of instructions. The kernel reads no section, so they may be anything.
+    #[cfg(gate)]
+    pub fn code_sections(file: &[u8]) -> Option<Vec<Range<usize>>> {
+        let header = table(file, 0, 1, |header: &FileHeader| *header)?[0];
+        let (at, count) = (header.e_shoff.get(Native) as usize, header.e_shnum.get(Native).into());
+        let sections = table(file, at, count, |section: &elf::SectionHeader64<Native>| {
+            let is_code = section.sh_type.get(Native) == elf::SHT_PROGBITS
+                && section.sh_flags.get(Native) & u64::from(elf::SHF_EXECINSTR) != 0;
+            let start = section.sh_offset.get(Native) as usize;
+            Some(start..start.checked_add(section.sh_size.get(Native) as usize)?)
+                .filter(|_| is_code)
+        })?;
+        Some(sections.into_iter().flatten().collect())
     }
 
     pub fn loaded(&self) -> impl Iterator<Item = &Segment> + Clone {

@@ -27,11 +27,9 @@ pub enum Obstacle {
     Foreign,
     Damaged,
     Sanitizer,
-    /// These three are obstacles only where there is no gate, and so no loader.
-    Static,
-    Musl,
-    /// It brings its own glibc, which may be too old for the library.
-    OtherGlibc,
+    /// It would be privileged, but for the filter that traps the calls in generated code.
+    #[cfg_attr(not(standalone), expect(dead_code, reason = "only a child can be"))]
+    Unprivileged,
 }
 
 impl Obstacle {
@@ -44,9 +42,10 @@ impl Obstacle {
             Self::Foreign => "is a 32-bit program, or for another processor",
             Self::Damaged => "is damaged, or cut short",
             Self::Sanitizer => "is built with a sanitizer, which must be loaded first",
-            Self::Static => "is statically linked, and there is no gate",
-            Self::Musl => "does not use glibc, and there is no gate",
-            Self::OtherGlibc => "has a dynamic loader of its own",
+            Self::Unprivileged => {
+                "is setuid or setgid, or has capabilities, and went without them, as an ancestor had generated \
+                 code; --disable seccomp keeps them"
+            }
         }
     }
 }
@@ -100,14 +99,6 @@ impl Opened {
 
 pub fn as_path(text: &[u8]) -> &Path {
     OsStr::from_bytes(text).as_ref()
-}
-
-/// Whether a file is the dynamic loader that the library without the gate was built for.
-fn is_known_loader(file: &Metadata) -> bool {
-    let is_it = |path: &Path| {
-        path.metadata().is_ok_and(|other| (other.dev(), other.ino()) == (file.dev(), file.ino()))
-    };
-    sys::process::loaders().any(is_it)
 }
 
 /// The file that the kernel would load: the program, or for a script its interpreter.
@@ -173,7 +164,7 @@ impl Image {
     }
 
     /// The way into it, by its contents. Whether it is [`Obstacle::Privileged`] is the caller's to judge.
-    pub fn way(&self, gated: bool) -> Way {
+    pub fn way(&self) -> Way {
         let (elf, opened) = match (&self.elf, &self.opened) {
             (Ok(elf), Some(opened)) => (elf, opened),
             (Err(Flaw::Foreign), _) => return Way::Blocked(Obstacle::Foreign),
@@ -181,11 +172,7 @@ impl Image {
             _ => return Way::Preload,
         };
         let Some(loader) = elf.interpreter.as_deref().map(as_path) else {
-            return match gated {
-                true => self.way_to_load(None),
-                false if is_known_loader(&self.metadata) => Way::Preload,
-                false => Way::Blocked(Obstacle::Static),
-            };
+            return self.way_to_load(None);
         };
         // A sanitizer's runtime is always the first library.
         let first = Symbols::in_file(elf, opened).and_then(|symbols| symbols.first_library());
@@ -198,10 +185,8 @@ impl Image {
         match (&loader.elf, loader.exports(&[GLIBCS_SYMBOL])) {
             (Err(Flaw::Unsound), _) => Way::Blocked(Obstacle::Damaged),
             (Err(_), _) => Way::Preload,
-            (_, true) if gated || is_known_loader(&loader.metadata) => Way::Preload,
-            (_, true) => Way::Blocked(Obstacle::OtherGlibc),
-            (_, false) if gated => self.way_to_load(Some(&loader.path)),
-            (_, false) => Way::Blocked(Obstacle::Musl),
+            (_, true) => Way::Preload,
+            (_, false) => self.way_to_load(Some(&loader.path)),
         }
     }
 

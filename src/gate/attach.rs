@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::arch::{self, AltStack, SigInfo, Sysno, UContext, own_call};
-use super::kernel::{self, checked};
+use super::arch::{self, AltStack, SigInfo, UContext};
+use super::kernel;
 use super::process::process;
 use super::signals::actions::own_action;
 use super::signals::set::RESERVED_MASK;
@@ -24,9 +24,8 @@ pub unsafe fn attach(task: &'static Task) -> nix::Result<()> {
     task.id.store(kernel::thread_id(), SeqCst);
     // SAFETY: as required, and the stack lasts for ever.
     unsafe {
-        checked(own_call(Sysno::sigaltstack, [&raw const stack as usize]))
-            .inspect_err(|_| lack_a_stack.store(true, SeqCst))?;
-        arch::enable_dispatch(&task.cpu)
+        kernel::set_signal_stack(&stack).inspect_err(|_| lack_a_stack.store(true, SeqCst))?;
+        if process().rewriter.is_on() { Ok(()) } else { arch::enable_dispatch(&task.cpu) }
     }
 }
 

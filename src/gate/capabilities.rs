@@ -8,7 +8,7 @@ use crate::vm::kernel::Mechanism;
 pub fn capabilities() -> Capabilities {
     let process = process();
     let probe = || {
-        let found = Mechanism::userfaultfd(&process.settings().options, None, process.host());
+        let found = Mechanism::userfaultfd(&process.settings().options, process.host());
         found.map_or(Capabilities::MPROTECT, |mechanism| mechanism.capabilities())
     };
     match process.pager() {

@@ -5,7 +5,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::arch::PAGE_SIZE;
+use super::arch::page_size;
 use super::settings::Settings;
 use crate::mappings::area::Area;
 use crate::mappings::table::Table;
@@ -21,12 +21,12 @@ use crate::vm::page::PageRange;
 
 /// The pages that a pager could keep under a cap, in bytes. No more may be there when it takes over.
 fn usable(cap: usize) -> usize {
-    if cap == 0 { 0 } else { Budget::new(cap, PAGE_SIZE, 0).frames * PAGE_SIZE }
+    if cap == 0 { 0 } else { Budget::new(cap, page_size(), 0).frames * page_size() }
 }
 
 /// The charge for so many bytes. It has room for a pager to take them over.
 fn charge_for(bytes: usize) -> u64 {
-    Budget::cap_for(bytes, PAGE_SIZE) as u64
+    Budget::cap_for(bytes, page_size()) as u64
 }
 
 pub struct Dormant {
@@ -56,11 +56,11 @@ impl Dormant {
 
     /// The bytes that can have pages.
     fn bytes(&self) -> usize {
-        self.table.dormant_pages() * PAGE_SIZE
+        self.table.dormant_pages() * page_size()
     }
 
     pub fn bytes_in(&self, pages: PageRange) -> usize {
-        self.table.dormant_within(pages).map(|range| range.len() * PAGE_SIZE).sum()
+        self.table.dormant_within(pages).map(|range| range.len() * page_size()).sum()
     }
 
     /// Follows a call that the kernel has made.
@@ -79,7 +79,7 @@ impl Dormant {
 
     /// Lists a new mapping.
     pub fn add(&mut self, pages: PageRange, prot: i32) {
-        paged_map::mark(pages.bytes(PAGE_SIZE));
+        paged_map::mark(pages.bytes(page_size()));
         self.update(|table| table.set(pages, Area::dormant(prot)));
     }
 
@@ -100,9 +100,9 @@ impl Dormant {
         let fresh = || MmapBox::new().ok().map(Arc::new);
         let Some(status_page) = self.status_page.get().cloned().or_else(fresh) else { return };
         self.status_page.get_or_init(|| status_page.clone());
-        let publish = |page: &StatusPage| page.counters.mapped_bytes.set(self.bytes() as u64);
+        let publish = || status_page.counters.mapped_bytes.set(self.bytes() as u64);
         self.membership =
-            Some(Membership::join(run_key, status_page, forked_with, self.host, publish));
+            Some(Membership::join(run_key, status_page.clone(), forked_with, self.host, publish));
         let needed = charge_for(self.bytes());
         if let Some(Account { ledger, charge, .. }) = self.account() {
             charge.overdraw(needed, ledger);
@@ -212,10 +212,10 @@ impl Dormant {
         if !is_new_child && self.uncappable.is_none() {
             let (counters, parts) =
                 (&joined.status_page.counters, self.table.dormant_within(PageRange::ALL));
-            let runs = with_contents(parts.map(|pages| pages.bytes(PAGE_SIZE)));
+            let runs = with_contents(parts.map(|pages| pages.bytes(page_size())));
             let bytes = runs.iter().map(|run| run.len() as u64).sum::<u64>();
             counters.count_first_touches(
-                (bytes / PAGE_SIZE as u64).saturating_sub(counters.zero_faults.get()),
+                (bytes / page_size() as u64).saturating_sub(counters.zero_faults.get()),
             );
             counters.touched_bytes.set(bytes);
             counters.set_resident(bytes);

@@ -1,6 +1,6 @@
 //! The process's heap: dormant at first, and under a pager from when its mappings outgrow its share.
 
-use super::arch::PAGE_SIZE;
+use super::arch::page_size;
 use super::dormant::Dormant;
 use crate::mappings::area::{Area, HEAP};
 use crate::runtime::address_space::AddressSpace;
@@ -20,7 +20,7 @@ unsafe impl Send for Heap {}
 
 /// The pages that hold some bytes.
 pub fn pages_over(at: usize, len: usize) -> PageRange {
-    PageRange::over(at..at.saturating_add(len), PAGE_SIZE)
+    PageRange::over(at..at.saturating_add(len), page_size())
 }
 
 /// Has the engine do `work` on the address space.

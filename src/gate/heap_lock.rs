@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::arch::PAGE_SIZE;
+use super::arch::page_size;
 use super::dormant::Dormant;
 use super::heap::{Heap, in_space, pages_over};
 use super::process::{in_context, process};
@@ -115,7 +115,7 @@ pub fn start_pager(heap: &mut Heap, task: &Task) -> Result<()> {
         options.serve = Serve::Thread;
     }
     let parts = Parts::for_heap(options, settings.run_key, process.host())?;
-    let parts = Parts { membership: dormant.membership.take(), ..parts };
+    let parts = Parts { membership: dormant.membership.take(), helper: settings.helper, ..parts };
     let pager: &OnDemand = Box::leak(Box::new(OnDemand::new(parts, &process.tasks.vm_sharers)?));
     let areas = dormant.table().within(PageRange::ALL);
     stop_others(task, || {
@@ -124,7 +124,7 @@ pub fn start_pager(heap: &mut Heap, task: &Task) -> Result<()> {
         in_space(pager, move |space| {
             for (pages, area) in areas {
                 if let Err(cause) = space.adopt(pages, area) {
-                    let bytes = pages.bytes(PAGE_SIZE);
+                    let bytes = pages.bytes(page_size());
                     stderr::say(&format!("{bytes:#x?} is outside the cap: {cause}"));
                 }
             }

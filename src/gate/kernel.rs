@@ -54,6 +54,14 @@ pub fn signal_stack() -> AltStack {
     stack
 }
 
+/// # Safety
+///
+/// The stack must be the gate's, for as long as the kernel has it.
+pub unsafe fn set_signal_stack(stack: &AltStack) -> nix::Result<()> {
+    // SAFETY: as required.
+    checked(unsafe { own_call(Sysno::sigaltstack, [from_ref(stack) as usize]) }).map(drop)
+}
+
 /// The signals that the kernel has pending for this thread, and that are blocked.
 pub fn pending_signals() -> u64 {
     let mut set = 0u64;
@@ -65,6 +73,12 @@ pub fn pending_signals() -> u64 {
 pub fn yield_processor() {
     // SAFETY: the call has no arguments.
     unsafe { own_call(Sysno::sched_yield, []) };
+}
+
+pub fn sleep(time: std::time::Duration) {
+    let time = libc::timespec { tv_sec: time.as_secs() as _, tv_nsec: time.subsec_nanos().into() };
+    // SAFETY: the time outlives the call.
+    unsafe { own_call(Sysno::nanosleep, [&raw const time as usize]) };
 }
 
 /// Sets the real action, if one is given, and returns the one before.

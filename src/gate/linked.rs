@@ -7,34 +7,67 @@ use super::heap_lock::with_heap;
 use super::process::process;
 use super::routes::Level;
 use super::settings::Settings;
-use super::start::{enter, is_on, switch_on};
+use super::start::{enter, is_on, start_for_heap, switch_on};
 use crate::error::{Error, Result};
-use crate::options::{Feature, Options};
-use crate::runtime::on_demand::OnDemand;
-use crate::sys::{link_map, tasks};
+use crate::options::Options;
+use crate::runtime::engine::Engine;
+use crate::stats::Stats;
+use crate::store::folder;
+use crate::store::layers::Backend;
+use crate::sys::host::Host;
+use crate::sys::{link_map, stderr, tasks};
+use crate::tenancy::helper::Helper;
+use crate::tenancy::link::RunKey;
 
-pub fn is_available(options: &Options) -> bool {
-    options.allows(Feature::Dispatch) && arch::has_dispatch()
+/// Whether the gate can run here.
+pub fn check() -> Result<()> {
+    let refusal = if !arch::probe_processor() {
+        "the gate needs a processor with XSAVE; if this is a virtual machine, give it the host's"
+    } else if arch::is_under_valgrind() {
+        "the gate cannot run under Valgrind; run without it"
+    } else {
+        return Ok(());
+    };
+    Err(Error::Unsupported(refusal.into()))
 }
 
-pub fn heap_pager() -> Option<&'static OnDemand> {
-    process().pager()
+/// What the heap's pager has counted, if there is one.
+pub fn heap_stats() -> Option<Stats> {
+    process().pager().map(|pager| pager.shared.status_page.counters.snapshot())
 }
 
-/// Runs `work` on the heap's pager, if there is one, for code of the library's that the program has called.
-pub fn with_heap_pager<T>(work: impl FnOnce(&OnDemand) -> T) -> Option<T> {
+/// Runs `work` on its engine, for code of the library's that the program has called.
+pub fn call_heap_pager<T: Send>(work: impl FnOnce(&mut Engine) -> T + Send + 'static) -> Option<T> {
     let pager = process().pager()?;
-    enter(|task| Some(with_heap(task?, |_| work(pager))))
+    enter(|task| Some(with_heap(task?, |_| pager.call(work))))
+}
+
+/// Caps the heap of a program that is in no run. `in_helper` is called first in any process that serves its store.
+pub fn start_for_allocator(mut options: Options, in_helper: fn()) -> Result<()> {
+    check()?;
+    let (mut notices, mut helper) = (Vec::new(), None);
+    folder::choose(&mut options, &mut notices);
+    options = options.for_heap()?;
+    if let Some(url) = &mut options.store {
+        let served = Helper::new(url, *helper.insert(RunKey::new()))?;
+        *url = served.store_name().into();
+        // The helper lives for as long as this process or a forked child has it open.
+        std::mem::forget(process().host().keep(served.start_alone(in_helper)?));
+    } else {
+        // The pager would find this out only at its first write.
+        Backend::open(&options, 0, Host::Library, &mut notices)?;
+    }
+    start_for_heap(Settings { helper, ..Settings::new(options) }, false)??;
+    notices.iter().for_each(|notice| stderr::say(notice));
+    Ok(())
 }
 
 pub fn start_for_regions(options: &Options) -> Result<()> {
     let _starting = process().starting.lock().unwrap_or_else(PoisonError::into_inner);
     if !is_on() {
         let refuse = |advice: &str| Err(Error::Unsupported(advice.into()));
-        if !is_available(options) {
-            return refuse("the gate needs syscall user dispatch; use Region::pin instead");
-        }
-        // A second gate would take the first one's register.
+        check()?;
+        // A second gate would take the first one's signals.
         if link_map::is_under_run() {
             return refuse(
                 "regions cannot have the gate under `pagecap run`; pin their pages instead",
@@ -46,7 +79,7 @@ pub fn start_for_regions(options: &Options) -> Result<()> {
                  pager is built",
             );
         }
-        switch_on(Settings::new(options.clone()), false, drop)?;
+        switch_on(Settings::new(options.clone()), false, drop)??;
     }
     process().routes.raise(Level::Paging);
     Ok(())

@@ -1,6 +1,6 @@
 //! The gate: every system call of the process comes here first. `docs/architecture.md` follows one.
 //!
-//! It serves `mmap` and its kin from the heap's pager. For any other call it brings in and holds what the
+//! Calls come by syscall user dispatch, or else by [`rewriting`] their instructions. It serves `mmap` and its kin from the heap's pager. For any other call it brings in and holds what the
 //! kernel will touch, as the call's row in `calls/table.rs` says. [`process`] has all of its state, and
 //! the order of its locks. Four rules keep it small:
 //!
@@ -20,6 +20,7 @@ mod capabilities;
 mod context;
 mod direct_reads;
 mod dormant;
+mod generated;
 mod heap;
 mod heap_lock;
 mod kernel;
@@ -27,6 +28,7 @@ mod kernel;
 mod linked;
 mod process;
 mod rendezvous;
+mod rewriting;
 mod robust;
 mod routes;
 mod safepoint;
@@ -41,11 +43,14 @@ mod uaccess;
 
 #[cfg(standalone)]
 pub use arch::is_under_valgrind;
+#[cfg(standalone)]
+pub use generated::has_given_up_privileges;
 #[cfg(not(standalone))]
-pub use linked::{heap_pager, is_available, start_for_regions, with_heap_pager};
-pub use settings::Settings;
+pub use linked::{call_heap_pager, heap_stats, start_for_allocator, start_for_regions};
 #[cfg(standalone)]
-pub use settings::{Amendment, Invocation, Mapped};
+pub use settings::{Amendment, Invocation, Mapped, Settings};
+pub use start::is_on;
 #[cfg(standalone)]
-pub use start::with_own_storage;
-pub use start::{is_on, start_for_heap};
+pub use start::{rewrites_code, start_for_heap, with_own_storage};
+#[cfg(feature = "cli")]
+pub use {linked::check, start::uses_dispatch};

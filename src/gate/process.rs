@@ -19,11 +19,12 @@ use std::ptr::null_mut;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock};
 
-use super::arch::Patcher;
+use super::arch::{CodeRanges, Patcher};
 use super::context::Contexts;
 use super::direct_reads::DirectReads;
 use super::heap::Heap;
 use super::rendezvous::Rendezvous;
+use super::rewriting::Rewriter;
 use super::routes::Routes;
 use super::safepoint::Safepoint;
 use super::seccomp::Filters;
@@ -53,6 +54,10 @@ pub struct Process {
     pub actions: SignalActions,
     pub routes: Routes,
     pub patcher: Patcher,
+    /// It changes under `heap`.
+    pub rewriter: Rewriter,
+    /// The addresses whose calls a filter of the gate's traps. It changes under `heap`.
+    pub trapped: CodeRanges,
     pub filters: Filters,
 
     pub heap: Mutex<Heap>,
@@ -91,6 +96,8 @@ static PROCESS: Process = Process {
     actions: SignalActions::new(),
     routes: Routes::new(),
     patcher: Patcher::new(),
+    rewriter: Rewriter::new(),
+    trapped: CodeRanges::new(),
     filters: Filters::new(),
     heap: Mutex::new(Heap::Unpaged),
     pager: AtomicPtr::new(null_mut()),

@@ -81,7 +81,7 @@ impl Rendezvous {
             if start.elapsed() > ARRIVAL_TIMEOUT {
                 return false;
             }
-            std::thread::sleep(POLL_PERIOD);
+            kernel::sleep(POLL_PERIOD);
         }
         true
     }
@@ -119,7 +119,7 @@ impl Rendezvous {
         self.verdict.store(if matches!(outcome, Some(Ok(_))) { JOIN } else { GO_BACK }, SeqCst);
         futex::wake_all(&self.verdict);
         while self.waiting.load(SeqCst) > 0 {
-            std::thread::sleep(POLL_PERIOD);
+            kernel::sleep(POLL_PERIOD);
         }
         outcome
     }

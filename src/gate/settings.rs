@@ -50,6 +50,8 @@ pub struct Settings {
     pub options: Options,
     pub mapped: Mapped,
     pub run_key: Option<RunKey>,
+    /// The key to the helper, if that serves the store.
+    pub helper: Option<RunKey>,
     pub on_exec: Option<ExecHook>,
     /// Whether pagecap's loader has started the program.
     pub is_loaded: bool,
@@ -80,6 +82,7 @@ impl Settings {
             options,
             mapped,
             run_key: None,
+            helper: None,
             on_exec: None,
             is_loaded: false,
             apparent_limit: None,

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use super::arch::{self, PAGE_SIZE, Sysno, own_call};
+use super::arch::{self, Sysno, own_call, page_size};
 use super::attach::{adopt_others_after, adopt_this_thread};
 use super::calls::{dispatch, table};
 use super::dormant::Dormant;
@@ -16,6 +16,7 @@ use super::signals::delivery;
 use super::signals::set::{RESERVED, RESERVED_MASK, SIGNALS};
 use super::task::Task;
 use crate::error::{Error, Result};
+use crate::options::{Feature, Options};
 use crate::sys::vm::READ_WRITE;
 use crate::vm::page::PageRange;
 
@@ -26,15 +27,35 @@ pub fn is_on() -> bool {
     process().is_on.load(SeqCst)
 }
 
+pub fn uses_dispatch(options: &Options) -> bool {
+    options.allows(Feature::Dispatch) && arch::has_dispatch()
+}
+
+/// Whether any code's system calls may trap where they stand, even the kernel's own in the vDSO.
+#[cfg(standalone)]
+pub fn rewrites_code() -> bool {
+    process().rewriter.is_on()
+}
+
+fn rewrite_all() -> nix::Result<()> {
+    let (process, settings) = (process(), process().settings());
+    let code = settings.mapped.code.iter().chain(settings.this.iter().map(|this| &this.code));
+    process.contexts.expect_traps(true);
+    let outcome = process.contexts.run(|| process.rewriter.rewrite_all(&process.patcher, code));
+    process.contexts.expect_traps(process.rewriter.has_traps());
+    outcome
+}
+
 /// Puts every thread behind the gate, and runs `then` inside it. With `first`, nothing of the program's has
-/// run yet, so there is no other thread and no handler.
+/// run yet, so there is no other thread and no handler. After the inner error the gate is on, but misses some calls.
 pub(super) fn switch_on<T>(
     settings: Settings,
     first: bool,
     then: impl FnOnce(&'static Task) -> T,
-) -> Result<T> {
+) -> Result<Result<T>> {
     let process = process();
     process.contexts.prepare();
+    process.rewriter.set_on(!uses_dispatch(&settings.options));
     process.actions.set_gate_handler(delivery::on_signal as *const () as usize);
     arch::set_slow_path(dispatch::slow_path);
     let mask = swap_mask(u64::MAX);
@@ -50,9 +71,11 @@ pub(super) fn switch_on<T>(
         process.settings.get_or_init(|| settings);
         let signals = (1..=SIGNALS).filter(|signal| !first || RESERVED.contains(signal));
         process.actions.lock(None).take_over(signals);
-        Ok((task, then(task)))
+        // After a failure the gate stays on, as some calls may have been rewritten.
+        let sees_all = if process.rewriter.is_on() { rewrite_all() } else { Ok(()) };
+        Ok((task, sees_all.map(|()| then(task))))
     };
-    let outcome: Option<nix::Result<(&Task, T)>> =
+    let outcome: Option<nix::Result<(&Task, nix::Result<T>)>> =
         if first { Some(start()) } else { adopt_others_after(start) };
     let Some(Ok((task, result))) = outcome else {
         swap_mask(mask);
@@ -67,14 +90,19 @@ pub(super) fn switch_on<T>(
     process.is_on.store(true, SeqCst);
     task.cpu.set_inside(false);
     swap_mask(mask & !RESERVED_MASK);
-    Ok(result)
+    Ok(result.map_err(|cause| {
+        Error::Unsupported(format!(
+            "without syscall user dispatch the gate must change the program's code, and may not ({cause}); allow \
+             writable code, which SELinux or MemoryDenyWriteExecute may forbid"
+        ))
+    }))
 }
 
 /// Runs `work` inside the gate, for code of pagecap's that the program has called. No handler runs meanwhile.
 /// It is given the thread's record, if the gate is on.
 pub(super) fn enter<T>(work: impl FnOnce(Option<&'static Task>) -> T) -> T {
     let mask = swap_mask(u64::MAX);
-    let task = is_on().then(|| process().tasks.with_signal_stack(&signal_stack()));
+    let task = is_on().then(|| process().tasks.with_signal_stack(&signal_stack())).flatten();
     task.inspect(|task| _ = task.cpu.set_inside(true));
     let result = work(task);
     task.inspect(|task| _ = task.cpu.set_inside(false));
@@ -92,7 +120,7 @@ pub fn with_own_storage<T>(work: impl FnOnce() -> T) -> T {
 /// The program's large zeroed data.
 fn static_data(settings: &Settings) -> Vec<PageRange> {
     let large = settings.mapped.zeros.iter().filter(|zeros| zeros.len() >= LARGE_DATA);
-    let starts = large.map(|zeros| (zeros.start.next_multiple_of(PAGE_SIZE), zeros.end));
+    let starts = large.map(|zeros| (zeros.start.next_multiple_of(page_size()), zeros.end));
     starts.map(|(start, end)| pages_over(start, end - start)).collect()
 }
 
@@ -110,10 +138,12 @@ pub fn start_for_heap(settings: Settings, first: bool) -> Result<Result<()>> {
             // SAFETY: with no address, the call changes nothing.
             process.program_break.store(unsafe { own_call(Sysno::brk, []) } as usize, Relaxed);
             let mut dormant = Dormant::new(settings, process.host(), &process.status_page);
-            let fits = dormant.try_reserve(data.iter().map(|pages| pages.len() * PAGE_SIZE).sum());
+            let fits =
+                dormant.try_reserve(data.iter().map(|pages| pages.len() * page_size()).sum());
             data.iter().for_each(|pages| dormant.add(*pages, READ_WRITE));
             *heap = Heap::Dormant(Box::new(dormant));
             if fits && !at_once { Ok(()) } else { start_pager(heap, task) }
         })
     })
+    .map(Result::flatten)
 }

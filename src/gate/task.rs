@@ -10,16 +10,13 @@ use std::ptr::{from_ref, null_mut};
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
 
-use super::arch::{AltStack, RECORD_BYTES, STATE_BYTES, ThreadState};
+use super::arch::{AltStack, RECORD_BYTES, STACK_BYTES, STATE_BYTES, ThreadState};
 use super::signals::actions::ActionTable;
 use super::signals::state::{ProcessSignals, SignalState};
 use crate::collections::List;
 use crate::paging::areas::Holder;
 use crate::runtime::shared::Shared;
 use crate::sys::vm;
-
-/// Each has room for two of the largest signal frames, and much more.
-const STACK_BYTES: usize = 64 << 10;
 
 /// An exiting thread frees its record by clearing the word.
 const FREE: u32 = 0;
@@ -75,6 +72,7 @@ pub struct Local {
     pub robust_list: AtomicUsize,
     pub tracing: Cell<Tracing>,
     /// Its real signal mask, while it takes one step outside the gate. See `signals::probe`.
+    #[cfg(dispatch)]
     pub mask_before_step: Cell<Option<u64>>,
     /// The strings for an exec. After `vfork`, they are the parent's to free.
     pub exec_strings: Cell<[List<u8>; 3]>,
@@ -143,7 +141,7 @@ impl Task {
         AltStack { start: self.address() - 2 * STACK_BYTES, flags: 0, len: STACK_BYTES }
     }
 
-    /// The far end of the call stack, which is never reached. It is aligned to a page.
+    /// The far end of the call stack, which is never reached. It is aligned to a page of the smallest size.
     pub fn scratch(&self) -> Range<usize> {
         self.address() - STACK_BYTES..self.address() - STACK_BYTES / 2
     }
@@ -223,24 +221,26 @@ impl Tasks {
         std::iter::successors(follow(&self.first), move |task| follow(&task.next))
     }
 
-    /// The running thread's, given the signal stack that the kernel has for it. The thread must be one of
-    /// the program's, and the gate must be on.
+    /// The running thread's, given the signal stack that the kernel has for it. `None` for a thread of the heap's
+    /// pager. The gate must be on.
     #[inline]
-    pub fn with_signal_stack(&self, stack: &AltStack) -> &'static Task {
-        if self.lack_a_stack.load(Acquire)
-            && let address = ThreadState::in_register()
-            && let Some(task) = self.records().find(|task| task.address() == address)
-        {
-            return task;
+    pub fn with_signal_stack(&self, stack: &AltStack) -> Option<&'static Task> {
+        let address = stack.start + 2 * STACK_BYTES;
+        if self.lack_a_stack.load(Acquire) {
+            let by_register = || self.live().find(|task| task.cpu.is_current());
+            return self.records().find(|task| task.address() == address).or_else(by_register);
         }
-        // SAFETY: as required, the stack is a record's.
-        unsafe { &*((stack.start + 2 * STACK_BYTES) as *const Task) }
+        // SAFETY: the program's own stacks are only emulated, so this one is a record's.
+        (stack.len != 0).then(|| unsafe { &*(address as *const Task) })
+    }
+
+    pub fn live(&self) -> impl Iterator<Item = &'static Task> + use<> {
+        self.records().filter(|task| task.state.load(SeqCst) == USED)
     }
 
     /// The live ones, but for `task`.
     pub fn others(&self, task: &Task) -> impl Iterator<Item = &'static Task> {
-        self.records()
-            .filter(move |other| !std::ptr::eq(*other, task) && other.state.load(SeqCst) == USED)
+        self.live().filter(move |other| !std::ptr::eq(*other, task))
     }
 
     /// A record for a thread that is about to start.

@@ -4,7 +4,7 @@ use std::mem::MaybeUninit;
 
 use nix::errno::Errno;
 
-use super::arch::{self, PAGE_SIZE};
+use super::arch::{self, page_size};
 use crate::collections::List;
 
 /// Copies as much as it can, and returns how much that was.
@@ -68,8 +68,8 @@ pub fn touch(address: usize, write: bool) -> bool {
 
 /// The first of some bytes on each page that holds any.
 pub fn page_starts(bytes: std::ops::Range<usize>) -> impl Iterator<Item = usize> {
-    let pages = bytes.start / PAGE_SIZE..bytes.end.div_ceil(PAGE_SIZE);
-    pages.map(move |page| (page * PAGE_SIZE).max(bytes.start))
+    let pages = bytes.start / page_size()..bytes.end.div_ceil(page_size());
+    pages.map(move |page| (page * page_size()).max(bytes.start))
 }
 
 /// Copies a C string, and returns the copy with its NUL. It is E2BIG if that does not fit.
@@ -78,7 +78,7 @@ pub fn read_text_into(address: usize, room: &mut [MaybeUninit<u8>]) -> nix::Resu
     let (start, mut done) = (room.as_mut_ptr().cast::<u8>(), 0);
     while done < room.len() {
         let from = address.wrapping_add(done);
-        let len = STEP.min(PAGE_SIZE - from % PAGE_SIZE).min(room.len() - done);
+        let len = STEP.min(page_size() - from % page_size()).min(room.len() - done);
         // SAFETY: the room is ours, and only what has been filled is read.
         let text = unsafe {
             if copy_some(start.add(done) as usize, from, len) < len {
@@ -114,8 +114,8 @@ mod tests {
 
     #[test]
     fn a_string_is_read_with_its_nul_up_to_a_limit() {
-        let string = [vec![b'x'; 3 * PAGE_SIZE], vec![0; 200]].concat();
-        let (at, len, mut text) = (string.as_ptr() as usize, 3 * PAGE_SIZE + 1, List::default());
+        let string = [vec![b'x'; 3 * page_size()], vec![0; 200]].concat();
+        let (at, len, mut text) = (string.as_ptr() as usize, 3 * page_size() + 1, List::default());
         assert_eq!(read_text(at, &mut text, len), Ok(()));
         assert_eq!(text[..], string[..len]);
         assert_eq!(read_text(at, &mut List::default(), len - 1), Err(Errno::E2BIG));
@@ -123,7 +123,7 @@ mod tests {
 
     #[test]
     fn each_page_of_a_range_is_touched_once_and_inside_the_range() {
-        let starts: Vec<usize> = page_starts(PAGE_SIZE - 1..2 * PAGE_SIZE + 1).collect();
-        assert_eq!(starts, [PAGE_SIZE - 1, PAGE_SIZE, 2 * PAGE_SIZE]);
+        let starts: Vec<usize> = page_starts(page_size() - 1..2 * page_size() + 1).collect();
+        assert_eq!(starts, [page_size() - 1, page_size(), 2 * page_size()]);
     }
 }

@@ -18,8 +18,6 @@ use crate::store::Store;
 use crate::store::source::{FileMode, Filler, MappedFile};
 use crate::sys::{self, uffd::Uffd};
 use crate::tenancy::governor::Thrashing;
-#[cfg(not(standalone))]
-use crate::tenancy::link::RunKey;
 
 /// A capped pool of frames and a swap file, shared by any number of [`Region`]s.
 ///
@@ -222,17 +220,15 @@ impl Builder {
 
     /// Lets any system call take the regions' memory, for any user and under either tracker, by having
     /// every call of the process pass through a gate. That lasts until the process execs, and needs
-    /// x86-64 and glibc. Ask for it before any other pager is built; it interrupts other threads once.
+    /// glibc. Ask for it before any other pager is built; it interrupts other threads once.
     ///
     /// ```
-    /// # if cfg!(target_arch = "x86_64") {
     /// use std::io::Read;
     ///
     /// let mut region = pagecap::Pager::builder().cap(4 << 20).gate(true).build()?.region(16 << 20)?;
     /// region.fill(1);
     /// std::fs::File::open("/dev/zero")?.read_exact(&mut region)?;
     /// assert!(region.iter().all(|byte| *byte == 0));
-    /// # }
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn gate(self, on: bool) -> Self {
@@ -325,21 +321,10 @@ impl Builder {
     }
 }
 
+#[cfg(feature = "cli")]
 impl Pager {
-    #[cfg(feature = "cli")]
     pub(crate) fn from_options(options: &Options) -> Result<Self> {
         Builder::new(Ok(options.clone())).build()
-    }
-
-    /// A pager for a whole heap, without the gate. With a run key, the run's supervisor prints the notices.
-    #[cfg(not(standalone))]
-    pub(crate) fn for_heap(options: Options, run_key: Option<RunKey>) -> Result<Self> {
-        let pager = Self::start(Parts::for_heap(
-            options.for_heap(false)?,
-            run_key,
-            sys::host::Host::Wrappers,
-        )?)?;
-        Ok(if run_key.is_some() { pager } else { pager.say_notices() })
     }
 }
 

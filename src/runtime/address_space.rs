@@ -161,30 +161,18 @@ impl<'a> AddressSpace<'a> {
         result
     }
 
-    /// A private anonymous mapping. Where calls go unseen, it is not paged if it replaces memory that was
-    /// not: libc may unmap that, as it does a thread's stack.
+    /// A private anonymous mapping.
     pub unsafe fn mmap(&mut self, request: MapRequest) -> nix::Result<usize> {
         let (MapRequest { len, prot, .. }, fixed) = (request, request.replaces());
         let flags = request.kernel_flags();
         let at = paged_map::place(request.at, len, flags);
         let replaced = self.paged_range(at, len).filter(|_| fixed);
         replaced.into_iter().for_each(|pages| self.settle(pages));
-        let careful = if fixed && replaced.is_none() && !self.shared.host.sees_every_call() {
-            flags | libc::MAP_FIXED_NOREPLACE
-        } else {
-            flags
-        };
         // SAFETY: see the module.
-        let start = match unsafe { vm::map((at, len), prot, careful, NO_FILE) } {
-            Err(Errno::EEXIST) if fixed => {
-                // SAFETY: see the module.
-                return unsafe { vm::map((at, len), prot, flags, NO_FILE) };
-            }
-            outcome => outcome
-                .inspect_err(|_| replaced.into_iter().for_each(|old| self.after_failure(old)))?,
-        };
+        let start = unsafe { vm::map((at, len), prot, flags, NO_FILE) }
+            .inspect_err(|_| replaced.into_iter().for_each(|old| self.after_failure(old)))?;
         let pages = self.vm.pages_over(&(start..start + len));
-        // Any area that is there was replaced, or was unmapped behind libc's back.
+        // Any area that is there was replaced.
         self.settle(pages);
         self.forget(pages);
         if let Err(cause) = self.vm.register_empty(pages) {
@@ -202,17 +190,6 @@ impl<'a> AddressSpace<'a> {
             return unsafe { self.munmap(pages) }.and(Err(Errno::EAGAIN));
         }
         Ok(start)
-    }
-
-    /// Makes way for a fixed mapping that is not to be paged, and keeps the addresses for it.
-    #[cfg(feature = "interpose")]
-    pub unsafe fn give_way(&mut self, pages: PageRange) -> nix::Result<()> {
-        self.settle(pages);
-        for (range, _) in self.areas_within(pages) {
-            self.vm.memory().map_zeros(self.vm.bytes_of(range), libc::PROT_NONE)?;
-            self.forget(range);
-        }
-        Ok(())
     }
 
     /// Unpages what the program may not read, or `write`. A debugger's access to it would pass the pager by.

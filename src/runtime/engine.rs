@@ -12,7 +12,7 @@ mod requests;
 mod threadless;
 
 use std::mem::forget;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
@@ -28,7 +28,7 @@ use super::parts::Parts;
 use super::shared::{Shared, State};
 use super::steering::Steering;
 use crate::error::{Error, Result};
-use crate::options::{Feature, Options, Serve};
+use crate::options::{Options, Serve};
 use crate::paging::budget::Budget;
 use crate::paging::machine::{Config, Paging};
 use crate::paging::tenants::{Backing, Tenants};
@@ -43,8 +43,8 @@ use crate::sys::host::Host;
 use crate::sys::mailbox::Mailbox;
 use crate::sys::memory::MmapBox;
 use crate::sys::stderr::fatal;
-use crate::sys::uffd::{Message, Uffd};
-use crate::sys::{fds, info, marks, process, reserves};
+use crate::sys::uffd::Message;
+use crate::sys::{info, process, reserves};
 use crate::tenancy::governor::PERIOD;
 use crate::tenancy::link::StatusPage;
 use crate::vm::interface::Vm;
@@ -74,8 +74,6 @@ pub struct Engine {
     peers: Peers,
     /// `None` while no thread runs it.
     bell: Option<Bell>,
-    /// `/dev/userfaultfd`, with which a child keeps the full mode after privileges were dropped.
-    device: Option<OwnedFd>,
     stopping: bool,
 }
 
@@ -95,16 +93,9 @@ impl Engine {
             on_thrashing,
             host,
             run_key,
+            helper,
             membership,
         } = parts;
-        let own_table = host.has_own_descriptors();
-        if own_table {
-            marks::mark_serving_heap();
-            // SAFETY: this thread is new. If the call is forbidden, it shares the program's table.
-            let _ = unsafe { fds::unshare_table(&[]) };
-        }
-        let device =
-            (own_table && options.allows(Feature::KernelFaults)).then(Uffd::device).flatten();
         let mut mechanism = match uffd {
             Some(uffd) => Mechanism::adopt(uffd, &options),
             None => Mechanism::open(&options, host)?,
@@ -123,14 +114,18 @@ impl Engine {
         if store.is_none() && !host.starts_lazily() {
             folder::choose(&mut options, notices);
         }
-        let run = run_key.map_or_else(process::random, |run_key| run_key.run);
-        let backend = match (store, options.store.clone().zip(run_key)) {
+        let backend = match (store, options.store.clone().zip(helper)) {
             (Some(store), _) => Backend::Other(store),
-            (None, Some((name, run_key))) if host.sees_every_call() => {
-                let connect = Arc::new(move || run_key.connect_to_helper());
-                Backend::Remote(Arc::new(Remote::new(Endpoint { name, run, connect, host })))
+            (None, Some((name, helper))) => {
+                let connect = Arc::new(move || helper.connect_to_helper());
+                Backend::Remote(Arc::new(Remote::new(Endpoint {
+                    name,
+                    run: helper.run,
+                    connect,
+                    host,
+                })))
             }
-            _ => Backend::open(&options, run, host, notices)?,
+            _ => Backend::open(&options, process::random(), host, notices)?,
         };
         let size = budget.page_size;
         let own = OwnMemory::reserve(
@@ -178,7 +173,6 @@ impl Engine {
             #[cfg(gate)]
             peers: Peers::default(),
             bell: None,
-            device,
             stopping: false,
         };
         if host.pages_heap() {
@@ -200,7 +194,7 @@ impl Engine {
         Ok(engine)
     }
 
-    /// Readies what a thread needs to [`run`](Self::run) it. If that has descriptors of its own, it must call this.
+    /// Readies what a thread needs to [`run`](Self::run) it.
     pub(super) fn start_background(&mut self) -> Result<()> {
         let shared = self.shared().clone();
         let (host, is_inline) = (shared.host, shared.is_inline());

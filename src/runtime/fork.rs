@@ -6,22 +6,19 @@
 #![allow(unsafe_code)]
 
 use std::mem::ManuallyDrop;
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
 
 use nix::sys::signal::{SigSet, SigmaskHow};
-use nix::sys::socket::{SockType, UnixAddr, bind, getsockname};
 
 use super::engine::Engine;
 use super::engine::pause::Paused;
 use super::server::Server;
-use super::unpaged_child::bring_everything_in;
 use crate::sys::atfork::{AcrossFork, streams};
+use crate::sys::futex;
 use crate::sys::mailbox::Receipt;
-use crate::sys::marks::{self, with_unpaged_alloc};
+use crate::sys::marks::with_unpaged_alloc;
 use crate::sys::stderr::fatal;
-use crate::sys::{fds, futex, process};
 
 /// How much of the forking thread's stack must be there, if that is paged, either side of its top.
 pub const STACK: usize = 32 << 10;
@@ -41,16 +38,12 @@ struct Pause {
     server: Arc<Server>,
     receipt: Receipt<()>,
     child_state: Arc<AtomicPtr<ChildState>>,
-    /// The program's copies of the descriptors that the engine keeps apart.
-    received: Vec<OwnedFd>,
 }
 
 /// What the child needs of a paused engine.
 struct ChildState {
     engine: *mut Engine,
     paused: Paused<'static>,
-    own_fds: bool,
-    heap: bool,
 }
 
 /// Hands one to the child's new thread.
@@ -81,31 +74,12 @@ fn announce(word: &AtomicU32, value: u32) {
     futex::wake_all(word);
 }
 
-/// A socket in the program's table, to which an engine can send descriptors from its own.
-fn receiving_socket() -> nix::Result<(OwnedFd, UnixAddr)> {
-    let socket = fds::local_socket(SockType::Datagram)?;
-    bind(socket.as_raw_fd(), &UnixAddr::new_unnamed())?;
-    getsockname(socket.as_raw_fd()).map(|address| (socket, address))
-}
-
 /// On the engine's thread: stands still until the fork is over.
-fn pause(
-    engine: &mut Engine,
-    server: &Server,
-    stack: usize,
-    to: Option<(UnixAddr, u64)>,
-    out: &AtomicPtr<ChildState>,
-) {
+fn pause(engine: &mut Engine, server: &Server, stack: usize, out: &AtomicPtr<ChildState>) {
     // SAFETY: the engine keeps it alive, here and in the child, for longer than the pause.
     let shared = unsafe { &*Arc::as_ptr(engine.shared()) };
     let paused = engine.pause(shared, stack.saturating_sub(STACK)..stack + STACK);
-    let own_fds = marks::has_own_fds();
-    if let Some((address, secret)) = to.filter(|_| own_fds && !paused.fds.is_empty())
-        && let Ok(socket) = fds::local_socket(SockType::Datagram)
-    {
-        let _ = fds::send(socket, Some(&address), &secret.to_ne_bytes(), &paused.fds);
-    }
-    let mut child_state = ChildState { engine, paused, own_fds, heap: marks::serves_heap() };
+    let mut child_state = ChildState { engine, paused };
     out.store(&raw mut child_state, SeqCst);
     announce(&server.paused, 1);
     while server.paused.load(SeqCst) == 1 {
@@ -123,27 +97,16 @@ pub unsafe extern "C" fn prepare() {
     // glibc takes this next. Its holder might be waiting for a page, so wait while it can get one.
     streams::lock();
     with_unpaged_alloc(|| {
-        let (pagers, socket, secret) = (pagers(), receiving_socket().ok(), process::random());
-        let (to, stack) =
-            (socket.as_ref().map(|(_, address)| (*address, secret)), &raw const mask as usize);
+        let (pagers, stack) = (pagers(), &raw const mask as usize);
         let stop = |server: &Arc<Server>| {
-            server.mailbox.call(|engine| engine.shared().clone()).open_childs_account(|| ());
             let child_state = Arc::new(AtomicPtr::default());
             let (out, theirs) = (child_state.clone(), server.clone());
-            let receipt =
-                server.mailbox.post(move |engine| pause(engine, &theirs, stack, to, &out));
+            let receipt = server.mailbox.post(move |engine| pause(engine, &theirs, stack, &out));
             while server.paused.load(SeqCst) == 0 {
                 futex::sleep_on(&server.paused, 0);
                 server.mailbox.ring_again();
             }
-            // Anyone can send to the socket, but only the engine knows the secret.
-            let next = || {
-                let mut bytes = [0; 8];
-                let (_, fds) = fds::receive(&socket.as_ref()?.0, &mut bytes).ok()?;
-                Some((bytes == secret.to_ne_bytes()).then_some(fds))
-            };
-            let received = std::iter::from_fn(next).flatten().next().unwrap_or_default();
-            Pause { server: server.clone(), receipt, child_state, received }
+            Pause { server: server.clone(), receipt, child_state }
         };
         let pauses = pagers.iter().rev().filter(|server| server.is_running()).map(stop).collect();
         // SAFETY: it holds `PAGERS`.
@@ -169,37 +132,22 @@ pub unsafe extern "C" fn parent() {
     let _ = mask.thread_set_mask();
 }
 
-/// Starts a new thread on the child's copy of an engine. A heap can do without one.
-fn restart(server: &Arc<Server>, mut child_state: ManuallyDrop<ChildState>, received: &[OwnedFd]) {
-    let received: Vec<RawFd> = received.iter().map(AsRawFd::as_raw_fd).collect();
-    let (handoff, theirs) = (Handoff(&raw mut *child_state), received.clone());
+/// Starts a new thread on the child's copy of an engine.
+fn restart(server: &Arc<Server>, mut child_state: ManuallyDrop<ChildState>) {
+    let handoff = Handoff(&raw mut *child_state);
     server.paused.store(0, SeqCst);
     let outcome = server.launch(move || {
-        // SAFETY: the engine is in a box, whose owner is gone. The pause is read out only once, as on
-        // success the caller leaves it alone.
+        // SAFETY: the engine is in a box, whose owner is gone. The pause is read out only once, as the
+        // caller leaves it alone.
         unsafe {
-            let ChildState { engine, paused, own_fds, heap } = &mut *{ handoff }.0;
-            if *heap {
-                marks::mark_serving_heap();
-            }
-            (**engine).take_over(paused, own_fds.then_some(&theirs))?;
+            let ChildState { engine, paused } = &mut *{ handoff }.0;
+            (**engine).take_over(paused)?;
             drop(std::ptr::read(paused));
-            (**engine).start_background().unwrap_or_else(|error| fatal(&error.to_string()));
+            (**engine).start_background()?;
             Ok((Box::from_raw(*engine), ()))
         }
     });
-    let Err(error) = outcome else { return };
-    let ChildState { engine, paused, own_fds, heap } = &mut *child_state;
-    if !*heap {
-        fatal(&format!("cannot page after fork: {error}"));
-    }
-    server.mailbox.doorbell().close();
-    // SAFETY: the new thread has let go of the engine.
-    unsafe { &**engine }.report_uncapped(&format!("forked, and has no pager: {error}"));
-    let ours = if *own_fds { &received } else { &paused.fds };
-    let numbers: Vec<(RawFd, RawFd)> =
-        ours.iter().copied().zip(paused.fds.iter().copied()).collect();
-    bring_everything_in(paused.state(), &numbers);
+    outcome.unwrap_or_else(|error| fatal(&format!("cannot page after fork: {error}")));
 }
 
 /// # Safety
@@ -216,7 +164,7 @@ pub unsafe extern "C" fn child() {
             |pause: &Pause| ManuallyDrop::new(unsafe { pause.child_state.load(SeqCst).read() });
         let states: Vec<_> = pauses.iter().map(read).collect();
         for (pause, state) in pauses.into_iter().zip(states).rev() {
-            restart(&pause.server, state, &pause.received);
+            restart(&pause.server, state);
         }
         drop(pagers);
         mask

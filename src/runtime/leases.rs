@@ -98,18 +98,8 @@ impl Leases {
 
     /// For a forked child, whose copy of this one must never be dropped. It takes over the leases that this
     /// holds, if they were `passed` on.
-    pub fn for_child(&mut self, lease: Option<Lease>, passed: bool) -> Self {
-        let held: Vec<Lease> = self.held.drain(..).chain(lease).collect();
-        if passed {
-            return Self { held, ..Self::default() };
-        }
-        std::mem::forget(held);
-        Self::default()
-    }
-
-    /// The descriptors that a forked child needs.
-    pub fn held_fds(&self) -> impl Iterator<Item = RawFd> {
-        self.held.iter().map(AsRawFd::as_raw_fd)
+    pub fn for_child(&mut self, lease: Option<Lease>) -> Self {
+        Self { held: self.held.drain(..).chain(lease).collect(), ..Self::default() }
     }
 
     /// The one that it must close.
@@ -128,7 +118,7 @@ mod tests {
         let mut given: Vec<_> = (0..100).map(|_| leases.give(Some(0), Host::Library)).collect();
         assert!(leases.take_ended().is_empty());
         let (token, lease) = given.swap_remove(40);
-        let mut child = Leases::default().for_child(lease, true);
+        let mut child = Leases::default().for_child(lease);
         child.keep_only(&[0]);
         assert!(leases.take_ended().is_empty());
         child.keep_only(&[512]);

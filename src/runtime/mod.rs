@@ -20,4 +20,5 @@ pub mod server;
 pub mod shared;
 pub mod stall;
 pub mod steering;
+#[cfg(gate)]
 mod unpaged_child;

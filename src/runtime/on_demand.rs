@@ -25,7 +25,7 @@ use crate::sys::doorbell::Doorbell;
 use crate::sys::mailbox::Mailbox;
 use crate::sys::stderr::fatal;
 use crate::sys::thread::Thread;
-use crate::sys::{futex, guarded, reserves};
+use crate::sys::{futex, reserves};
 
 /// The engine. It is the thread's while that runs, and else belongs to whoever has the lock.
 #[derive(Clone, Copy)]
@@ -233,7 +233,7 @@ impl OnDemand {
         slot.spawn_failed = false;
         let taken = if paged {
             // SAFETY: the thread is gone, and the engine is never dropped.
-            let mut take_over = || unsafe { engine.take_over(&mut paused, None) };
+            let mut take_over = || unsafe { engine.take_over(&mut paused) };
             let taken = if reserves::is_limit_lowered() {
                 reserves::with_higher_limit(take_over)
             } else {
@@ -245,8 +245,7 @@ impl OnDemand {
         };
         if let Err(cause) = taken {
             engine.report_uncapped(&format!("forked, and has no pager: {cause}"));
-            let fds: Vec<_> = guarded::numbers().map(|fd| (fd, fd)).collect();
-            bring_everything_in(paused.state(), &fds);
+            bring_everything_in(paused.state());
             std::mem::forget(paused);
             loaded(true);
             return Forked::UnpagedChild;

@@ -114,10 +114,7 @@ impl Outside {
         };
         // A forked child's account was opened for it, and the one in use is its parent's.
         let account = std::mem::take(&mut state.charging).childs_account;
-        let publish = |status_page: &StatusPage| {
-            status_page.limited.set((!shared.serves_system_calls(&state.vm)).into());
-            state.paging.memory().publish();
-        };
+        let publish = || state.paging.memory().publish();
         let (status_page, forked_with) = (shared.status_page.clone(), (self.forked, account));
         let join = || Membership::join(run_key, status_page, forked_with, self.host, publish);
         let mut membership = self.membership.take().unwrap_or_else(join);
@@ -136,9 +133,6 @@ impl Outside {
         if let Some(old) = self.membership.as_mut().and_then(Membership::listen) {
             self.unwatch(&old);
             self.watch_link();
-        }
-        if let Some(status) = status_page.exit.get().checked_sub(1) {
-            crate::sys::process::exit(status as i32);
         }
         self.follow_share(status_page, steering, state);
     }

@@ -24,13 +24,15 @@ pub struct Parts {
     pub host: Host,
     /// The run whose supervisor sets the cap.
     pub run_key: Option<RunKey>,
+    /// The key to the helper, if that serves the store.
+    pub helper: Option<RunKey>,
     /// If the process has joined that run already.
     pub membership: Option<Membership>,
 }
 
 impl Parts {
     pub fn new(options: Options, budget: Budget, replacement: Replacement) -> Self {
-        let (store, uffd, on_thrashing, run_key, membership) = Default::default();
+        let (store, uffd, on_thrashing, run_key, helper, membership) = Default::default();
         Self {
             options,
             budget,
@@ -40,6 +42,7 @@ impl Parts {
             on_thrashing,
             host: Host::Library,
             run_key,
+            helper,
             membership,
         }
     }

@@ -1,8 +1,6 @@
 //! Lets a forked child that cannot have a pager go on without one, with all of its heap in memory.
-#![allow(unsafe_code)]
 
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 
 use super::shared::State;
 use crate::paging::table::{Entry, SwapCopy, checksum};
@@ -16,15 +14,12 @@ use crate::vm::page::{Location, Page, PageRange};
 /// Pages looked at in one go.
 const BATCH: usize = 4096;
 
-fn read_home(page: Page, copy: SwapCopy, state: &State, fds: &[(RawFd, RawFd)]) -> io::Result<()> {
+fn read_home(page: Page, copy: SwapCopy, state: &State) -> io::Result<()> {
     state.vm.write(Location::Home(page), |bytes| {
         match state.stores.locate(Place::Swap(copy.slot)) {
             (Backend::Swap(swap), offset) => {
                 let (file, at) = swap.locate(offset);
-                let fd = fds.iter().find(|(_, engines)| *engines == file.as_raw_fd());
-                let fd = fd.ok_or_else(|| io::Error::other("it could not be passed on"))?.0;
-                // SAFETY: the caller keeps the descriptors open.
-                nix::sys::uio::pread(unsafe { BorrowedFd::borrow_raw(fd) }, bytes, at as i64)?;
+                nix::sys::uio::pread(file, bytes, at as i64)?;
             }
             (other, offset) => other.store().inherit()?.read(&mut [(offset, bytes)])?,
         }
@@ -34,9 +29,8 @@ fn read_home(page: Page, copy: SwapCopy, state: &State, fds: &[(RawFd, RawFd)]) 
     })
 }
 
-/// Puts every page where it belongs. The memory is not registered, so plain writes do. `fds` has this
-/// thread's number for each of the engine's descriptors.
-pub fn bring_everything_in(state: &mut State, fds: &[(RawFd, RawFd)]) {
+/// Puts every page where it belongs. The memory is not registered, so plain writes do.
+pub fn bring_everything_in(state: &mut State) {
     state.charging = Default::default();
     let (vm, mut lost, mut first_cause) = (state.vm.clone(), Vec::new(), None);
     for (pages, area) in state.paging.memory().areas.within(PageRange::ALL) {
@@ -56,7 +50,7 @@ pub fn bring_everything_in(state: &mut State, fds: &[(RawFd, RawFd)]) {
             for (page, entry) in batch {
                 state.paging.copy_home(page, &*vm);
                 if let Entry::Swapped(copy) = entry
-                    && let Err(cause) = read_home(page, copy, state, fds)
+                    && let Err(cause) = read_home(page, copy, state)
                 {
                     first_cause.get_or_insert(cause);
                     lost.push(page);

@@ -1,7 +1,6 @@
 //! A process's store, on top of the stores of its ancestors, which it only reads.
 
 use std::io;
-use std::os::fd::RawFd;
 use std::sync::Arc;
 
 use super::Store;
@@ -101,33 +100,15 @@ impl Layers {
         (backend, offset - start)
     }
 
-    /// The descriptors that a child needs.
-    pub fn fds(&self) -> Vec<RawFd> {
-        let swaps = self.0.iter().filter_map(|(_, backend)| match backend {
-            Backend::Swap(swap) => Some(swap.fds()),
-            Backend::Remote(_) | Backend::Other(_) => None,
-        });
-        swaps.flatten().collect()
-    }
-
     /// The layers of a forked child: those that start at the `needed` offsets, and its own at `start`.
-    /// `readable` is false if the parent could not pass its stores on.
-    pub fn for_child(
-        &self,
-        (needed, start): (&[u64], u64),
-        readable: bool,
-        options: &Options,
-        host: Host,
-    ) -> Self {
+    pub fn for_child(&self, (needed, start): (&[u64], u64), options: &Options, host: Host) -> Self {
         let own = match self.own() {
             Backend::Swap(_) => Backend::open(options, 0, host, &mut Vec::new())
                 .unwrap_or_else(|error| self.own().or_broken(Err(error.into()))),
             Backend::Remote(remote) => Backend::Remote(Arc::new(remote.for_child())),
             Backend::Other(store) => self.own().or_broken(store.sibling()),
         };
-        let refusal = || io::Error::other("it could not be passed on at the fork; raise ulimit -n");
         let inherit = |backend: &Backend| match (backend, &own) {
-            _ if !readable => backend.or_broken(Err(refusal())),
             (Backend::Swap(_), _) => backend.clone(),
             (Backend::Remote(theirs), Backend::Remote(own)) => {
                 Backend::Remote(Arc::new(own.reading(theirs)))
@@ -139,9 +120,9 @@ impl Layers {
         Self(theirs.chain([(start, own.clone())]).collect())
     }
 
-    /// Lets a child's copy of its parent's layers go. `has_fds` says whether their files are open.
-    pub fn abandon(self, has_fds: bool) {
-        let ours = |backend: &Backend| has_fds && !matches!(backend, Backend::Other(_));
+    /// Lets a child's copy of its parent's layers go.
+    pub fn abandon(self) {
+        let ours = |backend: &Backend| !matches!(backend, Backend::Other(_));
         self.0.into_iter().filter(|(_, backend)| !ours(backend)).for_each(std::mem::forget);
     }
 

@@ -1,5 +1,5 @@
 //! A remote store, as a process behind the gate has it. A client for one needs threads, a resolver and a whole
-//! libc, so it runs in the run's *helper* (`supervisor::helper`), and this only talks to that.
+//! libc, so it runs in a *helper* process (`tenancy::helper`), and this only talks to that.
 //!
 //! The helper knows nothing that it cannot find out again. Each request says all that it needs, and may be made
 //! twice. So when a helper dies, the request is simply made to the next.
@@ -76,7 +76,7 @@ impl Connections {
 
     fn connect(&self) -> io::Result<Fd> {
         let Endpoint { connect, host, .. } = &self.endpoint;
-        let gone = || io::Error::other("the run's helper process cannot be reached");
+        let gone = || io::Error::other("the store's helper process cannot be reached");
         host.with_spare_descriptors(|| connect().map(|socket| host.keep(socket)).ok_or_else(gone))
     }
 
@@ -117,7 +117,7 @@ impl Connections {
                 Err(_) => fds::replace(socket.as_fd(), &self.connect()?)?,
             }
         }
-        Err(io::Error::other("the run's helper process keeps dying"))
+        Err(io::Error::other("the store's helper process keeps dying"))
     }
 }
 

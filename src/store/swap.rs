@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, OnceLock, PoisonError};
@@ -120,10 +119,6 @@ impl Swap {
     /// False until it is open.
     pub fn is_direct(&self) -> bool {
         self.files.get().is_some_and(|files| files.direct)
-    }
-
-    pub fn fds(&self) -> impl Iterator<Item = RawFd> {
-        self.files.get().into_iter().flat_map(|open| &open.files).map(AsRawFd::as_raw_fd)
     }
 
     /// The file that holds a byte, and where in it.

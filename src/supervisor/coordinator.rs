@@ -1,5 +1,6 @@
 //! Admits a run's processes, keeps their shares of the cap up to date, and answers `top` and `set`.
 
+use crate::tenancy::helper::Helper;
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::time::{Duration, Instant};
@@ -10,7 +11,6 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 
 use super::headroom::{self, Headroom, Room};
-use super::helper::Helper;
 use super::ledger_file::LedgerFile;
 use super::library::Library;
 use super::member::Member;
@@ -334,7 +334,6 @@ impl Coordinator {
     /// Housekeeping that is too slow for every poll.
     pub fn maintain(&self) {
         self.library.restore();
-        self.table.end_threadless();
     }
 
     /// Whether no process of the run is left. A child that was forked may have yet to join, unless the

@@ -18,21 +18,9 @@ use nix::unistd::geteuid;
 
 use crate::store::swap::create_unnamed;
 
-/// A library's bytes. Its name holds a hash of them, so that versions do not meet.
-#[derive(Clone, Copy)]
-pub struct Embedded {
-    bytes: &'static [u8],
-    name: &'static str,
-}
-
-pub static GATE: Embedded = Embedded {
-    bytes: include_bytes!(concat!(env!("OUT_DIR"), "/GATE.so")),
-    name: env!("PAGECAP_GATE_NAME"),
-};
-pub static INTERPOSE: Embedded = Embedded {
-    bytes: include_bytes!(concat!(env!("OUT_DIR"), "/INTERPOSE.so")),
-    name: env!("PAGECAP_INTERPOSE_NAME"),
-};
+static BYTES: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/library.so"));
+/// It holds a hash of them, so that versions do not meet.
+const NAME: &str = env!("PAGECAP_LIBRARY_NAME");
 
 /// Whether only this user and root can change a file or a folder.
 fn is_private(found: &Metadata) -> bool {
@@ -58,7 +46,7 @@ fn private_folder(folder: &Path) -> Option<PathBuf> {
 }
 
 /// Opens the library if it is whole, and locks it to show that it is in use.
-fn open_checked(path: &Path, bytes: &[u8]) -> Option<File> {
+fn open_checked(path: &Path) -> Option<File> {
     let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
     let mut file = File::options().read(true).custom_flags(flags).open(path).ok()?;
     let _ = file.try_lock_shared();
@@ -70,15 +58,15 @@ fn open_checked(path: &Path, bytes: &[u8]) -> Option<File> {
     let fits = found.is_file()
         && is_private(&found)
         && found.mode() & 0o111 != 0
-        && found.len() == bytes.len() as u64;
-    (fits && bytes.chunks(64 << 10).all(matches)).then_some(file)
+        && found.len() == BYTES.len() as u64;
+    (fits && BYTES.chunks(64 << 10).all(matches)).then_some(file)
 }
 
-fn write_new(path: &Path, bytes: &[u8]) -> io::Result<()> {
+fn write_new(path: &Path) -> io::Result<()> {
     let partial = path.with_file_name(format!(".{:x}", crate::sys::process::random()));
     let written = File::options().write(true).create_new(true).mode(0o600).open(&partial);
     let written = written.and_then(|mut file| {
-        file.write_all(bytes)?;
+        file.write_all(BYTES)?;
         file.set_permissions(Permissions::from_mode(0o755))?;
         // A file cannot be run while it is open for writing.
         drop(file);
@@ -91,39 +79,36 @@ fn write_new(path: &Path, bytes: &[u8]) -> io::Result<()> {
 fn prune(folder: &Path) {
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
         let name = entry.file_name();
-        if name != GATE.name
-            && name != INTERPOSE.name
-            && name.to_string_lossy().starts_with("libpagecap-")
-        {
+        if name != NAME && name.to_string_lossy().starts_with("libpagecap-") {
             let unused = File::open(entry.path()).ok().filter(|file| file.try_lock().is_ok());
             unused.inspect(|_| _ = fs::remove_file(entry.path()));
         }
     }
 }
 
-fn unpack_in(folder: &Path, Embedded { bytes, name }: Embedded) -> Option<(PathBuf, File)> {
+fn unpack_in(folder: &Path) -> Option<(PathBuf, File)> {
     let folder = private_folder(folder).filter(|folder| allows_programs(folder))?;
     // The loader splits its list at the first two, and expands the third.
-    let path = Some(folder.join(name))
+    let path = Some(folder.join(NAME))
         .filter(|path| path.to_str().is_some_and(|text| !text.contains([' ', ':', '$'])))?;
-    let file = open_checked(&path, bytes).or_else(|| {
+    let file = open_checked(&path).or_else(|| {
         prune(&folder);
-        write_new(&path, bytes).ok().and_then(|()| open_checked(&path, bytes))
+        write_new(&path).ok().and_then(|()| open_checked(&path))
     })?;
     Some((path, file))
 }
 
-fn unpack_unnamed(swap_dirs: &[PathBuf], Embedded { bytes, name }: Embedded) -> io::Result<File> {
+fn unpack_unnamed(swap_dirs: &[PathBuf]) -> io::Result<File> {
     let usual = ["/var/tmp", "/tmp"].map(Path::new).into_iter();
     let folders = usual.chain(swap_dirs.iter().map(PathBuf::as_path));
     let fill = |mut file: File| {
-        file.write_all(bytes)?;
+        file.write_all(BYTES)?;
         file.set_permissions(Permissions::from_mode(0o500))?;
         File::open(format!("/proc/self/fd/{}", file.as_raw_fd()))
     };
     // Before Linux 6.3 there is no such flag, and no need of it.
     let runnable = MFdFlags::from_bits_retain(libc::MFD_EXEC);
-    let in_memory = |flags: MFdFlags| memfd_create(name, MFdFlags::MFD_CLOEXEC | flags);
+    let in_memory = |flags: MFdFlags| memfd_create(NAME, MFdFlags::MFD_CLOEXEC | flags);
     let mut on_disk = folders.filter(|folder| allows_programs(folder));
     match on_disk.find_map(|folder| create_unnamed(folder).and_then(fill).ok()) {
         Some(file) => Ok(file),
@@ -135,11 +120,10 @@ pub struct Library {
     /// Where it is, if this user has a private folder.
     path: Option<PathBuf>,
     file: File,
-    embedded: Embedded,
 }
 
 impl Library {
-    pub fn unpack(embedded: Embedded, swap_dirs: &[PathBuf]) -> Result<Self> {
+    pub fn unpack(swap_dirs: &[PathBuf]) -> Result<Self> {
         let variable = |name| std::env::var_os(name).map(PathBuf::from);
         let roots =
             ["/var/cache", "/run", "/dev"].map(|name| geteuid().is_root().then(|| name.into()));
@@ -151,18 +135,14 @@ impl Library {
         ];
         let mut parents =
             roots.into_iter().chain(users).flatten().filter(|parent| parent.is_absolute());
-        if let Some((path, file)) =
-            parents.find_map(|parent| unpack_in(&parent.join("pagecap"), embedded))
-        {
-            return Ok(Self { path: Some(path), file, embedded });
+        if let Some((path, file)) = parents.find_map(|parent| unpack_in(&parent.join("pagecap"))) {
+            return Ok(Self { path: Some(path), file });
         }
-        let file = fs::metadata("/proc/self/fd")
-            .and_then(|_| unpack_unnamed(swap_dirs, embedded))
-            .context(
-                "cannot unpack the library to preload; set XDG_CACHE_HOME to a folder that allows \
+        let file = fs::metadata("/proc/self/fd").and_then(|_| unpack_unnamed(swap_dirs)).context(
+            "cannot unpack the library to preload; set XDG_CACHE_HOME to a folder that allows \
              programs, and that no other user can change",
-            )?;
-        Ok(Self { path: None, file, embedded })
+        )?;
+        Ok(Self { path: None, file })
     }
 
     /// The names to load it by, best first. `holder` is a process that keeps the descriptor open.
@@ -173,16 +153,13 @@ impl Library {
 
     /// A program that does nothing until its input ends, if it is given that as the file to load.
     pub fn loader(&self) -> PathBuf {
-        match self.embedded.name == GATE.name {
-            true => format!("/proc/self/fd/{}", self.as_raw_fd()).into(),
-            false => crate::sys::process::loaders().next().expect("there is a usual one").into(),
-        }
+        format!("/proc/self/fd/{}", self.as_raw_fd()).into()
     }
 
     /// Puts it back if a cleaner has removed it.
     pub fn restore(&self) {
         let missing = self.path.as_ref().filter(|path| !path.exists());
-        missing.and_then(|path| unpack_in(path.parent()?, self.embedded));
+        missing.and_then(|path| unpack_in(path.parent()?));
     }
 
     pub fn is_loaded_in(&self, process: i32) -> bool {

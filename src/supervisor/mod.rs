@@ -5,8 +5,6 @@ pub mod child;
 mod coordinator;
 mod demand;
 mod headroom;
-#[cfg_attr(not(feature = "redis"), path = "no_helper.rs")]
-mod helper;
 mod kills;
 mod ledger_file;
 mod library;
@@ -25,27 +23,25 @@ use anyhow::{Context, Result};
 use self::child::Child;
 use self::coordinator::Coordinator;
 use self::headroom::Headroom;
-use self::helper::Helper;
 use self::kills::KillWatch;
 use self::library::Library;
 pub use self::plan::{Outcome, Plan};
 use self::program::Refusal;
 use self::standby::Standby;
 use self::watch::Watch;
-use crate::options::uncapped_without_gate;
 use crate::store::layers::Backend;
 use crate::sys;
 use crate::sys::host::Host;
+use crate::tenancy::helper::Helper;
 use crate::tenancy::link::RunKey;
-use crate::vm::interface::Capabilities;
 use crate::vm::kernel::Mechanism;
 
 pub fn run(mut plan: Plan) -> Result<Outcome> {
-    let heap_options = plan.options.clone().for_heap(plan.gated)?;
+    let heap_options = plan.options.clone().for_heap()?;
     let cap = heap_options.cap_bytes()?;
     // What each process would fail at is better reported once, and before the program starts.
     let (run_key, mut notices) = (RunKey::new(), plan.notices.clone());
-    let remote = plan.options.store.as_deref().filter(|_| plan.gated);
+    let remote = plan.options.store.as_deref();
     let helper = remote.map(|url| Helper::new(url, run_key)).transpose()?;
     match &helper {
         Some(helper) => {
@@ -54,15 +50,11 @@ pub fn run(mut plan: Plan) -> Result<Outcome> {
         }
         None => drop(Backend::open(&plan.options, run_key.run, Host::Library, &mut notices)?),
     }
-    // Behind the gate a heap can page with whatever a region can.
-    let host = if plan.gated { Host::Library } else { Host::Wrappers };
-    let Capabilities { userfaultfd: has_userfaultfd, kernel_faults, .. } =
-        Mechanism::open(&heap_options, host)?.capabilities();
-    notices.extend((!plan.gated).then(|| uncapped_without_gate(kernel_faults, true).into()));
+    // A heap can page with whatever a region can.
+    let has_userfaultfd = Mechanism::open(&heap_options, Host::Library)?.capabilities().userfaultfd;
     notices.iter().filter(|_| !plan.quiet).for_each(|notice| sys::stderr::say(notice));
 
-    let embedded = if plan.gated { library::GATE } else { library::INTERPOSE };
-    let library = Library::unpack(embedded, &plan.options.swap_dirs)?;
+    let library = Library::unpack(&plan.options.swap_dirs)?;
     let mut coordinator =
         Coordinator::new(&plan.options, cap, run_key, library, Headroom::new(plan.limit))?;
     coordinator.table.governor.follows_room = plan.follows_limit;

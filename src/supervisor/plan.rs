@@ -19,8 +19,6 @@ pub struct Plan {
     pub program: Program,
     pub command: Vec<OsString>,
     pub quiet: bool,
-    /// Whether its processes can have the gate.
-    pub gated: bool,
     /// Whether the user gave no cap, so that it is whatever the cgroup's limit leaves.
     pub follows_limit: bool,
     /// The memory limit, where the user has given one.
@@ -48,7 +46,6 @@ pub struct Outcome {
     pub peak_rss_bytes: u64,
     /// Programs started and processes forked.
     pub processes: u64,
-    pub limited: bool,
     pub has_userfaultfd: bool,
     /// The programs that ran outside the cap, each with a reason that reads on from "it".
     pub uncapped: BTreeMap<String, String>,
@@ -66,8 +63,7 @@ impl Plan {
         });
         let own = (!self.program.needs_loader()).then_some(libraries[0].as_str());
         // As in `entry::preload::environment`.
-        let (first, last) = if self.gated { (None, own) } else { (own, None) };
-        let preloads: Vec<&str> = first.into_iter().chain(others).chain(last).collect();
+        let preloads: Vec<&str> = others.chain(own).collect();
         let settings = self.settings.iter().map(|(name, value)| (*name, value));
         let settings = settings.chain(libraries.iter().map(|name| (RunKey::LIBRARY, name)));
         let settings = settings.map(|(name, value)| format!("{name}={value}"));

@@ -13,7 +13,7 @@ use crate::options::{Options, minimum_cap};
 use crate::paging::budget::{with_records, without_records};
 use crate::stats::Stats;
 use crate::sys::info::page_size;
-use crate::sys::tasks::{Field, Stat, processor_time, program_threads};
+use crate::sys::tasks::processor_time;
 use crate::tenancy::control::Row;
 use crate::tenancy::governor::Governor;
 use crate::tenancy::ledger::{AccountId, Limits, Totals};
@@ -59,9 +59,8 @@ pub struct ProcessTable {
     /// For how long threads have waited for their process's turn.
     pub waited: Duration,
     pub swap_full: bool,
-    /// How many have started, and whether any was in the limited mode.
+    /// How many have started.
     pub joined: u64,
-    pub limited: bool,
     /// The forks that those who have ended made, less the forked children that have joined.
     unmatched_forks: i64,
 }
@@ -88,15 +87,12 @@ impl ProcessTable {
             waited: Duration::ZERO,
             swap_full: false,
             joined: 0,
-            limited: false,
             unmatched_forks: 0,
         }
     }
 
     pub fn add(&mut self, token: u64, member: Member) {
-        self.joined += u64::from(member.status_page.gated.get() == 0);
         self.unmatched_forks -= i64::from(member.was_forked);
-        self.limited |= member.status_page.limited.get() != 0;
         self.members.insert(token, member);
     }
 
@@ -123,19 +119,6 @@ impl ProcessTable {
     /// Once there are no members: whether a child that was forked has yet to join.
     pub fn expects_children(&self) -> bool {
         self.unmatched_forks > 0
-    }
-
-    /// Ends the processes whose own threads have all left by the `exit` system call.
-    pub fn end_threadless(&self) {
-        for Member { process, status_page, link, .. } in self.members.values() {
-            let process = process.to_string();
-            if let Some(main) = Stat::read(&process).filter(Stat::is_exiting)
-                && program_threads(&process) == Some(0)
-            {
-                status_page.exit.set(1 + (main.get(Field::ExitCode) >> 8));
-                link.notify();
-            }
-        }
     }
 
     fn note_peak(&mut self) {

@@ -42,17 +42,13 @@ pub fn find(name: &OsStr) -> Result<PathBuf, Refusal> {
     })
 }
 
-/// What to do about an obstacle. `None` if the program is worth trying as it is.
-fn remedy(obstacle: Obstacle) -> Option<&'static str> {
-    Some(match obstacle {
-        Obstacle::Privileged => "run a plain copy",
+fn remedy(obstacle: Obstacle) -> &'static str {
+    match obstacle {
+        Obstacle::Privileged | Obstacle::Unprivileged => "run a plain copy",
         Obstacle::Foreign => "use a 64-bit build for this one",
         Obstacle::Damaged => "build or fetch it again",
-        Obstacle::Static => "use a dynamically linked build, or link it with pagecap's library",
-        Obstacle::Musl => "use a build for glibc",
         Obstacle::Sanitizer => "use a build without it",
-        Obstacle::OtherGlibc => return None,
-    })
+    }
 }
 
 /// A program that has been checked.
@@ -65,14 +61,14 @@ pub struct Program {
 }
 
 /// Looks at a program, or for a script at its interpreter.
-pub fn check(path: PathBuf, gated: bool) -> Result<Program, Refusal> {
+pub fn check(path: PathBuf) -> Result<Program, Refusal> {
     // What cannot be found is for exec to report.
     let Some(mut image) = Image::of(&path) else {
         return Ok(Program { path, image: None, is_shells: false });
     };
     let shell = image.is_plain_text().then(|| Image::of(Path::new(SHELL))).flatten();
     let is_shells =
-        shell.filter(|shell| shell.way(gated) == Way::Load).map(|shell| image = shell).is_some();
+        shell.filter(|shell| shell.way() == Way::Load).map(|shell| image = shell).is_some();
     if image.elf.as_ref().err() == Some(&Flaw::Refused) {
         // `execvp` would give it to the shell.
         return Err(Refusal::Unfit(format!(
@@ -80,7 +76,7 @@ pub fn check(path: PathBuf, gated: bool) -> Result<Program, Refusal> {
             image.path
         )));
     }
-    let way = image.way(gated);
+    let way = image.way();
     let obstacle = match way {
         _ if image.is_setuid() || image.is_setgid() || image.grants_capabilities() => {
             Some(Obstacle::Privileged)
@@ -89,13 +85,8 @@ pub fn check(path: PathBuf, gated: bool) -> Result<Program, Refusal> {
         _ => (way == Way::Preload && image.exports(&SANITIZERS_REPLACE))
             .then_some(Obstacle::Sanitizer),
     };
-    let (reason, remedy) = match obstacle.and_then(|found| Some((found.reason(), remedy(found)?))) {
-        Some(refusal) => refusal,
-        None if !gated && image.exports(&["malloc", "free"]) => (
-            "has a malloc of its own built in, and there is no gate",
-            "use a build that links its allocator dynamically",
-        ),
-        None => return Ok(Program { path, image: (way == Way::Load).then_some(image), is_shells }),
+    let Some((reason, remedy)) = obstacle.map(|found| (found.reason(), remedy(found))) else {
+        return Ok(Program { path, image: (way == Way::Load).then_some(image), is_shells });
     };
     Err(Refusal::Unfit(format!("cannot cap {:?}: it {reason}; {remedy}", image.path)))
 }

@@ -259,7 +259,6 @@ impl<'a> Watch<'a> {
             outside_bytes: outside.max(kills.shared_bytes().saturating_sub(self.shared_before)),
             peak_rss_bytes,
             processes: run.table.joined,
-            limited: run.table.limited,
             has_userfaultfd,
             uncapped,
             kills,

@@ -1,12 +1,10 @@
-//! A descriptor table apart from the program's, and passing descriptors between tables.
+//! Closing descriptors, passing them between processes, and whole reads and writes.
 
 use super::vm::call;
 use std::io::{IoSlice, IoSliceMut};
-use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
-use nix::sched::{CloneFlags, unshare};
-use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::socket::{
     AddressFamily, ControlMessage, ControlMessageOwned, MsgFlags, SockFlag, SockType, UnixAddr,
     recvmsg, sendmsg, socket,
@@ -17,61 +15,8 @@ const MOST_FDS: usize = 253;
 
 /// # Safety
 ///
-/// Nothing may use the descriptors afterwards.
-unsafe fn close_range(first: RawFd, last: u32, flags: u32) -> nix::Result<()> {
-    // SAFETY: as required.
-    unsafe { call(libc::SYS_close_range, [first as usize, last as usize, flags as usize, 0, 0, 0]) }
-        .map(drop)
-}
-
-/// Gives this thread, and those that it starts, a table of its own. For each pair in `keep`, what
-/// the program has as the first number becomes the second; nothing else of the program's is there.
-///
-/// # Safety
-///
-/// The thread must use no other descriptor from before.
-pub unsafe fn unshare_table(keep: &[(RawFd, RawFd)]) -> nix::Result<()> {
-    let mut have: Vec<RawFd> = keep.iter().map(|pair| pair.0).collect();
-    have.sort_unstable();
-    let above = keep.iter().map(|pair| pair.1 + 1).max().unwrap_or(0);
-    // SAFETY: the first call makes the table this thread's alone, and the rest only arrange it.
-    unsafe {
-        let mut next = have.last().map_or(0, |last| last + 1);
-        if close_range(next, u32::MAX, libc::CLOSE_RANGE_UNSHARE).is_err() {
-            // Tests for forbidden calls first, as unsharing the table cannot be undone.
-            close_range(RawFd::MAX, u32::MAX, 0)?;
-            unshare(CloneFlags::CLONE_FILES)?;
-            close_range(next, u32::MAX, 0)?;
-        }
-        super::marks::mark_own_fds();
-        next = 0;
-        for fd in have {
-            if fd > next {
-                close_range(next, fd as u32 - 1, 0)?;
-            }
-            next = fd + 1;
-        }
-        let mut moved = Vec::new();
-        for &(from, to) in keep {
-            moved.push((Errno::result(libc::fcntl(from, libc::F_DUPFD_CLOEXEC, above))?, to));
-            libc::close(from);
-        }
-        for (from, to) in moved {
-            Errno::result(libc::dup3(from, to, libc::O_CLOEXEC))?;
-            libc::close(from);
-        }
-    }
-    // Stray output, such as a panic's, must not land in a swap file that got a low number.
-    for _ in 0..3 {
-        let _ = OwnedFd::from(EventFd::from_flags(EfdFlags::EFD_NONBLOCK)?).into_raw_fd();
-    }
-    Ok(())
-}
-
-/// # Safety
-///
 /// Nothing may use the other descriptors afterwards.
-#[cfg(feature = "cli")]
+#[cfg(any(feature = "cli", feature = "redis"))]
 pub unsafe fn close_all_but(keep: Vec<RawFd>) {
     // Containers may forbid `close_range`.
     let listed = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
@@ -183,7 +128,7 @@ pub fn replace(old: impl AsFd, new: impl AsFd) -> nix::Result<()> {
 }
 
 /// Lets this process have as many descriptors as it may.
-#[cfg(feature = "cli")]
+#[cfg(any(feature = "cli", feature = "redis"))]
 pub fn raise_limit() {
     use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
     let _ = getrlimit(RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(RLIMIT_NOFILE, hard, hard));

@@ -11,9 +11,6 @@ use super::thread::{self, Spawner, Thread};
 pub enum Host {
     /// A program that knows of its pager, and leaves that one's descriptors alone.
     Library,
-    /// A heap, whose program calls wrappers of libc's functions.
-    #[cfg_attr(standalone, expect(dead_code, reason = "this has the gate"))]
-    Wrappers,
     /// A heap behind the gate, which is entered with libc's locks held, and so starts threads its own way.
     Gate(&'static dyn Spawner),
 }
@@ -21,12 +18,7 @@ pub enum Host {
 impl Host {
     /// If so, any of the program's threads may be waiting for a page while it holds a lock of libc's.
     pub fn pages_heap(self) -> bool {
-        !matches!(self, Self::Library)
-    }
-
-    /// Whether the pager's thread takes a table of descriptors that the program cannot reach.
-    pub fn has_own_descriptors(self) -> bool {
-        matches!(self, Self::Wrappers)
+        matches!(self, Self::Gate(_))
     }
 
     /// Whether the pager's descriptors are listed, for the host to hide from the program.
@@ -77,7 +69,7 @@ impl Host {
     /// As [`thread::spawn`].
     pub fn spawn(self, name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
         match self {
-            Self::Library | Self::Wrappers => thread::spawn(name, work),
+            Self::Library => thread::spawn(name, work),
             Self::Gate(spawner) => thread::spawn_by(Some(spawner), name, work),
         }
     }

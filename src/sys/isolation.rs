@@ -5,7 +5,7 @@
 //! | the environment, and the locale's locks | `strerror_r`, when it words an error | a table of its own |
 //! | the environment, and std's lock on stderr | the panic hook | a message, and abort |
 //! | `malloc`'s locks | any allocation | `sys::alloc` |
-//! | the loader's lock | starting a thread; thread-local destructors | `gate::context`. Without the gate, threads start with the pager |
+//! | the loader's lock | starting a thread; thread-local destructors | `gate::context` |
 //! | anything at all | a function of libc's that the program has replaced or patched | the library of `run` has its own libc; elsewhere `sys::vm` |
 //! | the environment, and the loader | `getaddrinfo` | `store::redis::resolver` |
 

@@ -1,16 +1,9 @@
 //! Asks libc for the loaded objects, and changes the function pointers that they call through.
 
-use std::ffi::{CStr, c_void};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::ffi::c_void;
 
 use super::object::{Object, Variables};
 use super::{info, vm};
-
-/// The definition of a symbol that comes after this object's own.
-pub fn next(name: &CStr) -> usize {
-    // SAFETY: the name is a C string.
-    unsafe { libc::dlsym(libc::RTLD_NEXT, name.as_ptr()) as usize }
-}
 
 /// Whether `pagecap run` has put its library into this process. Call it only while this crate's gate is off.
 pub fn is_under_run() -> bool {
@@ -20,30 +13,6 @@ pub fn is_under_run() -> bool {
     unsafe {
         vm::call(libc::SYS_prctl, dispatch) == Err(nix::Error::EBUSY)
             || !libc::dlsym(libc::RTLD_DEFAULT, c"pagecap_preloaded".as_ptr()).is_null()
-    }
-}
-
-/// A function of libc's that ours stands in for, found when it is first wanted.
-pub struct Real(&'static CStr, AtomicUsize);
-
-impl Real {
-    pub const fn new(name: &'static CStr) -> Self {
-        Self(name, AtomicUsize::new(0))
-    }
-
-    /// For macros, which cannot make a C string. The name must end with its only NUL.
-    pub const fn named(name: &'static str) -> Self {
-        match CStr::from_bytes_with_nul(name.as_bytes()) {
-            Ok(name) => Self::new(name),
-            Err(_) => panic!("the name is no C string"),
-        }
-    }
-
-    pub fn address(&self) -> usize {
-        if self.1.load(Relaxed) == 0 {
-            self.1.store(next(self.0), Relaxed);
-        }
-        self.1.load(Relaxed)
     }
 }
 
@@ -80,7 +49,7 @@ impl Object {
 
     /// The one that this code is in.
     pub fn this() -> Option<Self> {
-        Self::holding(next as *const () as usize)
+        Self::holding(is_under_run as *const () as usize)
     }
 
     /// No other library has a reason to stand in for this function.

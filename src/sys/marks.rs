@@ -9,9 +9,8 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
 use nix::errno::Errno;
 
 const UNPAGED_ALLOC: usize = 1;
-const OWN_FDS: usize = 2;
-const SERVES_HEAP: usize = 4;
-pub(super) const SPAWNED: usize = 8;
+const SERVES_HEAP: usize = 2;
+pub(super) const SPAWNED: usize = 4;
 const NO_KEY: libc::pthread_key_t = libc::pthread_key_t::MAX;
 
 static KEY: AtomicU32 = AtomicU32::new(NO_KEY);
@@ -72,20 +71,7 @@ pub fn is_pager_thread() -> bool {
     marks() & SPAWNED != 0
 }
 
-/// Whether this thread's descriptors are apart from the program's.
-pub fn has_own_fds() -> bool {
-    marks() & OWN_FDS != 0
-}
-
 /// Whether this thread is one that the heap's pages depend on.
 pub fn serves_heap() -> bool {
     marks() & SERVES_HEAP != 0
-}
-
-pub fn mark_serving_heap() {
-    set_marks(marks() | SERVES_HEAP);
-}
-
-pub(super) fn mark_own_fds() {
-    set_marks(marks() | OWN_FDS);
 }

@@ -249,21 +249,6 @@ impl Memory {
         unsafe { std::ptr::copy_nonoverlapping(from as *const u8, to.start as *mut u8, to.len()) }
     }
 
-    /// Copies pages that a raw system call may drop meanwhile, and returns false if one was. A plain copy
-    /// would wait there for the pager, which is the caller; a read of this file stops short instead.
-    pub fn copy_unless_dropped(&self, to: Range<usize>, from: usize) -> bool {
-        if let Ok(file) = File::open("/proc/thread-self/mem") {
-            if self.fill(to.clone(), |bytes| file.read_exact_at(bytes, from as u64)).is_ok() {
-                return true;
-            }
-            if not_resident(from..from + to.len()).next().is_some() {
-                return false;
-            }
-        }
-        self.copy(to, from);
-        true
-    }
-
     /// Lets `fill` write a buffer or a parking slot.
     pub fn fill<T>(&self, range: Range<usize>, fill: impl FnOnce(&mut [u8]) -> T) -> T {
         // SAFETY: the range is mapped and no one else's, as `new` requires.

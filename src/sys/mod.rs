@@ -17,7 +17,6 @@ pub mod guards;
 pub mod host;
 pub mod info;
 pub mod isolation;
-pub mod keepalive;
 #[cfg(not(standalone))]
 pub mod link_map;
 pub mod mailbox;
@@ -28,6 +27,7 @@ pub mod object;
 pub mod paged_map;
 pub mod process;
 pub mod process_memory;
+pub mod raw;
 pub mod reserves;
 pub mod ring;
 pub mod signal;

@@ -15,7 +15,10 @@ const GRAIN: u32 = 26;
 /// nothing here by itself, even under `ulimit -s unlimited`, so the pager's own memory never lands in a
 /// hole that the program has made and means to fill again. It also lets a stream run on from one
 /// mapping into the next.
-const WINDOW: Range<usize> = 0x3000_0000_0000..0x5000_0000_0000;
+pub const WINDOW: Range<usize> = match cfg!(target_arch = "aarch64") {
+    true => 0x2400_0000_0000..0x4000_0000_0000,
+    false => 0x3000_0000_0000..0x5000_0000_0000,
+};
 /// `MAP_32BIT`, where there is one.
 const LOW: i32 = 0x40;
 static CURSOR: AtomicUsize = AtomicUsize::new(0);

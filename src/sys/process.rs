@@ -32,35 +32,6 @@ pub fn may_execute(path: &std::path::Path) -> bool {
     allowed.is_ok() && nix::NixPath::with_nix_path(path, try_exec) == Ok(Err(Errno::EFAULT))
 }
 
-/// The dynamic loader that started this process. The first call takes that loader's lock.
-#[cfg(all(any(feature = "cli", feature = "preload"), not(standalone)))]
-fn loader() -> Option<&'static std::path::Path> {
-    use std::ffi::{CStr, OsStr};
-    use std::os::unix::ffi::OsStrExt;
-
-    static NAME: std::sync::OnceLock<Option<&CStr>> = std::sync::OnceLock::new();
-    // SAFETY: the loader fills in the name, which lasts as long as the process.
-    let find = || unsafe {
-        let (mut info, base): (libc::Dl_info, _) =
-            (std::mem::zeroed(), libc::getauxval(libc::AT_BASE));
-        let found = base != 0 && libc::dladdr(base as _, &mut info) != 0;
-        (found && !info.dli_fname.is_null()).then(|| CStr::from_ptr(info.dli_fname))
-    };
-    NAME.get_or_init(find).map(|name| OsStr::from_bytes(name.to_bytes()).as_ref())
-}
-
-/// That one, if there is one, and the usual place of glibc's.
-#[cfg(any(feature = "cli", feature = "preload"))]
-pub fn loaders() -> impl Iterator<Item = &'static std::path::Path> {
-    let usual = match cfg!(target_arch = "aarch64") {
-        true => "/lib/ld-linux-aarch64.so.1",
-        false => "/lib64/ld-linux-x86-64.so.2",
-    };
-    #[cfg(standalone)]
-    let loader = || None;
-    loader().into_iter().chain([usual.as_ref()])
-}
-
 /// A static glibc would load the modules of whichever glibc the machine has, and crash on those of another
 /// version. These two it has built in.
 #[cfg(all(linked_statically, feature = "redis"))]

@@ -52,7 +52,7 @@ pub fn allow_faults() {
 }
 
 #[derive(PartialEq, Eq)]
-enum Touch {
+pub enum Touch {
     Read,
     Write,
     Fetch,
@@ -60,7 +60,7 @@ enum Touch {
 
 /// The page fault's error code tells.
 #[cfg(target_arch = "x86_64")]
-fn decode(context: &libc::ucontext_t) -> Touch {
+pub fn decode(context: &libc::ucontext_t) -> Touch {
     match context.uc_mcontext.gregs[libc::REG_ERR as usize] {
         code if code & 16 != 0 => Touch::Fetch,
         code if code & 2 != 0 => Touch::Write,
@@ -70,9 +70,11 @@ fn decode(context: &libc::ucontext_t) -> Touch {
 
 /// The syndrome register tells. It is in one of the records that follow the other registers.
 #[cfg(target_arch = "aarch64")]
-fn decode(context: &libc::ucontext_t) -> Touch {
+pub fn decode(context: &libc::ucontext_t) -> Touch {
     const SYNDROME: u32 = 0x4553_5201;
     const INSTRUCTION_ABORT: u64 = 0x20;
+    const WRITE: u64 = 1 << 6;
+    const CACHE_MAINTENANCE: u64 = 1 << 8;
     let mut record = (&raw const context.uc_mcontext.pstate as usize + 8).next_multiple_of(16);
     // SAFETY: each record begins with its kind and its size, and the last has a size of 0.
     let syndrome = unsafe {
@@ -85,9 +87,10 @@ fn decode(context: &libc::ucontext_t) -> Touch {
             }
         }
     };
-    match (syndrome >> 26 & 0x3f, syndrome >> 6 & 1) {
+    // Cleaning a cache line counts as a write there, though it needs only the right to read.
+    match (syndrome >> 26 & 0x3f, syndrome & (WRITE | CACHE_MAINTENANCE)) {
         (INSTRUCTION_ABORT, _) => Touch::Fetch,
-        (_, 1) => Touch::Write,
+        (_, WRITE) => Touch::Write,
         _ => Touch::Read,
     }
 }

@@ -5,36 +5,17 @@
 //! the first, and a pager's thread has another thread wait for the second.
 
 use std::ffi::c_void;
-use std::fs::File;
-use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
-use std::os::unix::fs::OpenOptionsExt;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use super::vm::call;
-use super::{fds, marks, vm};
+use super::{marks, raw, vm};
 
 /// How long a pager's thread waits for a message to be written.
 const WRITE_TIMEOUT: Duration = Duration::from_millis(500);
 const STACK_BYTES: usize = 16 << 10;
 
-/// What the program has as its stderr now. Keeping a copy would keep a pipe from closing.
-fn programs_stderr() -> Option<OwnedFd> {
-    // SAFETY: the call returns a new descriptor that nothing else owns.
-    let copied = fds::own_process().and_then(|process| unsafe {
-        let fd = call(libc::SYS_pidfd_getfd, [process.as_raw_fd() as usize, 2, 0, 0, 0, 0]);
-        fd.map(|fd| OwnedFd::from_raw_fd(fd as RawFd))
-    });
-    let flags = libc::O_NOCTTY | libc::O_NONBLOCK;
-    let reopen = || File::options().append(true).custom_flags(flags).open("/proc/self/fd/2");
-    copied.ok().or_else(|| reopen().ok().map(OwnedFd::from))
-}
-
 /// A line to write, and the thread that writes it.
 struct PendingLine {
-    fd: RawFd,
-    /// Whether it is to close the descriptor.
-    closes: bool,
     line: String,
     /// The kernel clears it when the thread has ended.
     running: AtomicU32,
@@ -42,31 +23,26 @@ struct PendingLine {
 }
 
 /// It shares its creator's thread-local storage, so it makes only raw system calls.
-extern "C" fn write_line(pending: *mut c_void) -> i32 {
-    // SAFETY: the record lasts until this thread has ended, and says if the descriptor is its own.
+extern "C" fn write_line(pending: *mut c_void) {
+    // SAFETY: the record lasts until this thread has ended.
     unsafe {
-        let PendingLine { fd, closes, line, .. } = &*pending.cast::<PendingLine>();
-        let write = [*fd as usize, line.as_ptr() as usize, line.len(), 0, 0, 0];
-        let _ = vm::call(libc::SYS_write, write);
-        let _ = closes.then(|| vm::call(libc::SYS_close, write));
+        let PendingLine { line, .. } = &*pending.cast::<PendingLine>();
+        let _ = vm::call(libc::SYS_write, [2, line.as_ptr() as usize, line.len(), 0, 0, 0]);
     }
-    0
 }
 
-/// `pthread_create` would take the loader's lock, which a waiting thread may hold too. The caller
-/// must block every signal, so that the new thread does.
+/// `pthread_create` would take the loader's lock, which a waiting thread may hold too. The new thread has the
+/// caller's mask, which must block every signal that a pager does not raise itself.
 fn write_aside(line: String) {
     use libc::*;
 
-    let copy = marks::has_own_fds().then(programs_stderr).flatten();
-    let (closes, fd) = (copy.is_some(), copy.map_or(STDERR_FILENO, OwnedFd::into_raw_fd));
     let (running, stack) = (AtomicU32::new(1), vec![0; STACK_BYTES / size_of::<u128>()]);
-    let mut pending = Box::new(PendingLine { fd, closes, line, running, stack });
-    let top = pending.stack.as_mut_ptr_range().end.cast();
+    let mut pending = Box::new(PendingLine { line, running, stack });
+    let top = pending.stack.as_mut_ptr_range().end as usize;
     let flags = CLONE_VM | CLONE_FILES | CLONE_SIGHAND | CLONE_THREAD | CLONE_CHILD_CLEARTID;
     let (argument, running) = ((&raw const *pending).cast_mut().cast(), pending.running.as_ptr());
     // SAFETY: the stack is the new thread's alone, and the record is not freed before that has ended.
-    if unsafe { clone(write_line, top, flags, argument, 0usize, 0usize, running) } < 0 {
+    if unsafe { raw::spawn(flags as usize, top, running, 0, write_line, argument) } < 0 {
         write_line(argument);
         return;
     }

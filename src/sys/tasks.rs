@@ -5,7 +5,8 @@ use std::fs;
 
 /// The kernel's flag for a thread that is on its way out.
 const PF_EXITING: u64 = 0x4;
-/// The threads that last as long as a heap's pager does.
+/// The threads that last as long as a pager does.
+#[cfg(gate)]
 const PAGER_THREADS: [&str; 4] = ["pagecap-engine", "pagecap-io", "pagecap-redis", "pagecap-names"];
 
 /// A field of `stat`, by its number in proc(5).
@@ -13,11 +14,9 @@ const PAGER_THREADS: [&str; 4] = ["pagecap-engine", "pagecap-io", "pagecap-redis
 #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only the supervisor reads them all"))]
 pub enum Field {
     Flags = 9,
-    Threads = 20,
     StartTime = 22,
     EnvironmentStart = 50,
     EnvironmentEnd = 51,
-    ExitCode = 52,
 }
 
 pub struct Stat {
@@ -65,24 +64,6 @@ pub(super) fn tasks_of(process: impl Display) -> Option<impl Iterator<Item = Str
 pub fn has_pager_thread() -> bool {
     let mut threads = tasks_of("self").into_iter().flatten().filter_map(|task| Stat::read(&task));
     threads.any(|stat| !stat.is_exiting() && PAGER_THREADS.contains(&stat.name.as_str()))
-}
-
-/// How many live threads a process has, apart from its pager's. It never counts too few.
-#[cfg(any(feature = "cli", feature = "interpose"))]
-pub fn program_threads(process: &str) -> Option<u64> {
-    /// One of io_uring's.
-    const PF_IO_WORKER: u64 = 0x10;
-    let is_other = |task: &String| {
-        Stat::read(task).is_some_and(|stat| {
-            stat.is_exiting()
-                || stat.get(Field::Flags) & PF_IO_WORKER != 0
-                || PAGER_THREADS.contains(&stat.name.as_str())
-        })
-    };
-    let others: Vec<String> = tasks_of(process)?.filter(is_other).collect();
-    // Only the total is read in one step. Those seen both before and after it are part of it.
-    let total = Stat::read(process)?.get(Field::Threads);
-    total.checked_sub(others.into_iter().filter(is_other).count() as u64)
 }
 
 /// Some of the sizes in a process's `status`, in bytes. `None` once it has ended.

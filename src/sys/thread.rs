@@ -5,7 +5,6 @@ use std::ffi::{CString, c_void};
 use std::io;
 use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::SeqCst};
 
 use super::marks::{SPAWNED, marks, set_marks, with_unpaged_alloc};
 use super::stderr::fatal;
@@ -13,21 +12,10 @@ use super::stderr::fatal;
 /// The two signals that glibc needs each of its threads to take.
 const LIBCS_SIGNALS: u64 = 3 << 31;
 
-/// glibc's count of live threads, once [`do_not_outlive_the_program`] has found it.
-static COUNT: AtomicPtr<AtomicU32> = AtomicPtr::new(std::ptr::null_mut());
-
 /// A number that mostly differs between threads. It takes no system call.
 pub fn number() -> u32 {
     // SAFETY: it has no requirements.
     (unsafe { libc::pthread_self() } as usize >> 12) as u32
-}
-
-/// Lets the process exit when the last of the program's threads calls `pthread_exit`.
-#[cfg(not(standalone))]
-pub fn do_not_outlive_the_program() {
-    // SAFETY: the name is a C string. glibc exports the count for debuggers; elsewhere this is null.
-    let count = unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"__nptl_nthreads".as_ptr()) };
-    COUNT.store(count.cast(), SeqCst);
 }
 
 pub type Begin = extern "C" fn(*mut c_void) -> *mut c_void;
@@ -92,20 +80,26 @@ impl Drop for Thread {
     }
 }
 
-/// Sets this thread's signal mask, and returns the one before. libc's call would leave two signals out.
-fn swap_mask(mask: u64) -> nix::Result<u64> {
-    let mut before = 0u64;
-    let words =
-        [libc::SIG_SETMASK as usize, &raw const mask as usize, &raw mut before as usize, 8, 0, 0];
+/// Sets this thread's signal mask, and returns the one before. `pthread_sigmask` would leave two signals out.
+/// Unless the thread is the gate's `own`, a gate must see the call, and so it is made through libc.
+fn swap_mask(mask: u64, is_own: bool) -> nix::Result<u64> {
+    let (mut before, number) = (0u64, libc::SYS_rt_sigprocmask);
+    let [how, new, old] =
+        [libc::SIG_SETMASK as usize, &raw const mask as usize, &raw mut before as usize];
     // SAFETY: both sets outlive the call.
-    unsafe { super::vm::call(libc::SYS_rt_sigprocmask, words) }.map(|_| before)
+    unsafe {
+        match is_own {
+            true => super::vm::call(number, [how, new, old, 8, 0, 0]).map(|_| before),
+            false => {
+                nix::Error::result(libc::syscall(number, how, new, old, 8usize)).map(|_| before)
+            }
+        }
+    }
 }
 
 struct Start {
     name: CString,
     marks: usize,
-    /// glibc's count, which leaves this thread out while it works.
-    count: Option<&'static AtomicU32>,
     work: Box<dyn FnOnce() + Send>,
 }
 
@@ -121,7 +115,7 @@ pub fn abort_after_panic(text: &str) -> ! {
 extern "C" fn begin(start: *mut c_void) -> *mut c_void {
     let start = start.cast::<Start>();
     // SAFETY: `spawn` leaked the box for this thread.
-    let Start { name, count, work, .. } = unsafe {
+    let Start { name, work, .. } = unsafe {
         set_marks((*start).marks);
         *Box::from_raw(start)
     };
@@ -129,7 +123,6 @@ extern "C" fn begin(start: *mut c_void) -> *mut c_void {
     if let Err(panic) = catch_unwind(AssertUnwindSafe(work)) {
         abort_after_panic(panic_text(&*panic));
     }
-    count.inspect(|count| _ = count.fetch_add(1, SeqCst));
     std::ptr::null_mut()
 }
 
@@ -145,17 +138,15 @@ pub(super) fn spawn_by(
     work: impl FnOnce() + Send + 'static,
 ) -> io::Result<Thread> {
     with_unpaged_alloc(|| {
-        // SAFETY: the count is a static of glibc's.
-        let (count, marks) = (unsafe { COUNT.load(SeqCst).as_ref() }, marks() | SPAWNED);
-        let start = Start { name: CString::new(name)?, marks, count, work: Box::new(work) };
-        let mask = swap_mask(if spawner.is_some() { u64::MAX } else { !LIBCS_SIGNALS })?;
+        let start =
+            Start { name: CString::new(name)?, marks: marks() | SPAWNED, work: Box::new(work) };
+        let is_own = spawner.is_some();
+        let mask = swap_mask(if is_own { u64::MAX } else { !LIBCS_SIGNALS }, is_own)?;
         let start = Box::into_raw(Box::new(start));
         // SAFETY: the new thread takes the box; if there is none, it is taken back.
         let thread =
             unsafe { Thread::start(spawner, start).inspect_err(|_| drop(Box::from_raw(start))) };
-        // Left to the new thread, this could come after the program's last has ended.
-        count.filter(|_| thread.is_ok()).inspect(|count| _ = count.fetch_sub(1, SeqCst));
-        swap_mask(mask)?;
+        swap_mask(mask, is_own)?;
         thread
     })
 }

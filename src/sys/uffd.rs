@@ -100,7 +100,8 @@ fn create(flags: i32) -> nix::Result<OwnedFd> {
     }
 }
 
-fn create_by(device: &OwnedFd) -> Option<OwnedFd> {
+fn create_by_device() -> Option<OwnedFd> {
+    let device = File::options().read(true).write(true).open("/dev/userfaultfd").ok()?;
     // SAFETY: the ioctl takes only flags, and returns a new descriptor that nothing else owns.
     unsafe {
         ioctl::create(device.as_raw_fd(), libc::O_CLOEXEC).ok().map(|fd| OwnedFd::from_raw_fd(fd))
@@ -125,16 +126,10 @@ fn handshake(fd: &OwnedFd, features: u64) -> nix::Result<u64> {
 }
 
 impl Uffd {
-    /// `/dev/userfaultfd`, if this user may open it.
-    pub fn device() -> Option<OwnedFd> {
-        File::options().read(true).write(true).open("/dev/userfaultfd").ok().map(OwnedFd::from)
-    }
-
-    /// Opens the most capable userfaultfd this user may have, or `device` can give.
-    pub fn open(delivery: Delivery, device: Option<&OwnedFd>, host: Host) -> Result<Self> {
-        let by_device = || device.map_or_else(|| create_by(&Self::device()?), create_by);
+    /// Opens the most capable userfaultfd this user may have.
+    pub fn open(delivery: Delivery, host: Host) -> Result<Self> {
         let full = (delivery == Delivery::AllMessages)
-            .then(|| create(0).ok().or_else(by_device))
+            .then(|| create(0).ok().or_else(create_by_device))
             .flatten();
         let kernel_faults = full.is_some();
         let fd = full.map_or_else(|| create(USER_MODE_ONLY), Ok).map_err(refusal)?;

@@ -13,23 +13,11 @@ pub const ANONYMOUS: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_N
 /// The pager's own memory. The gate does not page a stack that reserves nothing.
 pub const OWN: i32 = ANONYMOUS | libc::MAP_STACK;
 
-/// Any system call. It does not go through libc's `syscall`, which the preloaded library replaces.
+/// Any system call. It leaves `errno` alone, and passes by whatever stands in for libc's `syscall`.
+#[inline]
 pub unsafe fn call(number: libc::c_long, [a, b, c, d, e, f]: [usize; 6]) -> nix::Result<usize> {
-    let result: usize;
-    // SAFETY: see the module. These are the registers of Linux's calling convention.
-    unsafe {
-        #[cfg(target_arch = "x86_64")]
-        std::arch::asm!(
-            "syscall", inlateout("rax") number as usize => result, in("rdi") a, in("rsi") b,
-            in("rdx") c, in("r10") d, in("r8") e, in("r9") f, lateout("rcx") _, lateout("r11") _,
-            options(nostack),
-        );
-        #[cfg(target_arch = "aarch64")]
-        std::arch::asm!(
-            "svc 0", in("x8") number, inlateout("x0") a => result, in("x1") b, in("x2") c,
-            in("x3") d, in("x4") e, in("x5") f, options(nostack),
-        );
-    }
+    // SAFETY: see the module.
+    let result = unsafe { super::raw::call(a, b, c, d, e, f, number) };
     match result.wrapping_neg() {
         code @ 1..4096 => Err(Errno::from_raw(code as i32)),
         _ => Ok(result),

@@ -59,14 +59,8 @@ pub struct StatusPage {
     pub supervisor_idle: Counter,
     /// 1 in a forked child, which may be about to exec.
     pub forked: Counter,
-    /// 1 if only large blocks are paged.
-    pub limited: Counter,
     /// The children that it has forked, each of which should join.
     pub forks: Counter,
-    /// Once only the pager's threads are left: one more than the status to exit with.
-    pub exit: Counter,
-    /// 1 behind the gate. Such a process was counted when it started.
-    pub gated: Counter,
     /// 1 while no thread listens, so that only a kick makes the process look here.
     pub threadless: Counter,
     pub kick: KickState,
@@ -172,7 +166,7 @@ impl RunKey {
     }
 }
 
-#[cfg(feature = "cli")]
+#[cfg(not(standalone))]
 impl RunKey {
     pub fn new() -> Self {
         Self {
@@ -184,6 +178,7 @@ impl RunKey {
         }
     }
 
+    #[cfg(feature = "cli")]
     pub fn to_text(self) -> String {
         format!("{:x}.{:x}.{:x}", self.run, self.secret, self.owner)
     }
@@ -200,6 +195,7 @@ impl RunKey {
     }
 
     /// Reads the first message of a new connection, without waiting.
+    #[cfg(feature = "cli")]
     pub fn receive(self, socket: &OwnedFd) -> nix::Result<Hello> {
         let mut bytes = [0; LONGEST_HELLO];
         let (len, mut files) = fds::receive(socket, &mut bytes)?;

@@ -29,15 +29,14 @@ impl Membership {
         status_page: Arc<MmapBox<StatusPage>>,
         (forked, account): (bool, Option<Account>),
         host: Host,
-        publish: impl FnOnce(&StatusPage),
+        publish: impl FnOnce(),
     ) -> Self {
         let account = account.or_else(|| Account::open(run_key, host));
         let file = status_page.share_afresh().ok().map(|file| host.keep(file));
         status_page.forked.set(forked.into());
-        status_page.gated.set(host.sees_every_call().into());
         status_page.threadless.set(host.starts_lazily().into());
         status_page.account.set(account.as_ref().map_or(0, |it| it.charge.id.0 as u64 + 1));
-        publish(&status_page);
+        publish();
         let link = file.as_ref().and_then(|file| Link::join(run_key, file, host));
         Self { status_page, run_key, host, file, link, account }
     }

@@ -8,6 +8,9 @@ pub mod claim;
 pub mod client;
 pub mod control;
 pub mod governor;
+#[cfg(not(standalone))]
+#[cfg_attr(not(feature = "redis"), path = "no_helper.rs")]
+pub mod helper;
 pub mod kick;
 pub mod ledger;
 pub mod link;

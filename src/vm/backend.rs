@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::ops::Range;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
 use super::interface::{Access, Capabilities, OutOfMappings, ParkRequest};
@@ -24,7 +24,7 @@ pub trait Backend: Send + Sync {
     fn for_child(
         &self,
         space: Arc<Space>,
-        device: Option<&OwnedFd>,
+
         options: &Options,
         host: Host,
     ) -> Result<Box<dyn Backend>>;

@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::ops::Deref;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::sync::Arc;
 
 use super::backend::Backend;
@@ -34,9 +34,8 @@ enum Opened {
 pub struct Mechanism(Opened);
 
 impl Mechanism {
-    /// `device` is as for [`Uffd::open`].
-    pub fn userfaultfd(options: &Options, device: Option<&OwnedFd>, host: Host) -> Result<Self> {
-        uffd::open(options, device, host).map(|uffd| Self(Opened::Uffd(uffd)))
+    pub fn userfaultfd(options: &Options, host: Host) -> Result<Self> {
+        uffd::open(options, host).map(|uffd| Self(Opened::Uffd(uffd)))
     }
 
     /// A userfaultfd that the program has opened.
@@ -44,28 +43,20 @@ impl Mechanism {
         Self(Opened::Uffd(uffd::restricted(uffd, options)))
     }
 
-    /// The best that can be had. A heap whose calls are not seen cannot do without userfaultfd, as the
-    /// program could take SIGSEGV from it.
+    /// The best that can be had.
     pub fn open(options: &Options, host: Host) -> Result<Self> {
-        let refusal = match Self::userfaultfd(options, None, host) {
+        let refusal = match Self::userfaultfd(options, host) {
             Err(Error::Unsupported(refusal)) => refusal,
             outcome => return outcome,
         };
-        let lack = if host.pages_heap() && !host.sees_every_call() {
-            "the gate, which needs x86-64, syscall user dispatch and no --store".into()
-        } else {
-            match Filler::open(options, host) {
-                Ok(filler) => {
-                    let has_guards = options.allows(Feature::Guards) && guards::are_available();
-                    return Ok(Self(Opened::Mprotect(filler, has_guards, refusal)));
-                }
-                Err(cause) => format!("mremap with MREMAP_DONTUNMAP ({cause})"),
-            }
-        };
-        Err(Error::Unsupported(format!(
-            "{refusal}, and paging without it needs {lack}; allow one of the two (in a container, \
-             userfaultfd is a matter of the seccomp profile)"
-        )))
+        let filler = Filler::open(options, host).map_err(|cause| {
+            Error::Unsupported(format!(
+                "{refusal}, and paging without it needs mremap with MREMAP_DONTUNMAP ({cause}); allow one of the \
+                 two (in a container, userfaultfd is a matter of the seccomp profile)"
+            ))
+        })?;
+        let has_guards = options.allows(Feature::Guards) && guards::are_available();
+        Ok(Self(Opened::Mprotect(filler, has_guards, refusal)))
     }
 
     pub fn capabilities(&self) -> Capabilities {
@@ -126,16 +117,10 @@ impl KernelVm {
     }
 
     /// One of the same kind, for a forked child, whose areas must be [registered again](Self::register_again).
-    /// `device` is as for [`Uffd::open`].
-    pub fn for_child(
-        &self,
-        device: Option<&OwnedFd>,
-        options: &Options,
-        host: Host,
-    ) -> Result<Self> {
+    pub fn for_child(&self, options: &Options, host: Host) -> Result<Self> {
         // SAFETY: it takes this one's place.
         let space = Arc::new(unsafe { Space::new(self.own_memory().clone(), options, host) });
-        let backend = self.backend.for_child(space.clone(), device, options, host)?;
+        let backend = self.backend.for_child(space.clone(), options, host)?;
         Ok(Self { capabilities: backend.capabilities(), space, backend })
     }
 

@@ -5,7 +5,7 @@
 #![allow(unsafe_code)]
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use nix::errno::Errno;
@@ -170,7 +170,7 @@ impl Backend for MprotectVm {
     fn for_child(
         &self,
         space: Arc<Space>,
-        _: Option<&OwnedFd>,
+
         options: &Options,
         host: Host,
     ) -> Result<Box<dyn Backend>> {

@@ -2,9 +2,9 @@
 #![allow(unsafe_code)]
 
 use std::ops::Range;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use nix::errno::Errno;
 
@@ -17,24 +17,19 @@ use crate::error::{Error, Result};
 use crate::options::{Feature, Options, Tracking};
 use crate::sys::host::Host;
 use crate::sys::info::{most_mappings, page_size};
-use crate::sys::keepalive::hold_until_exit;
 use crate::sys::memory::not_resident;
-use crate::sys::stderr::{fatal, must, say};
+use crate::sys::stderr::{fatal, must};
 use crate::sys::uffd::{Message, Stopped, Uffd};
-use crate::sys::{futex, marks, vm};
-
-/// Whether a raw system call can drop a page while it is being parked, as the pager does not see it.
-const MISSES_RAW_CALLS: bool = cfg!(feature = "interpose");
+use crate::sys::vm;
 
 /// Pages under `mprotect`, in every pager of the process.
 static RESTRICTED: AtomicUsize = AtomicUsize::new(0);
 
-/// `device` is as for [`Uffd::open`].
-pub fn open(options: &Options, device: Option<&OwnedFd>, host: Host) -> Result<Uffd> {
+pub fn open(options: &Options, host: Host) -> Result<Uffd> {
     if !options.allows(Feature::Userfaultfd) {
         return Err(Error::Unsupported("userfaultfd is disabled".into()));
     }
-    Uffd::open(options.delivery(), device, host).map(|uffd| restricted(uffd, options))
+    Uffd::open(options.delivery(), host).map(|uffd| restricted(uffd, options))
 }
 
 /// Takes away what the options disable.
@@ -63,9 +58,6 @@ pub struct UffdVm {
     /// The most pages that may be under `mprotect`. Each can split one mapping into three, so this
     /// leaves half of `vm.max_map_count` to the program.
     restrictable: AtomicUsize,
-    /// Whether the userfaultfd is sure to stay open until the last thread has ended.
-    outlives_threads: AtomicBool,
-    io_uring: bool,
 }
 
 impl UffdVm {
@@ -77,22 +69,7 @@ impl UffdVm {
             space,
             uffd,
             restrictable: if restricts { most_mappings() / 4 } else { 0 }.into(),
-            // The program's own table of descriptors lasts as long as any of its threads.
-            outlives_threads: (!marks::has_own_fds()).into(),
-            io_uring: options.allows(Feature::IoUring),
         })
-    }
-
-    /// Call it before a page with contents is absent from its home.
-    fn keep_open(&self) {
-        if !self.outlives_threads.swap(true, Relaxed)
-            && let Err(cause) = hold_until_exit(self.uffd.as_fd(), self.io_uring)
-        {
-            say(&format!(
-                "neither io_uring nor AIO can be used ({cause}), so a system call that is under way \
-                 when this process is killed may read zeros; allow io_setup and io_submit"
-            ));
-        }
     }
 
     /// Moves as many whole pages as it can from the start of a run, and sets the outcomes of those, or
@@ -150,17 +127,13 @@ impl Backend for UffdVm {
     fn for_child(
         &self,
         space: Arc<Space>,
-        device: Option<&OwnedFd>,
+
         options: &Options,
         host: Host,
     ) -> Result<Box<dyn Backend>> {
-        let mut uffd = open(options, device, host)?;
+        let mut uffd = open(options, host)?;
         uffd.wakes_on_install = self.uffd.wakes_on_install;
-        let child = Self::new(space, uffd, options)?;
-        if self.outlives_threads.load(Relaxed) {
-            child.keep_open();
-        }
-        Ok(Box::new(child))
+        Ok(Box::new(Self::new(space, uffd, options)?))
     }
 
     fn register(&self, pages: PageRange) -> nix::Result<()> {
@@ -232,7 +205,6 @@ impl Backend for UffdVm {
     }
 
     fn park(&self, requests: &mut [ParkRequest]) {
-        self.keep_open();
         let by = |request: &ParkRequest| match request.by {
             ParkBy::Move | ParkBy::UnshareAndMove if !self.uffd.can_move => ParkBy::Copy,
             by => by,
@@ -252,15 +224,7 @@ impl Backend for UffdVm {
                 // Protect first, or a write during the copy would be lost.
                 self.write_protect(pages, true);
                 let slots = self.space.bytes_at(Location::Parked(run[0].slot), run.len());
-                if !MISSES_RAW_CALLS {
-                    self.space.memory().copy(slots, home.start);
-                } else if !self.space.memory().copy_unless_dropped(slots.clone(), home.start) {
-                    self.space.memory().discard([slots]);
-                    self.write_protect(pages, false);
-                    run.iter_mut()
-                        .for_each(|request| request.outcome = ParkOutcome::RefusedWritable);
-                    continue;
-                }
+                self.space.memory().copy(slots, home.start);
                 copied.push(pages);
                 for (request, refilled) in run.iter_mut().zip(refilled) {
                     request.outcome =
@@ -268,9 +232,7 @@ impl Backend for UffdVm {
                 }
                 continue;
             }
-            if by == ParkBy::UnshareAndMove && MISSES_RAW_CALLS {
-                home.step_by(page_size()).for_each(futex::rewrite);
-            } else if by == ParkBy::UnshareAndMove {
+            if by == ParkBy::UnshareAndMove {
                 let _ = self.space.advise(pages, libc::MADV_POPULATE_WRITE);
             }
             while !run.is_empty() {

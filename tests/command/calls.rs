@@ -7,27 +7,27 @@ use crate::common::untested;
 use crate::running::cases::{CAP, EVICT, compiled, passes_every_case};
 use crate::running::{MIB, Mode, Running, Workshop};
 
-test_in!(transfers_make_progress_inside_the_cap_and_keep_their_meaning: gate container);
+test_in!(every mode: transfers_make_progress_inside_the_cap_and_keep_their_meaning);
 fn transfers_make_progress_inside_the_cap_and_keep_their_meaning(mode: Mode) {
     passes_every_case(&compiled("transfers"), "./transfers", mode, &[], &[]);
 }
 
-test_in!(memory_that_no_pointer_names_is_brought_in: gate container);
+test_in!(every mode: memory_that_no_pointer_names_is_brought_in);
 fn memory_that_no_pointer_names_is_brought_in(mode: Mode) {
     passes_every_case(&compiled("remote"), "./remote", mode, &[], &[]);
 }
 
-test_in!(no_shortage_loses_a_page: gate container);
+test_in!(every mode: no_shortage_loses_a_page);
 fn no_shortage_loses_a_page(mode: Mode) {
     passes_every_case(&compiled("shortage"), "./shortage", mode, &[], &[]);
 }
 
-test_in!(emulation_goes_as_far_as_the_kernel: gate container);
+test_in!(every mode: emulation_goes_as_far_as_the_kernel);
 fn emulation_goes_as_far_as_the_kernel(mode: Mode) {
     passes_every_case(&compiled("emulated"), "./emulated", mode, &[], &[]);
 }
 
-test_in!(a_return_probe_that_root_has_set_harms_nothing: gate container);
+test_in!(every mode: a_return_probe_that_root_has_set_harms_nothing);
 fn a_return_probe_that_root_has_set_harms_nothing(mode: Mode) {
     if crate::common::is_root("only root can set a uprobe") {
         let words = ["./emulated", "a_return_probe_counts_and_harms_nothing"];
@@ -63,19 +63,21 @@ fn argument_kinds(facts: &str) -> String {
 
 /// Each row of the gate's table that touches memory: its name, its number and its kinds of argument.
 fn rows_that_touch_memory() -> Vec<(&'static str, &'static str, String)> {
-    let numbers = include_str!("../../src/gate/arch/x86_64/numbers.rs");
+    let numbers = include_str!("../../src/gate/arch/numbers.rs");
     let numbers = numbers.split([' ', ',', '\n']).filter_map(|word| word.split_once('='));
     let table = include_str!("../../src/gate/calls/table.rs");
     let rows = table.split_once("\nrows! {").unwrap().1.split_once("\n}").unwrap().0.split(";\n");
     let described = rows.filter_map(|row| {
         let (name, facts) = (row.split_whitespace().next()?, row.split_once('[')?.1);
-        let (_, number) = numbers.clone().find(|(other, _)| *other == name).unwrap();
+        let (_, both) = numbers.clone().find(|(other, _)| *other == name).unwrap();
+        let number =
+            both.split('/').nth(cfg!(target_arch = "aarch64").into()).filter(|it| *it != "_")?;
         Some((name, number, argument_kinds(facts)))
     });
     described.filter(|(.., kinds)| kinds.contains(['p', 't'])).collect()
 }
 
-test_in!(every_row_names_all_that_the_kernel_touches: gate container);
+test_in!(every mode: every_row_names_all_that_the_kernel_touches);
 fn every_row_names_all_that_the_kernel_touches(mode: Mode) {
     let (shop, rows) = (Workshop::new(), rows_that_touch_memory());
     let lines =
@@ -86,13 +88,17 @@ fn every_row_names_all_that_the_kernel_touches(mode: Mode) {
     let untouched = measured.lines().filter(|line| line.ends_with(" 0 0 0 0 0 0"));
     let untouched: Vec<&str> = untouched.filter_map(|line| line.split(' ').next()).collect();
     untested(&format!("{untouched:?}: this kernel refuses this user before it touches memory"));
-    assert!(rows.len() > 200 && untouched.len() < rows.len() / 4, "{measured}");
+    assert!(
+        rows.len() > if cfg!(target_arch = "aarch64") { 170 } else { 200 }
+            && untouched.len() < rows.len() / 4,
+        "{measured}"
+    );
     let ended = Running::start(shop.pagecap(mode, MIB, &[], &["./rows", "replay"]).envs([EVICT]))
         .wait_unsampled();
     assert!(ended.status.success() && shop.stat("tracking_traps") > 0, "{ended:?}");
 }
 
-test_in!(random_calls_give_the_same_results_and_bytes: gate container);
+test_in!(every mode: random_calls_give_the_same_results_and_bytes);
 /// `RANDOM_CALLS=SECONDS,SEED` makes it go on for so long, from that seed.
 fn random_calls_give_the_same_results_and_bytes(mode: Mode) {
     let asked = std::env::var("RANDOM_CALLS").unwrap_or("0,1".into());

@@ -93,16 +93,6 @@ fn scattered_pages_that_fit_the_cap_cease_to_trap() {
 }
 
 #[test]
-fn without_the_gate_too_it_is_refused_with_the_fix() {
-    let ended = confined(
-        &compiled("confine"),
-        &[],
-        "pagecap run --cap 4M --disable dispatch,kernel-faults true",
-    );
-    assert!(ended.status.code() == Some(125) && ended.stderr.contains("seccomp"), "{ended:?}");
-}
-
-#[test]
 fn a_process_that_lends_its_pages_to_a_driver_is_not_paged_and_is_named() {
     let shop = compiled("confine");
     let program = "$x = 'a' x 9e6; open F, '/dev/null'; ioctl F, 0x1b01, 0; print $x =~ tr/a//";

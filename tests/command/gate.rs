@@ -9,12 +9,12 @@ use crate::common::{self, installed, noise, untested};
 use crate::running::cases::{CAP, EVICT, OVERHEAD, compiled, passes_every_case};
 use crate::running::{MIB, Mode, Running, Workshop};
 
-test_in!(each_call_is_given_all_that_its_row_must_name: gate container);
+test_in!(every mode: each_call_is_given_all_that_its_row_must_name);
 fn each_call_is_given_all_that_its_row_must_name(mode: Mode) {
     passes_every_case(&compiled("calls"), "./calls", mode, &[], &[EVICT]);
 }
 
-test_in!(real_programs_run_with_every_page_taken_away_before_each_call: gate container);
+test_in!(every mode: real_programs_run_with_every_page_taken_away_before_each_call);
 fn real_programs_run_with_every_page_taken_away_before_each_call(mode: Mode) {
     if !(installed("python3") && installed("sqlite3")) {
         return;
@@ -32,12 +32,12 @@ fn real_programs_run_with_every_page_taken_away_before_each_call(mode: Mode) {
     }
 }
 
-test_in!(signals_are_as_the_kernel_would_deliver_them: gate container);
+test_in!(every mode: signals_are_as_the_kernel_would_deliver_them);
 fn signals_are_as_the_kernel_would_deliver_them(mode: Mode) {
     passes_every_case(&compiled("handlers"), "./handlers", mode, &[], &[]);
 }
 
-test_in!(raw_calls_sleeping_threads_namespaces_and_limits: gate container);
+test_in!(every mode: raw_calls_sleeping_threads_namespaces_and_limits);
 fn raw_calls_sleeping_threads_namespaces_and_limits(mode: Mode) {
     passes_every_case(&compiled("boundary"), "./boundary", mode, &[], &[]);
 }

@@ -12,7 +12,7 @@ use crate::container::unshared;
 use crate::running::cases::{OVERHEAD, compiled};
 use crate::running::{Ended, MIB, Mode, PAGECAP, Running, Workshop};
 
-test_in!(children_that_rewrite_their_parents_heap_stay_within_the_cap: gate container full);
+test_in!(children_that_rewrite_their_parents_heap_stay_within_the_cap: gate container);
 fn children_that_rewrite_their_parents_heap_stay_within_the_cap(mode: Mode) {
     let (shop, cap) = (compiled("family"), 48 * MIB);
     // A parent that fits has no pager until it forks.
@@ -113,7 +113,7 @@ fn with_best_effort_what_cannot_be_capped_runs_anyway() {
     shop.prepare(
         "echo 'int main(void) { return 7; }' >seven.c; cc seven.c -o seven; chmod u+s seven",
     );
-    let refused = ["--disable", "userfaultfd,dispatch", "sh", "-c", "exit 7"];
+    let refused = ["--swap-dir", "absent", "sh", "-c", "exit 7"];
     for (words, status) in [(&["./seven"][..], 126), (&refused, 125)] {
         assert_eq!(run(&shop, &[&["--cap", "8M"], words].concat()).status.code(), Some(status));
         let ended = run(&shop, &[&["--cap", "8M", "--best-effort"], words].concat());

@@ -207,34 +207,37 @@ fn a_damaged_program_fares_as_with_the_kernel() {
     );
 }
 
-fn passes_when_built_by(compiler: &str, programs: &[&str]) {
+fn passes_when_built_by(compiler: &str, mode: Mode, programs: &[&str]) {
     let shop = Workshop::new();
     for program in programs.iter().filter(|program| build(&shop, compiler, program, program)) {
-        passes_every_case(&shop, &format!("./{program}"), Mode::Container, &[], &[]);
+        passes_every_case(&shop, &format!("./{program}"), mode, &[], &[]);
     }
 }
 
-#[test]
-fn call_sites_and_gs_in_a_preloaded_program() {
-    passes_when_built_by("cc", &["sites"]);
+#[cfg(target_arch = "x86_64")]
+test_in!(call_sites_and_gs_in_a_preloaded_program: container rewritten);
+#[cfg(target_arch = "x86_64")]
+fn call_sites_and_gs_in_a_preloaded_program(mode: Mode) {
+    passes_when_built_by("cc", mode, &["sites"]);
 }
 
+#[cfg(target_arch = "x86_64")]
 #[test]
 fn call_sites_and_gs_in_a_loaded_program() {
-    passes_when_built_by(STATIC, &["sites"]);
+    passes_when_built_by(STATIC, Mode::Container, &["sites"]);
 }
 
-#[test]
-fn io_is_whole_in_a_musl_program() {
-    passes_when_built_by(MUSL, &["io"]);
+test_in!(io_is_whole_in_a_musl_program: container rewritten);
+fn io_is_whole_in_a_musl_program(mode: Mode) {
+    passes_when_built_by(MUSL, mode, &["io"]);
 }
 
-#[test]
-fn all_else_works_in_a_static_program() {
-    passes_when_built_by(STATIC, &["process", "handlers", "boundary", "mmap", "io"]);
+test_in!(all_else_works_in_a_static_program: container rewritten);
+fn all_else_works_in_a_static_program(mode: Mode) {
+    passes_when_built_by(STATIC, mode, &["process", "handlers", "boundary", "mmap", "io", "code"]);
 }
 
-test_in!(go_runs_with_cgo_or_without: gate container);
+test_in!(every mode: go_runs_with_cgo_or_without);
 fn go_runs_with_cgo_or_without(mode: Mode) {
     if !installed("go") {
         return;
@@ -294,8 +297,14 @@ fn the_one_file_runs_in_a_root_with_no_libc_that_cannot_be_written() {
 #[test]
 fn the_librarys_own_libc_lacks_nothing_and_its_string_functions_are_right() {
     assert_eq!(env!("PAGECAP_LIBC_LACKS"), "");
-    let (shop, text) =
-        (Workshop::new(), include_str!("../../src/entry/preload/standalone/libc/string_x86_64.s"));
-    fs::write(shop.path("own.s"), format!(".intel_syntax noprefix\n{text}")).unwrap();
+    #[cfg(target_arch = "x86_64")]
+    let text = concat!(
+        ".intel_syntax noprefix\n",
+        include_str!("../../src/entry/preload/libc/string_x86_64.s")
+    );
+    #[cfg(target_arch = "aarch64")]
+    let text = include_str!("../../src/entry/preload/libc/string_aarch64.s");
+    let shop = Workshop::new();
+    fs::write(shop.path("own.s"), text).unwrap();
     shop.prepare("cc -O1 -fno-builtin -U_FORTIFY_SOURCE -z noexecstack strings.c own.s -o strings && ./strings");
 }

@@ -10,17 +10,13 @@ mod traces;
 
 mod analyze;
 mod bench;
-#[cfg(gate)]
 mod calls;
-#[cfg(gate)]
+mod code;
 mod container;
-#[cfg(gate)]
 mod gate;
-#[cfg(all(gate, feature = "redis"))]
+#[cfg(feature = "redis")]
 mod helper;
-#[cfg(gate)]
 mod limit;
-#[cfg(gate)]
 mod loader;
 mod other_users;
 mod programs;

@@ -9,7 +9,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, geteuid};
 
 use crate::common::{eventually, installed, is_root, needs_root};
-use crate::running::{self, MIB, PAGECAP, Running, Workshop, best_mode};
+use crate::running::{self, MIB, Mode, PAGECAP, Running, Workshop};
 
 const CAP: u64 = 4 * MIB;
 const AS_NOBODY: [&str; 4] = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"];
@@ -29,7 +29,7 @@ fn no_other_user_can_change_the_way_to_the_library() {
     is_root("root keeps the library in another place");
     let shop = Workshop::new();
     shop.prepare("mkdir -m 777 open && mkdir open/home");
-    let mut command = shop.pagecap(best_mode(), CAP, &[], &["sh", "-c", "echo $LD_PRELOAD"]);
+    let mut command = shop.pagecap(Mode::Gate, CAP, &[], &["sh", "-c", "echo $LD_PRELOAD"]);
     let home = shop.path("open/home");
     command.envs(["HOME", "XDG_CACHE_HOME", "XDG_RUNTIME_DIR"].map(|name| (name, &home)));
     let ended = Running::start(&mut command).wait();
@@ -64,7 +64,7 @@ fn children_are_still_capped_after_a_cleaner_has_removed_the_library() {
     assert!(shop.stat("evictions") > 0);
 }
 
-/// Becomes `nobody` and starts a program. Without the gate `setpriv` cannot, as it must be the only thread.
+/// Becomes `nobody` and starts a program.
 const DROP: &str =
     "import os, sys; os.setgid(65534); os.setuid(65534); os.execv(sys.argv[1], sys.argv[1:])";
 
@@ -74,7 +74,7 @@ fn a_program_that_changes_its_user_stays_under_the_cap() {
         let shop = Workshop::new();
         shop.prepare("chmod 755 . && cc -O2 -pthread footprint.c -o footprint");
         let ended =
-            shop.capped(best_mode(), CAP, &["python3", "-c", DROP, "./footprint", "one_block"]);
+            shop.capped(Mode::Gate, CAP, &["python3", "-c", DROP, "./footprint", "one_block"]);
         assert!(
             ended.status.success() && shop.stats()["uncapped"] == serde_json::json!([]),
             "{ended:?}"
@@ -92,7 +92,7 @@ fn whoever_takes_the_runs_socket_name_is_given_nothing() {
     fs::set_permissions(shop.path(""), fs::Permissions::from_mode(0o777)).unwrap();
     let script = r#"echo "$$ ${PAGECAP_RUN%%.*}" >run; read line
                     dd if=/dev/zero of=/dev/null bs=2M count=1; : >started"#;
-    let mut run = Running::start(&mut shop.pagecap(best_mode(), CAP, &[], &["sh", "-c", script]));
+    let mut run = Running::start(&mut shop.pagecap(Mode::Gate, CAP, &[], &["sh", "-c", script]));
     let text = eventually(|| {
         fs::read_to_string(shop.path("run")).ok().filter(|text| text.ends_with('\n'))
     });
@@ -108,8 +108,8 @@ fn whoever_takes_the_runs_socket_name_is_given_nothing() {
                   except OSError: time.sleep(.01)\n\
                   taken = [take(kind) for kind in sys.argv[2:]]\n\
                   open('listening', 'w'); print({s.accept()[0].recv(99) for s in taken})";
-    let kinds: &[&str] = if cfg!(gate) { &["run", "starts"] } else { &["run"] };
-    let words = [&AS_NOBODY[..], &["python3", "-Ic", listen, number], kinds].concat();
+    let kinds = ["run", "starts"];
+    let words = [&AS_NOBODY[..], &["python3", "-Ic", listen, number], &kinds].concat();
     let stranger = Running::start(&mut shop.command(&words));
     eventually(|| shop.path("listening").exists().then_some(()));
     run.child.stdin.as_mut().unwrap().write_all(b"\n").unwrap();

@@ -95,7 +95,7 @@ fn an_unfit_server_is_refused_before_the_program_starts() {
     assert!(!(said(&refused) + &said(&allowed)).contains("hunter2"));
 }
 
-test_in!(python_is_capped_whole: gate container full);
+test_in!(python_is_capped_whole: gate container);
 fn python_is_capped_whole(mode: Mode) {
     let Some(server) = Servers::single(&[]).filter(|_| installed("python3")) else { return };
     let (shop, words) = (Workshop::new(), ["python3", "objects.py", "150000"]);

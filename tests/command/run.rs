@@ -8,9 +8,9 @@ use nix::sys::signal::{Signal, kill};
 
 use crate::common::{self, untested};
 use crate::running::cases::{CAP, OVERHEAD, compiled, passes_every_case};
-use crate::running::{MIB, Mode, PAGECAP, Running, Workshop, best_mode};
+use crate::running::{MIB, Mode, PAGECAP, Running, Workshop};
 
-test_in!(every mode: the_malloc_family_keeps_its_promises);
+test_in!(the_malloc_family_keeps_its_promises: gate container);
 fn the_malloc_family_keeps_its_promises(mode: Mode) {
     passes_every_case(&compiled("malloc"), "./malloc", mode, &[], &[]);
 }
@@ -40,15 +40,6 @@ fn a_process_that_ends_in_the_middle_of_a_call_sends_no_zeros(mode: Mode) {
     passes_every_case(&shop, "./dying", mode, &[], &[]);
 }
 
-test_in!(ungated modes: nor_does_one_whose_pager_has_no_io_uring);
-fn nor_does_one_whose_pager_has_no_io_uring(mode: Mode) {
-    let shop = compiled("dying");
-    let words = ["./dying", "after_the_last_thread"];
-    let ended =
-        Running::start(&mut shop.pagecap(mode, CAP, &["--disable", "io-uring"], &words)).wait();
-    assert!(ended.status.success(), "{ended:?}");
-}
-
 test_in!(every mode: the_pagers_threads_wait_for_no_page_and_no_lock_of_libcs);
 fn the_pagers_threads_wait_for_no_page_and_no_lock_of_libcs(mode: Mode) {
     passes_every_case(&compiled("entangled"), "./entangled", mode, &[], &[]);
@@ -59,15 +50,7 @@ fn io_calls_take_buffers_larger_than_the_cap(mode: Mode) {
     passes_every_case(&compiled("io"), "./io", mode, &[], &[]);
 }
 
-test_in!(ungated modes: so_do_their_fortified_and_large_file_variants);
-fn so_do_their_fortified_and_large_file_variants(mode: Mode) {
-    let shop = Workshop::new();
-    let flags = "-U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=3 -D_FILE_OFFSET_BITS=64";
-    shop.prepare(&format!("cc -O2 -w -pthread {flags} io.c -o io"));
-    passes_every_case(&shop, "./io", mode, &[], &[]);
-}
-
-test_in!(direct_reads_are_whole_where_pages_cannot_be_moved: gate full limited);
+test_in!(direct_reads_are_whole_where_pages_cannot_be_moved: gate);
 fn direct_reads_are_whole_where_pages_cannot_be_moved(mode: Mode) {
     let shop = compiled("io");
     let flags = ["--disable", "move"];
@@ -76,13 +59,13 @@ fn direct_reads_are_whole_where_pages_cannot_be_moved(mode: Mode) {
     assert!(ended.status.success(), "{mode:?}: {ended:?}");
 }
 
-test_in!(gate modes: a_core_dump_leaves_out_what_is_only_reserved);
+test_in!(a_core_dump_leaves_out_what_is_only_reserved: gate container);
 fn a_core_dump_leaves_out_what_is_only_reserved(mode: Mode) {
     let ended = compiled("footprint").capped(mode, CAP, &["./footprint", "dump_little"]);
     assert!(ended.status.success(), "{ended:?}");
 }
 
-test_in!(every mode: calloc_touches_nothing_and_free_reads_nothing_back);
+test_in!(calloc_touches_nothing_and_free_reads_nothing_back: gate container);
 fn calloc_touches_nothing_and_free_reads_nothing_back(mode: Mode) {
     let shop = compiled("footprint");
     let ended = shop.capped(mode, CAP, &["./footprint", "calloc_untouched"]);
@@ -96,16 +79,6 @@ fn calloc_touches_nothing_and_free_reads_nothing_back(mode: Mode) {
     assert!(shop.stat("major_faults") < 32, "{mode:?}: {ended:?}");
 }
 
-test_in!(small_blocks_that_are_reused_are_not_given_back_each_time: full);
-fn small_blocks_that_are_reused_are_not_given_back_each_time(mode: Mode) {
-    let shop = compiled("footprint");
-    let words = ["./footprint", "reuse_small_blocks"];
-    let ended =
-        Running::start(&mut shop.pagecap(mode, 8 * CAP, &["--readahead", "off"], &words)).wait();
-    // The list takes 16,384 pages. Each reuse of a block that was given back would take seven more.
-    assert!(ended.status.success() && shop.stat("zero_faults") < 25_000, "{ended:?}");
-}
-
 fn stays_under_the_cap(shop: &Workshop, mode: Mode, words: &[&str]) {
     let ended = shop.capped(mode, CAP, words);
     let context = format!("{words:?}, {mode:?}: {ended:?}");
@@ -114,14 +87,14 @@ fn stays_under_the_cap(shop: &Workshop, mode: Mode, words: &[&str]) {
     assert!(ended.peak_bytes < CAP + OVERHEAD, "{context}");
 }
 
-test_in!(every mode: large_blocks_stay_under_the_cap_across_fork);
+test_in!(large_blocks_stay_under_the_cap_across_fork: gate container);
 fn large_blocks_stay_under_the_cap_across_fork(mode: Mode) {
     let shop = compiled("footprint");
     stays_under_the_cap(&shop, mode, &["./footprint", "one_block"]);
     stays_under_the_cap(&shop, mode, &["./footprint", "forked_child"]);
 }
 
-test_in!(every mode: pages_that_were_shared_before_any_had_to_leave_count_once);
+test_in!(pages_that_were_shared_before_any_had_to_leave_count_once: gate container);
 fn pages_that_were_shared_before_any_had_to_leave_count_once(mode: Mode) {
     let (shop, cap) = (compiled("footprint"), 6 * CAP);
     let ended = shop.capped(mode, cap, &["./footprint", "fork_three_times"]);
@@ -130,18 +103,12 @@ fn pages_that_were_shared_before_any_had_to_leave_count_once(mode: Mode) {
     assert!(shop.stat("peak_resident_bytes") < cap + cap / 3, "{mode:?}");
 }
 
-test_in!(every mode: small_objects_and_mappings_are_capped_or_said_not_to_be);
-fn small_objects_and_mappings_are_capped_or_said_not_to_be(mode: Mode) {
+test_in!(small_objects_and_mappings_are_capped: gate container);
+fn small_objects_and_mappings_are_capped(mode: Mode) {
     let shop = compiled("footprint");
     for case in ["small_objects", "one_mapping"] {
-        if mode == Mode::Limited {
-            let ended = shop.capped(mode, CAP, &["./footprint", case]);
-            assert!(ended.status.success() && ended.stderr.contains("not capped"), "{ended:?}");
-            assert!(shop.stat("outside_bytes") > 32 * MIB, "{case}: {ended:?}");
-        } else {
-            stays_under_the_cap(&shop, mode, &["./footprint", case]);
-            assert!(shop.stat("outside_bytes") < OVERHEAD, "{case}");
-        }
+        stays_under_the_cap(&shop, mode, &["./footprint", case]);
+        assert!(shop.stat("outside_bytes") < OVERHEAD, "{case}");
     }
 }
 
@@ -153,7 +120,7 @@ fn children_are_capped_however_they_are_started(mode: Mode) {
     stays_under_the_cap(&shop, mode, &["env", "-i", "./footprint", "one_block"]);
 }
 
-test_in!(gate modes: a_process_tree_shares_one_cap);
+test_in!(a_process_tree_shares_one_cap: gate container);
 fn a_process_tree_shares_one_cap(mode: Mode) {
     let shop = compiled("footprint");
     let cap = 32 * MIB;
@@ -168,7 +135,7 @@ fn arguments_streams_and_the_exit_status_pass_through() {
     let shop = Workshop::new();
     let script = r#"cat; printf '[%s]' "$@" "$GREETING"; echo complaint >&2; exit 42"#;
     let words = ["sh", "-c", script, "sh", "--cap", "two words", ""];
-    let mut command = shop.pagecap(best_mode(), MIB, &[], &words);
+    let mut command = shop.pagecap(Mode::Gate, MIB, &[], &words);
     let mut running = Running::start(command.env("GREETING", "hello"));
     running.child.stdin.as_mut().unwrap().write_all(b"input\n").unwrap();
     let ended = running.wait();
@@ -196,7 +163,7 @@ fn signals_reach_the_program() {
 /// Has a shell send signals, with the run's process as `$0`. Returns what `signals.c` counted.
 fn signals_counted(shop: &Workshop, words: &[&str], script: &str) -> String {
     let _ = fs::remove_file(shop.path("ready"));
-    let running = Running::start(&mut shop.pagecap(best_mode(), CAP, &[], words));
+    let running = Running::start(&mut shop.pagecap(Mode::Gate, CAP, &[], words));
     common::eventually(|| shop.path("ready").exists().then_some(()));
     // Two of a kind that are pending together count as one, so each must have arrived before the next.
     let send = "send() { sleep 0.3; kill \"$@\"; sent=$((sent + 1)); \
@@ -223,7 +190,7 @@ fn a_signal_arrives_once_however_it_is_sent() {
     assert_eq!(signals_counted(&shop, &["./signals", "leave"], "send -TERM -- -$0"), "1 0\n");
 }
 
-test_in!(gate modes: a_killed_program_is_still_reported_and_its_signal_passed_on);
+test_in!(a_killed_program_is_still_reported_and_its_signal_passed_on: gate container);
 fn a_killed_program_is_still_reported_and_its_signal_passed_on(mode: Mode) {
     let shop = compiled("footprint");
     for (case, signal) in [("fill_and_be_killed", libc::SIGKILL), ("fill_and_crash", libc::SIGSEGV)]
@@ -237,11 +204,11 @@ fn a_killed_program_is_still_reported_and_its_signal_passed_on(mode: Mode) {
 #[test]
 fn quiet_drops_the_summary_but_not_the_statistics() {
     let shop = compiled("footprint");
-    let mode = best_mode();
+    let mode = Mode::Gate;
     let words = ["./footprint", "fill_and_check"];
     let ended = Running::start(&mut shop.pagecap(mode, CAP, &["--quiet"], &words)).wait();
     assert!(ended.status.success() && ended.stdout.is_empty(), "{ended:?}");
-    assert!(ended.stderr.lines().count() <= usize::from(mode == Mode::Limited), "{ended:?}");
+    assert!(ended.stderr.is_empty(), "{ended:?}");
     assert_eq!(shop.stat("cap_bytes"), CAP);
     for name in ["peak_resident_bytes", "major_faults", "evictions", "writebacks", "stall_ns"] {
         assert!(shop.stat(name) > 0, "{name}");
@@ -251,24 +218,9 @@ fn quiet_drops_the_summary_but_not_the_statistics() {
 }
 
 fn is_refused(shop: &Workshop, program: &str, status: i32, reason: &str) {
-    is_refused_in(best_mode(), shop, program, status, reason);
-}
-
-fn is_refused_in(mode: Mode, shop: &Workshop, program: &str, status: i32, reason: &str) {
-    let ended = shop.capped(mode, CAP, &[program]);
+    let ended = shop.capped(Mode::Gate, CAP, &[program]);
     assert_eq!(ended.status.code(), Some(status), "{program}: {ended:?}");
     assert!(ended.stdout.is_empty() && ended.stderr.contains(reason), "{program}: {ended:?}");
-}
-
-#[test]
-fn without_the_gate_a_static_program_is_refused_even_as_an_interpreter() {
-    let shop = Workshop::new();
-    if !shop.plain(&["sh", "-c", "cc -static -pthread footprint.c -o a"]).status.success() {
-        return untested("no static libc");
-    }
-    shop.prepare("echo \"#!$PWD/a\" >script && chmod +x script");
-    is_refused_in(Mode::Limited, &shop, "./a", 126, "static");
-    is_refused_in(Mode::Limited, &shop, "./script", 126, "static");
 }
 
 #[test]
@@ -294,7 +246,7 @@ fn looking_at_a_programs_symbols_leaves_nothing_in_the_supervisor() {
     shop.prepare(
         "seq -f %0200g 50000 | sed 's/.*/.globl s&; s&: ret/' >many.s; cc -rdynamic main.c many.s -o a",
     );
-    let ended = shop.capped(best_mode(), CAP, &["./a"]);
+    let ended = shop.capped(Mode::Gate, CAP, &["./a"]);
     let kib: u64 = ended.stdout.trim().parse().unwrap();
     assert!(kib << 10 < 6 * MIB, "{ended:?}");
 }
@@ -309,11 +261,6 @@ fn a_32_bit_program_is_refused() {
     fs::write(shop.path("header"), header).unwrap();
     shop.prepare("install header a");
     is_refused(&shop, "./a", 126, "32-bit");
-}
-
-#[test]
-fn without_the_gate_a_program_with_its_own_malloc_is_refused() {
-    is_refused_in(Mode::Limited, &compiled("own_malloc"), "./own_malloc", 126, "malloc");
 }
 
 #[test]
@@ -349,20 +296,6 @@ fn its_own_failure_is_125_and_the_program_never_starts() {
     }
 }
 
-#[test]
-fn without_the_gate_a_program_cannot_be_served_inline() {
-    let shop = Workshop::new();
-    let ended = Running::start(&mut shop.pagecap(
-        Mode::Limited,
-        CAP,
-        &["--serve", "inline"],
-        &["echo", "ran"],
-    ))
-    .wait();
-    assert!(!ended.status.success() && ended.stdout.is_empty(), "{ended:?}");
-    assert!(ended.stderr.contains("use --serve thread"), "{ended:?}");
-}
-
 test_in!(every mode: programs_start_under_tight_limits);
 fn programs_start_under_tight_limits(mode: Mode) {
     let shop = Workshop::new();
@@ -378,7 +311,7 @@ fn a_run_that_is_mostly_stalled_for_ten_seconds_is_told_once_which_cap_to_try() 
     if !common::installed("perl") {
         return;
     }
-    let (shop, mode) = (Workshop::new(), best_mode());
+    let (shop, mode) = (Workshop::new(), Mode::Gate);
     let notices = |seconds: u32| {
         let program = format!("$s='xyz';$s x=8e6;vec($s,rand(24e6),8)++ while time<$^T+{seconds}");
         let mut command =

@@ -9,13 +9,13 @@ use nix::sys::socket::{
 use serde_json::Value;
 
 use crate::common::{self, eventually};
-use crate::running::{MIB, Mode, PAGECAP, Running, Workshop, best_mode};
+use crate::running::{MIB, Mode, PAGECAP, Running, Workshop};
 
 /// `holders` programs that each fill 24 MiB, wait for a line, and then check their bytes.
 fn start(shop: &Workshop, cap: u64, holders: usize) -> Running {
     shop.prepare("cc -O2 holder.c -o holder");
     let script = format!("exec 3<&0; {} wait", "./holder 24 <&3 >>done & ".repeat(holders));
-    Running::start(&mut shop.pagecap(best_mode(), cap, &[], &["sh", "-c", &script]))
+    Running::start(&mut shop.pagecap(Mode::Gate, cap, &[], &["sh", "-c", &script]))
 }
 
 /// The first sample in which `holders` programs have filled their memory, and `wanted` holds.
@@ -108,12 +108,8 @@ const DAEMON: &str = "echo $$ >daemon; read line; exec 3<&0; \
 fn outlived_by_a_daemon(script: &str, kill_run: bool) {
     let shop = Workshop::new();
     shop.prepare("cc -O2 holder.c -o holder");
-    let mut run = Running::start(&mut shop.pagecap(
-        best_mode(),
-        40 * MIB,
-        &[],
-        &["sh", "-c", script, DAEMON],
-    ));
+    let mut run =
+        Running::start(&mut shop.pagecap(Mode::Gate, 40 * MIB, &[], &["sh", "-c", script, DAEMON]));
     let (mut input, id) = (run.child.stdin.take().unwrap(), run.pid().to_string());
     let read =
         || std::fs::read_to_string(shop.path("daemon")).ok().filter(|text| text.ends_with('\n'));
@@ -156,36 +152,9 @@ fn the_cap_holds_and_can_be_changed_when_pagecap_is_killed() {
 fn a_run_that_leaves_nothing_behind_leaves_no_process_of_its_own() {
     let shop = Workshop::new();
     let script = "sleep 0.2; cat /proc/$PPID/task/$PPID/children";
-    let ended = shop.capped(best_mode(), 4 * MIB, &["sh", "-c", script]);
+    let ended = shop.capped(Mode::Gate, 4 * MIB, &["sh", "-c", script]);
     let lives = |id: &str| std::path::Path::new("/proc").join(id).exists();
     assert!(!ended.stdout.is_empty() && !ended.stdout.split_whitespace().any(lives), "{ended:?}");
-}
-
-#[test]
-fn freed_small_blocks_give_their_swap_space_back() {
-    // Behind the gate that is up to the program's own allocator.
-    if !Mode::Full.is_available() {
-        return;
-    }
-    let shop = Workshop::new();
-    shop.prepare("cc -O2 -fno-builtin -pthread footprint.c -o footprint && mkdir swap");
-    for case in ["free_small_objects", "free_an_ended_threads_objects"] {
-        let _ = std::fs::remove_file(shop.path("freed"));
-        let words = ["./footprint", case];
-        let run =
-            Running::start(&mut shop.pagecap(Mode::Full, 4 * MIB, &["--swap-dir", "swap"], &words));
-        eventually(|| shop.path("freed").exists().then_some(()));
-        let whole = sample(&shop, &run, 0, |whole| whole["stored_bytes"].as_u64() < Some(2 * MIB));
-        let tasks = std::fs::read_dir(format!("/proc/{}/task", whole["tenants"][0]["id"])).unwrap();
-        let mut fds = tasks.flat_map(|task| task.unwrap().path().join("fd").read_dir()).flatten();
-        let is_swap = |fd: &std::fs::DirEntry| {
-            fd.path().read_link().is_ok_and(|to| to.starts_with(shop.path("swap")))
-        };
-        let swap = fds.find_map(|fd| fd.ok().filter(is_swap)).unwrap().path();
-        let on_disk = || std::os::unix::fs::MetadataExt::blocks(&swap.metadata().unwrap()) * 512;
-        eventually(|| (on_disk() < 8 * MIB).then_some(()));
-        assert!(run.wait().status.success() && shop.stat("writebacks") * 4096 > 32 * MIB);
-    }
 }
 
 #[test]

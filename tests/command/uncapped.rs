@@ -28,25 +28,7 @@ fn a_child_that_can_be_capped_is_not_named(mode: Mode) {
     runs_alike(mode, &workshop(), &["./uncappable", "exec", "./words"], &[]);
 }
 
-test_in!(ungated modes: a_musl_child_runs_and_what_it_starts_is_capped_again);
-fn a_musl_child_runs_and_what_it_starts_is_capped_again(mode: Mode) {
-    if installed("musl-gcc") {
-        let shop = workshop();
-        shop.prepare("musl-gcc words.c -o musl && cc -O2 -pthread footprint.c -o footprint");
-        runs_alike(mode, &shop, &["./uncappable", "exec", "./musl"], &["musl"]);
-        runs_alike(
-            mode,
-            &shop,
-            &["env", "./musl", "exec", "./footprint", "fill_and_check"],
-            &["musl"],
-        );
-        assert!(shop.stat("evictions") > 0);
-        shop.prepare("musl-gcc -static words.c -o static");
-        runs_alike(mode, &shop, &["env", "./static", "exec", "./musl", "ran"], &["static"]);
-    }
-}
-
-test_in!(gate modes: a_child_with_a_sanitizer_runs);
+test_in!(every mode: a_child_with_a_sanitizer_runs);
 fn a_child_with_a_sanitizer_runs(mode: Mode) {
     let shop = workshop();
     let tried = shop.plain(&["sh", "-c", "cc -fsanitize=address words.c -o checked && ./checked"]);
@@ -54,21 +36,18 @@ fn a_child_with_a_sanitizer_runs(mode: Mode) {
         return untested("AddressSanitizer does not work here");
     }
     runs_alike(mode, &shop, &["./uncappable", "exec", "./checked"], &["checked"]);
-    if cfg!(gate) {
-        // AddressSanitizer's runtime must come first, and then works behind the gate. ThreadSanitizer's does not.
-        for (library, named) in [("libasan.so", &[][..]), ("libtsan.so", &["words"])] {
-            let script = format!("LD_PRELOAD=$(cc -print-file-name={library}) ./words");
-            runs_alike(mode, &shop, &["sh", "-c", &script], named);
-        }
+    // AddressSanitizer's runtime must come first, and then works behind the gate. ThreadSanitizer's does not.
+    for (library, named) in [("libasan.so", &[][..]), ("libtsan.so", &["words"])] {
+        let script = format!("LD_PRELOAD=$(cc -print-file-name={library}) ./words");
+        runs_alike(mode, &shop, &["sh", "-c", &script], named);
     }
 }
 
 const WITHOUT_USERFAULTFD: [&str; 3] =
     ["sh", "-c", "./uncappable exec-without-userfaultfd ./words"];
 
-test_in!(behind_the_gate_a_child_can_do_without_userfaultfd: gate);
-#[cfg(gate)]
-fn behind_the_gate_a_child_can_do_without_userfaultfd(mode: Mode) {
+test_in!(a_child_can_do_without_userfaultfd: gate);
+fn a_child_can_do_without_userfaultfd(mode: Mode) {
     let shop = workshop();
     runs_alike(mode, &shop, &WITHOUT_USERFAULTFD, &[]);
     shop.prepare("cc -O2 own_malloc.c -o large");
@@ -76,33 +55,16 @@ fn behind_the_gate_a_child_can_do_without_userfaultfd(mode: Mode) {
     assert!(shop.stat("evictions") > 0);
 }
 
-test_in!(ungated modes: a_child_whose_pager_cannot_start_runs);
-fn a_child_whose_pager_cannot_start_runs(mode: Mode) {
-    let shop = workshop();
-    runs_alike(mode, &shop, &WITHOUT_USERFAULTFD, &["uncappable", "words"]);
-    shop.prepare("mkdir swap");
-    let words = ["sh", "-c", "rmdir swap; ./words a; ./words b"];
-    let mut command = shop.pagecap(mode, CAP, &["--quiet", "--swap-dir", "swap"], &words);
-    let ended = Running::start(&mut command).wait();
-    assert!(
-        ended.stdout == "a\nb\n" && ended.stderr.matches("swap file").count() == 1,
-        "{ended:?}"
-    );
-}
-
-test_in!(a_forked_child_without_a_pager_has_its_whole_heap: gate full limited);
+test_in!(a_forked_child_without_a_pager_has_its_whole_heap: gate);
 fn a_forked_child_without_a_pager_has_its_whole_heap(mode: Mode) {
     if !has_userfaultfd() {
         return;
     }
     let shop = workshop();
     runs_alike(mode, &shop, &["./uncappable", "fork-without-userfaultfd"], &["uncappable"]);
-    if mode != Mode::Gate {
-        runs_alike(mode, &shop, &["./uncappable", "fork-without-threads"], &["uncappable"]);
-    }
 }
 
-test_in!(gate modes: a_program_that_is_slow_to_load_is_not_named);
+test_in!(a_program_that_is_slow_to_load_is_not_named: gate container);
 fn a_program_that_is_slow_to_load_is_not_named(mode: Mode) {
     let shop = workshop();
     shop.prepare(
@@ -112,8 +74,7 @@ fn a_program_that_is_slow_to_load_is_not_named(mode: Mode) {
     runs_alike(mode, &shop, &["./slow", "ran"], &[]);
 }
 
-test_in!(a_filter_that_would_kill_the_pager_ends_the_cap_and_not_the_program: gate container);
-#[cfg(gate)]
+test_in!(every mode: a_filter_that_would_kill_the_pager_ends_the_cap_and_not_the_program);
 fn a_filter_that_would_kill_the_pager_ends_the_cap_and_not_the_program(mode: Mode) {
     let shop = workshop();
     runs_alike(mode, &shop, &["./uncappable", "fork-under-a-deadly-filter"], &["uncappable"]);
@@ -123,32 +84,16 @@ fn a_filter_that_would_kill_the_pager_ends_the_cap_and_not_the_program(mode: Mod
     assert!(ended.stderr.contains("\"words\" is outside the cap"), "{ended:?}");
 }
 
-test_in!(a_debugger_sees_none_of_the_gates_signals: gate container);
-#[cfg(gate)]
+test_in!(every mode: a_debugger_sees_none_of_the_gates_signals);
 fn a_debugger_sees_none_of_the_gates_signals(mode: Mode) {
     runs_alike(mode, &workshop(), &["./uncappable", "debug", "./words"], &["words"]);
 }
 
-test_in!(gate modes: a_child_under_valgrind_runs);
+test_in!(every mode: a_child_under_valgrind_runs);
 fn a_child_under_valgrind_runs(mode: Mode) {
     if installed("valgrind") {
         let ended =
             workshop().capped(mode, CAP, &["valgrind", "-q", "--tool=none", "./words", "a"]);
         assert!(ended.status.success() && ended.stderr.contains("is outside the cap"), "{ended:?}");
     }
-}
-
-#[cfg(gate)]
-#[test]
-fn where_dispatch_cannot_be_switched_on_doctor_says_so_and_a_run_goes_without() {
-    if !has_userfaultfd() {
-        return;
-    }
-    let (shop, before) =
-        (workshop(), ["./uncappable", "run-without-dispatch", crate::running::PAGECAP]);
-    let doctor = shop.plain(&[&before[..], &["doctor"]].concat());
-    assert!(doctor.stdout.contains("limited  the gate"), "{doctor:?}");
-    let ended =
-        shop.plain(&[&before[..], &["run", "--cap", "4M", "--", "./words", "ran"]].concat());
-    assert!(ended.stdout == "ran\n" && ended.stderr.contains("without the gate"), "{ended:?}");
 }

@@ -46,19 +46,13 @@ static void there_is_no_thread_and_no_swap_file_until_memory_is_short(void) {
     IS_CAPPED(0);
 }
 
-static long raw(long number, long a, long b, long c, long d, long e) {
-    register long fourth asm("r10") = d, fifth asm("r8") = e, sixth asm("r9") = 0;
-    asm volatile("syscall" : "+a"(number) : "D"(a), "S"(b), "d"(c), "r"(fourth), "r"(fifth), "r"(sixth) : "rcx", "r11", "memory");
-    return number;
-}
-
 // As Go's runtime and tcmalloc do.
 static void memory_from_raw_calls_is_capped_and_can_be_given_back(void) {
-    char *block = fill((void *)raw(SYS_mmap, 0, BIG, RW, ANON, -1), BIG, 1);
+    char *block = fill((void *)raw_call(SYS_mmap, 0, BIG, RW, ANON, -1), BIG, 1);
     IS_CAPPED(0);
-    CHECK(raw(SYS_madvise, (long)block, BIG / 2, MADV_DONTNEED, 0, 0) == 0 && is_zero(block, BIG / 2));
-    block = (void *)raw(SYS_mremap, (long)block, BIG, 4 * BIG, MREMAP_MAYMOVE, 0);
-    CHECK(holds_from(block + BIG / 2, BIG / 2, BIG / 2, 1) && raw(SYS_munmap, (long)block, 4 * BIG, 0, 0, 0) == 0);
+    CHECK(raw_call(SYS_madvise, (long)block, BIG / 2, MADV_DONTNEED, 0, 0) == 0 && is_zero(block, BIG / 2));
+    block = (void *)raw_call(SYS_mremap, (long)block, BIG, 4 * BIG, MREMAP_MAYMOVE, 0);
+    CHECK(holds_from(block + BIG / 2, BIG / 2, BIG / 2, 1) && raw_call(SYS_munmap, (long)block, 4 * BIG, 0, 0, 0) == 0);
 }
 
 static void the_break_is_capped_and_comes_back_as_zeros(void) {
@@ -67,6 +61,10 @@ static void the_break_is_capped_and_comes_back_as_zeros(void) {
     CHECK(holds(start, BIG / 2, 1) && is_zero(start + BIG / 2 + PAGE, BIG / 2 - PAGE));
     IS_CAPPED(0);
 }
+
+#ifndef MAP_32BIT
+#define MAP_32BIT 0
+#endif
 
 static void every_kind_of_private_mapping_is_capped(void) {
     int kinds[] = {MAP_STACK, MAP_GROWSDOWN, MAP_POPULATE, MAP_NORESERVE, MAP_32BIT};
@@ -175,8 +173,8 @@ static void children_of_raw_clones_have_their_heap(void) {
     char *block = big_block(1);
     struct clone_args kinds[] = {{.exit_signal = SIGCHLD}, {CLONE_FILES, .exit_signal = SIGCHLD}, {CLONE_VFORK, .exit_signal = SIGCHLD}};
     for (size_t i = 0; i < COUNT(kinds); i++) {
-        pid_t child = raw(SYS_clone3, (long)&kinds[i], sizeof *kinds, 0, 0, 0);
-        if (child == -ENOSYS) child = raw(SYS_clone, kinds[i].flags | SIGCHLD, 0, 0, 0, 0);
+        pid_t child = raw_call(SYS_clone3, (long)&kinds[i], sizeof *kinds, 0, 0, 0);
+        if (child == -ENOSYS) child = raw_call(SYS_clone, kinds[i].flags | SIGCHLD, 0, 0, 0, 0);
         if (!child) _exit(!holds(block, BIG, i + 1));
         fill(block, BIG, i + 2);
         CHECK(succeeds(child));
@@ -341,25 +339,25 @@ static void a_small_read_changes_only_what_arrives_and_loses_nothing(void) {
     }
 }
 
-CASES(PAGED_ALWAYS(there_is_no_thread_and_no_swap_file_until_memory_is_short),
-      PAGED_ALWAYS(memory_from_raw_calls_is_capped_and_can_be_given_back),
-      PAGED_ALWAYS(the_break_is_capped_and_comes_back_as_zeros),
-      PAGED_ALWAYS(every_kind_of_private_mapping_is_capped),
-      PAGED_ALWAYS(what_was_there_before_paging_began_is_kept),
-      PAGED_ALWAYS(calls_that_are_under_way_do_not_notice_paging_begin),
-      PAGED_ALWAYS(sleeping_threads_do_not_hold_the_cap),
-      PAGED_ALWAYS(a_small_read_changes_only_what_arrives_and_loses_nothing),
-      PAGED_ALWAYS(direct_reads_in_flight_keep_their_buffers),
-      PAGED_ALWAYS(a_child_can_move_what_a_call_was_using_at_the_fork),
-      PAGED_ALWAYS(large_appends_do_not_mingle),
-      PAGED_ALWAYS(a_large_append_is_not_resident_at_once),
-      PAGED_ALWAYS(every_descriptor_can_be_taken),
-      PAGED_ALWAYS(children_of_raw_clones_have_their_heap),
-      PAGED_ALWAYS(forking_waits_for_no_stream),
-      PAGED_ALWAYS(namespaces_can_be_left_while_paging),
-      PAGED_ALWAYS(no_thread_keeps_a_user_that_was_given_up),
-      PAGED_ALWAYS(an_undumpable_process_and_its_children_stay_capped),
-      PAGED_ALWAYS(a_filter_that_forbids_threads_leaves_the_cap_in_force),
-      PAGED_ALWAYS(a_limit_on_address_space_is_the_programs_to_use),
-      PAGED_ALWAYS(a_robust_mutex_in_an_evicted_page_is_released),
-      PAGED_ALWAYS(io_uring_works_on_evicted_pages_or_is_missing))
+CASES(PAGED(there_is_no_thread_and_no_swap_file_until_memory_is_short),
+      PAGED(memory_from_raw_calls_is_capped_and_can_be_given_back),
+      PAGED(the_break_is_capped_and_comes_back_as_zeros),
+      PAGED(every_kind_of_private_mapping_is_capped),
+      PAGED(what_was_there_before_paging_began_is_kept),
+      PAGED(calls_that_are_under_way_do_not_notice_paging_begin),
+      PAGED(sleeping_threads_do_not_hold_the_cap),
+      PAGED(a_small_read_changes_only_what_arrives_and_loses_nothing),
+      PAGED(direct_reads_in_flight_keep_their_buffers),
+      PAGED(a_child_can_move_what_a_call_was_using_at_the_fork),
+      PAGED(large_appends_do_not_mingle),
+      PAGED(a_large_append_is_not_resident_at_once),
+      PAGED(every_descriptor_can_be_taken),
+      PAGED(children_of_raw_clones_have_their_heap),
+      PAGED(forking_waits_for_no_stream),
+      PAGED(namespaces_can_be_left_while_paging),
+      PAGED(no_thread_keeps_a_user_that_was_given_up),
+      PAGED(an_undumpable_process_and_its_children_stay_capped),
+      PAGED(a_filter_that_forbids_threads_leaves_the_cap_in_force),
+      PAGED(a_limit_on_address_space_is_the_programs_to_use),
+      PAGED(a_robust_mutex_in_an_evicted_page_is_released),
+      PAGED(io_uring_works_on_evicted_pages_or_is_missing))

@@ -45,6 +45,16 @@ static long checked(long result, int line) {
 }
 
 #define DO(name, ...) checked(syscall(SYS_##name, __VA_ARGS__), __LINE__)
+// For a call that only x86-64 has. Elsewhere libc makes a newer one.
+#ifdef __x86_64__
+#define OLD DO
+#else
+#include <dirent.h>
+#include <sys/time.h>
+#include <utime.h>
+#define getdents getdents64
+#define OLD(name, ...) checked(name(__VA_ARGS__), __LINE__)
+#endif
 // For what this kernel, user or file system may refuse, and for what is expected to time out.
 #define TRY(name, ...) CHECK(syscall(SYS_##name, __VA_ARGS__) >= 0 || errno != EFAULT)
 
@@ -57,23 +67,23 @@ static int enter_scratch_folder(void) {
 static void paths(void) {
     int fd = enter_scratch_folder();
     struct stat *found = ROOM(sizeof *found);
-    DO(stat, NAME, found), CHECK(found->st_mode == (S_IFREG | 0600));
-    DO(lstat, NAME, ROOM(144)), DO(fstat, fd, ROOM(144)), DO(newfstatat, AT_FDCWD, NAME, ROOM(144), 0);
+    OLD(stat, NAME, found), CHECK(found->st_mode == (S_IFREG | 0600));
+    OLD(lstat, NAME, ROOM(144)), DO(fstat, fd, ROOM(144)), DO(newfstatat, AT_FDCWD, NAME, ROOM(144), 0);
     DO(statx, AT_FDCWD, NAME, 0, ~0u >> 1, ROOM(256)), DO(statfs, NAME, ROOM(120)), DO(fstatfs, fd, ROOM(120));
-    DO(open, NAME, O_RDONLY), DO(creat, NAME, 0600), DO(access, NAME, F_OK), DO(faccessat, AT_FDCWD, NAME, F_OK);
+    OLD(open, NAME, O_RDONLY), OLD(creat, NAME, 0600), OLD(access, NAME, F_OK), DO(faccessat, AT_FDCWD, NAME, F_OK);
     DO(faccessat2, AT_FDCWD, NAME, F_OK, 0), DO(openat2, AT_FDCWD, NAME, COPY(struct open_how, 0), 24);
-    DO(truncate, NAME, 9), DO(chmod, NAME, 0600), DO(fchmodat, AT_FDCWD, NAME, 0600);
-    DO(chown, NAME, -1, -1), DO(lchown, NAME, -1, -1), DO(fchownat, AT_FDCWD, NAME, -1, -1, 0);
-    DO(utime, NAME, ROOM(16)), DO(utimes, NAME, ROOM(32)), DO(futimesat, AT_FDCWD, NAME, ROOM(32));
+    DO(truncate, NAME, 9), OLD(chmod, NAME, 0600), DO(fchmodat, AT_FDCWD, NAME, 0600);
+    OLD(chown, NAME, -1, -1), OLD(lchown, NAME, -1, -1), DO(fchownat, AT_FDCWD, NAME, -1, -1, 0);
+    OLD(utime, NAME, ROOM(16)), OLD(utimes, NAME, ROOM(32)), OLD(futimesat, AT_FDCWD, NAME, ROOM(32));
     DO(utimensat, AT_FDCWD, NAME, ROOM(32), 0);
-    DO(link, NAME, OTHER), DO(unlink, OTHER), DO(linkat, AT_FDCWD, NAME, AT_FDCWD, OTHER, 0);
-    DO(unlinkat, AT_FDCWD, OTHER, 0), DO(rename, NAME, OTHER), DO(renameat, AT_FDCWD, OTHER, AT_FDCWD, NAME);
-    DO(renameat2, AT_FDCWD, NAME, AT_FDCWD, NAME, 0), DO(symlink, NAME, OTHER);
-    CHECK(DO(readlink, OTHER, ROOM(30), 30) == 30 && DO(readlinkat, AT_FDCWD, OTHER, ROOM(30), 30) == 30);
-    DO(unlink, OTHER), DO(symlinkat, NAME, AT_FDCWD, OTHER), DO(unlink, OTHER);
-    DO(mknod, OTHER, S_IFIFO, 0), DO(unlink, OTHER), DO(mknodat, AT_FDCWD, OTHER, S_IFIFO, 0), DO(unlink, OTHER);
-    DO(mkdir, OTHER, 0700), DO(rmdir, OTHER), DO(mkdirat, AT_FDCWD, OTHER, 0700);
-    CHECK(DO(getdents64, open(".", O_RDONLY), ROOM(MIB), MIB) > 100 && DO(getdents, open(".", O_RDONLY), ROOM(999), 999));
+    OLD(link, NAME, OTHER), OLD(unlink, OTHER), DO(linkat, AT_FDCWD, NAME, AT_FDCWD, OTHER, 0);
+    DO(unlinkat, AT_FDCWD, OTHER, 0), OLD(rename, NAME, OTHER), DO(renameat, AT_FDCWD, OTHER, AT_FDCWD, NAME);
+    DO(renameat2, AT_FDCWD, NAME, AT_FDCWD, NAME, 0), OLD(symlink, NAME, OTHER);
+    CHECK(OLD(readlink, OTHER, ROOM(30), 30) == 30 && DO(readlinkat, AT_FDCWD, OTHER, ROOM(30), 30) == 30);
+    OLD(unlink, OTHER), DO(symlinkat, NAME, AT_FDCWD, OTHER), OLD(unlink, OTHER);
+    OLD(mknod, OTHER, S_IFIFO, 0), OLD(unlink, OTHER), DO(mknodat, AT_FDCWD, OTHER, S_IFIFO, 0), OLD(unlink, OTHER);
+    OLD(mkdir, OTHER, 0700), OLD(rmdir, OTHER), DO(mkdirat, AT_FDCWD, OTHER, 0700);
+    CHECK(DO(getdents64, open(".", O_RDONLY), ROOM(MIB), MIB) > 100 && OLD(getdents, open(".", O_RDONLY), ROOM(999), 999));
     TRY(setxattr, NAME, TEXT("user.attribute"), OTHER, 20, 0), TRY(fsetxattr, fd, TEXT("user.second"), OTHER, 20, 0);
     TRY(getxattr, NAME, TEXT("user.attribute"), ROOM(20), 20), TRY(fgetxattr, fd, TEXT("user.second"), ROOM(20), 20);
     TRY(listxattr, NAME, ROOM(27), 27), TRY(flistxattr, fd, ROOM(27), 27), TRY(removexattr, NAME, TEXT("user.second"));
@@ -83,8 +93,9 @@ static void paths(void) {
 }
 
 static void descriptors(void) {
+    enum { EVENT = sizeof(struct epoll_event) };
     int fd = enter_scratch_folder(), *ends = ROOM(8), poller = epoll_create1(0), *count = ROOM(4);
-    DO(pipe, ends), DO(pipe2, ends, 0), DO(pwrite64, fd, NAME, 30, 0), DO(write, ends[1], NAME, 30);
+    OLD(pipe, ends), DO(pipe2, ends, 0), DO(pwrite64, fd, NAME, 30, 0), DO(write, ends[1], NAME, 30);
     DO(ioctl, ends[0], FIONREAD, count), CHECK(*count == 30);
     DO(fcntl, fd, F_SETLK, COPY(struct flock, F_WRLCK)), DO(fcntl, fd, F_OFD_GETLK, COPY(struct flock, F_WRLCK));
     DO(sendfile, ends[1], fd, ROOM(8), 5), DO(splice, fd, ROOM(8), ends[1], 0, 5, 0);
@@ -92,13 +103,13 @@ static void descriptors(void) {
     DO(vmsplice, ends[1], LIST(struct iovec, {NAME, 30}, {OTHER, 9}), 2, 0);
     DO(vmsplice, ends[0], LIST(struct iovec, {ROOM(20), 20}), 1, 0);
     DO(preadv2, fd, LIST(struct iovec, {ROOM(9), 9}, {ROOM(9), 9}), 2, 0, 0, 0);
-    CHECK(DO(poll, LIST(struct pollfd, {ends[1], POLLOUT}, {ends[0], POLLIN}), 2, 0) == 2);
+    CHECK(OLD(poll, LIST(struct pollfd, {ends[1], POLLOUT}, {ends[0], POLLIN}), 2, 0) == 2);
     CHECK(DO(ppoll, LIST(struct pollfd, {fd, POLLIN}, {ends[0], POLLIN}), 2, NOW, ROOM(8), 8) == 2);
-    DO(select, 100, COPY(fd_set, {1 << fd}), ROOM(16), ROOM(16), COPY(struct timeval, 0, 1));
+    OLD(select, 100, COPY(fd_set, {1 << fd}), ROOM(16), ROOM(16), COPY(struct timeval, 0, 1));
     DO(pselect6, 100, ROOM(16), ROOM(16), ROOM(16), NOW, LIST(size_t, (size_t)ROOM(8), 8));
     DO(epoll_ctl, poller, EPOLL_CTL_ADD, ends[0], COPY(struct epoll_event, EPOLLIN));
-    CHECK(DO(epoll_wait, poller, ROOM(12), 1, 9) && DO(epoll_pwait, poller, ROOM(20000 * 12), 20000, 0, ROOM(8), 8));
-    TRY(epoll_pwait2, poller, ROOM(12), 1, NOW, ROOM(8), 8);
+    CHECK(OLD(epoll_wait, poller, ROOM(EVENT), 1, 9) && DO(epoll_pwait, poller, ROOM(20000 * EVENT), 20000, 0, ROOM(8), 8));
+    TRY(epoll_pwait2, poller, ROOM(EVENT), 1, NOW, ROOM(8), 8);
     aio_context_t *context = ROOM(8);
     if (syscall(SYS_io_setup, 4, context) < 0) return CHECK(errno != EFAULT);
     char *to = ROOM(30);
@@ -133,7 +144,7 @@ static void sockets(void) {
 
 static void times_and_signals(void) {
     int timer = DO(timerfd_create, CLOCK_MONOTONIC, 0), *id = ROOM(4);
-    DO(nanosleep, NOW, ROOM(16)), DO(clock_nanosleep, CLOCK_MONOTONIC, 0, NOW, ROOM(16)), DO(time, ROOM(8));
+    DO(nanosleep, NOW, ROOM(16)), DO(clock_nanosleep, CLOCK_MONOTONIC, 0, NOW, ROOM(16)), OLD(time, ROOM(8));
     DO(gettimeofday, ROOM(16), ROOM(8)), DO(clock_gettime, 0, ROOM(16)), DO(clock_getres, 0, ROOM(16));
     DO(times, ROOM(32)), DO(getitimer, 0, ROOM(32)), DO(setitimer, 0, ROOM(32), ROOM(32)), TRY(adjtimex, ROOM(208));
     DO(timerfd_settime, timer, 0, ROOM(32), ROOM(32)), DO(timerfd_gettime, timer, ROOM(32));
@@ -168,7 +179,7 @@ static void processes(void) {
     char *to = ROOM(30);
     TRY(process_vm_readv, getpid(), LIST(struct iovec, {to, 30}), 1, LIST(struct iovec, {NAME, 30}), 1, 0);
     for (int way = 0; way < 2; way++) {
-        pid_t child = DO(clone, SIGCHLD | CLONE_PARENT_SETTID | CLONE_CHILD_SETTID, 0, ROOM(4), ROOM(4), 0);
+        pid_t child = DO(clone, SIGCHLD | CLONE_PARENT_SETTID | CLONE_CHILD_SETTID, 0, ROOM(4), ROOM(4), ROOM(4));
         if (!child) DO(execve, TEXT("/bin/sh"), LIST(char *, TEXT("sh"), TEXT("-c"), TEXT("exit $STATUS"), NULL), LIST(char *, TEXT("STATUS=7"), NULL));
         int *status = ROOM(4);
         siginfo_t *info = ROOM(sizeof *info);
@@ -205,7 +216,7 @@ static void bad_pointers_still_fail_and_lose_nothing(void) {
         FAILS(syscall(SYS_rt_sigaction, SIGUSR1, NULL, bad[i], 8), EFAULT);
         FAILS(syscall(SYS_ioctl, ends[0], FIONREAD, bad[i]), EFAULT);
         if (bad[i] == read_only) continue;
-        FAILS(syscall(SYS_open, bad[i], O_RDONLY), EFAULT);
+        FAILS(syscall(SYS_openat, AT_FDCWD, bad[i], O_RDONLY), EFAULT);
         FAILS(syscall(SYS_writev, ends[1], bad[i], 1), EFAULT);
         FAILS(syscall(SYS_execve, "/bin/sh", bad[i], NULL), EFAULT);
         FAILS(syscall(SYS_rt_sigprocmask, SIG_BLOCK, bad[i], NULL, 8), EFAULT);
@@ -225,4 +236,4 @@ static void an_unknown_call_touches_nothing(void) {
 
 CASES(MAYBE_PAGED(paths), MAYBE_PAGED(descriptors), MAYBE_PAGED(sockets), MAYBE_PAGED(times_and_signals),
       MAYBE_PAGED(processes), MAYBE_PAGED(messages_and_semaphores),
-      PAGED_ALWAYS(bad_pointers_still_fail_and_lose_nothing), PAGED_ALWAYS(an_unknown_call_touches_nothing))
+      PAGED(bad_pointers_still_fail_and_lose_nothing), PAGED(an_unknown_call_touches_nothing))

@@ -1,5 +1,5 @@
 // What the self-checking programs share. Each is a table of cases that hold on the plain kernel.
-// `PROGRAM CASE` runs one; `PROGRAM` lists them, each with the modes in which it must be paged.
+// `PROGRAM CASE` runs one; `PROGRAM` lists them, and says of each whether it must be paged.
 #define _GNU_SOURCE
 #include <endian.h>
 #include <errno.h>
@@ -99,6 +99,20 @@ static inline void connect_by_tcp(int ends[2]) {
     CHECK((ends[0] = accept(door, NULL, NULL)) >= 0 && close(door) == 0);
 }
 
+// A system call that passes libc by. An error is returned negated.
+static inline long raw_call(long number, long a, long b, long c, long d, long e) {
+#ifdef __x86_64__
+    register long fourth asm("r10") = d, fifth asm("r8") = e, sixth asm("r9") = 0;
+    asm volatile("syscall" : "+a"(number) : "D"(a), "S"(b), "d"(c), "r"(fourth), "r"(fifth), "r"(sixth) : "rcx", "r11", "memory");
+    return number;
+#else
+    register long x8 asm("x8") = number, x0 asm("x0") = a, x1 asm("x1") = b, x2 asm("x2") = c;
+    register long x3 asm("x3") = d, x4 asm("x4") = e, x5 asm("x5") = 0;
+    asm volatile("svc 0" : "+r"(x0) : "r"(x8), "r"(x1), "r"(x2), "r"(x3), "r"(x4), "r"(x5) : "memory");
+    return x0;
+#endif
+}
+
 static inline void untested(const char *why) { dprintf(2, "NOT TESTED: %s\n", why); }
 
 // Under a cap, no big block has ever been resident whole. It frees a descriptor if it needs one.
@@ -143,20 +157,19 @@ static inline void on_tick(int signal) {
 }
 
 struct test_case {
-    const char *name, *paged_in;
+    const char *name, *paging;
     void (*run)(void);
 };
 
-#define PAGED_ALWAYS(name) {#name, "any", name}
-#define PAGED_IN_FULL_MODE(name) {#name, "full", name}
-#define MAYBE_PAGED(name) {#name, "none", name}
+#define PAGED(name) {#name, "paged", name}
+#define MAYBE_PAGED(name) {#name, "maybe", name}
 
 #define CASES(...)                                                                  \
     int main(int argc, char **argv) {                                               \
         static const struct test_case cases[] = {__VA_ARGS__};                      \
         setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});                             \
         for (size_t i = 0; i < COUNT(cases); i++) {                                 \
-            if (argc < 2) printf("%s %s\n", cases[i].name, cases[i].paged_in);      \
+            if (argc < 2) printf("%s %s\n", cases[i].name, cases[i].paging);      \
             else if (!strcmp(argv[1], cases[i].name)) return cases[i].run(), 0;     \
         }                                                                           \
         return argc < 2 ? 0 : 2;                                                    \

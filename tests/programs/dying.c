@@ -8,7 +8,6 @@ enum ending { KILLED, EXITS, EXECS };
 enum { ROUNDS = 40, RESIDENT = 2 << 20 };
 
 static void *send_block(void *block) {
-    // In the limited mode, libc's `write` would go through a buffer.
     syscall(SYS_write, 1, block, BIG / 2);
     return NULL;
 }
@@ -76,5 +75,5 @@ static void after_the_last_thread(void) {
     CHECK(len <= 0 || holds_from(stack, QUARTER, len, 1));
 }
 
-CASES(PAGED_ALWAYS(when_killed), PAGED_ALWAYS(when_another_thread_exits),
-      PAGED_ALWAYS(when_another_thread_execs), PAGED_ALWAYS(after_the_last_thread))
+CASES(PAGED(when_killed), PAGED(when_another_thread_exits),
+      PAGED(when_another_thread_execs), PAGED(after_the_last_thread))

@@ -7,7 +7,12 @@
 
 static void leave_well(int signal, siginfo_t *info, void *context) {
     (void)context;
+#ifdef __x86_64__
     _exit(signal != SIGSEGV || info->si_code != SI_KERNEL);
+#else
+    // There the code depends on where the stack pointer points.
+    _exit(signal != SIGSEGV || info->si_code <= 0);
+#endif
 }
 
 static void catch_segv_on_own_stack(void) {
@@ -19,7 +24,12 @@ static void catch_segv_on_own_stack(void) {
 
 static void call_without_stack(long number, long first, long second) {
     char *nowhere = mmap(NULL, MIB, PROT_NONE, ANON, -1, 0);
+#ifdef __x86_64__
     __asm__ volatile("mov %0, %%rsp; syscall; ud2" ::"r"(nowhere + MIB / 2), "a"(number), "D"(first), "S"(second));
+#else
+    register long x8 asm("x8") = number, x0 asm("x0") = first, x1 asm("x1") = second;
+    __asm__ volatile("mov sp, %0; svc 0; udf 0" ::"r"(nowhere + MIB / 2), "r"(x8), "r"(x0), "r"(x1));
+#endif
 }
 
 static void a_frame_that_does_not_fit_raises_segv(void) {
@@ -135,7 +145,11 @@ static void libcs_functions_are_patched(void) {
     for (size_t i = 0; i < COUNT(names); i++) functions[i] = dlsym(RTLD_DEFAULT, names[i]);
     for (size_t i = 0; i < COUNT(names); i++) {
         CHECK(mprotect(functions[i] - (size_t)functions[i] % PAGE, PAGE, RW | PROT_EXEC) == 0);
+#ifdef __x86_64__
         memcpy(functions[i], "\x0f\x0b", 2);
+#else
+        memset(functions[i], 0, 4), __builtin___clear_cache(functions[i], functions[i] + 4);
+#endif
     }
     CHECK((block = sbrk(BIG)) != (void *)-1 && holds(fill(block, BIG, 1), BIG, 1));
     pid_t child = must_fork();
@@ -144,10 +158,10 @@ static void libcs_functions_are_patched(void) {
     _exit(0);
 }
 
-CASES(PAGED_ALWAYS(a_frame_that_does_not_fit_raises_segv), PAGED_ALWAYS(a_return_from_no_frame_raises_segv),
-      PAGED_ALWAYS(one_move_takes_several_mappings_and_a_hole),
-      PAGED_ALWAYS(closing_a_range_in_a_new_table_closes_it_for_good),
-      PAGED_ALWAYS(a_reserved_signal_for_the_process_reaches_the_thread_that_waits),
-      PAGED_ALWAYS(a_reserved_signal_for_the_process_reaches_a_thread_that_allows_it),
-      PAGED_ALWAYS(a_reserved_signal_is_read_from_a_signalfd), PAGED_ALWAYS(a_return_probe_counts_and_harms_nothing),
-      PAGED_ALWAYS(libcs_functions_are_patched))
+CASES(PAGED(a_frame_that_does_not_fit_raises_segv), PAGED(a_return_from_no_frame_raises_segv),
+      PAGED(one_move_takes_several_mappings_and_a_hole),
+      PAGED(closing_a_range_in_a_new_table_closes_it_for_good),
+      PAGED(a_reserved_signal_for_the_process_reaches_the_thread_that_waits),
+      PAGED(a_reserved_signal_for_the_process_reaches_a_thread_that_allows_it),
+      PAGED(a_reserved_signal_is_read_from_a_signalfd), PAGED(a_return_probe_counts_and_harms_nothing),
+      PAGED(libcs_functions_are_patched))

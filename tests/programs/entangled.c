@@ -38,6 +38,6 @@ static void the_list_for_setgroups_is_stored(void) {
     CHECK(holds(block, BIG, 1));
 }
 
-CASES(PAGED_ALWAYS(swap_fills_up_while_the_environment_is_stored),
-      PAGED_ALWAYS(a_signal_handler_faults_inside_libcs_malloc),
-      PAGED_ALWAYS(the_list_for_setgroups_is_stored))
+CASES(PAGED(swap_fills_up_while_the_environment_is_stored),
+      PAGED(a_signal_handler_faults_inside_libcs_malloc),
+      PAGED(the_list_for_setgroups_is_stored))

@@ -21,32 +21,6 @@ static void small_objects(void) {
     for (size_t i = 0; i < HUGE / 256; i++) fill(malloc(256), 256, i);
 }
 
-static void *build_list(void *head) {
-    for (size_t i = 0; i < HUGE / 256; i++) {
-        void **node = fill(malloc(256), 256, i);
-        *node = head, head = node;
-    }
-    return head;
-}
-
-// Then it makes the file `freed`, and does nothing more until its input ends.
-static void free_list(void *head) {
-    for (void *next; head; head = next) next = *(void **)head, free(head);
-    CHECK(creat("freed", 0600) >= 0 && read(0, &head, 1) == 0);
-}
-
-static void free_small_objects(void) { free_list(build_list(NULL)); }
-
-static void free_an_ended_threads_objects(void) { free_list(finish(start(build_list, NULL))); }
-
-static void reuse_small_blocks(void) {
-    for (void **node = build_list(NULL), **next; node; node = next) next = *node, free(node);
-    for (size_t i = 0; i < 5000; i++) {
-        size_t len = i % 50 ? 1000 + i * 7919 % 60000 : 300000;
-        free(memset(malloc(len), 1, len));
-    }
-}
-
 static void forked_child(void) {
     char *block = fill(malloc(HUGE), HUGE, 1);
     pid_t child = must_fork();
@@ -86,9 +60,8 @@ static void dump_little(void) {
 
 static void fill_and_check(void) { CHECK(holds(big_block(1), BIG, 1)); }
 
-CASES(MAYBE_PAGED(calloc_untouched), PAGED_ALWAYS(fill_and_free), PAGED_ALWAYS(one_block),
-      PAGED_IN_FULL_MODE(one_mapping), PAGED_IN_FULL_MODE(small_objects),
-      PAGED_ALWAYS(forked_child), PAGED_ALWAYS(fill_and_be_killed), PAGED_ALWAYS(fill_and_crash),
-      PAGED_IN_FULL_MODE(free_small_objects), PAGED_IN_FULL_MODE(free_an_ended_threads_objects),
-      PAGED_IN_FULL_MODE(reuse_small_blocks), PAGED_ALWAYS(dump_little), PAGED_ALWAYS(fill_and_check),
-      PAGED_ALWAYS(fork_three_times))
+CASES(MAYBE_PAGED(calloc_untouched), PAGED(fill_and_free), PAGED(one_block),
+      PAGED(one_mapping), PAGED(small_objects),
+      PAGED(forked_child), PAGED(fill_and_be_killed), PAGED(fill_and_crash),
+      PAGED(dump_little), PAGED(fill_and_check),
+      PAGED(fork_three_times))

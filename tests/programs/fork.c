@@ -170,12 +170,12 @@ static void a_huge_page_that_was_partly_copied_on_write_is_evicted(void) {
     _exit(0);
 }
 
-CASES(PAGED_ALWAYS(each_side_keeps_its_snapshot),
-      PAGED_ALWAYS(a_child_outlasts_the_reuse_of_its_parents_slots),
-      PAGED_ALWAYS(descendants_see_every_ancestors_writes),
-      PAGED_ALWAYS(an_orphan_keeps_its_pages),
-      PAGED_ALWAYS(a_snapshot_under_writes_is_of_one_instant),
-      PAGED_ALWAYS(spawning_leaves_the_heap_alone),
-      PAGED_ALWAYS(forking_while_another_thread_calls_popen),
-      PAGED_ALWAYS(many_forks_that_exec),
-      PAGED_IN_FULL_MODE(a_huge_page_that_was_partly_copied_on_write_is_evicted))
+CASES(PAGED(each_side_keeps_its_snapshot),
+      PAGED(a_child_outlasts_the_reuse_of_its_parents_slots),
+      PAGED(descendants_see_every_ancestors_writes),
+      PAGED(an_orphan_keeps_its_pages),
+      PAGED(a_snapshot_under_writes_is_of_one_instant),
+      PAGED(spawning_leaves_the_heap_alone),
+      PAGED(forking_while_another_thread_calls_popen),
+      PAGED(many_forks_that_exec),
+      PAGED(a_huge_page_that_was_partly_copied_on_write_is_evicted))

@@ -105,6 +105,15 @@ static void a_fault_that_is_blocked_or_unhandled_kills(void) {
     }
 }
 
+// Those in a handler's context.
+#ifdef __x86_64__
+#define REGISTERS ((ucontext_t *)context)->uc_mcontext.gregs
+#define RESULT REGISTERS[REG_RAX]
+#else
+#define REGISTERS ((long *)((ucontext_t *)context)->uc_mcontext.regs)
+#define RESULT REGISTERS[0]
+#endif
+
 static int ends[2];
 
 // A periodic timer could tick once more before the handler had stopped it.
@@ -112,8 +121,11 @@ static void tick_once(void) { set_timer(100000, 0); }
 
 static void write_at_third(int signal, siginfo_t *info, void *context) {
     // The context is the program's: a call that is to start again is at its own instruction.
-    greg_t *registers = ((ucontext_t *)context)->uc_mcontext.gregs;
-    CHECK(registers[REG_RDI] == ends[0] && (registers[REG_RAX] == SYS_read || registers[REG_RAX] == -EINTR));
+#ifdef __x86_64__
+    CHECK(REGISTERS[REG_RDI] == ends[0] && (RESULT == SYS_read || RESULT == -EINTR));
+#else
+    CHECK(REGISTERS[8] == SYS_read && (RESULT == ends[0] || RESULT == -EINTR));
+#endif
     if (++count < 3) tick_once();
     if (count == 3) CHECK(write(ends[1], "x", 1) == 1);
 }
@@ -172,7 +184,13 @@ static void a_storm_of_signals_leaves_calls_registers_and_order_intact(void) {
         double kept = round;
         long result = round % 2 ? SYS_getppid : SYS_sigaltstack;
         char carry;
+#ifdef __x86_64__
         asm volatile("stc; syscall; setc %2" : "+a"(result), "+x"(kept), "=q"(carry) : "D"(0), "S"(0) : "rcx", "r11");
+#else
+        register long x8 asm("x8") = result, x0 asm("x0") = 0, x1 asm("x1") = 0, x16 asm("x16") = round, x17 asm("x17") = ~round;
+        asm volatile("cmp x1, x1; svc 0; cset %w2, cs" : "+r"(x0), "+w"(kept), "=r"(carry), "+r"(x1), "+r"(x8), "+r"(x16), "+r"(x17) :: "cc");
+        carry &= x1 == 0 && x8 == result && x16 == round && x17 == ~round, result = x0;
+#endif
         CHECK(result == (round % 2 ? getppid() : 0) && kept == round && carry);
     }
     finish(sender);
@@ -193,7 +211,7 @@ static void what_is_blocked_or_ignored_stays_so_across_exec(void) {
 
 static void answer_for_the_kernel(int signal, siginfo_t *info, void *context) {
     CHECK(info->si_syscall == SYS_uname || info->si_syscall == SYS_getppid);
-    ((ucontext_t *)context)->uc_mcontext.gregs[REG_RAX] = 77;
+    RESULT = 77;
 }
 
 static void a_filter_of_the_programs_own_can_trap_calls(void) {
@@ -211,12 +229,12 @@ static void a_filter_of_the_programs_own_can_trap_calls(void) {
     CHECK(syscall(SYS_uname, block) == 77 && getppid() == 77 && holds(block, BIG, 1));
 }
 
-CASES(PAGED_ALWAYS(the_gates_own_signals_can_be_handled_blocked_and_waited_for),
-      PAGED_ALWAYS(a_program_can_protect_its_own_pages),
-      PAGED_ALWAYS(a_stack_overflow_is_caught_on_a_stack_that_was_evicted),
-      PAGED_ALWAYS(a_fault_that_is_blocked_or_unhandled_kills),
-      PAGED_ALWAYS(calls_are_restarted_interrupted_or_jumped_out_of),
-      PAGED_ALWAYS(a_wait_has_its_own_mask),
-      PAGED_ALWAYS(a_storm_of_signals_leaves_calls_registers_and_order_intact),
-      PAGED_ALWAYS(what_is_blocked_or_ignored_stays_so_across_exec),
-      PAGED_ALWAYS(a_filter_of_the_programs_own_can_trap_calls))
+CASES(PAGED(the_gates_own_signals_can_be_handled_blocked_and_waited_for),
+      PAGED(a_program_can_protect_its_own_pages),
+      PAGED(a_stack_overflow_is_caught_on_a_stack_that_was_evicted),
+      PAGED(a_fault_that_is_blocked_or_unhandled_kills),
+      PAGED(calls_are_restarted_interrupted_or_jumped_out_of),
+      PAGED(a_wait_has_its_own_mask),
+      PAGED(a_storm_of_signals_leaves_calls_registers_and_order_intact),
+      PAGED(what_is_blocked_or_ignored_stays_so_across_exec),
+      PAGED(a_filter_of_the_programs_own_can_trap_calls))

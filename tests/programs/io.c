@@ -203,16 +203,16 @@ static void stdio_with_the_programs_buffer(void) {
     CHECK(fclose(file) == 0);
 }
 
-CASES(PAGED_ALWAYS(files),
-      PAGED_ALWAYS(pipes),
-      PAGED_ALWAYS(sockets),
-      PAGED_ALWAYS(a_read_returns_what_is_there_without_waiting),
-      PAGED_ALWAYS(datagrams_keep_their_bounds),
-      PAGED_ALWAYS(direct_reads),
-      PAGED_ALWAYS(sends_without_a_copy),
-      PAGED_ALWAYS(names_and_results_in_a_large_block),
-      PAGED_ALWAYS(a_waiting_thread_can_be_cancelled),
-      PAGED_ALWAYS(random_bytes),
-      PAGED_ALWAYS(stdio_blocks),
-      PAGED_ALWAYS(stdio_strings),
-      PAGED_ALWAYS(stdio_with_the_programs_buffer))
+CASES(PAGED(files),
+      PAGED(pipes),
+      PAGED(sockets),
+      PAGED(a_read_returns_what_is_there_without_waiting),
+      PAGED(datagrams_keep_their_bounds),
+      PAGED(direct_reads),
+      PAGED(sends_without_a_copy),
+      PAGED(names_and_results_in_a_large_block),
+      PAGED(a_waiting_thread_can_be_cancelled),
+      PAGED(random_bytes),
+      PAGED(stdio_blocks),
+      PAGED(stdio_strings),
+      PAGED(stdio_with_the_programs_buffer))

@@ -117,11 +117,11 @@ static void libc_allocates_from_the_same_heap(void) {
     fclose(stream), free(copy), free(line), free(joined), free(realpath(".", NULL));
 }
 
-CASES(PAGED_IN_FULL_MODE(small_objects_keep_their_bytes),
-      PAGED_ALWAYS(blocks_are_aligned_as_asked),
-      PAGED_ALWAYS(calloc_clears_recycled_memory),
-      PAGED_ALWAYS(impossible_sizes_fail_and_harm_nothing),
-      PAGED_ALWAYS(realloc_keeps_bytes_up_and_down),
-      PAGED_ALWAYS(the_usable_size_is_usable),
-      PAGED_ALWAYS(threads_free_what_dead_threads_allocated),
-      PAGED_ALWAYS(libc_allocates_from_the_same_heap))
+CASES(PAGED(small_objects_keep_their_bytes),
+      PAGED(blocks_are_aligned_as_asked),
+      PAGED(calloc_clears_recycled_memory),
+      PAGED(impossible_sizes_fail_and_harm_nothing),
+      PAGED(realloc_keeps_bytes_up_and_down),
+      PAGED(the_usable_size_is_usable),
+      PAGED(threads_free_what_dead_threads_allocated),
+      PAGED(libc_allocates_from_the_same_heap))

@@ -138,15 +138,7 @@ static void a_mapping_may_be_read_while_it_is_replaced(void) {
 
 // As Go's runtime makes it, out of libc's sight.
 static void drop_inline(char *at, size_t len) {
-#if defined(__x86_64__)
-    long result = SYS_madvise;
-    asm volatile("syscall" : "+a"(result) : "D"(at), "S"(len), "d"(MADV_DONTNEED) : "rcx", "r11", "memory");
-#elif defined(__aarch64__)
-    register long result asm("x0") = (long)at, x1 asm("x1") = len, x2 asm("x2") = MADV_DONTNEED;
-    register long x8 asm("x8") = SYS_madvise;
-    asm volatile("svc 0" : "+r"(result) : "r"(x1), "r"(x2), "r"(x8) : "memory");
-#endif
-    CHECK(result == 0);
+    CHECK(raw_call(SYS_madvise, (long)at, len, MADV_DONTNEED, 0, 0) == 0);
 }
 
 static void an_inline_dontneed_hangs_nothing(void) {
@@ -280,25 +272,25 @@ static void shared_mappings_stay_shared(void) {
     CHECK(succeeds(child) && holds(map, BIG, 2));
 }
 
-CASES(PAGED_IN_FULL_MODE(munmap_cuts_a_hole),
-      PAGED_IN_FULL_MODE(mremap_shrinks_and_grows_in_place),
-      PAGED_IN_FULL_MODE(mremap_moves_stored_pages),
-      PAGED_IN_FULL_MODE(mremap_fixed_replaces_its_target),
-      PAGED_IN_FULL_MODE(mremap_leaves_its_new_neighbours_paged),
-      PAGED_IN_FULL_MODE(mremap_dontunmap_leaves_zeros),
-      PAGED_IN_FULL_MODE(mremap_keeps_the_protection),
-      PAGED_IN_FULL_MODE(wrong_calls_set_errno_and_change_nothing),
-      PAGED_IN_FULL_MODE(a_failed_mremap_leaves_the_rest_paged),
-      PAGED_IN_FULL_MODE(a_mapping_may_be_read_while_it_is_replaced),
-      PAGED_IN_FULL_MODE(an_inline_dontneed_hangs_nothing),
-      PAGED_IN_FULL_MODE(dontneed_drops_stored_and_resident_pages),
-      PAGED_IN_FULL_MODE(freed_pages_are_old_or_zero_until_written),
-      PAGED_IN_FULL_MODE(hints_change_no_byte),
-      PAGED_IN_FULL_MODE(fork_obeys_dontfork_and_wipeonfork),
-      PAGED_IN_FULL_MODE(mprotect_traps_and_keeps_bytes),
-      PAGED_IN_FULL_MODE(map_fixed_replaces_paged_memory),
-      PAGED_IN_FULL_MODE(a_reservation_is_committed_piece_by_piece),
-      PAGED_IN_FULL_MODE(a_populated_mapping_is_still_paged),
-      PAGED_IN_FULL_MODE(locked_pages_stay_resident),
-      PAGED_IN_FULL_MODE(generated_code_runs),
+CASES(PAGED(munmap_cuts_a_hole),
+      PAGED(mremap_shrinks_and_grows_in_place),
+      PAGED(mremap_moves_stored_pages),
+      PAGED(mremap_fixed_replaces_its_target),
+      PAGED(mremap_leaves_its_new_neighbours_paged),
+      PAGED(mremap_dontunmap_leaves_zeros),
+      PAGED(mremap_keeps_the_protection),
+      PAGED(wrong_calls_set_errno_and_change_nothing),
+      PAGED(a_failed_mremap_leaves_the_rest_paged),
+      PAGED(a_mapping_may_be_read_while_it_is_replaced),
+      PAGED(an_inline_dontneed_hangs_nothing),
+      PAGED(dontneed_drops_stored_and_resident_pages),
+      PAGED(freed_pages_are_old_or_zero_until_written),
+      PAGED(hints_change_no_byte),
+      PAGED(fork_obeys_dontfork_and_wipeonfork),
+      PAGED(mprotect_traps_and_keeps_bytes),
+      PAGED(map_fixed_replaces_paged_memory),
+      PAGED(a_reservation_is_committed_piece_by_piece),
+      PAGED(a_populated_mapping_is_still_paged),
+      PAGED(locked_pages_stay_resident),
+      PAGED(generated_code_runs),
       MAYBE_PAGED(shared_mappings_stay_shared))

@@ -74,14 +74,7 @@ static void a_clone_child_ends_when_its_function_returns(void) {
     CHECK(ends_with(clone(return_seven, stack + MIB, SIGCHLD, big_block(1)), 7));
 }
 
-static void exit_inline(long code) {
-#ifdef __x86_64__
-    asm volatile("syscall" ::"a"(SYS_exit), "D"(code));
-#else
-    register long number asm("x8") = SYS_exit, status asm("x0") = code;
-    asm volatile("svc 0" ::"r"(number), "r"(status));
-#endif
-}
+static void exit_inline(long code) { raw_call(SYS_exit, code, 0, 0, 0, 0); }
 
 static void *outlive_main_and_exit(void *block) {
     usleep(500000);
@@ -149,15 +142,15 @@ static void a_signal_stack_from_malloc(void) {
     CHECK(sigaction(SIGUSR1, &action, NULL) == 0 && raise(SIGUSR1) == 0 && ticks == 1);
 }
 
-CASES(PAGED_ALWAYS(closing_descriptors_one_by_one),
-      PAGED_ALWAYS(closing_descriptors_by_range),
-      PAGED_ALWAYS(taking_the_low_descriptors),
-      PAGED_ALWAYS(blocking_every_signal),
-      PAGED_ALWAYS(faulting_in_a_signal_handler),
-      PAGED_ALWAYS(the_process_ends_with_its_last_thread),
-      PAGED_ALWAYS(a_clone_child_ends_when_its_function_returns),
-      PAGED_ALWAYS(the_exit_call_ends_the_process_only_with_its_last_thread),
-      PAGED_ALWAYS(a_thread_stack_from_malloc),
-      PAGED_ALWAYS(a_coroutine_stack_from_malloc),
-      PAGED_ALWAYS(forking_on_a_coroutine_stack),
-      PAGED_ALWAYS(a_signal_stack_from_malloc))
+CASES(PAGED(closing_descriptors_one_by_one),
+      PAGED(closing_descriptors_by_range),
+      PAGED(taking_the_low_descriptors),
+      PAGED(blocking_every_signal),
+      PAGED(faulting_in_a_signal_handler),
+      PAGED(the_process_ends_with_its_last_thread),
+      PAGED(a_clone_child_ends_when_its_function_returns),
+      PAGED(the_exit_call_ends_the_process_only_with_its_last_thread),
+      PAGED(a_thread_stack_from_malloc),
+      PAGED(a_coroutine_stack_from_malloc),
+      PAGED(forking_on_a_coroutine_stack),
+      PAGED(a_signal_stack_from_malloc))

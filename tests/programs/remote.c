@@ -181,10 +181,10 @@ static void futexes_that_are_not_private_may_be_on_stored_pages(void) {
     else CHECK(errno == ETIMEDOUT);
 }
 
-CASES(PAGED_ALWAYS(a_process_reads_and_writes_itself_through_proc), PAGED_ALWAYS(proc_passes_the_programs_protections),
-      PAGED_ALWAYS(a_parent_copies_from_and_to_its_child), PAGED_ALWAYS(a_child_that_has_touched_nothing_answers_too),
-      PAGED_ALWAYS(many_readers_take_turns), PAGED_ALWAYS(a_profiler_stops_every_thread_and_then_reads),
-      PAGED_ALWAYS(a_stopped_process_gives_its_bytes_or_an_error),
-      PAGED_ALWAYS(a_child_that_shares_memory_reads_its_waiting_parent),
-      PAGED_ALWAYS(a_shared_mutex_is_freed_when_its_owner_is_killed),
-      PAGED_ALWAYS(futexes_that_are_not_private_may_be_on_stored_pages))
+CASES(PAGED(a_process_reads_and_writes_itself_through_proc), PAGED(proc_passes_the_programs_protections),
+      PAGED(a_parent_copies_from_and_to_its_child), PAGED(a_child_that_has_touched_nothing_answers_too),
+      PAGED(many_readers_take_turns), PAGED(a_profiler_stops_every_thread_and_then_reads),
+      PAGED(a_stopped_process_gives_its_bytes_or_an_error),
+      PAGED(a_child_that_shares_memory_reads_its_waiting_parent),
+      PAGED(a_shared_mutex_is_freed_when_its_owner_is_killed),
+      PAGED(futexes_that_are_not_private_may_be_on_stored_pages))

@@ -106,7 +106,7 @@ static void prepare_files(int file) {
     FOR("cachestat quotactl_fd") values[0] = file;
     FOR("inotify_add_watch") values[0] = syscall(SYS_inotify_init), values[2] = 1;
     FOR("fanotify_mark") values[0] = syscall(SYS_fanotify_init, 0x200, 0), values[1] = values[2] = 1;
-    FOR("ustat") values[0] = 1, syscall(SYS_stat, "/proc", contents[0]), values[0] = *(long *)contents[0];
+    FOR("ustat") values[0] = 1, syscall(SYS_newfstatat, AT_FDCWD, "/proc", contents[0], 0), values[0] = *(long *)contents[0];
     FOR("sysfs") values[0] = 1;
     FOR("statmount listmount listns") PUT(0, int, 32);
     FOR("listmount") memset(contents[0] + 8, 0xff, 8);
@@ -168,7 +168,7 @@ static void prepare_others(void) {
     FOR("prctl") values[0] = PR_GET_NAME;
     FOR("arch_prctl") values[0] = 0x1003;
     FOR("seccomp") values[0] = 2;
-    FOR("mincore") values[0] = (long)contents / 4096 * 4096, values[1] = 9 * 4096;
+    FOR("mincore") values[0] = (long)contents / PAGE * PAGE, values[1] = 9 * PAGE;
     FOR("process_vm_readv process_vm_writev") values[0] = getpid(), PUT(1, struct iovec, contents[5], 1);
     FOR("sched_getattr") values[2] = 56;
     FOR("sched_setaffinity sched_getaffinity") values[1] = 128;

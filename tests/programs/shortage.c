@@ -122,8 +122,8 @@ static void no_signal_can_be_queued(void) {
     CHECK(waitpid(child, &status, 0) == child && WIFSIGNALED(status) && WTERMSIG(status) == SIGBUS);
 }
 
-CASES(PAGED_ALWAYS(more_children_than_descriptors), PAGED_ALWAYS(a_fork_with_no_descriptor_left),
-      PAGED_ALWAYS(the_limit_falls_below_the_pagers_descriptors), PAGED_ALWAYS(only_the_soft_limit_falls),
-      PAGED_ALWAYS(no_descriptor_may_be_opened_at_all),
-      PAGED_ALWAYS(more_generations_than_descriptors), PAGED_ALWAYS(the_pager_gives_mappings_back),
-      PAGED_ALWAYS(the_pager_has_mappings_in_reserve), PAGED_ALWAYS(no_signal_can_be_queued))
+CASES(PAGED(more_children_than_descriptors), PAGED(a_fork_with_no_descriptor_left),
+      PAGED(the_limit_falls_below_the_pagers_descriptors), PAGED(only_the_soft_limit_falls),
+      PAGED(no_descriptor_may_be_opened_at_all),
+      PAGED(more_generations_than_descriptors), PAGED(the_pager_gives_mappings_back),
+      PAGED(the_pager_has_mappings_in_reserve), PAGED(no_signal_can_be_queued))

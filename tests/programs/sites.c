@@ -140,7 +140,7 @@ static void gs_may_be_carried_to_another_thread(void) {
     finish(other);
 }
 
-CASES(PAGED_ALWAYS(hot_sites_are_patched_and_a_handler_never_sees_that),
+CASES(PAGED(hot_sites_are_patched_and_a_handler_never_sees_that),
       MAYBE_PAGED(code_that_the_program_can_write_is_left_alone),
-      PAGED_ALWAYS(gs_is_the_programs_wherever_it_points),
-      PAGED_ALWAYS(gs_may_be_carried_to_another_thread))
+      PAGED(gs_is_the_programs_wherever_it_points),
+      PAGED(gs_may_be_carried_to_another_thread))

@@ -222,12 +222,12 @@ static void reads_of_noise_are_whole_when_paging_starts(void) {
     finish(readers[0]), finish(readers[1]);
 }
 
-CASES(PAGED_ALWAYS(batches_that_are_under_way_when_paging_starts_go_on),
-      PAGED_ALWAYS(a_fast_timer_does_not_keep_a_large_call_from_being_made),
-      PAGED_ALWAYS(reads_of_noise_are_whole_when_paging_starts),
-      PAGED_ALWAYS(many_threads_read_at_once), PAGED_ALWAYS(receivers_that_sleep_take_no_memory),
-      PAGED_ALWAYS(a_process_copies_its_own_memory), PAGED_ALWAYS(select_is_given_a_count_far_beyond_its_sets),
-      PAGED_ALWAYS(poll_is_given_more_than_the_cap_of_entries), PAGED_ALWAYS(writers_that_share_an_offset_do_not_mix),
-      PAGED_ALWAYS(a_short_write_to_a_pipe_from_many_pages_is_one_packet), PAGED_ALWAYS(waiting_for_all_gets_all),
-      PAGED_ALWAYS(a_send_without_copy_is_reported_once),
-      PAGED_ALWAYS(a_write_that_crosses_the_size_limit_is_only_cut_short))
+CASES(PAGED(batches_that_are_under_way_when_paging_starts_go_on),
+      PAGED(a_fast_timer_does_not_keep_a_large_call_from_being_made),
+      PAGED(reads_of_noise_are_whole_when_paging_starts),
+      PAGED(many_threads_read_at_once), PAGED(receivers_that_sleep_take_no_memory),
+      PAGED(a_process_copies_its_own_memory), PAGED(select_is_given_a_count_far_beyond_its_sets),
+      PAGED(poll_is_given_more_than_the_cap_of_entries), PAGED(writers_that_share_an_offset_do_not_mix),
+      PAGED(a_short_write_to_a_pipe_from_many_pages_is_one_packet), PAGED(waiting_for_all_gets_all),
+      PAGED(a_send_without_copy_is_reported_once),
+      PAGED(a_write_that_crosses_the_size_limit_is_only_cut_short))

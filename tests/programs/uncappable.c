@@ -60,8 +60,6 @@ static void child_has_its_heap(void (*restrict_child)(void)) {
     exit(grandchild ? !succeeds(grandchild) : !holds(block, BIG, 1));
 }
 
-static void forbid_threads(void) { forbid(SYS_clone3); }
-
 static void start_in_every_way(char *program) {
     char *words[] = {program, "a", "b", "c", "d", "e", "f", "g", "h", NULL};
     for (int way = 0; way < 7; way++) {
@@ -106,11 +104,13 @@ static void debug(char *program) {
 int main(int count, char **words) {
     CHECK(count > 1);
     if (!strcmp(words[1], "fork-without-userfaultfd")) child_has_its_heap(forbid_userfaultfd);
-    if (!strcmp(words[1], "fork-without-threads")) child_has_its_heap(forbid_threads);
     if (!strcmp(words[1], "exec-without-userfaultfd")) forbid_userfaultfd();
     if (!strcmp(words[1], "fork-under-a-deadly-filter")) child_has_its_heap(kill_for_userfaultfd);
     if (!strcmp(words[1], "exec-under-a-deadly-filter")) kill_for_userfaultfd();
     if (!strcmp(words[1], "run-without-dispatch")) forbid_dispatch(), CHECK(execv(words[2], words + 2) == 0);
+    if (!strcmp(words[1], "become")) CHECK(execv(words[2], words + 2) == 0);
+    if (!strcmp(words[1], "become-after-generating-code"))
+        mmap(NULL, PAGE, RW | PROT_EXEC, ANON, -1, 0), CHECK(execv(words[2], words + 2) == 0);
     if (!strcmp(words[1], "debug")) debug(words[2]);
     start_in_every_way(words[2]);
 }

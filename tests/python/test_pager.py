@@ -48,17 +48,12 @@ class Case(unittest.TestCase):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             self.pager = pagecap.Pager(cap="4M")
-        self.has_gate = not caught
-        self.assertTrue(self.has_gate or os.uname().machine != "x86_64", [str(it.message) for it in caught])
+        self.assertEqual([str(it.message) for it in caught], [])
 
     def filled(self):
         array = self.pager.zeros(COUNT, np.int64)
         array[:] = noise()
         return array
-
-    def needs_gate(self):
-        if not self.has_gate:
-            self.skipTest("this processor has no gate")
 
     def same(self, ours, theirs):
         self.assertEqual((ours.shape, ours.dtype), (theirs.shape, theirs.dtype))
@@ -143,7 +138,6 @@ class Arrays(Case):
 
 class Files(Case):
     def test_evicted_pages_go_through_tofile_save_and_readinto(self):
-        self.needs_gate()
         array, other = self.filled(), self.pager.zeros(COUNT, np.int64)
         array.tofile(self.folder / "plain")
         np.save(self.folder / "saved", array)
@@ -239,7 +233,6 @@ class Files(Case):
 
 class Concurrency(Case):
     def test_threads_fill_and_save_their_parts(self):
-        self.needs_gate()
         array = self.pager.zeros((4, COUNT // 4), np.int64)
 
         def work(part):
@@ -252,7 +245,6 @@ class Concurrency(Case):
             self.same(np.fromfile(self.folder / str(part), np.int64), noise(part, COUNT // 4))
 
     def test_a_thread_that_blocks_every_signal_can_still_save(self):
-        self.needs_gate()
         self.script("""
             import signal
             from concurrent.futures import ThreadPoolExecutor
@@ -291,11 +283,20 @@ class Concurrency(Case):
         """
         self.assertRegex(self.script(text, wrapper), "1999999000000.0 .*EFAULT")
 
-    @unittest.skipIf("WITHOUT_USERFAULTFD" in os.environ, "userfaultfd is forbidden here")
-    def test_without_the_gate_there_is_a_warning_and_arrays_still_work(self):
-        self.warns_and_works("disable='dispatch'")
+    def test_without_dispatch_calls_take_evicted_pages(self):
+        text = """
+            import tempfile, warnings
+            warnings.simplefilter("error")
+            array = pagecap.Pager("4M", disable="dispatch").zeros(2_000_000)
+            array[:] = np.arange(2_000_000)
+            with tempfile.TemporaryFile() as file:
+                file.write(array.data)
+                file.seek(0)
+                print(np.fromfile(file).sum())
+        """
+        self.assertIn("1999999000000.0", self.script(text, ()))
 
-    def test_the_same_under_pagecap_run(self):
+    def test_under_pagecap_run_there_is_a_warning_and_arrays_still_work(self):
         if not shutil.which("pagecap"):
             self.skipTest("the pagecap command is not on the PATH")
         for cap in "1G", "16M":

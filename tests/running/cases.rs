@@ -35,8 +35,8 @@ pub fn passes_every_case(
     let listing = shop.plain(&[program]).stdout;
     assert!(!listing.is_empty());
     let failure = |line: &str| {
-        let (case, paged_in) = line.split_once(' ').unwrap();
-        let must_page = paged_in == "any" || (paged_in == "full" && mode != Mode::Limited);
+        let (case, paging) = line.split_once(' ').unwrap();
+        let must_page = paging == "paged";
         let mut command = shop.pagecap(mode, CAP, flags, &[program, case]);
         let ended = Running::start(command.envs(variables.iter().copied())).wait_unsampled();
         let skips = ended.stderr.lines().filter_map(|line| line.strip_prefix("NOT TESTED: "));

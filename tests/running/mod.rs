@@ -1,4 +1,4 @@
-//! Running programs under `pagecap run`, in each mode that this user can have.
+//! Running programs under `pagecap run`, as each kind of machine would.
 #![allow(dead_code, reason = "each file of tests uses a part")]
 
 pub mod cases;
@@ -11,79 +11,48 @@ use std::process::Command;
 use tempfile::TempDir;
 pub use watch::{Ended, Running};
 
-use crate::common::{has_kernel_faults, has_userfaultfd, without};
+use crate::common::without;
 
 pub const MIB: u64 = 1 << 20;
 pub const PAGECAP: &str = env!("CARGO_BIN_EXE_pagecap");
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mode {
-    /// Every system call is seen.
+    /// With all that this machine has.
     Gate,
-    /// The same, without what a container's profile refuses.
+    /// Without what a container's profile refuses.
     Container,
-    /// Without the gate: the heap and private anonymous mappings are paged.
-    Full,
-    /// Without the gate or the kernel's faults: only large blocks are paged.
-    Limited,
+    /// The same, without syscall user dispatch.
+    Rewritten,
 }
 
 impl Mode {
-    /// If not, it says why.
-    pub fn is_available(self) -> bool {
-        match self {
-            Self::Gate | Self::Container => cfg!(gate),
-            Self::Full => has_userfaultfd() && has_kernel_faults(),
-            Self::Limited => has_userfaultfd(),
-        }
-    }
-
     fn disabled(self) -> &'static str {
         match self {
             Self::Gate => "",
             Self::Container => "userfaultfd,io-uring,process-madvise",
-            Self::Full => "dispatch",
-            Self::Limited => "dispatch,kernel-faults",
+            Self::Rewritten => "userfaultfd,io-uring,process-madvise,dispatch",
         }
     }
-}
-
-/// The best mode that this user has without the gate. It needs userfaultfd.
-pub fn fallback() -> Mode {
-    if has_kernel_faults() { Mode::Full } else { Mode::Limited }
-}
-
-/// The mode that `run` chooses by itself.
-pub fn best_mode() -> Mode {
-    if cfg!(gate) { Mode::Gate } else { fallback() }
 }
 
 /// Makes a test of a function that takes a [`Mode`], for each of these modes.
 #[allow(unused_macros, reason = "each file of tests uses a part")]
 macro_rules! test_in {
-    (every mode: $test:ident) => { test_in!($test: gate container full limited); };
-    // `default` is the gate, or the best mode of a processor that has none.
-    (gate modes: $test:ident) => { test_in!($test: best container); };
-    (ungated modes: $test:ident) => { test_in!($test: full limited); };
+    (every mode: $test:ident) => { test_in!($test: gate container rewritten); };
     ($test:ident: $($mode:ident)+) => {
         mod $test {
             $(test_in!(@$mode $test);)+
         }
     };
-    (@best $test:ident) => { test_in!(@one $test, default, $crate::running::best_mode()); };
-    (@gate $test:ident) => { #[cfg(gate)] test_in!(@one $test, gate, $crate::running::Mode::Gate); };
-    (@container $test:ident) => {
-        #[cfg(gate)]
-        test_in!(@one $test, container, $crate::running::Mode::Container);
-    };
-    (@full $test:ident) => { test_in!(@one $test, full, $crate::running::Mode::Full); };
-    (@limited $test:ident) => { test_in!(@one $test, limited, $crate::running::Mode::Limited); };
-    (@one $test:ident, $name:ident, $mode:expr) => {
+    (@gate $test:ident) => { test_in!(@one $test, gate, Gate); };
+    (@container $test:ident) => { test_in!(@one $test, container, Container); };
+    // A processor that has no dispatch is like this in every mode.
+    (@rewritten $test:ident) => { #[cfg(dispatch)] test_in!(@one $test, rewritten, Rewritten); };
+    (@one $test:ident, $name:ident, $mode:ident) => {
         #[test]
         fn $name() {
-            if $mode.is_available() {
-                super::$test($mode);
-            }
+            super::$test($crate::running::Mode::$mode);
         }
     };
 }

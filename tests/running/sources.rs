@@ -7,6 +7,7 @@
     ("busy.go", include_str!("../programs/busy.go")),
     ("calls.c", include_str!("../programs/calls.c")),
     ("check.h", include_str!("../programs/check.h")),
+    ("code.c", include_str!("../programs/code.c")),
     ("confine.c", include_str!("../programs/confine.c")),
     ("counted.c", include_str!("../programs/counted.c")),
     ("dying.c", include_str!("../programs/dying.c")),

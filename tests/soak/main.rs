@@ -18,7 +18,7 @@ use std::time::Instant;
 
 use fastrand::Rng;
 use pagecap::{Builder, Pager};
-use running::{Running, Workshop, best_mode};
+use running::{Running, Workshop};
 
 const MIB: usize = 1 << 20;
 const POLICIES: &str = "clock fifo lru enhanced-clock third-chance aging lfu mfu random wsclock 2q \
@@ -93,16 +93,9 @@ impl Mix {
 
 /// A round of `programs/soak.c`: the heap, `mmap` and its kin, signals and forks.
 fn program_round(shop: &Workshop, seed: u64, mix: &Mix) {
-    // One round in four is without the gate, where these two cannot be chosen.
-    let needs_gate = mix.options.iter().any(|(_, value)| value.starts_with("userfaultfd"));
-    let mode = if seed % 4 == 3 && !needs_gate && common::has_userfaultfd() {
-        running::fallback()
-    } else {
-        best_mode()
-    };
-    let applies = |name: &&str| {
-        mode == running::Mode::Gate || !(["tracking", "serve"].contains(name) || needs_gate)
-    };
+    let mode = if seed % 4 == 3 { running::Mode::Rewritten } else { running::Mode::Gate };
+    let applies =
+        |name: &&str| mode == running::Mode::Gate || !["tracking", "serve"].contains(name);
     let options = mix.options.iter().filter(|(name, _)| applies(name));
     let flags: Vec<String> =
         options.flat_map(|(name, value)| [format!("--{name}"), value.to_string()]).collect();

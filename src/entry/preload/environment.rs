@@ -64,10 +64,8 @@ pub unsafe fn with_library<T>(
     if inherited.is_some() && names().filter(|name| run.names_library(name)).eq(library) {
         return exec(given);
     }
-    // One that stands in for libc must come first. The other gives way, as a sanitizer's runtime insists on it.
-    let (first, last) = if cfg!(standalone) { (None, library) } else { (library, None) };
-    let wanted =
-        || first.into_iter().chain(names().filter(|name| !run.names_library(name))).chain(last);
+    // It comes last, as a sanitizer's runtime insists on coming first.
+    let wanted = || names().filter(|name| !run.names_library(name)).chain(library);
     let separated = || wanted().flat_map(|name| b":".iter().chain(name)).skip(1);
     let text = || PRELOAD.iter().chain(separated()).chain(&[0]);
     let pointers = entries().count() + 3;

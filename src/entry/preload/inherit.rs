@@ -6,30 +6,27 @@ use std::path::Path;
 use std::sync::OnceLock;
 
 use nix::fcntl::{AT_FDCWD, AtFlags};
+use nix::sys::prctl::get_no_new_privs;
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::{AccessFlags, faccessat, getgid, getuid};
 
 use crate::error::{Error, Result};
 use crate::executable::image::{Image, Obstacle, Way};
+use crate::gate;
 use crate::options::Options;
 use crate::sys;
 use crate::tenancy::link::RunKey;
-
-/// glibc expands `$LIB` to a folder near the root, and so arrives at the rest of the name. musl takes it
-/// as it stands, finds nothing, and goes on. It would die of the imports of the library without the gate.
-const FOR_GLIBC_ONLY: &str = "/$LIB/../../../..";
 
 /// The run that this process is in.
 pub struct Run {
     run_key: RunKey,
     /// The entry of the environment that names it.
     pub entry: CString,
-    /// The library's names, best first: as they are, and for glibc only.
-    libraries: Vec<[String; 2]>,
+    /// The library's names, best first.
+    libraries: Vec<String>,
 }
 
 /// How a program gets the library, which has this name.
-#[cfg_attr(not(standalone), expect(dead_code, reason = "without the gate there is no loader"))]
 pub enum Start<'a> {
     Preload(&'a str),
     Load(&'a str),
@@ -51,14 +48,12 @@ pub fn go_on_without_pager(run_key: RunKey, error: Error) -> Result<()> {
     if stops { Err(error) } else { Ok(()) }
 }
 
-/// Whether the kernel would tell the loader to ignore `LD_PRELOAD`.
-fn gains_privileges(image: &Image) -> bool {
+/// Whether running it grants privileges, unless the process has given those up.
+fn is_privileged(image: &Image) -> bool {
     let gains = (image.is_setuid() && image.metadata.uid() != getuid().as_raw())
         || (image.is_setgid() && image.metadata.gid() != getgid().as_raw())
         || image.grants_capabilities();
-    gains
-        && nix::sys::prctl::get_no_new_privs() != Ok(true)
-        && statvfs(&image.path).is_ok_and(|mount| !mount.flags().contains(FsFlags::ST_NOSUID))
+    gains && statvfs(&image.path).is_ok_and(|mount| !mount.flags().contains(FsFlags::ST_NOSUID))
 }
 
 fn allows(path: &Path, mode: AccessFlags) -> bool {
@@ -66,8 +61,13 @@ fn allows(path: &Path, mode: AccessFlags) -> bool {
 }
 
 fn way_into(image: &Image) -> Way {
-    match image.way(cfg!(standalone)) {
-        Way::Preload | Way::Load if gains_privileges(image) => Way::Blocked(Obstacle::Privileged),
+    match image.way() {
+        way @ (Way::Preload | Way::Load) if is_privileged(image) => match get_no_new_privs() {
+            Ok(true) if gate::has_given_up_privileges() => Way::Blocked(Obstacle::Unprivileged),
+            Ok(true) => way,
+            // The kernel tells the loader to ignore `LD_PRELOAD`.
+            _ => Way::Blocked(Obstacle::Privileged),
+        },
         way => way,
     }
 }
@@ -90,12 +90,11 @@ impl Run {
                 (name, value) => options.set(name, value)?,
             }
         }
-        let both = |name: &str| [name.to_owned(), format!("{FOR_GLIBC_ONLY}{name}")];
         let entry = CString::new(format!("{}={text}", RunKey::VARIABLE)).unwrap_or_default();
         RUN.get_or_init(|| Self {
             run_key,
             entry,
-            libraries: RunKey::libraries(text).map(both).collect(),
+            libraries: RunKey::libraries(text).map(String::from).collect(),
         });
         Ok((run_key, options))
     }
@@ -105,7 +104,7 @@ impl Run {
     }
 
     pub fn names_library(&self, name: &[u8]) -> bool {
-        RunKey::names_library(name, self.libraries.iter().map(|[name, _]| name.as_str()))
+        RunKey::names_library(name, self.libraries.iter().map(String::as_str))
     }
 
     /// Tells the supervisor that a program is outside the cap, unless its file cannot be run anyway.
@@ -122,19 +121,18 @@ impl Run {
         let report =
             |reason| image.iter().for_each(|it| self.report_uncapped(program, &it.path, reason));
         let way = image.map_or(Way::Preload, way_into);
-        let is_readable = |[name, _]: &&[String; 2]| allows(name.as_ref(), AccessFlags::R_OK);
+        let is_readable = |name: &&String| allows(name.as_ref(), AccessFlags::R_OK);
         let library = self.libraries.iter().find(is_readable);
         match way {
             Way::Blocked(obstacle) => report(obstacle.reason()),
             _ if library.is_none() => report("cannot reach pagecap's library"),
             _ => {}
         }
-        let Some([plain, for_glibc]) = library else { return Start::Bare };
+        let Some(library) = library else { return Start::Bare };
         match way {
-            Way::Load => Start::Load(plain),
+            Way::Load => Start::Load(library),
             // The variables are kept, so that the children of such a program can be capped.
-            Way::Preload | Way::Blocked(Obstacle::Privileged) => Start::Preload(plain),
-            Way::Blocked(Obstacle::Static | Obstacle::Musl) => Start::Preload(for_glibc),
+            Way::Preload | Way::Blocked(Obstacle::Privileged) => Start::Preload(library),
             Way::Blocked(_) => Start::Bare,
         }
     }

@@ -3,6 +3,9 @@
 /// The option of `prctl` that switches syscall user dispatch on and off.
 pub const PR_SET_SYSCALL_USER_DISPATCH: usize = 59;
 
+/// No kernel has smaller pages.
+pub const SMALLEST_PAGE: usize = 4096;
+
 /// A `siginfo_t`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C)]
@@ -37,6 +40,11 @@ impl SigInfo {
         self.0[2] = address as u64;
     }
 
+    /// Of a SIGSYS from a seccomp filter: the data of its verdict.
+    pub fn filters_data(&self) -> u32 {
+        (self.0[0] >> 32) as u32
+    }
+
     /// Of a SIGSYS: the calling convention, as an `AUDIT_ARCH_*`.
     pub fn audit_arch(&self) -> u32 {
         (self.0[3] >> 32) as u32
@@ -63,6 +71,8 @@ pub struct SigAction {
 }
 
 impl SigAction {
+    /// The flag that says that it has a `restorer`.
+    pub const HAS_RESTORER: i32 = 0x0400_0000;
     pub const DEFAULT: Self = Self { handler: libc::SIG_DFL, flags: 0, restorer: 0, mask: 0 };
 
     pub fn has(&self, flag: i32) -> bool {

@@ -1,10 +1,34 @@
-//! The code that may be patched: private mappings of files that are readable and executable, and that the
-//! program has left so. What a JIT writes, it may write again.
+//! Changing code: a set of ranges that a signal handler can read, and making a mapping writable for a moment.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-/// Any thread may read it, while one changes it. What it has no room for is not patched.
+use libc::{PROT_EXEC, PROT_READ, PROT_WRITE};
+
+use crate::sys::info::page_size;
+use crate::sys::vm;
+
+/// Whether a process's hot sites may be patched, and at what cost.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Patching {
+    Forbidden,
+    WithOneThread,
+    WithThreads,
+}
+
+/// Makes a whole mapping of code writable for the length of `write`, and then gives it `prot`. A part of it would
+/// stay a mapping of its own, and Go's profiler, for one, takes the first in `/proc/self/maps` for all of the program.
+pub fn unprotected(code: Range<usize>, prot: i32, write: impl FnOnce()) -> nix::Result<()> {
+    let pages = code.start - code.start % page_size()..code.end.next_multiple_of(page_size());
+    // SAFETY: it stays readable and executable throughout.
+    unsafe {
+        vm::protect(pages.clone(), PROT_READ | PROT_WRITE | PROT_EXEC)?;
+        write();
+        vm::protect(pages, prot | PROT_READ | PROT_EXEC)
+    }
+}
+
+/// Any thread may read it, while one changes it. What it has no room for is left out.
 pub struct CodeRanges {
     ranges: [[AtomicUsize; 2]; 128],
     used: AtomicUsize,
@@ -30,12 +54,16 @@ impl CodeRanges {
         &self.ranges[..self.used.load(SeqCst)]
     }
 
+    pub fn all(&self) -> impl Iterator<Item = Range<usize>> {
+        self.entries().iter().map(load).filter(|range| !range.is_empty())
+    }
+
     pub fn overlaps(&self, range: &Range<usize>) -> bool {
-        self.entries().iter().any(|entry| intersect(&load(entry), range))
+        self.all().any(|other| intersect(&other, range))
     }
 
     pub fn holding(&self, address: usize) -> Option<Range<usize>> {
-        self.entries().iter().map(load).find(|range| range.contains(&address))
+        self.all().find(|range| range.contains(&address))
     }
 
     pub fn add(&self, range: Range<usize>) {

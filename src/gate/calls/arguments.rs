@@ -10,7 +10,7 @@ use super::structs::{AIO_READ, AIO_READ_VECTOR, AIO_WRITE, AIO_WRITE_VECTOR, fut
 use super::substitute::{Backing, Substitute};
 use super::{hold, opaque};
 use crate::collections::List;
-use crate::gate::arch::PAGE_SIZE;
+use crate::gate::arch::SMALLEST_PAGE;
 use crate::gate::kernel::failure;
 use crate::gate::process::process;
 use crate::gate::task::Task;
@@ -72,7 +72,7 @@ impl Holds<'_> {
         let Ok(header) = uaccess::read::<msghdr>(at) else { return Ok(()) };
         for (at, len) in [
             (at, size_of::<msghdr>()),
-            (header.msg_name as usize, (header.msg_namelen as usize).min(PAGE_SIZE)),
+            (header.msg_name as usize, (header.msg_namelen as usize).min(SMALLEST_PAGE)),
             (header.msg_control as usize, header.msg_controllen.min(MOST_CONTROL_BYTES)),
         ] {
             hold::bytes(self.task, at, len, direction);

@@ -105,9 +105,9 @@ impl Exec {
 
     /// An exec is tried in each folder of a search path, and most fail.
     fn may_succeed(&self) -> bool {
-        let check = [self.call.arguments[0], libc::X_OK as usize];
+        let check = [libc::AT_FDCWD as usize, self.call.arguments[0], libc::X_OK as usize];
         // SAFETY: the path is the gate's copy.
-        self.folder.is_some() || unsafe { own_call(Sysno::access, check) } == 0
+        self.folder.is_some() || unsafe { own_call(Sysno::faccessat, check) } == 0
     }
 
     /// The new program inherits what is blocked and what is ignored, so for the call those are made real.

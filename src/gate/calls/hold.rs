@@ -2,7 +2,7 @@
 //! until the call ends.
 
 use super::shape::Direction;
-use crate::gate::arch::PAGE_SIZE;
+use crate::gate::arch::page_size;
 use crate::gate::process::{in_context, process};
 use crate::gate::task::Task;
 use crate::gate::uaccess;
@@ -83,10 +83,10 @@ pub fn accessible([at, len]: [usize; 2], direction: Direction) -> usize {
             (Some((prot, len)), _) if prot & needed != 0 => len,
             (None, Direction::Out) if probed >= MOST_PROBED => end - next,
             (None, Direction::Out) if uaccess::is_writable(next) => {
-                probed += PAGE_SIZE;
-                PAGE_SIZE - next % PAGE_SIZE
+                probed += page_size();
+                page_size() - next % page_size()
             }
-            (_, Direction::In) if uaccess::touch(next, false) => PAGE_SIZE - next % PAGE_SIZE,
+            (_, Direction::In) if uaccess::touch(next, false) => page_size() - next % page_size(),
             _ => break,
         };
     }

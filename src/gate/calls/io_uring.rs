@@ -22,7 +22,7 @@ const REGISTERS_BUFFERS: [usize; 4] = [0, 15, 16, 22];
 fn may_serve_kernel_faults() -> bool {
     let options = Options { serve: Serve::Thread, ..process().settings().options.clone() };
     options.tracking == Tracking::Uffd
-        && Mechanism::userfaultfd(&options, None, process().host())
+        && Mechanism::userfaultfd(&options, process().host())
             .is_ok_and(|mechanism| mechanism.capabilities().kernel_faults)
 }
 

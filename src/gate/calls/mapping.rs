@@ -8,8 +8,8 @@ use libc::*;
 use nix::errno::Errno;
 
 use super::call::Call;
-use super::plain;
-use crate::gate::arch::{PAGE_SIZE, Sysno, USER_SPACE_END, own_call};
+use super::{code, plain};
+use crate::gate::arch::{Sysno, USER_SPACE_END, own_call, page_size};
 use crate::gate::dormant::Dormant;
 use crate::gate::heap::{Heap, in_space, pages_over};
 use crate::gate::heap_lock::{unpage, with_heap, with_pager_if};
@@ -27,17 +27,17 @@ const LEAST_CAPACITY: usize = 256 << 20;
 
 /// The pages of a range that the kernel would accept, if any of them may be paged.
 fn candidates(at: usize, len: usize) -> Option<PageRange> {
-    valid_range(at, len, PAGE_SIZE).filter(|_| may_be_paged(at, len))
+    valid_range(at, len, page_size()).filter(|_| may_be_paged(at, len))
 }
 
 /// The pages that a call names, in bytes.
 fn span(at: usize, len: usize) -> Range<usize> {
-    at..at.saturating_add(len).checked_next_multiple_of(PAGE_SIZE).unwrap_or(usize::MAX)
+    at..at.saturating_add(len).checked_next_multiple_of(page_size()).unwrap_or(usize::MAX)
 }
 
 /// A call that unmaps a range, or maps something over it that is not to be paged.
 fn replacing(call: Call, at: usize, len: usize) -> isize {
-    process().patcher.forget(&span(at, len));
+    code::forget(call.task, &span(at, len));
     let Some(pages) = candidates(at, len) else { return call.make() };
     with_heap(call.task, |heap| heap.replace(pages, call.detached(), |result| result >= 0))
 }
@@ -64,16 +64,26 @@ fn changing(
 pub fn mmap(call: Call) -> isize {
     let [at, len, prot, flags, _, offset] = call.arguments;
     let request = MapRequest { at, len, prot: prot as i32, flags: flags as i32 };
-    let is_valid = (1..USER_SPACE_END).contains(&len) && offset.is_multiple_of(PAGE_SIZE);
-    if !is_valid || !request.is_heap() {
-        let start = if request.replaces() { replacing(call, at, len) } else { call.make() };
-        if start >= 0 && request.is_code() {
+    let start = map(call, request, offset);
+    if start >= 0 {
+        code::after_mapping(&call, &request, span(start as usize, len));
+        if request.is_code() {
             process().patcher.allow(span(start as usize, len));
         }
-        return start;
+    }
+    start
+}
+
+fn map(call: Call, request @ MapRequest { at, len, .. }: MapRequest, offset: usize) -> isize {
+    let is_valid = (1..USER_SPACE_END).contains(&len) && offset.is_multiple_of(page_size());
+    if !is_valid || !request.is_heap() {
+        return match request.replaces() {
+            true => replacing(call, at, len),
+            false => code::placed(call, &request).make(),
+        };
     }
     if request.replaces() {
-        process().patcher.forget(&span(at, len));
+        code::forget(call.task, &span(at, len));
     }
     let exceeds_capacity = |heap: &mut Heap| {
         !matches!(heap, Heap::Unpaged) && len > process().settings().options.capacity()
@@ -110,7 +120,8 @@ pub fn mmap(call: Call) -> isize {
 }
 
 pub fn munmap(call: Call) -> isize {
-    replacing(call, call.arguments[0], call.arguments[1])
+    let [at, len, ..] = call.arguments;
+    code::unmapping(call.task, &span(at, len), || replacing(call, at, len))
 }
 
 /// A segment can be attached over paged memory.
@@ -123,7 +134,7 @@ pub fn shmat(call: Call) -> isize {
         (found == 0).then_some(segment.shm_segsz)
     };
     match (flags as i32 & SHM_REMAP != 0).then(size).flatten() {
-        Some(size) => replacing(call, at - at % PAGE_SIZE, size),
+        Some(size) => replacing(call, at - at % page_size(), size),
         None => call.make(),
     }
 }
@@ -134,11 +145,11 @@ pub fn brk(call: Call) -> isize {
         return call.make();
     }
     let between = |low: usize, high: usize| {
-        let start = low.next_multiple_of(PAGE_SIZE);
+        let start = low.next_multiple_of(page_size());
         pages_over(start, high.saturating_sub(start))
     };
     let needs_pager = |dormant: &mut Dormant| {
-        !dormant.try_reserve(between(current.load(Relaxed), wanted).len() * PAGE_SIZE)
+        !dormant.try_reserve(between(current.load(Relaxed), wanted).len() * page_size())
     };
     with_pager_if(call.task, needs_pager, |heap| {
         let (before, moved) = (current.load(Relaxed), move |now| now as usize == wanted);
@@ -155,9 +166,9 @@ pub fn brk(call: Call) -> isize {
 pub fn mremap(call: Call) -> isize {
     let [at, len, new_len, flags, to, _] = call.arguments;
     let (flags, source) = (flags as i32, candidates(at, len));
-    process().patcher.forget(&span(at, len));
+    code::forget(call.task, &span(at, len));
     if flags & MREMAP_FIXED != 0 {
-        process().patcher.forget(&span(to, new_len));
+        code::forget(call.task, &span(to, new_len));
     }
     let target = candidates(to, new_len).filter(|_| flags & MREMAP_FIXED != 0);
     if (source.is_none() && target.is_none()) || new_len >= USER_SPACE_END {
@@ -178,7 +189,7 @@ pub fn mremap(call: Call) -> isize {
                 let start = call.force();
                 if start >= 0 {
                     let new = pages_over(start as usize, new_len);
-                    paged_map::mark(new.bytes(PAGE_SIZE));
+                    paged_map::mark(new.bytes(page_size()));
                     dormant.update(|table| table.remap(pages_over(at, len), new, keeps_old));
                 }
                 start
@@ -192,13 +203,13 @@ pub fn mprotect(call: Call) -> isize {
     let ([at, len, ..], prot) = (call.arguments, call.arguments[2] as i32);
     process().patcher.forbid(&span(at, len));
     let needs_pager = |dormant: &mut Dormant, pages: PageRange| {
-        prot != PROT_NONE && !dormant.try_reserve(dormant.table().reserved_in(pages) * PAGE_SIZE)
+        prot != PROT_NONE && !dormant.try_reserve(dormant.table().reserved_in(pages) * page_size())
     };
     let dormant = |dormant: &mut Dormant, pages: PageRange| {
         let result = call.force();
         // The kernel stops at the first hole, and leaves what came before it changed.
         let was_reached = |part: &PageRange| {
-            result == 0 || (result == failure(Errno::ENOMEM) && is_mapped(part.bytes(PAGE_SIZE)))
+            result == 0 || (result == failure(Errno::ENOMEM) && is_mapped(part.bytes(page_size())))
         };
         let parts = dormant.table().pieces(pages).into_iter().map(|(part, _)| part);
         if let Some(PageRange { end, .. }) = parts.take_while(was_reached).last() {
@@ -209,7 +220,11 @@ pub fn mprotect(call: Call) -> isize {
     };
     // SAFETY: the program asked for it.
     let paged = move |space: &mut AddressSpace<'_>, pages| unsafe { space.mprotect(pages, prot) };
-    changing(call, candidates(at, len), needs_pager, dormant, paged)
+    let result = changing(call, candidates(at, len), needs_pager, dormant, paged);
+    if result == 0 {
+        code::after_protecting(call.task, span(at, len), prot);
+    }
+    result
 }
 
 /// No key but the default can be had.
@@ -218,6 +233,10 @@ pub fn pkey_mprotect(call: Call) -> isize {
 }
 
 pub fn madvise(call: Call) -> isize {
+    code::advise_around(call, span(call.arguments[0], call.arguments[1]), advise)
+}
+
+fn advise(call: Call) -> isize {
     let ([at, len, ..], advice) = (call.arguments, call.arguments[2] as i32);
     let dormant = |dormant: &mut Dormant, pages: PageRange| {
         let advice = Advice::of(advice);
@@ -235,7 +254,7 @@ pub fn madvise(call: Call) -> isize {
 
 /// Only a pager can keep locked pages inside the cap.
 fn set_locked(call: Call, locked: bool) -> isize {
-    let (at, len) = locked_range(call.arguments[0], call.arguments[1], PAGE_SIZE);
+    let (at, len) = locked_range(call.arguments[0], call.arguments[1], page_size());
     let dormant = |dormant: &mut Dormant, pages: PageRange| {
         if locked {
             dormant.update(|table| table.remove(pages));

@@ -6,6 +6,7 @@ mod aio;
 mod arguments;
 mod call;
 mod clone;
+mod code;
 mod credentials;
 mod descriptors;
 mod devices;

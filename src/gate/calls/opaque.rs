@@ -6,7 +6,7 @@
 use super::call::Call;
 use super::hold::{self, LOWEST_ADDRESS};
 use super::shape::Direction;
-use crate::gate::arch::PAGE_SIZE;
+use crate::gate::arch::SMALLEST_PAGE;
 use crate::gate::task::Task;
 use crate::gate::uaccess::elements;
 
@@ -26,7 +26,7 @@ pub fn next_reach(reach: usize) -> Option<usize> {
 }
 
 fn pointers(at: usize, len: usize) -> impl Iterator<Item = usize> {
-    let words = elements::<usize>(at, len.min(PAGE_SIZE) / size_of::<usize>());
+    let words = elements::<usize>(at, len.min(SMALLEST_PAGE) / size_of::<usize>());
     words.filter(|word| hold::pager_of(*word, 1).is_some())
 }
 
@@ -41,10 +41,10 @@ fn structure(task: &Task, at: usize, len: usize, reach: usize) {
     hold::bytes(task, at, len.max(reach), Direction::Out);
     let near = || pointers(at, len.max(SEARCHED));
     // Those may lead to arrays that are not paged themselves.
-    let words = elements::<usize>(at, len.clamp(SEARCHED, PAGE_SIZE) / size_of::<usize>());
+    let words = elements::<usize>(at, len.clamp(SEARCHED, SMALLEST_PAGE) / size_of::<usize>());
     let far =
         words.filter(|word| *word >= LOWEST_ADDRESS).flat_map(|to| pointers(to, 4 * SEARCHED));
-    let likeliest_first = near().chain(far).chain(pointers(at, PAGE_SIZE).skip(near().count()));
+    let likeliest_first = near().chain(far).chain(pointers(at, SMALLEST_PAGE).skip(near().count()));
     let chosen = likeliest_first.take(most_held() / reach);
     chosen.for_each(|to| hold::bytes(task, to, reach, Direction::Out));
 }

@@ -8,10 +8,9 @@ use super::call::Call;
 use super::{arguments, credentials};
 use crate::gate::arch::PR_SET_SYSCALL_USER_DISPATCH;
 use crate::gate::heap_lock::{stop_paging, with_pager_if};
-use crate::gate::kernel::{failure, raw};
+use crate::gate::kernel::failure;
 use crate::gate::process::process;
 use crate::gate::seccomp::{Effect, FORBIDS_PAGING, effect_of};
-use crate::gate::uaccess;
 use crate::sys::info::has_kernel_swap;
 
 const DISPATCH: i32 = PR_SET_SYSCALL_USER_DISPATCH as i32;
@@ -23,9 +22,15 @@ fn add_filter(call: Call, program: Option<usize>) -> isize {
     if effect != Effect::Harmless && is_own {
         stop_paging(call.task, FORBIDS_PAGING);
     }
+    if effect == Effect::KillsGate {
+        process().patcher.enter_without_calls();
+    }
     let result = credentials::inherited(call);
     if result >= 0 && is_own {
         process().filters.add(effect);
+        if process().filters.kill_pager() {
+            process().contexts.expect_traps(false);
+        }
     }
     result
 }
@@ -54,10 +59,14 @@ pub fn prctl(call: Call) -> isize {
     }
 }
 
+#[cfg(not(dispatch))]
+pub use super::plain::make as arch_prctl;
+
+#[cfg(dispatch)]
 pub fn arch_prctl(call: Call) -> isize {
     let [option, at, ..] = call.arguments;
     if let Some(word) = call.task.cpu.emulate_arch_prctl(option) {
-        return raw(uaccess::write(at, &word).map(|()| 0));
+        return crate::gate::kernel::raw(crate::gate::uaccess::write(at, &word).map(|()| 0));
     }
     let result = arguments::make(call);
     if result == 0 {

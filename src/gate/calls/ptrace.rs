@@ -21,7 +21,7 @@ use crate::sys::tasks::process_of;
 const TRACEME: usize = libc::PTRACE_TRACEME as usize;
 
 /// What a child does to prepare an exec. Any other call may be meant for its tracer to see.
-const PREPARE_EXEC: [Sysno; 18] = [
+const PREPARE_EXEC: [Sysno; 19] = [
     Sysno::access,
     Sysno::brk,
     Sysno::chdir,
@@ -31,6 +31,7 @@ const PREPARE_EXEC: [Sysno; 18] = [
     Sysno::dup3,
     Sysno::execve,
     Sysno::execveat,
+    Sysno::faccessat,
     Sysno::fcntl,
     Sysno::getpid,
     Sysno::openat,

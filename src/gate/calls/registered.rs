@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::call::Call;
-use crate::gate::arch::PAGE_SIZE;
+use crate::gate::arch::SMALLEST_PAGE;
 use crate::gate::heap_lock::unpage;
 
 pub fn set_tid_address(call: Call) -> isize {
@@ -14,7 +14,7 @@ pub fn set_tid_address(call: Call) -> isize {
 /// For a call whose first arguments are a small structure and its size.
 pub fn structure(call: Call) -> isize {
     let [at, len, ..] = call.arguments;
-    unpage(call.task, at, (len as u32 as usize).min(PAGE_SIZE));
+    unpage(call.task, at, (len as u32 as usize).min(SMALLEST_PAGE));
     call.make()
 }
 

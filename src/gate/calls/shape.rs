@@ -1,6 +1,6 @@
 //! What a call's arguments are, and what memory the kernel touches through them. Arguments count from 0.
 
-use crate::gate::arch::PAGE_SIZE;
+use crate::gate::arch::page_size;
 use crate::gate::routes::{Level, Routing};
 
 /// The kernel touches no more of one argument.
@@ -45,7 +45,7 @@ impl Len {
             Self::Plus(index, more) => whole(index).min(LONGEST) + usize::from(more),
             Self::AtMostKib(index, kib) => whole(index).min(usize::from(kib) << 10),
             Self::Bits(index) => count(index).div_ceil(64) * 8,
-            Self::Pages(index) => whole(index).div_ceil(PAGE_SIZE),
+            Self::Pages(index) => whole(index).div_ceil(page_size()),
             Self::StoredAt(index) => read(whole(index)).unwrap_or(0).max(0) as usize,
         }
         .min(LONGEST)
@@ -198,7 +198,7 @@ mod tests {
         assert_eq!([100, -1].map(|it| bytes(Len::AtMostKib(0, 1), it)), [100, 1024]);
         assert_eq!([100, -1].map(|it| bytes(Len::Plus(0, 8), it)), [108, LONGEST]);
         assert_eq!([16, -1].map(|it| bytes(Len::StoredAt(0), it)), [16, 0]);
-        assert_eq!(bytes(Len::Pages(0), PAGE_SIZE as isize + 1), 2);
+        assert_eq!(bytes(Len::Pages(0), page_size() as isize + 1), 2);
     }
 
     #[test]

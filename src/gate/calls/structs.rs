@@ -30,8 +30,8 @@ pub type landlock_net_port_attr = [u64; 2];
 pub type cachestat_range = [u64; 2];
 pub type cachestat = [u64; 5];
 pub type ptrace_peeksiginfo_args = [u64; 2];
-/// A structure that says its own size, or a block of options. The kernel takes no more than a page.
-pub type extensible = [u8; crate::gate::arch::PAGE_SIZE];
+/// A structure that says its own size, or a block of options. None is larger.
+pub type extensible = [u8; crate::gate::arch::SMALLEST_PAGE];
 
 #[derive(Clone, Copy)]
 #[repr(C)]

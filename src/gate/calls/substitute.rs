@@ -9,7 +9,7 @@ use std::time::Duration;
 use nix::fcntl::{FallocateFlags, fallocate};
 
 use super::structs::iovec;
-use crate::gate::arch::PAGE_SIZE;
+use crate::gate::arch::page_size;
 use crate::gate::process::{in_context, process};
 use crate::gate::uaccess;
 use crate::store::swap::create_unnamed;
@@ -90,9 +90,9 @@ impl Substitute {
     /// For `len` bytes at an address, of which the kernel could touch the first `valid`. It meets a bad
     /// address at the same place here, or else finds the same alignment, which direct I/O judges.
     pub fn new([like, len]: iovec, valid: usize, backing: Backing) -> Option<Self> {
-        let offset = if valid < len { valid.wrapping_neg() } else { like } % PAGE_SIZE;
+        let offset = if valid < len { valid.wrapping_neg() } else { like } % page_size();
         let is_reused = backing == Backing::Memory && valid == len && len <= REUSED_BYTES;
-        let size = if is_reused { REUSED_BYTES + PAGE_SIZE } else { offset + len };
+        let size = if is_reused { REUSED_BYTES + page_size() } else { offset + len };
         // SAFETY: the mapping is new.
         let fresh = |prot: i32| unsafe { vm::map((0, size), prot, vm::OWN, (-1, 0)) }.ok();
         let at = match is_reused {

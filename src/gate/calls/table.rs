@@ -41,7 +41,9 @@ macro_rules! column {
         let (mut column, mut index) = ([$other; Sysno::LIMIT], 0);
         while index < ROWS.len() {
             let $row = ROWS[index];
-            column[$row.number as usize] = $value;
+            if $row.number.exists() {
+                column[$row.number as usize] = $value;
+            }
             index += 1;
         }
         column
@@ -517,8 +519,8 @@ mod tests {
     #[test]
     fn every_call_has_one_row_and_no_other_number_has_any() {
         assert_eq!(ROWS.len(), Sysno::ALL.len());
-        let found = (0..2 * Sysno::LIMIT).filter_map(row).map(|(call, ..)| call);
-        assert!(found.eq(Sysno::ALL.iter().copied()));
+        let found: Vec<_> = (0..1 << 16).filter_map(row).map(|(call, ..)| call).collect();
+        assert!(Sysno::ALL.iter().all(|call| found.contains(call) == call.exists()));
     }
 
     #[test]

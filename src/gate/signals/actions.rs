@@ -3,14 +3,14 @@
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize};
+use std::time::Duration;
 
 use nix::errno::Errno;
 
 use super::set::{RESERVED, SIGNALS, bit};
-use crate::gate::arch::{self, SigAction, Sysno, own_call};
-use crate::gate::kernel::swap_action;
+use crate::gate::arch::{self, SigAction};
+use crate::gate::kernel::{sleep, swap_action, yield_processor};
 
-const SA_RESTORER: u64 = 0x0400_0000;
 /// The flags that the kernel acts on before any handler runs.
 const PASSED_ON: u64 = (libc::SA_NOCLDSTOP | libc::SA_NOCLDWAIT | libc::SA_RESTART) as u64;
 /// Those that it reports back.
@@ -20,7 +20,7 @@ const YIELDS: u64 = 100;
 
 /// An action for a handler of the gate's. It blocks every signal.
 pub fn own_action(handler: usize, flags: u64) -> SigAction {
-    let flags = flags | libc::SA_SIGINFO as u64 | SA_RESTORER;
+    let flags = flags | (libc::SA_SIGINFO | SigAction::HAS_RESTORER) as u64;
     SigAction { handler, flags, restorer: arch::restorer as *const () as usize, mask: u64::MAX }
 }
 
@@ -72,14 +72,10 @@ impl SignalActions {
     /// Locks a task's own table, or else the process's.
     pub fn lock<'a>(&'a self, own: Option<&'a ActionTable>) -> Actions<'a> {
         for attempt in (0u64..).take_while(|_| self.locked.swap(true, Acquire)) {
-            let nap = libc::timespec { tv_sec: 0, tv_nsec: 50_000 };
-            // SAFETY: the time outlives the call.
-            unsafe {
-                if attempt < YIELDS {
-                    own_call(Sysno::sched_yield, []);
-                } else {
-                    own_call(Sysno::nanosleep, [&raw const nap as usize]);
-                }
+            if attempt < YIELDS {
+                yield_processor();
+            } else {
+                sleep(Duration::from_micros(50));
             }
         }
         Actions { all: self, table: own.unwrap_or(&self.table) }

@@ -9,15 +9,18 @@ use std::sync::atomic::Ordering::SeqCst;
 use libc::*;
 use nix::errno::Errno;
 
+#[cfg(dispatch)]
+use super::probe;
 use super::set::{RESERVED_MASK, bit};
 use super::state::Deferred;
-use super::{fault, pending, probe};
+use super::{fault, pending, trap};
 use crate::gate::arch::{
-    self, AUDIT_ARCH, AltStack, HandlerFrame, PAGE_SIZE, Patching, Position, SigAction, SigInfo,
-    UContext,
+    self, AUDIT_ARCH, AltStack, HandlerFrame, Patching, Position, SMALLEST_PAGE, SigAction,
+    SigInfo, Sysno, UContext, own_call,
 };
+use crate::gate::generated;
 use crate::gate::heap_lock::answer_kick;
-use crate::gate::kernel::{failure, requeue, swap_action, swap_mask};
+use crate::gate::kernel::{failure, process_id, requeue, swap_action, swap_mask};
 use crate::gate::process::process;
 use crate::gate::robust;
 use crate::gate::safepoint::Kick;
@@ -28,10 +31,31 @@ const BY_SECCOMP: i32 = 1;
 const BY_DISPATCH: i32 = 2;
 
 pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UContext) {
-    let (task, position) = (process().tasks.with_signal_stack(&context.stack), context.position());
+    let patcher = &process().patcher;
+    let Some(task) = process().tasks.with_signal_stack(&context.stack) else {
+        return on_pagers_thread(info, context);
+    };
+    let position = context.position(patcher);
     let mut inside = task.cpu.set_inside(true) || matches!(position, Position::Cancellable(_));
+    // If so, the slow path will see to what is pending, or the trap on the way out.
+    let can_wait = inside || position == Position::Spilled;
     let is_fault = [SIGSEGV, SIGBUS].contains(&signal) && info.code() > 0;
+    // SAFETY: the task is this thread's.
+    let enter_gate =
+        |context: &mut UContext| unsafe { context.enter_gate(&task.cpu, patcher, patching()) };
     match (signal, info.code()) {
+        (SIGSEGV, _) if trap::is_call(info, context) => match position {
+            Position::Leaving => do_pending_work(task, context),
+            _ if inside => trap::make_own_call(context),
+            _ => {
+                context.step_over_trap(patcher);
+                inside = enter_gate(context);
+            }
+        },
+        (SIGSYS, BY_SECCOMP) if info.filters_data() == generated::MARK => {
+            inside = enter_gate(context)
+        }
+        #[cfg(dispatch)]
         (SIGSYS, BY_DISPATCH) if position == Position::Leaving => {
             context.restore_result(&task.cpu);
             do_pending_work(task, context);
@@ -39,23 +63,22 @@ pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UCont
         (SIGSYS, BY_DISPATCH) if info.audit_arch() != AUDIT_ARCH => {
             context.set_result(failure(Errno::ENOSYS));
         }
+        #[cfg(dispatch)]
         (SIGSYS, BY_DISPATCH) if probe::is_its_call(context) => {
             probe::begin_step(task, context);
             inside = true;
         }
+        #[cfg(dispatch)]
         (SIGTRAP, TRAP_TRACE) if probe::end_step(task, context) => {
             inside = false;
             if task.cpu.has_work_pending() {
                 do_pending_work(task, context);
             }
         }
-        (SIGSYS, BY_DISPATCH) => {
-            // SAFETY: the task is this thread's.
-            inside = unsafe { context.enter_gate(&task.cpu, &process().patcher, patching()) };
-        }
-        _ if is_fault && context.skip_probe(&process().patcher) => {}
+        (SIGSYS, BY_DISPATCH) => inside = enter_gate(context),
+        _ if is_fault && context.skip_probe(patcher) => {}
         _ if is_fault && fault::serve(task, info, context) => {
-            if !inside {
+            if !can_wait {
                 robust::after_fault(task);
                 if task.cpu.has_work_pending() {
                     do_pending_work(task, context);
@@ -64,19 +87,20 @@ pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UCont
         }
         _ if is_fault => match position {
             Position::Touching(recovery) => context.jump_to(recovery),
-            _ if inside => die_by(info),
+            _ if can_wait => die_by(info),
             _ => force(task, info, context),
         },
         // The program's filter has trapped a call of the gate's own.
-        (SIGSYS, BY_SECCOMP) if inside && position != Position::AfterSlowCall => {
+        (SIGSYS, BY_SECCOMP) if can_wait && position != Position::AfterSlowCall => {
             context.set_result(failure(Errno::ENOSYS));
         }
         _ => {
             record(task, info, context);
             match position {
                 Position::Cancellable(cancelled) => context.jump_to(cancelled),
-                _ if inside => {}
+                _ if can_wait => {}
                 // It may have cut the call short, which the program must not see.
+                #[cfg(dispatch)]
                 Position::AfterDirectCall if task.has_spurious_interrupt() => {
                     context.enter_slow_path();
                 }
@@ -85,6 +109,23 @@ pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UCont
         }
     }
     task.cpu.set_inside(inside);
+}
+
+/// Such a thread blocks every signal, unless its calls trap.
+fn on_pagers_thread(info: &SigInfo, context: &mut UContext) {
+    if trap::is_call(info, context) {
+        trap::make_own_call(context);
+    } else if info.code() > 0 {
+        die_by(info);
+    } else {
+        // It was sent to the process.
+        let pass_on = |task: &Task| {
+            let words = [process_id(), task.id.load(SeqCst), info.signal()].map(|it| it as usize);
+            // SAFETY: the call takes only numbers.
+            unsafe { own_call(Sysno::tgkill, words) == 0 }
+        };
+        process().tasks.live().any(pass_on);
+    }
 }
 
 fn patching() -> Patching {
@@ -193,11 +234,13 @@ fn deliver(task: &Task, info: &SigInfo, context: &UContext, action: SigAction, m
         true => stack.start.wrapping_add(stack.len),
         false if task.signal_stack().contains(here) => context.free_stack(),
         // A thread that a filter kept from getting the gate's stack has this very handler there.
-        false => here - PAGE_SIZE,
+        false => here - SMALLEST_PAGE,
     };
-    let (frame, mut saved) = (HandlerFrame::below(top, context), *context);
-    saved.mask |= signals.blocked();
-    saved.stack = if stack.len == 0 { stack.reported(stack_pointer) } else { stack };
+    let frame = HandlerFrame::below(top, context);
+    let saved = (
+        context.mask | blocked,
+        if stack.len == 0 { stack.reported(stack_pointer) } else { stack },
+    );
     if stack.disarms() {
         signals.alt_stack.set(AltStack::default());
     }
@@ -206,11 +249,14 @@ fn deliver(task: &Task, info: &SigInfo, context: &UContext, action: SigAction, m
     task.update_work_pending();
     // From here on the stack's pages can be brought in.
     swap_mask(mask & !RESERVED_MASK);
+    let restorer = HandlerFrame::restorer_for(&action, !process().settings().is_loaded);
     let overflows = (switches || stack.is_in_use(stack_pointer)) && !stack.contains(frame.start());
     // SAFETY: the kernel would have written there. Nothing on this stack is needed again, and the kernel
     // has reset the vector registers.
     unsafe {
-        if !overflows && frame.push(&saved, info, &action, &task.cpu) {
+        if !overflows
+            && frame.push(context, saved, info, &SigAction { restorer, ..action }, &task.cpu)
+        {
             arch::leave(&task.cpu)
         }
     }

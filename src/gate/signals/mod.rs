@@ -6,6 +6,8 @@ pub mod alt_stack;
 pub mod delivery;
 mod fault;
 pub mod pending;
+#[cfg(dispatch)]
 mod probe;
 pub mod set;
 pub mod state;
+mod trap;

@@ -2,14 +2,14 @@
 
 use super::relatives::needed_stores;
 use super::{Engine, NO_SHARED_FILE, open_recorder};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::paging::tenants::Backing;
 use crate::runtime::driver::Driver;
 use crate::runtime::leases::Lease;
 use crate::runtime::shared::{Locked, Shared, State};
 use crate::store::layers::Broken;
-use crate::sys::stderr::{must, say};
-use crate::sys::{fds, guarded, reserves};
+use crate::sys::stderr::must;
+use crate::sys::{guarded, reserves};
 use crate::vm::interface::Vm;
 use crate::vm::page::PageRange;
 use std::mem::{forget, replace};
@@ -21,8 +21,6 @@ use std::sync::Arc;
 pub struct Paused<'a> {
     state: Locked<'a>,
     lease: Option<Lease>,
-    /// The descriptors that the child needs, by the engine's numbers.
-    pub fds: Vec<RawFd>,
 }
 
 impl Paused<'_> {
@@ -75,15 +73,7 @@ impl Engine {
         let (stored, large) =
             (memory.pages.swap().used() > 0, memory.used_frames() > memory.budget.frames / 8);
         let lease = (stored || large).then(|| self.lease(&mut state)).flatten();
-        let mut fds: Vec<RawFd> = lease
-            .iter()
-            .map(AsRawFd::as_raw_fd)
-            .chain(self.device.iter().map(AsRawFd::as_raw_fd))
-            .collect();
-        fds.extend(
-            self.leases.held_fds().chain(state.stores.layers.fds().into_iter().filter(|_| stored)),
-        );
-        Paused { state, lease, fds }
+        Paused { state, lease }
     }
 
     /// In the parent.
@@ -96,67 +86,37 @@ impl Engine {
         self.outside.report_uncapped(reason);
     }
 
-    /// In the child, on its new thread. `received` are the program's copies of the descriptors, if the
-    /// parent's engine had a table of its own. After an error the paging still knows where every page is.
+    /// In the child, on its new thread. After an error the paging still knows where every page is.
     ///
     /// # Safety
     ///
     /// The thread that owned this engine must be gone, and the engine must not be dropped after an error.
-    pub(in crate::runtime) unsafe fn take_over(
-        &mut self,
-        paused: &mut Paused<'_>,
-        received: Option<&[RawFd]>,
-    ) -> Result<()> {
+    pub(in crate::runtime) unsafe fn take_over(&mut self, paused: &mut Paused<'_>) -> Result<()> {
         let (state, shared) = (&mut *paused.state, self.shared().clone());
-        let passed = received.is_none_or(|received| received.len() == paused.fds.len());
-        if let Some(received) = received {
-            let pairs = received.iter().copied().zip(paused.fds.iter().copied()).filter(|_| passed);
-            // SAFETY: every descriptor of the engine's is replaced below, forgotten, or among these.
-            unsafe { fds::unshare_table(&pairs.collect::<Vec<_>>()) }
-                .map_err(Error::os("part the descriptors"))?;
-        } else {
-            let own = self
-                .bell
-                .iter()
-                .map(AsFd::as_fd)
-                .chain(self.driver.ring_fd())
-                .map(|fd| fd.as_raw_fd());
-            let recorder = state.recorder.as_ref().map(AsRawFd::as_raw_fd);
-            let all = own.chain(state.vm.fds()).chain(self.outside.own_fds());
-            let all = all.chain(recorder).chain(self.leases.own_fd());
-            #[cfg(gate)]
-            let all = all.chain(self.peers.fds());
-            for fd in all.collect::<Vec<RawFd>>() {
-                // SAFETY: their owners are forgotten below.
-                unsafe { guarded::close(fd) };
-            }
-        }
-        if !passed {
-            forget(self.device.take());
+        let own =
+            self.bell.iter().map(AsFd::as_fd).chain(self.driver.ring_fd()).map(|fd| fd.as_raw_fd());
+        let recorder = state.recorder.as_ref().map(AsRawFd::as_raw_fd);
+        let all = own.chain(state.vm.fds()).chain(self.outside.own_fds());
+        let all = all.chain(recorder).chain(self.leases.own_fd());
+        #[cfg(gate)]
+        let all = all.chain(self.peers.fds());
+        for fd in all.collect::<Vec<RawFd>>() {
+            // SAFETY: their owners are forgotten below.
+            unsafe { guarded::close(fd) };
         }
         if shared.host.guards_descriptors() {
             reserves::release_descriptors();
         }
-        let has_store = passed && state.paging.swap_space().used() > 0;
         let (budget, host) = (state.paging.memory().budget, shared.host);
-        let vm = Arc::new(state.vm.for_child(self.device.as_ref(), &self.options, host)?);
+        let vm = Arc::new(state.vm.for_child(&self.options, host)?);
         let recorder = open_recorder(&self.options, host)?;
         let outside = self.outside.for_child()?;
-        if host.pages_heap()
-            && shared.serves_system_calls(&state.vm)
-            && !shared.serves_system_calls(&vm)
-        {
-            say(
-                "this process has lost the right to kernel faults, so system calls on its heap may fail \
-                 with EFAULT; start it as the user that it is to run as",
-            );
-        }
         let start = state.paging.swap_space().inherit(budget.stripe()) * budget.page_size;
         let places = (&needed_stores(state)[..], start as u64);
-        let layers = state.stores.layers.for_child(places, has_store, &self.options, host);
-        let leases = self.leases.for_child(paused.lease.take(), passed);
+        let layers = state.stores.layers.for_child(places, &self.options, host);
+        let leases = self.leases.for_child(paused.lease.take());
         forget(replace(&mut self.leases, leases));
-        replace(&mut state.stores.layers, layers).abandon(received.is_none() || has_store);
+        replace(&mut state.stores.layers, layers).abandon();
         forget((replace(&mut state.vm, vm), replace(&mut state.recorder, recorder)));
         let driver = Driver::new(shared.clone(), state);
         forget((

@@ -58,7 +58,7 @@ impl Engine {
     pub fn serve_by(&mut self, serve: Serve) -> Result<()> {
         let (options, shared) = (Options { serve, ..self.options.clone() }, self.shared().clone());
         let (old, host) = (self.driver.vm().clone(), shared.host);
-        let mechanism = Mechanism::userfaultfd(&options, None, host)?;
+        let mechanism = Mechanism::userfaultfd(&options, host)?;
         if !old.capabilities().userfaultfd
             || (serve == Serve::Thread && !mechanism.capabilities().kernel_faults)
         {

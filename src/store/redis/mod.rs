@@ -3,7 +3,6 @@
 mod keys;
 mod nodes;
 mod refresher;
-#[cfg(feature = "cli")]
 pub mod relay;
 mod resolver;
 #[cfg(test)]

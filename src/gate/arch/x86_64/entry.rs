@@ -1,6 +1,6 @@
 //! The ways into the gate and out of it, in assembly. The kernel lets system calls in this code through.
 //!
-//! A call comes to `enter` from a patched site or from the SIGSYS handler, with its return address in
+//! A call comes to `enter` from a patched site or from the handler of its trap, with its return address in
 //! R11. If its route is direct, it is made at once, with no stack and no flag changed. Otherwise the
 //! registers are saved, and the slow path runs on the thread's call stack. If work is pending when that
 //! ends, a call from just outside this code traps, so that the signal handler can see to it.
@@ -9,37 +9,36 @@
 //! A signal can arrive at any instruction. [`Position`] says what each one means to its handler.
 
 use std::mem::offset_of;
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize, Ordering::Relaxed, Ordering::Release};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed, Ordering::Release};
 
-use super::numbers::Sysno;
-use super::thread::{INSIDE, OUTSIDE, Registers, STATE_BYTES, ThreadState};
+use super::thread::{Registers, STATE_BYTES, ThreadState};
 use crate::gate::arch::abi::PR_SET_SYSCALL_USER_DISPATCH;
+use crate::gate::arch::labels::{
+    INSIDE, OUTSIDE, Position, RESTART, Route, at, enter, interruptible, labels, left,
+    position_in_call,
+};
+use crate::gate::arch::numbers::Sysno;
 use crate::sys::{guarded, vm};
 
-/// What a call returns when it was not made, or is to be made again, because work is pending.
-pub const RESTART: isize = -512;
 /// SSE, AVX and AVX-512: the registers that compiled code may change.
 const VECTOR_PARTS: u32 = 0xe6;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Route {
-    Slow = 0,
-    Direct = 1,
-    /// Direct, unless its first argument may be a descriptor of the pager's.
-    ByDescriptor = 2,
-}
 
 /// What the assembly finds by its address.
 #[repr(C)]
 struct Entry {
     /// An `extern "C" fn(&ThreadState)`.
     slow_path: AtomicUsize,
+    /// Whether dispatch is on, so that a call is a way to trap.
+    has_dispatch: AtomicBool,
     /// Each call's route, by the low 16 bits of its number.
     routes: [AtomicU8; 1 << 16],
 }
 
-static ENTRY: Entry =
-    Entry { slow_path: AtomicUsize::new(0), routes: [const { AtomicU8::new(0) }; 1 << 16] };
+static ENTRY: Entry = Entry {
+    slow_path: AtomicUsize::new(0),
+    has_dispatch: AtomicBool::new(false),
+    routes: [const { AtomicU8::new(0) }; 1 << 16],
+};
 
 pub fn set_route(number: usize, route: Route) {
     ENTRY.routes[number].store(route as u8, Release);
@@ -131,7 +130,10 @@ std::arch::global_asm!(
     pagecap_label left
         movzx ecx, byte ptr [r11 + {work_pending}]
         jrcxz 4f
+        movzx ecx, byte ptr [rip + {entry} + {has_dispatch}]
+        jrcxz 7f
         jmp pagecap_gate_trap
+    7:  clts
     4:  jmp qword ptr [r11 + {resume}]
 
     pagecap_label interruptible
@@ -213,6 +215,7 @@ std::arch::global_asm!(
         syscall
     pagecap_label trapped
         ud2
+    pagecap_label last
     .purgem pagecap_label
     .purgem pagecap_load_arguments
     .popsection
@@ -233,6 +236,7 @@ std::arch::global_asm!(
     outside = const OUTSIDE,
     restart = const RESTART,
     sys_sigreturn = const Sysno::rt_sigreturn as u16,
+    has_dispatch = const offset_of!(Entry, has_dispatch),
     direct = const Route::Direct as u8,
     entry = sym ENTRY,
     routes = const offset_of!(Entry, routes),
@@ -240,76 +244,19 @@ std::arch::global_asm!(
     guarded = sym guarded::COUNTS,
 );
 
-macro_rules! labels {
-    ($($(#[$meta:meta])* $visibility:vis fn $name:ident($($argument:ident: $type:ty),*) $(-> $result:ty)?;)+) => {
-        unsafe extern "C" {$(
-            $(#[$meta])*
-            #[link_name = concat!("pagecap_gate_", stringify!($name))]
-            $visibility fn $name($($argument: $type),*) $(-> $result)?;
-        )+}
-    };
-}
-
 labels! {
-    pub(super) fn enter();
     fn entered();
     fn returned();
     /// Takes a direct call that has been made to the slow path.
     pub(super) fn again();
     fn slow();
     pub(super) fn save();
-    /// Goes to the program with the saved registers, and the vector registers as they are.
-    pub fn leave(state: &ThreadState) -> !;
-    fn left();
-    fn interruptible(number: usize, arguments: &[usize; 6], state: &ThreadState) -> isize;
-    fn interruptible_check();
-    fn interruptible_done();
-    fn interrupted();
-    /// Returns from a signal, to the `UContext` at an address. It comes back only if work is pending.
-    pub fn sigreturn(context: usize, state: &ThreadState);
-    fn sigreturn_check();
-    fn sigreturn_abort();
-    /// What the gate's own handlers return to.
-    pub fn restorer();
-    fn clone(number: usize, arguments: &[usize; 6], child: usize, start: extern "C" fn(&'static ThreadState)) -> isize;
-    fn exit(number: usize, status: usize, word: &AtomicU32) -> !;
-    fn uninterruptible(number: usize, arguments: &[usize; 6]) -> isize;
-    /// Returns how many bytes a fault kept it from copying.
-    pub fn copy(to: usize, from: usize, len: usize) -> usize;
     fn copying();
     fn copied();
-    fn touch(address: usize) -> usize;
     fn touching();
     fn end();
     fn trap();
     fn trapped();
-}
-
-/// The address of a label.
-macro_rules! at {
-    ($label:path) => {
-        $label as *const () as usize
-    };
-}
-pub(super) use at;
-
-/// What an instruction means to the handler of a signal that arrived there.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Position {
-    /// The call has yet to be made, and its return address has yet to be saved.
-    Entering,
-    /// The call has yet to be made, or the kernel has set it to be made again.
-    BeforeCall,
-    AfterDirectCall,
-    /// The slow path has ended, and the program's registers are back.
-    Leaving,
-    /// Inside, and about to make a call that a signal must cancel: it goes on at this address instead.
-    Cancellable(usize),
-    /// Inside, and just after the program's call.
-    AfterSlowCall,
-    /// Inside, touching the program's memory. After a bad address it goes on at this one.
-    Touching(usize),
-    Elsewhere,
 }
 
 pub(super) fn position(rip: usize) -> Position {
@@ -322,73 +269,15 @@ pub(super) fn position(rip: usize) -> Position {
         Position::AfterDirectCall
     } else if within(at!(left), at!(interruptible)) || rip == at!(trap) || rip == at!(trapped) {
         Position::Leaving
-    } else if within(at!(interruptible_check), at!(interruptible_done)) {
-        Position::Cancellable(at!(interrupted))
-    } else if within(at!(sigreturn_check), at!(sigreturn_abort)) {
-        Position::Cancellable(at!(sigreturn_abort))
-    } else if rip == at!(interruptible_done) {
-        Position::AfterSlowCall
     } else if rip == at!(copying) || rip == at!(touching) {
         Position::Touching(at!(copied))
     } else {
-        Position::Elsewhere
+        position_in_call(rip)
     }
 }
 
-/// Makes a call, or returns [`RESTART`] if work is pending before it starts or while it could start again.
-///
-/// # Safety
-///
-/// This and the four that follow have the contract of the call.
-#[inline]
-pub unsafe fn interruptible_call(
-    state: &ThreadState,
-    call: Sysno,
-    arguments: &[usize; 6],
-) -> isize {
-    // SAFETY: as required.
-    unsafe { interruptible(call as usize, arguments, state) }
-}
-
-#[inline]
-pub unsafe fn uninterruptible_call(call: Sysno, arguments: &[usize; 6]) -> isize {
-    // SAFETY: as required.
-    unsafe { uninterruptible(call as usize, arguments) }
-}
-
-/// Makes a call on the gate's own behalf, inside the gate or not.
-pub unsafe fn own_call<const N: usize>(call: Sysno, arguments: [usize; N]) -> isize {
-    // SAFETY: as required.
-    unsafe { uninterruptible_call(call, &std::array::from_fn(|i| *arguments.get(i).unwrap_or(&0))) }
-}
-
-/// Makes a call that starts a task in the same memory. That calls `start` on the call stack of `child`,
-/// and leaves with its registers.
-pub unsafe fn clone_task(
-    call: Sysno,
-    arguments: &[usize; 6],
-    child: &'static ThreadState,
-    start: extern "C" fn(&'static ThreadState),
-) -> isize {
-    // SAFETY: as required.
-    unsafe { clone(call as usize, arguments, child.this, start) }
-}
-
-/// Clears a word, and then makes a call that exits, without touching a stack.
-pub unsafe fn exit_task(call: Sysno, status: usize, word: &AtomicU32) -> ! {
-    // SAFETY: as required.
-    unsafe { exit(call as usize, status, word) }
-}
-
-/// Writes a byte without changing it. Returns false if that faults.
-pub fn write_in_place(address: usize) -> bool {
-    // SAFETY: the write is atomic, and changes nothing.
-    unsafe { touch(address) == 0 }
-}
-
-/// Whether the gate can run on this processor and kernel. It switches this thread's dispatch on, with every
-/// call allowed, and off again: `kernel.syscall_user_dispatch=0` refuses only the first.
-#[cfg(not(standalone))]
+/// Whether the kernel would send calls to the gate. It switches this thread's dispatch on, with every call
+/// allowed, and off again: `kernel.syscall_user_dispatch=0` refuses only the first.
 pub fn has_dispatch() -> bool {
     static ALLOW: u8 = INSIDE;
     let switch = |on: usize| {
@@ -396,11 +285,13 @@ pub fn has_dispatch() -> bool {
         // SAFETY: the selector lasts for ever.
         unsafe { vm::call(Sysno::prctl as _, words) }
     };
-    std::arch::is_x86_feature_detected!("xsave")
-        // Valgrind would pass the request on, and die of its own next call.
-        && !super::valgrind::is_under_valgrind()
-        // A gate that is on already answers EBUSY.
-        && matches!(switch(1).and_then(|_| switch(0)), Ok(_) | Err(nix::Error::EBUSY))
+    // A gate that is on already answers EBUSY.
+    matches!(switch(1).and_then(|_| switch(0)), Ok(_) | Err(nix::Error::EBUSY))
+}
+
+/// Whether a `syscall` instruction traps, as it stands.
+pub(super) fn is_dispatching() -> bool {
+    ENTRY.has_dispatch.load(Relaxed)
 }
 
 /// Has the running thread's calls trap whenever it is outside the gate.
@@ -412,14 +303,14 @@ pub unsafe fn enable_dispatch(state: &'static ThreadState) -> nix::Result<()> {
     let (exempt, selector) = (at!(enter)..at!(end), state.selector.as_ptr() as usize);
     let on = [PR_SET_SYSCALL_USER_DISPATCH, 1, exempt.start, exempt.len(), selector, 0];
     // SAFETY: the selector lasts for ever.
-    unsafe { vm::call(Sysno::prctl as _, on) }.map(drop)
+    unsafe { vm::call(Sysno::prctl as _, on) }.map(|_| ENTRY.has_dispatch.store(true, Relaxed))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    const SYSCALL: [u8; 2] = [0x0f, 0x05];
+    use crate::gate::arch::labels::{interrupted, interruptible_done, sigreturn_abort};
+    use crate::gate::arch::x86_64::CALL;
 
     /// The kernel restarts a call by stepping back over its instruction.
     #[test]
@@ -432,7 +323,7 @@ mod tests {
             (at!(trapped), Position::Leaving),
         ] {
             // SAFETY: it is inside the gate's code.
-            assert_eq!(unsafe { ((after - 2) as *const [u8; 2]).read() }, SYSCALL);
+            assert_eq!(unsafe { ((after - 2) as *const [u8; 2]).read() }, CALL);
             assert_eq!(position(after - 2), restarted);
         }
         assert_eq!(position(at!(returned)), Position::AfterDirectCall);

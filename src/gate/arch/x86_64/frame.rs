@@ -6,11 +6,13 @@ use std::ops::Range;
 use libc::*;
 use nix::errno::Errno;
 
-use super::SYSCALL_BYTES;
-use super::entry::{self, Position, at};
-use super::patch::{Patcher, Patching};
+use super::patch::Patcher;
 use super::thread::{Registers, ThreadState};
+use super::{SYSCALL_BYTES, TRAP, entry};
 use crate::gate::arch::abi::{AltStack, SigAction, SigInfo};
+use crate::gate::arch::code::Patching;
+use crate::gate::arch::labels::{Position, at, copy_all, enter, holds};
+use crate::gate::arch::numbers::Sysno;
 
 /// Bits of a page fault's error code.
 const FAULT_WRITE: usize = 2;
@@ -21,6 +23,17 @@ const RED_ZONE: usize = 128;
 const CLEARED_FLAGS: usize = 0x1_0500;
 const TRAP_FLAG: usize = 0x100;
 const XSAVE_ALIGNMENT: usize = 64;
+const GENERAL_PROTECTION_FAULT: usize = 13;
+
+/// The usual return from a signal. Unwinders know it by these bytes, unless it has unwind information, as glibc's
+/// has. So this copy, which faults as it cannot be run, takes the place of another that has been rewritten.
+static mut RETURN_FROM_SIGNAL: [u8; 9] = [0x48, 0xc7, 0xc0, 15, 0, 0, 0, 0x0f, 0x05];
+const REWRITTEN_RETURN: [u8; 9] = [0x48, 0xc7, 0xc0, 15, 0, 0, 0, TRAP[0], TRAP[1]];
+
+fn return_from_signal() -> Range<usize> {
+    let start = &raw const RETURN_FROM_SIGNAL as usize;
+    start..start + REWRITTEN_RETURN.len()
+}
 
 /// The kernel's `struct ucontext`.
 #[derive(Clone, Copy, Default)]
@@ -42,16 +55,6 @@ struct Frame {
     restorer: usize,
     context: UContext,
     info: SigInfo,
-}
-
-/// Returns false if it meets a bad address.
-///
-/// # Safety
-///
-/// What it overwrites must be the gate's, or what the kernel would have overwritten.
-unsafe fn copy_all(to: usize, from: usize, len: usize) -> bool {
-    // SAFETY: as required.
-    unsafe { entry::copy(to, from, len) == 0 }
 }
 
 impl UContext {
@@ -80,8 +83,31 @@ impl UContext {
         self.stack_pointer().wrapping_sub(RED_ZONE)
     }
 
-    pub fn position(&self) -> Position {
+    pub fn position(&self, _: &Patcher) -> Position {
         entry::position(self.program_counter())
+    }
+
+    /// Whether a SIGSEGV may be that of a call which has been rewritten.
+    pub fn may_be_at_trap(&self, info: &SigInfo) -> bool {
+        (info.code() == SI_KERNEL && self.get(REG_TRAPNO) == GENERAL_PROTECTION_FAULT)
+            || (info.code() > 0 && return_from_signal().contains(&self.program_counter()))
+    }
+
+    /// If so, whether it is. It reads the instruction.
+    pub fn is_at_trap(&self, patcher: &Patcher) -> bool {
+        let rip = self.program_counter();
+        // Another thread may have patched it since.
+        return_from_signal().contains(&rip) || holds(rip, TRAP) || patcher.is_patched(rip)
+    }
+
+    /// Makes it the context of a trapped call, as the kernel gives that with SIGSYS.
+    pub fn step_over_trap(&mut self, _: &Patcher) {
+        if return_from_signal().contains(&self.program_counter()) {
+            self.set(REG_RAX, Sysno::rt_sigreturn as usize);
+            self.jump_to(return_from_signal().end);
+        } else {
+            self.jump_to(self.program_counter() + SYSCALL_BYTES);
+        }
     }
 
     /// Of a page fault.
@@ -96,6 +122,11 @@ impl UContext {
     /// Of a trapped call.
     pub fn call_number(&self) -> usize {
         self.get(REG_RAX)
+    }
+
+    /// Of a trapped call.
+    pub fn call_arguments(&self) -> [usize; 6] {
+        [REG_RDI, REG_RSI, REG_RDX, REG_R10, REG_R8, REG_R9].map(|register| self.get(register))
     }
 
     /// Has it made again, where it is.
@@ -145,7 +176,7 @@ impl UContext {
             patcher.on_trap(rip - SYSCALL_BYTES, number, how, state.this);
         }
         self.set(REG_R11, resume);
-        self.jump_to(at!(entry::enter));
+        self.jump_to(at!(enter));
         false
     }
 
@@ -163,7 +194,7 @@ impl UContext {
     /// or just after.
     pub fn leave_gate(&mut self, state: &ThreadState, patcher: &Patcher) {
         let rip = self.program_counter();
-        self.jump_to(match self.position() {
+        self.jump_to(match self.position(patcher) {
             Position::Entering => self.get(REG_R11) - SYSCALL_BYTES,
             Position::BeforeCall => state.resume.get() - SYSCALL_BYTES,
             Position::AfterDirectCall | Position::Leaving => state.resume.get(),
@@ -237,8 +268,15 @@ impl HandlerFrame {
         self.start
     }
 
-    /// Writes the frame, and sets the thread to leave the gate for the handler. Returns false if the
-    /// stack cannot be written.
+    /// What a handler is to return to. `is_glibcs` says that its own restorer has unwind information.
+    pub fn restorer_for(action: &SigAction, is_glibcs: bool) -> usize {
+        let is_kept =
+            is_glibcs || entry::is_dispatching() || !holds(action.restorer, REWRITTEN_RETURN);
+        if is_kept { action.restorer } else { return_from_signal().start }
+    }
+
+    /// Writes the frame, with this mask and alternate stack, and sets the thread to leave the gate for the
+    /// handler. Returns false if the stack cannot be written.
     ///
     /// # Safety
     ///
@@ -246,6 +284,7 @@ impl HandlerFrame {
     pub unsafe fn push(
         &self,
         context: &UContext,
+        (mask, stack): (u64, AltStack),
         info: &SigInfo,
         action: &SigAction,
         state: &ThreadState,
@@ -253,7 +292,7 @@ impl HandlerFrame {
         let vectors = if self.vector_bytes == 0 { 0 } else { self.vectors };
         let frame = Frame {
             restorer: action.restorer,
-            context: UContext { vectors, ..*context },
+            context: UContext { vectors, mask, stack, ..*context },
             info: *info,
         };
         let [info_at, context_at] = [offset_of!(Frame, info), offset_of!(Frame, context)]
@@ -296,14 +335,19 @@ mod tests {
         struct Room([u8; 8192]);
 
         let (mut stack, mut scratch, legacy) = (Room([0; _]), Room([0; _]), [7u8; 512]);
-        let mut context =
-            UContext { vectors: legacy.as_ptr() as usize, mask: 5, ..UContext::default() };
+        let mut context = UContext { vectors: legacy.as_ptr() as usize, ..UContext::default() };
         context.jump_to(0x1234);
         let (state, action) = (ThreadState::default(), SigAction { handler: 99, ..<_>::default() });
         let frame = HandlerFrame::below(stack.0.as_mut_ptr_range().end as usize, &context);
         // SAFETY: both rooms are this test's.
         let copy = unsafe {
-            assert!(frame.push(&context, &SigInfo::new(SIGUSR1, 0), &action, &state));
+            assert!(frame.push(
+                &context,
+                (5, AltStack::default()),
+                &SigInfo::new(SIGUSR1, 0),
+                &action,
+                &state
+            ));
             assert_eq!((state.return_address(), state.arguments()[0]), (99, SIGUSR1 as usize));
             // The handler's return pops the restorer's address.
             state.set_stack_pointer(frame.start() + 8);
@@ -319,8 +363,8 @@ mod tests {
     fn a_signal_on_the_way_in_shows_the_program_at_its_own_instruction() {
         let mut context = UContext::default();
         context.set(REG_R11, 0x1002);
-        context.jump_to(at!(entry::enter));
-        assert_eq!(context.position(), Position::Entering);
+        context.jump_to(at!(enter));
+        assert_eq!(context.position(&Patcher::new()), Position::Entering);
         context.leave_gate(&ThreadState::default(), &Patcher::new());
         assert_eq!(context.program_counter(), 0x1000);
     }

@@ -4,7 +4,7 @@
 use std::arch::asm;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use super::numbers::Sysno;
+use crate::gate::arch::numbers::Sysno;
 use crate::sys::vm;
 
 pub(super) const ARCH_SET_GS: usize = 0x1001;
@@ -16,14 +16,20 @@ const HWCAP2_FSGSBASE: u64 = 2;
 static HAS_INSTRUCTIONS: AtomicBool = AtomicBool::new(false);
 static SECRET: AtomicUsize = AtomicUsize::new(0);
 
-/// Call it before anything else here.
-pub fn probe_processor() {
+/// Call it before anything else here. Returns whether the gate can run on this processor.
+pub fn probe_processor() -> bool {
     // SAFETY: the kernel gives every process 16 random bytes.
     unsafe {
         HAS_INSTRUCTIONS.store(libc::getauxval(libc::AT_HWCAP2) & HWCAP2_FSGSBASE != 0, Relaxed);
         let [low, high] = (libc::getauxval(libc::AT_RANDOM) as *const [usize; 2]).read_unaligned();
         SECRET.store(low ^ high.rotate_left(29), Relaxed);
     }
+    const OSXSAVE: u32 = 1 << 27;
+    // Each `cpuid` takes a virtual machine many microseconds, and FSGSBASE is the younger feature.
+    #[allow(unused_unsafe, reason = "it is safe from Rust 1.93 on")]
+    // SAFETY: every x86-64 processor has this leaf.
+    let features = || unsafe { std::arch::x86_64::__cpuid(1) }.ecx;
+    has_instructions() || features() & OSXSAVE != 0
 }
 
 /// Whether FS and GS can be read and set without a system call, and so behind the gate's back.

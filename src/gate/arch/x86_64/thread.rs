@@ -11,7 +11,7 @@
 
 use std::cell::Cell;
 use std::mem::offset_of;
-use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
+use std::sync::atomic::AtomicU8;
 
 use super::SYSCALL_BYTES;
 use super::segments::{self, ARCH_GET_GS, ARCH_SET_GS};
@@ -21,10 +21,6 @@ pub const STATE_BYTES: usize = 1280;
 /// XSAVE takes 2688 bytes with AVX-512.
 const VECTOR_BYTES: usize = 2816;
 pub const RECORD_BYTES: usize = STATE_BYTES + VECTOR_BYTES;
-
-/// The values of the selector that the kernel reads at each system call.
-pub(super) const INSIDE: u8 = 0;
-pub(super) const OUTSIDE: u8 = 1;
 
 /// The program's registers while it is in the gate. `syscall` itself destroys RCX and R11.
 #[derive(Clone, Copy, Default)]
@@ -43,10 +39,10 @@ pub(super) struct Registers {
 #[derive(Default)]
 #[repr(C)]
 pub struct ThreadState {
-    /// [`INSIDE`] or [`OUTSIDE`] the gate.
-    pub(super) selector: AtomicU8,
+    /// Whether it is inside the gate.
+    pub(in crate::gate::arch) selector: AtomicU8,
     /// 1 while a signal or a kick waits to be seen to. No call starts meanwhile.
-    pub(super) work_pending: AtomicU8,
+    pub(in crate::gate::arch) work_pending: AtomicU8,
     /// 1 if the call has been made already, and RAX holds its result.
     pub(super) has_result: Cell<u8>,
     /// With the thread's FS and the process's secret, it adds up to 0. So it fits no other thread, if the
@@ -57,7 +53,7 @@ pub struct ThreadState {
     pub(super) resume: Cell<usize>,
     pub(super) registers: Cell<Registers>,
     /// Its own address.
-    pub(super) this: usize,
+    pub(in crate::gate::arch) this: usize,
     /// GS as it was last set by a call or by the gate, and the record of the thread that started this one.
     last_gs: Cell<usize>,
     parent: Cell<usize>,
@@ -69,19 +65,20 @@ impl ThreadState {
         Self { this, ..Self::default() }
     }
 
-    /// What the running thread has in the gate's register. It is a record unless the program has set it.
-    pub fn in_register() -> usize {
-        segments::read_both().map(|(_, gs)| gs).unwrap_or_else(|| {
-            let this;
-            // SAFETY: it only reads.
-            unsafe {
-                std::arch::asm!(
-                    "mov {}, gs:[{}]", out(reg) this, const offset_of!(ThreadState, this),
-                    options(nostack, readonly, preserves_flags),
-                );
-            }
-            this
-        })
+    /// Whether it is the running thread's, as far as the gate's register tells.
+    pub fn is_current(&self) -> bool {
+        self.this
+            == segments::read_both().map(|(_, gs)| gs).unwrap_or_else(|| {
+                let this;
+                // SAFETY: it only reads.
+                unsafe {
+                    std::arch::asm!(
+                        "mov {}, gs:[{}]", out(reg) this, const offset_of!(ThreadState, this),
+                        options(nostack, readonly, preserves_flags),
+                    );
+                }
+                this
+            })
     }
 
     /// Has GS point to this record, and returns true, unless the program is using GS.
@@ -115,19 +112,6 @@ impl ThreadState {
         if option == ARCH_SET_GS {
             self.last_gs.set(value);
         }
-    }
-
-    /// Inside the gate, the thread's calls do not trap. Returns whether it was inside.
-    pub fn set_inside(&self, inside: bool) -> bool {
-        self.selector.swap(if inside { INSIDE } else { OUTSIDE }, SeqCst) == INSIDE
-    }
-
-    pub fn has_work_pending(&self) -> bool {
-        self.work_pending.load(SeqCst) != 0
-    }
-
-    pub fn set_work_pending(&self, pending: bool) {
-        self.work_pending.store(pending.into(), SeqCst);
     }
 
     /// The kernel reads only the low half of the register.

@@ -20,7 +20,7 @@ use super::remote::{Reach, Remote};
 use super::shape::{Arg, Direction};
 use super::substitute::{Backing, MOST_IN_MEMORY};
 use super::{arguments, hold, memory_files, signal};
-use crate::gate::arch::{PAGE_SIZE, RESTART, Sysno, own_call};
+use crate::gate::arch::{RESTART, SMALLEST_PAGE, Sysno, own_call, page_size};
 use crate::gate::kernel::{failure, seek_by};
 use crate::gate::process::in_context;
 use crate::gate::uaccess;
@@ -45,9 +45,9 @@ fn on_copy(call: Call, data: &Data) -> Option<isize> {
     (data.is_plain() && len <= COPIED_BYTES).then(|| hold::pager_of(at, len))??;
     // Direct I/O judges the alignment, so the copy has the same. It is not had from an aligned type,
     // as rustc 1.95 gives such a function a wrong prologue.
-    let mut room = MaybeUninit::<[u8; COPIED_BYTES + PAGE_SIZE]>::uninit();
+    let mut room = MaybeUninit::<[u8; COPIED_BYTES + SMALLEST_PAGE]>::uninit();
     let start = room.as_mut_ptr() as usize;
-    let copy = start + at.wrapping_sub(start) % PAGE_SIZE;
+    let copy = start + at.wrapping_sub(start) % SMALLEST_PAGE;
     if !data.is_read {
         // SAFETY: it fits.
         let whole = unsafe { uaccess::copy_some(copy, at, len) } == len;
@@ -88,7 +88,7 @@ fn undivided(request: &Request, from: usize, len: usize, limit: Limit) -> Moved 
 
 /// Moves the next of `left` bytes. But for the last, a piece is whole pages, which are a pipe's packets.
 fn piece(request: &Request, from: usize, left: usize, limit: Limit) -> Moved {
-    let most = (room(request, limit) / 2).min(LARGEST_PIECE) / PAGE_SIZE * PAGE_SIZE;
+    let most = (room(request, limit) / 2).min(LARGEST_PIECE) / page_size() * page_size();
     let in_place =
         (most >= LEAST_PIECE).then(|| request.in_place(from, left.min(most), limit).ok());
     let backing = if request.data.is_read { Backing::Memory } else { Backing::FreshMemory };
@@ -134,8 +134,9 @@ fn file_in_pieces(request: &Request, len: usize) -> isize {
 /// Whether a socket has failed. A send that has begun ends there, and leaves the error for the next.
 fn has_failed(fd: usize) -> bool {
     let mut entry = libc::pollfd { fd: fd as i32, events: 0, revents: 0 };
-    // SAFETY: the entry outlives the call.
-    unsafe { own_call(Sysno::poll, [&raw mut entry as usize, 1, 0]) };
+    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: both outlive the call.
+    unsafe { own_call(Sysno::ppoll, [&raw mut entry as usize, 1, &raw mut now as usize]) };
     // `POLLERR` may only mean that a report is in its error queue.
     entry.revents & libc::POLLHUP != 0
 }

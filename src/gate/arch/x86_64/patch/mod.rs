@@ -1,4 +1,5 @@
-//! Rewrites busy call sites to jump to the gate, which saves them a signal at each call.
+//! Rewrites busy call sites to jump to the gate, which saves them a signal at each call. Where there is no
+//! dispatch, it first makes every site trap.
 
 mod plan;
 mod stubs;
@@ -7,11 +8,11 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed, Ordering::SeqCst};
 
 use self::plan::{CACHE_LINE, JMP, JMP_BYTES, Patch, SHORT_JMP, plans};
-use self::stubs::{Site, Stubs, unprotected};
-use super::entry::own_call;
-use super::numbers::Sysno;
-use super::{PAGE_SIZE, SYSCALL_BYTES};
-use crate::gate::arch::code::CodeRanges;
+use self::stubs::{Site, Stubs};
+use super::{PAGE_SIZE, SYSCALL_BYTES, TRAP};
+use crate::gate::arch::code::{CodeRanges, Patching, unprotected};
+use crate::gate::arch::labels::{holds, own_call};
+use crate::gate::arch::numbers::Sysno;
 
 /// Patching a site costs about as much as this many traps. With one thread, no other processor is interrupted.
 const HOT_TRAPS: u8 = 16;
@@ -19,17 +20,11 @@ const HOT_TRAPS_WHEN_ALONE: u8 = 6;
 /// How far a jump can go, less a margin for the length of a site.
 const REACH: usize = (1 << 31) - PAGE_SIZE;
 
-/// Whether a process's hot sites may be patched, and at what cost.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Patching {
-    Forbidden,
-    WithOneThread,
-    WithThreads,
-}
-
 pub struct Patcher {
     /// The lock for changes to the next two, and to the code itself.
     is_busy: AtomicBool,
+    /// What may be patched: private mappings of files that are readable and executable, and that the program has
+    /// left so. What a JIT writes, it may write again.
     code: CodeRanges,
     stubs: Stubs,
     /// Traps, by a hash of the site. Counts may be lost.
@@ -75,6 +70,34 @@ impl Patcher {
     pub fn forget(&self, range: &Range<usize>) {
         self.forbid(range);
         self.stubs.forget_hops(range);
+    }
+
+    /// Has these calls in a mapping come to the gate. It is left with `prot`. Returns whether any of them traps.
+    ///
+    /// # Safety
+    ///
+    /// Each must be an instruction.
+    pub unsafe fn rewrite(
+        &self,
+        code: Range<usize>,
+        prot: i32,
+        calls: &[usize],
+    ) -> nix::Result<bool> {
+        // SAFETY: as required.
+        let write = || calls.iter().for_each(|call| unsafe { (*call as *mut [u8; 2]).write(TRAP) });
+        unprotected(code, prot, write).map(|()| true)
+    }
+
+    /// Call it when rewritten code has been unmapped. Here that leaves nothing behind.
+    pub fn release(&self, _: &Range<usize>) {}
+
+    /// Has the way into the gate make no call of its own from now on. Here it makes none.
+    pub fn enter_without_calls(&self) {}
+
+    /// Whether a call site has been patched.
+    pub(super) fn is_patched(&self, call: usize) -> bool {
+        let is_there = || holds(call, [SHORT_JMP]) || holds(call, [JMP]);
+        self.stubs.all().any(|(_, site)| site.resume == call + SYSCALL_BYTES) && is_there()
     }
 
     /// In a forked child. The thread that had the lock is gone, and each of its steps was whole.
@@ -173,7 +196,7 @@ impl Patcher {
                 store(call, &[SHORT_JMP, near as u8]);
             }
         };
-        unprotected(code.clone(), write).ok()
+        unprotected(code.clone(), 0, write).ok()
     }
 }
 

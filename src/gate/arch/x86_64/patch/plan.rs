@@ -17,6 +17,8 @@
 //! Each change is one atomic store, and leaves every instruction starting where it did. So it is safe while
 //! other threads run there. All changes for a site lie in its page, as a program may drop one page of its code.
 
+use crate::gate::arch::x86_64::{CALL, TRAP};
+
 pub const CACHE_LINE: usize = 64;
 pub const MOV_EAX: u8 = 0xb8;
 pub const JMP: u8 = 0xe9;
@@ -97,7 +99,7 @@ fn in_padding(text: &[u8], site: usize) -> Option<Patch> {
 
 /// The ways to patch the instruction at an offset of a page, best first.
 pub fn plans(text: &[u8], site: usize, number: usize) -> impl Iterator<Item = Patch> {
-    let is_call = text.get(site..site + 2) == Some(&[0x0f, 0x05]);
+    let is_call = text.get(site..site + 2).is_some_and(|it| it == CALL || it == TRAP);
     let overlap = || match text.get(site + 2..site + JMP_BYTES)? {
         &[x, y, z] => Some(Patch::Overlap(i32::from_le_bytes([0, x, y, z]))),
         _ => None,

@@ -4,13 +4,14 @@ use std::mem::offset_of;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use libc::{PROT_EXEC, PROT_READ, PROT_WRITE};
+use libc::{PROT_EXEC, PROT_READ};
 
 use super::plan::MOV_EAX;
-use crate::gate::arch::x86_64::entry::{self, at};
-use crate::gate::arch::x86_64::numbers::Sysno;
+use crate::gate::arch::code::unprotected;
+use crate::gate::arch::labels::{at, enter, own_call};
+use crate::gate::arch::numbers::Sysno;
 use crate::gate::arch::x86_64::thread::ThreadState;
-use crate::gate::arch::x86_64::{PAGE_SIZE, SYSCALL_BYTES, segments};
+use crate::gate::arch::x86_64::{PAGE_SIZE, SYSCALL_BYTES, TRAP, entry, segments};
 use crate::sys::vm;
 
 const STUB_BYTES: usize = 128;
@@ -85,21 +86,12 @@ fn code(number: Option<u32>, resume: usize) -> [u8; STUB_BYTES] {
         // mov r11d, 0
         put(offset(&pagecap_stub_read_fs), &[0x41, MOV_EAX + 3, 0, 0, 0, 0]);
     }
-    let words = [segments::secret(), resume, at!(entry::enter)];
+    if !entry::is_dispatching() {
+        put(offset(&pagecap_stub_own_call), &TRAP);
+    }
+    let words = [segments::secret(), resume, at!(enter)];
     put(offset(&pagecap_stub_words), bytemuck::cast_slice(&words));
     code
-}
-
-/// Makes a whole mapping of code writable for the length of `write`. A part of it would stay a mapping of its
-/// own, and Go's profiler, for one, takes the first in `/proc/self/maps` for all of the program.
-pub fn unprotected(code: Range<usize>, write: impl FnOnce()) -> nix::Result<()> {
-    let pages = code.start - code.start % PAGE_SIZE..code.end.next_multiple_of(PAGE_SIZE);
-    // SAFETY: it stays readable and executable throughout.
-    unsafe {
-        vm::protect(pages.clone(), PROT_READ | PROT_WRITE | PROT_EXEC)?;
-        write();
-        vm::protect(pages, PROT_READ | PROT_EXEC)
-    }
 }
 
 /// A patched site.
@@ -203,7 +195,7 @@ impl Stubs {
     ) -> Option<usize> {
         let entry = self.entries.get(self.count.load(SeqCst))?;
         // SAFETY: with no address, the call changes nothing.
-        let program_break = unsafe { entry::own_call(Sysno::brk, []) } as usize;
+        let program_break = unsafe { own_call(Sysno::brk, []) } as usize;
         // Above comes first, as some programs look for their own file in the first line of `/proc/self/maps`.
         let below = (16..31).filter_map(|bit| (site.first >> bit << bit).checked_sub(1 << bit));
         let places = [site.first + FAR_ABOVE].into_iter().chain(below);
@@ -215,7 +207,7 @@ impl Stubs {
         });
         let stub = self.find_room(&window, places)?;
         // SAFETY: no thread is in this part of the page.
-        unprotected(stub..stub + STUB_BYTES, || unsafe {
+        unprotected(stub..stub + STUB_BYTES, 0, || unsafe {
             (stub as *mut [u8; STUB_BYTES]).write(code(number, site.resume))
         })
         .ok()?;
