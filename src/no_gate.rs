@@ -3,7 +3,7 @@
 use crate::error::{Error, Result};
 use crate::options::Options;
 
-pub fn check() -> Result<()> {
+pub fn check(_: &Options) -> Result<()> {
     Err(Error::Unsupported(
         "the gate needs glibc; build for that, or use regions and Region::pin".into(),
     ))
@@ -17,12 +17,12 @@ pub fn is_on() -> bool {
     false
 }
 
-pub fn start_for_regions(_: &Options) -> Result<()> {
-    check()
+pub fn start_for_regions(options: &Options) -> Result<()> {
+    check(options)
 }
 
-pub fn start_for_allocator(_: Options, _: fn()) -> Result<()> {
-    check()
+pub fn start_for_allocator(options: Options, _: fn()) -> Result<()> {
+    check(&options)
 }
 
 pub fn heap_stats() -> Option<crate::stats::Stats> {

@@ -101,7 +101,7 @@ fn io_uring(options: &Options) -> Finding {
 }
 
 fn the_gate(options: &Options) -> Finding {
-    match gate::check().map(|()| gate::uses_dispatch(options)) {
+    match gate::check(options).map(|()| gate::uses_dispatch(options)) {
         Ok(true) => finding("the gate", Status::Ok, "by syscall user dispatch"),
         Ok(false) => finding(
             "the gate",

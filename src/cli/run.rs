@@ -123,7 +123,7 @@ impl Args {
         let cap = options.cap.or(limit).ok_or_else(|| usage(NO_CAP))?;
         options.cap = Some(cap);
         folder::choose(&mut options, &mut notices);
-        gate::check()?;
+        gate::check(&options)?;
         options.clone().for_heap()?;
         let from_variables = TABLE.iter().filter_map(|setting| {
             Some((

@@ -85,7 +85,7 @@ impl Args {
     fn plan(&self) -> Result<(Plan, Options)> {
         let mut options = self.settings.options()?;
         folder::choose(&mut options, &mut Vec::new());
-        gate::check()?;
+        gate::check(&options)?;
         let least_cap = minimum_cap(options.page_bytes()?);
         for cap in &self.cap {
             let cap = if let Cap::Bytes(bytes) = *cap { bytes as usize } else { least_cap };

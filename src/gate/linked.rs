@@ -5,9 +5,10 @@ use std::sync::PoisonError;
 use super::arch;
 use super::heap_lock::with_heap;
 use super::process::process;
+use super::rewriting;
 use super::routes::Level;
 use super::settings::Settings;
-use super::start::{enter, is_on, start_for_heap, switch_on};
+use super::start::{enter, is_on, start_for_heap, switch_on, uses_dispatch};
 use crate::error::{Error, Result};
 use crate::options::Options;
 use crate::runtime::engine::Engine;
@@ -20,15 +21,19 @@ use crate::tenancy::helper::Helper;
 use crate::tenancy::link::RunKey;
 
 /// Whether the gate can run here.
-pub fn check() -> Result<()> {
-    let refusal = if !arch::probe_processor() {
-        "the gate needs a processor with XSAVE; if this is a virtual machine, give it the host's"
+pub fn check(options: &Options) -> Result<()> {
+    let refuse = |refusal: &str| Err(Error::Unsupported(refusal.into()));
+    if !arch::probe_processor() {
+        refuse(
+            "the gate needs a processor with XSAVE; if this is a virtual machine, give it the host's",
+        )
     } else if arch::is_under_valgrind() {
-        "the gate cannot run under Valgrind; run without it"
+        refuse("the gate cannot run under Valgrind; run without it")
+    } else if uses_dispatch(options) {
+        Ok(())
     } else {
-        return Ok(());
-    };
-    Err(Error::Unsupported(refusal.into()))
+        rewriting::probe().map_err(rewriting::refusal)
+    }
 }
 
 /// What the heap's pager has counted, if there is one.
@@ -44,7 +49,7 @@ pub fn call_heap_pager<T: Send>(work: impl FnOnce(&mut Engine) -> T + Send + 'st
 
 /// Caps the heap of a program that is in no run. `in_helper` is called first in any process that serves its store.
 pub fn start_for_allocator(mut options: Options, in_helper: fn()) -> Result<()> {
-    check()?;
+    check(&options)?;
     let (mut notices, mut helper) = (Vec::new(), None);
     folder::choose(&mut options, &mut notices);
     options = options.for_heap()?;
@@ -66,7 +71,7 @@ pub fn start_for_regions(options: &Options) -> Result<()> {
     let _starting = process().starting.lock().unwrap_or_else(PoisonError::into_inner);
     if !is_on() {
         let refuse = |advice: &str| Err(Error::Unsupported(advice.into()));
-        check()?;
+        check(options)?;
         // A second gate would take the first one's signals.
         if link_map::is_under_run() {
             return refuse(

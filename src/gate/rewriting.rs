@@ -18,6 +18,7 @@ use libc::{MAP_PRIVATE, PROT_EXEC, PROT_READ, PROT_WRITE};
 
 use super::arch::{self, CALL, CodeRanges, Patcher, page_size};
 use super::kernel::file_status;
+use crate::error::Error;
 use crate::executable::code::{Code, Place};
 use crate::sys::vm;
 
@@ -25,6 +26,24 @@ use crate::sys::vm;
 const STEP: usize = 1 << 20;
 /// So much of a mapping is compared with the file that has its name, which may be another by now.
 const COMPARED_BYTES: usize = 1024;
+
+pub fn refusal(cause: nix::Error) -> Error {
+    Error::Unsupported(format!(
+        "without syscall user dispatch the gate must change the program's code, and may not ({cause}); allow \
+         writable code, which SELinux or MemoryDenyWriteExecute may forbid"
+    ))
+}
+
+/// Whether a page of code can be made writable.
+#[cfg(not(standalone))]
+pub fn probe() -> nix::Result<()> {
+    // SAFETY: the mapping is new.
+    unsafe {
+        let page = vm::map((0, 1), PROT_READ | PROT_EXEC, vm::OWN, (-1, 0))?;
+        let outcome = vm::protect(page..page + 1, vm::READ_WRITE | PROT_EXEC);
+        vm::unmap(page, 1).and(outcome)
+    }
+}
 
 /// A private mapping of a file, which may be run.
 pub struct Mapping {

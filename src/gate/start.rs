@@ -10,6 +10,7 @@ use super::heap::{Heap, pages_over};
 use super::heap_lock::{start_pager, with_heap};
 use super::kernel::{signal_stack, swap_mask};
 use super::process::process;
+use super::rewriting;
 use super::routes::Level;
 use super::settings::Settings;
 use super::signals::delivery;
@@ -90,12 +91,7 @@ pub(super) fn switch_on<T>(
     process.is_on.store(true, SeqCst);
     task.cpu.set_inside(false);
     swap_mask(mask & !RESERVED_MASK);
-    Ok(result.map_err(|cause| {
-        Error::Unsupported(format!(
-            "without syscall user dispatch the gate must change the program's code, and may not ({cause}); allow \
-             writable code, which SELinux or MemoryDenyWriteExecute may forbid"
-        ))
-    }))
+    Ok(result.map_err(rewriting::refusal))
 }
 
 /// Runs `work` inside the gate, for code of pagecap's that the program has called. No handler runs meanwhile.

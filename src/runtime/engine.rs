@@ -105,13 +105,12 @@ impl Engine {
             mechanism.never_wake_on_install();
         }
         // Every fault is a signal anyway.
-        if mechanism.capabilities().closes_pages
-            && (host.pages_heap() || options.serve == Serve::Auto)
+        if mechanism.capabilities().closes_pages && (host.is_gate() || options.serve == Serve::Auto)
         {
             options.serve = Serve::Inline;
         }
         // Choosing reads the environment, which by now may be paged.
-        if store.is_none() && !host.starts_lazily() {
+        if store.is_none() && !host.is_gate() {
             folder::choose(&mut options, notices);
         }
         let backend = match (store, options.store.clone().zip(helper)) {
@@ -175,20 +174,20 @@ impl Engine {
             bell: None,
             stopping: false,
         };
-        if host.pages_heap() {
+        if host.is_gate() {
             engine.add_tenant(PageRange::ALL, Backing::Zeros, &mut state)?;
         }
         let State { paging, vm, .. } = &mut *state;
         paging.resize(engine.steering.cap_bytes(), &**vm);
         engine.outside.connect(&shared, &engine.steering, &mut state);
         drop(state);
-        if !host.starts_lazily() {
+        if !host.is_gate() {
             engine.start_background()?;
         }
         #[cfg(gate)]
         engine.listen_for_peers();
         host.stock_descriptors();
-        if host.pages_heap() {
+        if host.is_gate() {
             reserves::stock_mappings();
         }
         Ok(engine)
@@ -198,9 +197,8 @@ impl Engine {
     pub(super) fn start_background(&mut self) -> Result<()> {
         let shared = self.shared().clone();
         let (host, is_inline) = (shared.host, shared.is_inline());
-        let bell = host.with_spare_descriptors(|| {
-            shared.doorbell.open(is_inline || host.sees_every_call(), host)
-        });
+        let bell =
+            host.with_spare_descriptors(|| shared.doorbell.open(is_inline || host.is_gate(), host));
         self.bell = Some(bell.map_err(Error::os("make a descriptor to wake the pager's thread"))?);
         self.driver.start_background(&self.options);
         self.stopping = false;
@@ -360,7 +358,7 @@ impl Engine {
         if tidy {
             self.driver.release_idle_space();
             self.let_ancestors_go();
-            if self.shared().host.pages_heap() {
+            if self.shared().host.is_gate() {
                 reserves::stock_mappings();
             }
         }

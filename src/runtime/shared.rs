@@ -227,7 +227,7 @@ impl Shared {
 
     /// Whether a system call can be given a page that is not mapped.
     pub fn serves_system_calls(&self, vm: &KernelVm) -> bool {
-        vm.capabilities().kernel_faults || self.host.sees_every_call()
+        vm.capabilities().kernel_faults || self.host.is_gate()
     }
 
     pub fn capabilities(&self) -> Capabilities {

@@ -34,7 +34,7 @@ impl Backend {
         let _ = run;
         let folders = if options.has_no_swap() { &[] } else { &options.swap_dirs[..] };
         let swap = Swap::new(folders, options.allows(Feature::DirectIo), host);
-        if !host.starts_lazily() {
+        if !host.is_gate() {
             swap.open(notices)?;
         }
         Ok(Self::Swap(Arc::new(swap)))

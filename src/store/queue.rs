@@ -77,7 +77,7 @@ impl<T> Queue<T> {
             None => aio().map(|ring| Box::new(ring) as _),
         };
         // Starting a thread takes a lock that `dlopen` holds while it reads the program's heap.
-        if self.ring.is_none() && self.host.pages_heap() {
+        if self.ring.is_none() && self.host.is_gate() {
             self.workers.grow_to(MOST_WORKERS, self.host);
         }
     }
@@ -132,7 +132,7 @@ impl<T> Queue<T> {
 
     /// Runs a call that may block on a worker. It is no transfer, so nothing waits for it.
     pub fn run_aside(&mut self, call: impl FnOnce() + Send + 'static) {
-        if !self.host.pages_heap() {
+        if !self.host.is_gate() {
             // One more worker than there are transfers, in case a release is occupying one.
             self.workers.grow_to(self.flying.len() + 1, self.host);
         }

@@ -16,35 +16,25 @@ pub enum Host {
 }
 
 impl Host {
-    /// If so, any of the program's threads may be waiting for a page while it holds a lock of libc's.
-    pub fn pages_heap(self) -> bool {
-        matches!(self, Self::Gate(_))
-    }
-
-    /// Whether the pager's descriptors are listed, for the host to hide from the program.
-    pub fn guards_descriptors(self) -> bool {
-        matches!(self, Self::Gate(_))
-    }
-
-    /// Whether every system call is seen, and has its memory brought in first.
-    pub fn sees_every_call(self) -> bool {
-        matches!(self, Self::Gate(_))
-    }
-
-    /// Whether the pager's thread, swap file and address space are taken only when they are needed. Most
-    /// processes of a run never need them.
-    pub fn starts_lazily(self) -> bool {
+    /// If so:
+    ///
+    /// - every system call is seen, and has its memory brought in first;
+    /// - any of the program's threads may be waiting for a page while it holds a lock of libc's;
+    /// - the pager's descriptors are listed, for the gate to hide from the program;
+    /// - its thread, swap file and address space are taken only when they are needed. Most processes of a run
+    ///   never need them.
+    pub fn is_gate(self) -> bool {
         matches!(self, Self::Gate(_))
     }
 
     /// Makes a descriptor the pager's.
     pub fn keep(self, fd: impl Into<OwnedFd>) -> Fd {
-        if self.guards_descriptors() { Fd::guarded(fd.into()) } else { Fd::Plain(fd.into()) }
+        if self.is_gate() { Fd::guarded(fd.into()) } else { Fd::Plain(fd.into()) }
     }
 
     /// Sets descriptors aside for later, where the program could use them all up.
     pub fn stock_descriptors(self) {
-        if self.guards_descriptors() {
+        if self.is_gate() {
             reserves::stock_descriptors();
         }
     }
@@ -56,7 +46,7 @@ impl Host {
         mut open: impl FnMut() -> Result<T, E>,
     ) -> Result<T, E> {
         match open() {
-            Err(_) if self.guards_descriptors() => {
+            Err(_) if self.is_gate() => {
                 reserves::release_descriptors();
                 let outcome = reserves::with_higher_limit(open);
                 reserves::stock_descriptors();

@@ -42,7 +42,7 @@ impl Uring {
     /// `None` where io_uring is missing or forbidden.
     pub fn new(host: Host) -> Option<Self> {
         let ring = IoUring::builder().dontfork().build(DEPTH).ok()?;
-        if !host.guards_descriptors() {
+        if !host.is_gate() {
             return Some(Self { ring, flying: 0, _listing: None });
         }
         let fd = copy_high(ring_fd(&ring)).ok()?.into_raw_fd();

@@ -34,7 +34,7 @@ impl Membership {
         let account = account.or_else(|| Account::open(run_key, host));
         let file = status_page.share_afresh().ok().map(|file| host.keep(file));
         status_page.forked.set(forked.into());
-        status_page.threadless.set(host.starts_lazily().into());
+        status_page.threadless.set(host.is_gate().into());
         status_page.account.set(account.as_ref().map_or(0, |it| it.charge.id.0 as u64 + 1));
         publish();
         let link = file.as_ref().and_then(|file| Link::join(run_key, file, host));

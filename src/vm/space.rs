@@ -36,7 +36,7 @@ impl Parking {
     }
 
     fn new(cap_bytes: usize, host: Host) -> std::io::Result<Self> {
-        if host.starts_lazily() {
+        if host.is_gate() {
             let mapping = GrowingMapping::new();
             mapping.grow(PARKING_STEP, |_| Ok(()))?;
             return Ok(Self::Growing(mapping));

@@ -1,6 +1,6 @@
 //! The gate sees the calls of all code, with syscall user dispatch or by rewriting them.
 
-use crate::common::is_root;
+use crate::common::{is_root, untested};
 use crate::running::cases::{CAP, compiled, passes_every_case};
 use crate::running::{Mode, Running};
 
@@ -21,6 +21,21 @@ fn where_dispatch_cannot_be_switched_on_doctor_says_so_and_a_run_is_capped() {
     let run = ["run", "--cap", "4M", "--stats", "stats.json", "--", "./large"];
     let ended = shop.plain(&[&before[..], &run].concat());
     assert!(ended.stdout == "ran\n" && shop.stat("evictions") > 0, "{ended:?}");
+}
+
+#[test]
+fn where_code_may_not_be_changed_either_doctor_and_run_both_say_so() {
+    let shop = compiled("uncappable");
+    let before = ["./uncappable", "run-without-writable-code", crate::running::PAGECAP];
+    for words in
+        [&["doctor", "--disable=dispatch"][..], &["run", "--disable=dispatch", "--cap=4M", "true"]]
+    {
+        let ended = shop.plain(&[&before[..], words].concat());
+        if ended.status.code() == Some(77) {
+            return untested("a process can give up writable code only from Linux 6.3 on");
+        }
+        assert!((ended.stdout + &ended.stderr).contains("allow writable code"), "{words:?}");
+    }
 }
 
 #[test]

@@ -12,6 +12,11 @@ pub const SAMPLE_PERIOD: Duration = Duration::from_secs(5);
 /// A process that only polls takes a few faults too.
 const LEAST_PROGRESS: u64 = 256;
 
+/// An emulated processor gets so many times as long for both limits.
+fn slowdown() -> u32 {
+    std::env::var("TEST_SLOWDOWN").map_or(1, |text| text.parse().expect("TEST_SLOWDOWN is a number"))
+}
+
 /// A process and all its descendants, parents first.
 pub fn process_tree(root: u32) -> Vec<u32> {
     let (mut tree, mut next) = (vec![root], 0);
@@ -48,7 +53,7 @@ pub struct Watchdog {
 
 impl Watchdog {
     pub fn new(process: u32, stall_limit: Duration) -> Self {
-        let now = Instant::now();
+        let (now, stall_limit) = (Instant::now(), stall_limit * slowdown());
         Self { process, stall_limit, started: now, sampled: now, progress: (now, 0) }
     }
 
@@ -70,8 +75,8 @@ impl Watchdog {
         if self.progress.0.elapsed() >= self.stall_limit {
             return Err(format!("no progress for {:?}", self.stall_limit));
         }
-        if self.started.elapsed() >= TIME_LIMIT {
-            return Err(format!("still running after {TIME_LIMIT:?}"));
+        if self.started.elapsed() >= TIME_LIMIT * slowdown() {
+            return Err(format!("still running after {:?}", TIME_LIMIT * slowdown()));
         }
         Ok(())
     }

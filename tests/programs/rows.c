@@ -104,7 +104,7 @@ static void prepare_files(int file) {
     FOR("name_to_handle_at") PUT(2, int, 128);
     FOR("file_getattr file_setattr") values[3] = 24;
     FOR("cachestat quotactl_fd") values[0] = file;
-    FOR("inotify_add_watch") values[0] = syscall(SYS_inotify_init), values[2] = 1;
+    FOR("inotify_add_watch") values[0] = syscall(SYS_inotify_init1, 0), values[2] = 1;
     FOR("fanotify_mark") values[0] = syscall(SYS_fanotify_init, 0x200, 0), values[1] = values[2] = 1;
     FOR("ustat") values[0] = 1, syscall(SYS_newfstatat, AT_FDCWD, "/proc", contents[0], 0), values[0] = *(long *)contents[0];
     FOR("sysfs") values[0] = 1;
@@ -255,7 +255,7 @@ int main(int argc, char **argv) {
     int failures = 0, is_replay = argc > 1 && !strcmp(argv[1], "replay");
     char folder[] = "rows.XXXXXX";
     CHECK(!is_replay || freopen("measured", "r", stdin));
-    CHECK(mkdtemp(folder) && syscall(SYS_chmod, folder, 0777) == 0 && chdir(folder) == 0);
+    CHECK(mkdtemp(folder) && syscall(SYS_fchmodat, AT_FDCWD, folder, 0777) == 0 && chdir(folder) == 0);
     semaphores = semget(IPC_PRIVATE, 1, 0666), segment = shmget(IPC_PRIVATE, 1, 0666);
     queue = msgget(IPC_PRIVATE, 0666);
     for (row = rows; row < rows + COUNT(rows); row++)

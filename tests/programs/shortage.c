@@ -12,7 +12,7 @@ static void more_children_than_descriptors(void) {
     for (size_t i = 0; i < COUNT(children); i++)
         if (!(children[i] = must_fork())) {
             CHECK(close(wait[1]) == 0 && read(wait[0], wait, 1) == 0);
-            _exit(!holds_from(block + i * 64 * PAGE, i * 64 * PAGE, 4 * PAGE, 1));
+            _exit(!holds_from(block + i * BIG / 64, i * BIG / 64, 4 * PAGE, 1));
         }
     fill(block, BIG, 2), scratch_file(), close(wait[1]);
     for (size_t i = 0; i < COUNT(children); i++) CHECK(succeeds(children[i]));
@@ -54,7 +54,7 @@ static void no_descriptor_may_be_opened_at_all(void) {
 // Each leaves a few pages of its own in a swap file, which all later ones need.
 static void more_generations_than_descriptors(void) {
     enum { GENERATIONS = 40 };
-    size_t part = 8 * PAGE;
+    size_t part = 32 << 10;
     int report[2];
     CHECK(pipe(report) == 0);
     if (must_fork()) {

@@ -108,6 +108,11 @@ int main(int count, char **words) {
     if (!strcmp(words[1], "fork-under-a-deadly-filter")) child_has_its_heap(kill_for_userfaultfd);
     if (!strcmp(words[1], "exec-under-a-deadly-filter")) kill_for_userfaultfd();
     if (!strcmp(words[1], "run-without-dispatch")) forbid_dispatch(), CHECK(execv(words[2], words + 2) == 0);
+    if (!strcmp(words[1], "run-without-writable-code")) {
+        enum { SET_MDWE = 65, REFUSE_EXEC_GAIN = 1 };
+        if (prctl(SET_MDWE, REFUSE_EXEC_GAIN, 0, 0, 0)) return 77;
+        CHECK(execv(words[2], words + 2) == 0);
+    }
     if (!strcmp(words[1], "become")) CHECK(execv(words[2], words + 2) == 0);
     if (!strcmp(words[1], "become-after-generating-code"))
         mmap(NULL, PAGE, RW | PROT_EXEC, ANON, -1, 0), CHECK(execv(words[2], words + 2) == 0);

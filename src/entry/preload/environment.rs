@@ -6,16 +6,14 @@
 //! Every string and list must be as `execve` takes it.
 
 use std::ffi::{CStr, c_char};
-use std::mem::MaybeUninit;
 
 use super::inherit::Run;
+use crate::collections::List;
 use crate::tenancy::link::RunKey;
 
 pub type Strings = *const *const c_char;
 
 const PRELOAD: &[u8] = b"LD_PRELOAD=";
-/// Words of stack for a new environment. After `vfork`, what is allocated for it is never freed.
-const WORDS: usize = 1024;
 
 /// # Safety
 ///
@@ -44,49 +42,35 @@ pub unsafe fn run_of(given: Strings) -> Option<&'static Run> {
     Run::current().filter(|run| inherited.is_none_or(|entry| entry == run.entry.as_c_str()))
 }
 
-/// Calls `exec` with the environment `given`, but with the run's variable, and with no library of pagecap's in
-/// `LD_PRELOAD` but this one.
-pub unsafe fn with_library<T>(
-    run: &Run,
-    given: Strings,
-    library: Option<&str>,
-    exec: impl FnOnce(Strings) -> T,
-) -> T {
+/// C strings, end to end.
+pub fn end_to_end<'a>(strings: impl IntoIterator<Item = &'a [u8]>) -> List<u8> {
+    let mut text = List::default();
+    for string in strings {
+        text.extend_from_slice(string);
+        text.push(0);
+    }
+    text
+}
+
+/// The environment `given`, but with the run's variable, and with no library of pagecap's in `LD_PRELOAD` but this
+/// one. `None` if it is so already.
+pub unsafe fn with_library(run: &Run, given: Strings, library: Option<&str>) -> Option<List<u8>> {
     // SAFETY: see the module.
     let entries = || unsafe { each(given) };
-    let inherited = run_entry(entries());
+    let is_inherited = run_entry(entries()).is_some();
     let preloads = entries().filter_map(|entry| entry.to_bytes().strip_prefix(PRELOAD)).last();
-    let names = || {
-        let names = preloads.unwrap_or_default().split(|byte| b" :".contains(byte));
-        names.filter(|name| !name.is_empty())
-    };
+    let names = preloads.unwrap_or_default().split(|byte| b" :".contains(byte));
+    let (ours, mut wanted): (Vec<&[u8]>, _) =
+        names.filter(|name| !name.is_empty()).partition(|name| run.names_library(name));
     let library = library.map(str::as_bytes);
-    if inherited.is_some() && names().filter(|name| run.names_library(name)).eq(library) {
-        return exec(given);
+    if is_inherited && ours == library.as_slice() {
+        return None;
     }
     // It comes last, as a sanitizer's runtime insists on coming first.
-    let wanted = || names().filter(|name| !run.names_library(name)).chain(library);
-    let separated = || wanted().flat_map(|name| b":".iter().chain(name)).skip(1);
-    let text = || PRELOAD.iter().chain(separated()).chain(&[0]);
-    let pointers = entries().count() + 3;
-    let words = pointers + text().count().div_ceil(size_of::<usize>());
-    let mut stack = MaybeUninit::<[*const c_char; WORDS]>::uninit();
-    let mut large = Vec::with_capacity(if words > WORDS { words } else { 0 });
-    let list: *mut *const c_char =
-        if words > WORDS { large.as_mut_ptr() } else { stack.as_mut_ptr().cast() };
-    // SAFETY: the list and the text are written inside the space that was counted for them.
-    unsafe {
-        let preload = list.add(pointers).cast::<u8>();
-        (0..).zip(text()).for_each(|(i, byte)| preload.add(i).write(*byte));
-        let kept = entries().filter(|entry| !entry.to_bytes().starts_with(PRELOAD));
-        let added = [
-            inherited.is_none().then_some(run.entry.as_ptr()),
-            wanted().next().map(|_| preload.cast_const().cast()),
-            Some(std::ptr::null()),
-        ];
-        (0..)
-            .zip(kept.map(CStr::as_ptr).chain(added.into_iter().flatten()))
-            .for_each(|(i, entry)| list.add(i).write(entry));
-    }
-    exec(list)
+    wanted.extend(library);
+    let preload = (!wanted.is_empty()).then(|| [PRELOAD, &wanted.join(&b':')].concat());
+    let kept = entries().map(CStr::to_bytes).filter(|entry| !entry.starts_with(PRELOAD));
+    Some(end_to_end(
+        kept.chain((!is_inherited).then_some(run.entry.to_bytes())).chain(preload.as_deref()),
+    ))
 }

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use crate::collections::List;
-use crate::entry::preload::environment::{self, each};
+use crate::entry::preload::environment::{self, each, end_to_end};
 use crate::entry::preload::inherit::Start;
 use crate::executable::handover::{self, Handover, last_part};
 use crate::executable::image::{Image, as_path};
@@ -15,15 +15,6 @@ use crate::sys::exe_link;
 
 /// Valgrind's launcher sets it for the tool that it starts, which takes every signal and system call itself.
 const VALGRINDS_VARIABLE: &[u8] = b"VALGRIND_LAUNCHER=";
-
-fn end_to_end<'a>(strings: impl IntoIterator<Item = &'a [u8]>) -> List<u8> {
-    let mut text = List::default();
-    for string in strings {
-        text.extend_from_slice(string);
-        text.push(0);
-    }
-    text
-}
 
 /// The descriptor that the path starts from, if it does.
 fn folder(call: &Invocation<'_>) -> Option<i32> {
@@ -121,13 +112,14 @@ pub unsafe fn amend(call: &Invocation<'_>) -> Amendment {
             None => run.choose_start(&named, image.as_ref()),
         };
         let library = if let Start::Preload(library) = start { Some(library) } else { None };
-        let copy = |all| end_to_end(each(all).map(CStr::to_bytes));
-        let amended =
-            environment::with_library(run, given, library, |all| (all != given).then(|| copy(all)));
+        let amended = environment::with_library(run, given, library);
         match (start, image) {
-            (Start::Load(loader), Some(image)) => {
-                hand_over(call, image, loader, amended.unwrap_or_else(|| copy(given)))
-            }
+            (Start::Load(loader), Some(image)) => hand_over(
+                call,
+                image,
+                loader,
+                amended.unwrap_or_else(|| end_to_end(each(given).map(CStr::to_bytes))),
+            ),
             _ => Amendment { strings: [path, None, amended], handed_over: None },
         }
     }

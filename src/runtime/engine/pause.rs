@@ -104,7 +104,7 @@ impl Engine {
             // SAFETY: their owners are forgotten below.
             unsafe { guarded::close(fd) };
         }
-        if shared.host.guards_descriptors() {
+        if shared.host.is_gate() {
             reserves::release_descriptors();
         }
         let (budget, host) = (state.paging.memory().budget, shared.host);
@@ -125,7 +125,7 @@ impl Engine {
             replace(&mut self.outside, outside),
         ));
         must(Self::register_again(state, false), "register the paged memory after fork");
-        state.paging.after_fork(!host.sees_every_call(), &*state.vm);
+        state.paging.after_fork(!host.is_gate(), &*state.vm);
         let tenants = &state.paging.memory().tenants;
         for id in tenants
             .ids()

@@ -27,7 +27,7 @@ impl Engine {
         let host = self.shared().host;
         let address = peer::address(self.outside.run_key(), std::process::id() as i32);
         let open = || Ok::<Fd, Errno>(host.keep(listener(&address?)?));
-        let socket = host.sees_every_call().then(|| host.with_spare_descriptors(open).ok());
+        let socket = host.is_gate().then(|| host.with_spare_descriptors(open).ok());
         self.peers.listener = socket.flatten().filter(|it| self.outside.watch_peer(it).is_ok());
     }
 
