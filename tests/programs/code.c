@@ -92,6 +92,20 @@ static void the_vdso_writes_a_time_to_an_evicted_page(void) {
     CHECK(clock_gettime(CLOCK_PROCESS_CPUTIME_ID, time) == 0 && time->tv_sec < 1000);
 }
 
+// Go's new threads find their arguments there.
+static void a_call_leaves_the_words_below_the_stack_pointer_alone(void) {
+    long kept;
+#ifdef __x86_64__
+    long number = SYS_gettid;
+    asm volatile("sub $256, %%rsp; movq $77, -32(%%rsp); syscall; mov -32(%%rsp), %1; add $256, %%rsp"
+                 : "+a"(number), "=d"(kept)::"rcx", "r11", "cc");
+#else
+    register long x8 asm("x8") = SYS_gettid;
+    asm volatile("mov x0, 77; str x0, [sp, -32]; svc 0; ldr %0, [sp, -32]" : "=r"(kept) : "r"(x8) : "x0");
+#endif
+    CHECK(kept == 77);
+}
+
 static void *caller;
 
 static void find_caller(int signal) {
@@ -139,5 +153,6 @@ CASES(PAGED(generated_code_that_stays_writable),
       PAGED(code_that_was_replaced_by_a_copy),
       MAYBE_PAGED(constants_that_read_as_calls_keep_their_bytes),
       PAGED(the_vdso_writes_a_time_to_an_evicted_page),
+      MAYBE_PAGED(a_call_leaves_the_words_below_the_stack_pointer_alone),
       MAYBE_PAGED(a_handler_can_unwind_through_its_frame),
       MAYBE_PAGED(a_library_is_loaded_late_and_leaves_nothing_behind))

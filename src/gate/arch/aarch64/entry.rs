@@ -106,21 +106,22 @@ std::arch::global_asm!(
         .endr
     .endm
 
-    // What each stub is a copy of. Go keeps its frame pointer just below the stack pointer.
+    // What each stub is a copy of. It spares 64 bytes below the stack pointer: Go keeps its frame pointer
+    // there, and the arguments of a new thread.
     .pushsection .rodata.pagecap_stub, "a"
     .p2align 6
     pagecap_label stub
-    1:  stp x16, x17, [sp, #-32]
-        stp x0, x1, [sp, #-96]
+    1:  stp x16, x17, [sp, #-80]
+        stp x0, x1, [sp, #-128]
     .org 1b + {stub_spilled}
         adr x17, 1b
         ldr x16, [x17, #{stub_words}]
         br x16
     .org 1b + {to_trap}
-        ldp x16, x17, [sp, #-32]
+        ldp x16, x17, [sp, #-80]
         dc zva, xzr
     .org 1b + {to_kernel}
-        ldp x16, x17, [sp, #-32]
+        ldp x16, x17, [sp, #-80]
         svc 0
         nop
     .org 1b + {back}
@@ -132,12 +133,12 @@ std::arch::global_asm!(
     .pushsection .text.pagecap_gate, "ax", @progbits
     .p2align 6
     pagecap_label enter
-        str x8, [sp, #-80]
+        str x8, [sp, #-112]
         adrp x16, {entry} + {traps}
         ldrb w16, [x16, :lo12:{entry} + {traps}]
         cbnz w16, 2f
         // The stack may be paged out again, and then the call fails.
-    1:  sub x1, sp, #64
+    1:  sub x1, sp, #104
         stp xzr, xzr, [x1]
         str xzr, [x1, #16]
         mov x0, #0
@@ -155,17 +156,17 @@ std::arch::global_asm!(
     3:  add x17, x17, #{to_kernel}
         b 4f
     2:  add x17, x17, #{to_trap}
-    4:  ldp x0, x1, [sp, #-96]
-        ldr x8, [sp, #-80]
+    4:  ldp x0, x1, [sp, #-128]
+        ldr x8, [sp, #-112]
         br x17
-    5:  ldp x0, x1, [sp, #-32]
+    5:  ldp x0, x1, [sp, #-80]
         stp x0, x1, [x16, #{x} + 128]
         ldr x0, [x17, #{stub_words} + 8]
         str x0, [x16, #{pc}]
         add x0, x17, #{back}
         str x0, [x16, #{way_back}]
-        ldp x0, x1, [sp, #-96]
-        ldr x8, [sp, #-80]
+        ldp x0, x1, [sp, #-128]
+        ldr x8, [sp, #-112]
         strb wzr, [x16, #{selector}]
     pagecap_label save
         pagecap_general stp, str
