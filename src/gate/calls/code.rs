@@ -20,7 +20,8 @@ const MAY_NOT_REWRITE: &str =
 const DONTNEED_LOCKED: i32 = 24;
 
 fn is_watched(prot: i32) -> bool {
-    prot & PROT_EXEC != 0 && process().rewriter.is_on()
+    // Under a filter that would kill for the search, nothing is paged.
+    prot & PROT_EXEC != 0 && process().rewriter.is_on() && !process().filters.kill_pager()
 }
 
 fn trap_calls_in(task: &Task, code: &Range<usize>) {
