@@ -358,9 +358,12 @@ impl Memory {
         let (len, flags) = (range.len(), libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED);
         // SAFETY: the mapping is new, and the range is ours to change, as `new` requires.
         unsafe {
-            let Ok(new) = vm::map((0, len), libc::PROT_NONE, vm::ANONYMOUS, (-1, 0)) else {
+            // It is opened whole. A page that was opened alone might never join the rest again, and before
+            // Linux 6.17 `mremap` takes only one mapping.
+            let Ok(new) = vm::map((0, len), READ_WRITE, vm::ANONYMOUS, (-1, 0)) else {
                 return self.map_zeros(range, libc::PROT_NONE);
             };
+            let _ = self.advise(new..new + len, libc::MADV_NOHUGEPAGE);
             self.touch_first(new);
             self.discard(std::iter::once(new..new + page_size()));
             let moved = vm::protect(new..new + len, libc::PROT_NONE)

@@ -14,7 +14,8 @@ const LEAST_PROGRESS: u64 = 256;
 
 /// An emulated processor gets so many times as long for both limits.
 fn slowdown() -> u32 {
-    std::env::var("TEST_SLOWDOWN").map_or(1, |text| text.parse().expect("TEST_SLOWDOWN is a number"))
+    std::env::var("TEST_SLOWDOWN")
+        .map_or(1, |text| text.parse().expect("TEST_SLOWDOWN is a number"))
 }
 
 /// A process and all its descendants, parents first.
