@@ -110,16 +110,12 @@ fn link_statically(out: &Path) -> bool {
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
-    println!("cargo::rustc-check-cfg=cfg(gate, dispatch, standalone, linked_statically)");
+    println!("cargo::rustc-check-cfg=cfg(dispatch, standalone, linked_statically)");
     if variable("CARGO_CFG_TARGET_ARCH") == "x86_64" {
         println!("cargo::rustc-cfg=dispatch");
     }
-    let has_gate = variable("CARGO_CFG_TARGET_ENV") == "gnu";
-    if has_gate {
-        println!("cargo::rustc-cfg=gate");
-        if cfg!(feature = "preload") {
-            println!("cargo::rustc-cfg=standalone");
-        }
+    if cfg!(feature = "preload") {
+        println!("cargo::rustc-cfg=standalone");
     }
     if !cfg!(feature = "cli") {
         return;
@@ -129,13 +125,12 @@ fn main() {
     }
     println!("cargo::rerun-if-env-changed=RUSTC_WORKSPACE_WRAPPER");
     let out = PathBuf::from(variable("OUT_DIR"));
-    if has_gate && link_statically(&out) {
+    if link_statically(&out) {
         println!("cargo::rustc-cfg=linked_statically");
     }
     // The linter makes no binary.
     let linting = env::var("RUSTC_WORKSPACE_WRAPPER").is_ok_and(|tool| tool.contains("clippy"));
-    let (library, lacking) =
-        if has_gate && !linting { build_standalone(&out) } else { Default::default() };
+    let (library, lacking) = if linting { Default::default() } else { build_standalone(&out) };
     println!("cargo::rustc-env=PAGECAP_LIBC_LACKS={}", lacking.join(", "));
     let mut hasher = DefaultHasher::new();
     library.hash(&mut hasher);

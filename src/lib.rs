@@ -12,10 +12,12 @@
 //! # Ok::<(), pagecap::Error>(())
 //! ```
 
-#![cfg_attr(
-    not(gate),
-    allow(dead_code, reason = "the shared layers have parts for the gate alone")
-)]
+#[cfg(not(all(
+    target_os = "linux",
+    target_env = "gnu",
+    any(target_arch = "x86_64", target_arch = "aarch64")
+)))]
+compile_error!("pagecap is built for Linux with glibc, on x86-64 or arm64; choose such a target");
 
 #[cfg(feature = "capi")]
 mod capi;
@@ -26,11 +28,9 @@ mod collections;
 #[cfg(test)]
 #[path = "../tests/common/mod.rs"]
 mod common;
-#[warn(dead_code)]
 mod entry;
 mod error;
 mod executable;
-#[cfg_attr(not(gate), path = "no_gate.rs")]
 mod gate;
 mod mappings;
 mod options;

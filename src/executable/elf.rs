@@ -151,7 +151,6 @@ impl Elf {
     }
 
     /// The offsets of a file's sections of instructions. The kernel reads no section, so they may be anything.
-    #[cfg(gate)]
     pub fn code_sections(file: &[u8]) -> Option<Vec<Range<usize>>> {
         let header = table(file, 0, 1, |header: &FileHeader| *header)?[0];
         let (at, count) = (header.e_shoff.get(Native) as usize, header.e_shnum.get(Native).into());

@@ -1,6 +1,5 @@
 //! Looks at a program's file: what the kernel would load, how pagecap's library can get there, and what is code.
 
-#[cfg(gate)]
 pub mod code;
 #[cfg_attr(
     not(any(feature = "cli", standalone)),

@@ -193,7 +193,6 @@ impl<'a> AddressSpace<'a> {
     }
 
     /// Unpages what the program may not read, or `write`. A debugger's access to it would pass the pager by.
-    #[cfg(gate)]
     pub fn unpage_protected(&mut self, pages: PageRange, write: bool) {
         for (part, area) in self.areas_within(pages) {
             if !area.is_readable() || (write && area.prot & libc::PROT_WRITE == 0) {

@@ -4,11 +4,9 @@
 
 pub mod pause;
 
-#[cfg(gate)]
 mod peers;
 mod relatives;
 mod requests;
-#[cfg(gate)]
 mod threadless;
 
 use std::mem::forget;
@@ -19,7 +17,6 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-#[cfg(gate)]
 use super::connected_peers::Peers;
 use super::driver::Driver;
 use super::leases::Leases;
@@ -70,7 +67,6 @@ pub struct Engine {
     steering: Steering,
     outside: Outside,
     leases: Leases,
-    #[cfg(gate)]
     peers: Peers,
     /// `None` while no thread runs it.
     bell: Option<Bell>,
@@ -169,7 +165,6 @@ impl Engine {
             options,
             outside,
             leases: Leases::new(host),
-            #[cfg(gate)]
             peers: Peers::default(),
             bell: None,
             stopping: false,
@@ -184,7 +179,6 @@ impl Engine {
         if !host.is_gate() {
             engine.start_background()?;
         }
-        #[cfg(gate)]
         engine.listen_for_peers();
         host.stock_descriptors();
         if host.is_gate() {
@@ -236,7 +230,6 @@ impl Engine {
             own_bell.clear();
         }
         if others && self.outside.handle_messages(shared, &mut self.steering) {
-            #[cfg(gate)]
             self.serve_peers();
         }
         faults

@@ -73,7 +73,6 @@ impl Shared {
     }
 
     /// The bytes to hold at a time, for a transfer that can be made in pieces and must go on.
-    #[cfg(gate)]
     pub fn piece_to_hold(&self) -> usize {
         (self.room_to_hold(Limit::Brief) / 4).clamp(32 << 10, 1 << 20)
     }

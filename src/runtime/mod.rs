@@ -2,7 +2,6 @@
 
 pub mod address_space;
 mod charging;
-#[cfg(gate)]
 mod connected_peers;
 mod delivery;
 pub mod driver;
@@ -11,7 +10,6 @@ pub mod fork;
 pub mod holds;
 pub mod inline;
 mod leases;
-#[cfg(gate)]
 pub mod on_demand;
 mod outside;
 pub mod parts;
@@ -20,5 +18,4 @@ pub mod server;
 pub mod shared;
 pub mod stall;
 pub mod steering;
-#[cfg(gate)]
 mod unpaged_child;

@@ -85,7 +85,6 @@ impl Outside {
             .lend(Epoll, |events| events.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, token)))
     }
 
-    #[cfg(gate)]
     pub fn watch_peer(&self, fd: impl AsFd) -> nix::Result<()> {
         self.watch(fd, PEER)
     }

@@ -32,7 +32,6 @@ impl<T> AcrossFork<T> {
 
 /// The lock on glibc's list of streams. It is recursive, and `fork` takes it after its handlers.
 pub mod streams {
-    #[cfg(target_env = "gnu")]
     unsafe extern "C" {
         #[link_name = "_IO_list_lock"]
         pub safe fn lock();
@@ -41,10 +40,4 @@ pub mod streams {
         #[link_name = "_IO_list_resetlock"]
         pub safe fn reset();
     }
-
-    #[cfg(not(target_env = "gnu"))]
-    pub use self::{lock as reset, lock as unlock};
-
-    #[cfg(not(target_env = "gnu"))]
-    pub fn lock() {}
 }

@@ -10,7 +10,6 @@ use std::sync::OnceLock;
 
 use super::guarded::Fd;
 use super::numbered::entries_in;
-#[cfg(gate)]
 use super::vm;
 
 /// The file's offset, by which another process knows it among the descriptors. It is the byte that is locked too.
@@ -20,7 +19,6 @@ static PROGRAM: OnceLock<Fd> = OnceLock::new();
 
 /// Sets or tests the lock, and returns what the kernel has made of it. It leaves `errno` alone. On a file system
 /// that would ask a server, it does nothing.
-#[cfg(gate)]
 fn mark_lock(fd: RawFd, command: i32, kind: i32) -> Option<libc::flock> {
     // NFS, CIFS, SMB2, Ceph, Lustre, 9P and FUSE.
     const REMOTE: [u32; 7] =
@@ -37,7 +35,6 @@ fn mark_lock(fd: RawFd, command: i32, kind: i32) -> Option<libc::flock> {
 }
 
 /// Whether an open file is a program that the loader has started, in any process.
-#[cfg(gate)]
 pub fn is_being_run(fd: RawFd) -> bool {
     let found = mark_lock(fd, libc::F_OFD_GETLK, libc::F_WRLCK);
     found.is_some_and(|it| {

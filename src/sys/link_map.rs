@@ -53,7 +53,6 @@ impl Object {
     }
 
     /// No other library has a reason to stand in for this function.
-    #[cfg(target_env = "gnu")]
     pub fn libc() -> Option<Self> {
         Self::holding(libc::gnu_get_libc_version as *const () as usize)
     }

@@ -69,7 +69,6 @@ unsafe extern "C" {
     fn pagecap_raw_end();
 }
 
-#[cfg(gate)]
 pub fn contains(instruction: usize) -> bool {
     (call as *const () as usize..pagecap_raw_end as *const () as usize).contains(&instruction)
 }

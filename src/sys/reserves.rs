@@ -65,13 +65,11 @@ pub fn with_higher_limit<T>(work: impl FnOnce() -> T) -> T {
 }
 
 /// Whether a child of a fork would need [`with_higher_limit`].
-#[cfg(gate)]
 pub fn is_limit_lowered() -> bool {
     is_above(limits().0)
 }
 
 /// Whether a child of a fork could open what its pager needs.
-#[cfg(gate)]
 pub fn suffice_for_child() -> bool {
     let needed = CHILDS_DESCRIPTORS as usize + 2;
     let free = || placeholders().take(needed).collect::<Vec<OwnedFd>>().len();
@@ -121,7 +119,6 @@ pub fn release_mappings() -> bool {
 }
 
 /// Whether the process is within a few mappings of `vm.max_map_count`.
-#[cfg(gate)]
 pub fn are_mappings_short() -> bool {
     const FEW: usize = 8;
     make_mappings(FEW).map(|at| remove_mappings(at, FEW)).is_none()

@@ -6,7 +6,6 @@ use std::fs;
 /// The kernel's flag for a thread that is on its way out.
 const PF_EXITING: u64 = 0x4;
 /// The threads that last as long as a pager does.
-#[cfg(gate)]
 const PAGER_THREADS: [&str; 4] = ["pagecap-engine", "pagecap-io", "pagecap-redis", "pagecap-names"];
 
 /// A field of `stat`, by its number in proc(5).
@@ -26,7 +25,6 @@ pub struct Stat {
 }
 
 /// The process that a thread belongs to.
-#[cfg(gate)]
 pub fn process_of(thread: i32) -> Option<i32> {
     let text = fs::read(format!("/proc/{thread}/status")).ok()?;
     let text = String::from_utf8_lossy(&text);
@@ -60,7 +58,6 @@ pub(super) fn tasks_of(process: impl Display) -> Option<impl Iterator<Item = Str
 }
 
 /// Whether this process has a pager's thread, of this copy of the library or of another.
-#[cfg(gate)]
 pub fn has_pager_thread() -> bool {
     let mut threads = tasks_of("self").into_iter().flatten().filter_map(|task| Stat::read(&task));
     threads.any(|stat| !stat.is_exiting() && PAGER_THREADS.contains(&stat.name.as_str()))

@@ -152,7 +152,6 @@ pub(super) fn spawn_by(
 }
 
 /// Has this thread run as soon as it wakes, though all processors are busy. Before Linux 6.12 it does nothing.
-#[cfg(gate)]
 pub fn ask_for_short_slices() {
     const SLICE_NS: u64 = 100_000;
     let size = size_of::<libc::sched_attr>();

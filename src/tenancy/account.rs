@@ -66,7 +66,6 @@ fn open_file(run_key: RunKey) -> Option<File> {
 }
 
 /// The ledger, for a process that has no account.
-#[cfg(gate)]
 pub fn view(run_key: RunKey) -> Option<MmapBox<Ledger>> {
     MmapBox::view(&open_file(run_key)?).ok()
 }

@@ -283,7 +283,6 @@ impl RunKey {
     }
 
     /// Reports that the program has read its cgroup's memory limit.
-    #[cfg(gate)]
     pub fn report_limit_read(self) {
         let rest = [&[LIMIT_READ], sys::process::name().as_bytes()].concat();
         self.send_hello(self.starts_address(), &rest, &[]);

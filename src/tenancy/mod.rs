@@ -16,5 +16,4 @@ pub mod ledger;
 pub mod link;
 mod load_control;
 pub mod membership;
-#[cfg(gate)]
 pub mod peer;

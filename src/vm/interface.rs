@@ -186,10 +186,6 @@ pub trait Vm {
     fn before_fork(&self) {}
 
     /// The program has run out of mappings. Returns whether it could give any back.
-    #[cfg_attr(
-        not(any(gate, test)),
-        expect(dead_code, reason = "only the gate sees the program's calls fail")
-    )]
     fn yield_mappings(&self) -> bool {
         false
     }

@@ -98,7 +98,6 @@ impl Engine {
         let recorder = state.recorder.as_ref().map(AsRawFd::as_raw_fd);
         let all = own.chain(state.vm.fds()).chain(self.outside.own_fds());
         let all = all.chain(recorder).chain(self.leases.own_fd());
-        #[cfg(gate)]
         let all = all.chain(self.peers.fds());
         for fd in all.collect::<Vec<RawFd>>() {
             // SAFETY: their owners are forgotten below.
@@ -140,7 +139,6 @@ impl Engine {
         self.outside.connect(&shared, &self.steering, state);
         state.forget_stalls();
         self.leases.keep_only(&state.paging.swap_space().inherited().collect::<Vec<_>>());
-        #[cfg(gate)]
         {
             forget(std::mem::take(&mut self.peers));
             self.listen_for_peers();

@@ -58,7 +58,6 @@ impl Keys {
     }
 
     /// The store and the number in the name of one of a run's keys.
-    #[cfg(feature = "cli")]
     pub fn parse(run: u64, name: &str) -> Option<(Self, u64)> {
         let (store, number) = name.strip_prefix(&Self::prefix(run))?.split_once(':')?;
         Some((Self { run, store: u64::from_str_radix(store, 16).ok()? }, number.parse().ok()?))

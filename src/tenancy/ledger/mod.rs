@@ -295,7 +295,6 @@ impl<W: Word> Ledger<W> {
 /// Memory that is outside every charge, but can be foreseen.
 impl<W: Word> Ledger<W> {
     /// Call it before so much is taken. Returns whether the supervisor should measure soon.
-    #[cfg(any(gate, test))]
     pub fn announce(&self, bytes: u64) -> bool {
         if self.is_stuck.get() != 0 {
             return false;
