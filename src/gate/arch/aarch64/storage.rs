@@ -66,11 +66,10 @@ impl ControlBlock {
         unsafe extern "C" {
             fn __tls_get_addr(module_and_offset: &[usize; 2]) -> usize;
         }
-        // SAFETY: the module is loaded.
-        if variables.here != 0 {
-            variables.here
-        } else {
-            unsafe { __tls_get_addr(&[variables.module, 0]) }
+        match variables.here {
+            // SAFETY: the module is loaded.
+            0 => unsafe { __tls_get_addr(&[variables.module, 0]) },
+            here => here,
         }
     }
 
