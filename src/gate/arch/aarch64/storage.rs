@@ -147,4 +147,4 @@ macro_rules! find_variables {
     };
 }
 #[cfg(standalone)]
-pub(in crate::gate::arch) use find_variables;
+pub(crate) use find_variables;

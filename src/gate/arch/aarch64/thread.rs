@@ -39,15 +39,15 @@ pub(super) struct Registers {
 #[repr(C)]
 pub struct ThreadState {
     /// Whether it is inside the gate.
-    pub(in crate::gate::arch) selector: AtomicU8,
+    pub(crate) selector: AtomicU8,
     /// 1 while a signal or a kick waits to be seen to. No call starts meanwhile.
-    pub(in crate::gate::arch) work_pending: AtomicU8,
+    pub(crate) work_pending: AtomicU8,
     pub(super) registers: Cell<Registers>,
     /// Code that goes on from where `registers` say, and restores X16 and X17 if they matter. With 0, the
     /// thread leaves by a trap, as a jump needs a register.
     pub(super) way_back: Cell<usize>,
     /// Its own address.
-    pub(in crate::gate::arch) this: usize,
+    pub(crate) this: usize,
     /// As it was when the thread started.
     thread_pointer: Cell<usize>,
 }

@@ -40,9 +40,9 @@ pub(super) struct Registers {
 #[repr(C)]
 pub struct ThreadState {
     /// Whether it is inside the gate.
-    pub(in crate::gate::arch) selector: AtomicU8,
+    pub(crate) selector: AtomicU8,
     /// 1 while a signal or a kick waits to be seen to. No call starts meanwhile.
-    pub(in crate::gate::arch) work_pending: AtomicU8,
+    pub(crate) work_pending: AtomicU8,
     /// 1 if the call has been made already, and RAX holds its result.
     pub(super) has_result: Cell<u8>,
     /// With the thread's FS and the process's secret, it adds up to 0. So it fits no other thread, if the
@@ -53,7 +53,7 @@ pub struct ThreadState {
     pub(super) resume: Cell<usize>,
     pub(super) registers: Cell<Registers>,
     /// Its own address.
-    pub(in crate::gate::arch) this: usize,
+    pub(crate) this: usize,
     /// GS as it was last set by a call or by the gate, and the record of the thread that started this one.
     last_gs: Cell<usize>,
     parent: Cell<usize>,
