@@ -9,6 +9,7 @@ use std::ops::Range;
 use libc::*;
 
 use super::arch::{self, AUDIT_ARCH, Sysno, own_call, page_size};
+use super::process::in_context;
 use super::uaccess;
 use crate::collections::List;
 use crate::executable::code::Place;
@@ -100,6 +101,7 @@ pub fn has_calls(code: &Range<usize>) -> bool {
         // SAFETY: it fits.
         let len = unsafe { uaccess::copy_some(copy.as_mut_ptr() as usize, first, end - first) };
         let part = len.min((start - first).saturating_sub(1))..len;
-        arch::calls_in(&copy[..len], part, |_| Place::Unknown).next().is_some()
+        // Unoptimised, the decoder needs a larger stack than the gate's.
+        in_context(|| arch::calls_in(&copy[..len], part, |_| Place::Unknown).next().is_some())
     })
 }

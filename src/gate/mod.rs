@@ -1,8 +1,9 @@
 //! The gate: every system call of the process comes here first. `docs/architecture.md` follows one.
 //!
-//! Calls come by syscall user dispatch, or else by [`rewriting`] their instructions. It serves `mmap` and its kin from the heap's pager. For any other call it brings in and holds what the
-//! kernel will touch, as the call's row in `calls/table.rs` says. [`process`] has all of its state, and
-//! the order of its locks. Four rules keep it small:
+//! Calls come by syscall user dispatch, or else by [`rewriting`] their instructions. The gate serves `mmap` and
+//! its kin from the heap's pager. For any other call it brings in and holds what the kernel will touch, as the
+//! call's row in `calls/table.rs` says. [`process`] has all of its state, and the order of its locks.
+//! Four rules keep it small:
 //!
 //! 1. No handler of the program's runs inside the gate. A signal that arrives there is delivered on the
 //!    way out, so nothing here is ever re-entered, unwound or jumped out of.

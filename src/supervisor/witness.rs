@@ -1,8 +1,8 @@
 //! Tells a signal that was sent to this process alone from one that the program got too.
 //!
 //! The kernel does not say whether `kill` named a process or its group. So an idle process stays in the
-//! group with every signal blocked, and what is pending there was sent to all. It is pagecap's loader, or
-//! glibc's, waiting for a program that never comes: a copy of this one would also get what `killall` and
+//! group with every signal blocked, and what is pending there was sent to all. It is pagecap's loader,
+//! waiting for a program that never comes: a copy of this one would also get what `killall` and
 //! `pidof` send by name.
 #![allow(unsafe_code)]
 
