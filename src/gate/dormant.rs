@@ -31,6 +31,8 @@ fn charge_for(bytes: usize) -> u64 {
 
 pub struct Dormant {
     table: Table,
+    /// The pages of files that it has mapped privately, and may write to.
+    file_pages: usize,
     pub membership: Option<Membership>,
     /// Why it can never have a pager, nor talk to the supervisor. It reads on from "it".
     pub uncappable: Option<&'static str>,
@@ -46,8 +48,8 @@ impl Dormant {
         host: Host,
         status_page: &'static OnceLock<Arc<MmapBox<StatusPage>>>,
     ) -> Self {
-        let (table, membership, uncappable) = Default::default();
-        Self { table, membership, uncappable, settings, host, status_page }
+        let (table, file_pages, membership, uncappable) = Default::default();
+        Self { table, file_pages, membership, uncappable, settings, host, status_page }
     }
 
     pub fn table(&self) -> &Table {
@@ -56,7 +58,7 @@ impl Dormant {
 
     /// The bytes that can have pages.
     fn bytes(&self) -> usize {
-        self.table.dormant_pages() * page_size()
+        (self.table.dormant_pages() + self.file_pages) * page_size()
     }
 
     pub fn bytes_in(&self, pages: PageRange) -> usize {
@@ -70,6 +72,12 @@ impl Dormant {
         self.publish(bytes);
         if let Some(Account { ledger, charge, .. }) = self.account() {
             charge.lower(charge_for(bytes), ledger);
+        }
+    }
+
+    pub fn set_file_pages(&mut self, pages: usize) {
+        if std::mem::replace(&mut self.file_pages, pages) != pages {
+            self.update(|_| ());
         }
     }
 

@@ -3,9 +3,11 @@
 use super::arch::page_size;
 use super::dormant::Dormant;
 use crate::mappings::area::{Area, HEAP};
+use crate::mappings::request::MapRequest;
 use crate::runtime::address_space::AddressSpace;
 use crate::runtime::on_demand::OnDemand;
-use crate::sys::vm::READ_WRITE;
+use crate::sys::paged_map;
+use crate::sys::vm::{self, READ_WRITE};
 use crate::vm::page::PageRange;
 
 pub enum Heap {
@@ -48,6 +50,28 @@ impl Heap {
             Self::Dormant(dormant) => dormant.add(pages, READ_WRITE),
             // It fails only if the process is out of mappings. The bytes stay right.
             Self::Paged(pager) => _ = in_space(pager, move |it| it.adopt(pages, Area::new(HEAP))),
+        }
+    }
+
+    /// Makes a private anonymous mapping that the program has asked for, or that its stack grows into. A dormant
+    /// heap should have been charged for it.
+    pub fn map(
+        &mut self,
+        request @ MapRequest { at, len, prot, .. }: MapRequest,
+    ) -> nix::Result<usize> {
+        const NO_FILE: (i32, i64) = (-1, 0);
+        // SAFETY: it replaces only what the program has asked it to, or has never touched.
+        unsafe {
+            match self {
+                Self::Unpaged => vm::map((at, len), prot, request.flags, NO_FILE),
+                Self::Dormant(dormant) => {
+                    let flags = request.kernel_flags();
+                    let start =
+                        vm::map((paged_map::place(at, len, flags), len), prot, flags, NO_FILE);
+                    start.inspect(|start| dormant.add(pages_over(*start, len), prot))
+                }
+                Self::Paged(pager) => in_space(pager, move |space| space.mmap(request)),
+            }
         }
     }
 

@@ -94,7 +94,10 @@ pub fn answer_kick(task: &Task) {
 /// Stops paging the pages that hold some bytes, as the kernel may touch them at any time.
 pub fn unpage(task: &Task, at: usize, len: usize) {
     if at != 0 && may_be_paged(at, len) {
-        with_heap(task, |heap| heap.unpage(pages_over(at, len)));
+        with_heap(task, |heap| {
+            process().deferred.release(heap, pages_over(at, len));
+            heap.unpage(pages_over(at, len));
+        });
     }
 }
 
@@ -129,14 +132,22 @@ pub fn start_pager(heap: &mut Heap, task: &Task) -> Result<()> {
                 }
             }
         });
+        *heap = Heap::Paged(pager);
+        process.deferred.watch_files(heap, PageRange::ALL);
     });
     pager.shared.status_page.counters.mapped_bytes.set(0);
-    *heap = Heap::Paged(pager);
     Ok(())
+}
+
+/// Leaves the stacks and the files that are not yet heap to the kernel.
+fn release_deferred(heap: &mut Heap) {
+    process().main_stack.unwatch();
+    process().deferred.release(heap, PageRange::ALL);
 }
 
 /// Makes sure that no pager runs from now on. `reason` is given if that breaks the cap.
 pub fn stop_paging(task: &Task, reason: &'static str) {
+    with_heap(task, release_deferred);
     with_heap(task, |heap| match heap {
         Heap::Unpaged => {}
         Heap::Dormant(dormant) => {
@@ -159,4 +170,5 @@ pub fn stop_paging(task: &Task, reason: &'static str) {
 pub fn forget_pager(heap: &mut Heap) {
     process().set_pager(None);
     *heap = Heap::Unpaged;
+    release_deferred(heap);
 }

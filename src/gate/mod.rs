@@ -19,14 +19,17 @@ mod attach;
 mod calls;
 mod capabilities;
 mod context;
+mod deferred;
 mod direct_reads;
 mod dormant;
+mod first_touch;
 mod generated;
 mod heap;
 mod heap_lock;
 mod kernel;
 #[cfg(not(standalone))]
 mod linked;
+mod main_stack;
 mod process;
 mod rendezvous;
 mod rewriting;

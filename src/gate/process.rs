@@ -15,6 +15,8 @@
 //! A page fault takes 5 and 6, so the program's memory is touched with no lock held. Only the last may be
 //! taken outside a context: the others can set `errno`.
 
+use super::deferred::Deferred;
+use super::main_stack::MainStack;
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -64,6 +66,8 @@ pub struct Process {
     /// The heap's pager, for those who may not wait for `heap`. It changes under that lock.
     pager: AtomicPtr<OnDemand>,
     /// Under `heap`.
+    pub deferred: Deferred,
+    pub main_stack: MainStack,
     pub program_break: AtomicUsize,
     /// Set under `heap`, once the program has an io_uring. That needs the kernel's faults served.
     pub has_ring: AtomicBool,
@@ -101,6 +105,8 @@ static PROCESS: Process = Process {
     filters: Filters::new(),
     heap: Mutex::new(Heap::Unpaged),
     pager: AtomicPtr::new(null_mut()),
+    deferred: Deferred::new(),
+    main_stack: MainStack::new(),
     program_break: AtomicUsize::new(0),
     has_ring: AtomicBool::new(false),
     direct_reads: DirectReads::new(),

@@ -6,6 +6,7 @@
 //!
 //! All that changes anything here runs in a context, with the heap's lock or before any other thread goes on.
 
+use crate::sys::maps::{self, Line};
 use std::ffi::OsStr;
 use std::fs::File;
 use std::ops::Range;
@@ -14,7 +15,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use libc::{MAP_PRIVATE, PROT_EXEC, PROT_READ, PROT_WRITE};
+use libc::{MAP_PRIVATE, PROT_EXEC, PROT_READ};
 
 use super::arch::{self, CALL, CodeRanges, Patcher, page_size};
 use super::kernel::file_status;
@@ -53,17 +54,11 @@ pub struct Mapping {
 }
 
 impl Mapping {
-    /// A line of `/proc/self/maps`, if it is of such a mapping or of the vDSO, and the name there.
-    fn parse(line: &[u8]) -> Option<(Self, &[u8])> {
-        let mut fields = line.splitn(6, |byte| *byte == b' ');
-        let mut next = || str::from_utf8(fields.next()?).ok();
-        let (range, rights, offset, _, inode) = (next()?, next()?, next()?, next()?, next()?);
-        let (name, (start, end)) = (fields.next()?.trim_ascii_start(), range.split_once('-')?);
-        let [start, end, offset] =
-            [start, end, offset].map(|it| usize::from_str_radix(it, 16).ok());
-        let prot = PROT_EXEC | if rights.contains('w') { PROT_WRITE } else { 0 };
-        let mapping = Self { bytes: start?..end?, offset: offset?, prot };
-        (rights.ends_with("xp") && (inode != "0" || name == b"[vdso]")).then_some((mapping, name))
+    /// If a line is of such a mapping or of the vDSO: that, and its name.
+    fn of_line(line: Line<'_>) -> Option<(Self, &[u8])> {
+        let Line { bytes, prot, is_shared, offset, inode, name, .. } = line;
+        let is_code = prot & PROT_EXEC != 0 && !is_shared && (inode != 0 || name == b"[vdso]");
+        is_code.then_some((Self { bytes, offset, prot: prot & !PROT_READ }, name))
     }
 
     /// # Safety
@@ -195,9 +190,9 @@ impl Rewriter {
         patcher: &Patcher,
         range: &Range<usize>,
     ) -> Option<nix::Result<usize>> {
-        let maps = std::fs::read("/proc/thread-self/maps").ok()?;
+        let maps = maps::own()?;
         let own = arch::is_own_code as *const () as usize;
-        let mappings = maps.split(|byte| *byte == b'\n').filter_map(Mapping::parse);
+        let mappings = maps::lines(&maps).filter_map(Mapping::of_line);
         let mut wanted = mappings.filter(|(Mapping { bytes, .. }, _)| {
             // The library of a run is all the gate's.
             bytes.start < range.end
@@ -263,8 +258,8 @@ mod tests {
     #[test]
     fn the_calls_of_libc_and_its_loader_are_those_that_a_disassembler_finds_even_without_their_tables()
      {
-        let maps = std::fs::read("/proc/self/maps").unwrap();
-        let named = maps.split(|byte| *byte == b'\n').filter_map(Mapping::parse);
+        let maps = maps::own().unwrap();
+        let named = maps::lines(&maps).filter_map(Mapping::of_line);
         let names = named.map(|(_, name)| str::from_utf8(name).unwrap());
         let paths: Vec<&str> =
             names.filter(|it| it.contains("/libc.so") || it.contains("/ld-")).collect();

@@ -44,6 +44,8 @@ pub struct Mapped {
     pub code: Vec<Range<usize>>,
     /// Static data that starts as zeros, readable and writable.
     pub zeros: Vec<Range<usize>>,
+    /// The same, but from a file. It is listed only in a run.
+    pub data: Vec<Range<usize>>,
 }
 
 pub struct Settings {

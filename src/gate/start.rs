@@ -1,5 +1,8 @@
 //! Switches the gate on.
 
+use crate::mappings::deferred::{Kind, Part};
+use crate::mappings::request::{LARGE_DATA, LARGE_INITIALISED_DATA};
+use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::arch::{self, Sysno, own_call, page_size};
@@ -20,9 +23,6 @@ use crate::error::{Error, Result};
 use crate::options::{Feature, Options};
 use crate::sys::vm::READ_WRITE;
 use crate::vm::page::PageRange;
-
-/// Less static data than this is not worth paging.
-const LARGE_DATA: usize = 256 << 10;
 
 pub fn is_on() -> bool {
     process().is_on.load(SeqCst)
@@ -113,10 +113,10 @@ pub fn with_own_storage<T>(work: impl FnOnce() -> T) -> T {
     enter(|_| process().contexts.run(work))
 }
 
-/// The program's large zeroed data.
-fn static_data(settings: &Settings) -> Vec<PageRange> {
-    let large = settings.mapped.zeros.iter().filter(|zeros| zeros.len() >= LARGE_DATA);
-    let starts = large.map(|zeros| (zeros.start.next_multiple_of(page_size()), zeros.end));
+/// The pages of the ranges that are large. The first of each may have other data too, and is left out.
+fn large(ranges: &[Range<usize>], least: usize) -> Vec<PageRange> {
+    let large = ranges.iter().filter(|bytes| bytes.len() >= least);
+    let starts = large.map(|bytes| (bytes.start.next_multiple_of(page_size()), bytes.end));
     starts.map(|(start, end)| pages_over(start, end - start)).collect()
 }
 
@@ -126,7 +126,9 @@ pub fn start_for_heap(settings: Settings, first: bool) -> Result<Result<()>> {
     // A recording is of every fault. Outside a run, the pager's thread answers `top` and `set`.
     let at_once =
         settings.evicts_always || settings.options.record.is_some() || settings.run_key.is_none();
-    let (process, data) = (process(), static_data(&settings));
+    let (process, on_the_stack) = (process(), &raw const first as usize);
+    let zeros = large(&settings.mapped.zeros, LARGE_DATA);
+    let initialised = large(&settings.mapped.data, LARGE_INITIALISED_DATA);
     switch_on(settings, first, |task| {
         with_heap(task, |heap| {
             let settings = process.settings();
@@ -134,10 +136,16 @@ pub fn start_for_heap(settings: Settings, first: bool) -> Result<Result<()>> {
             // SAFETY: with no address, the call changes nothing.
             process.program_break.store(unsafe { own_call(Sysno::brk, []) } as usize, Relaxed);
             let mut dormant = Dormant::new(settings, process.host(), &process.status_page);
-            let fits =
-                dormant.try_reserve(data.iter().map(|pages| pages.len() * page_size()).sum());
-            data.iter().for_each(|pages| dormant.add(*pages, READ_WRITE));
+            let pages = zeros.iter().chain(&initialised).map(|pages| pages.len());
+            let fits = dormant.try_reserve(pages.sum::<usize>() * page_size());
+            zeros.iter().for_each(|pages| dormant.add(*pages, READ_WRITE));
             *heap = Heap::Dormant(Box::new(dormant));
+            for pages in &initialised {
+                process.deferred.add(heap, *pages, Part { kind: Kind::File, prot: READ_WRITE });
+            }
+            if settings.run_key.is_some() {
+                process.main_stack.watch(on_the_stack);
+            }
             if fits && !at_once { Ok(()) } else { start_pager(heap, task) }
         })
     })

@@ -46,7 +46,7 @@ pub struct ForeignFault {
     pub address: usize,
     pub instruction: usize,
     /// How often the address space had been changed.
-    pub remaps: u32,
+    pub changes: u32,
 }
 
 /// What only the thread itself uses, and its signal handler.

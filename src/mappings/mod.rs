@@ -6,5 +6,6 @@
 
 pub mod advice;
 pub mod area;
+pub mod deferred;
 pub mod request;
 pub mod table;

@@ -2,7 +2,13 @@
 
 use libc::*;
 
+use super::deferred::STACK_TOP_BYTES;
 use crate::vm::page::PageRange;
+
+/// Less static data than this is not worth paging, nor is a smaller mapping of a file.
+pub const LARGE_DATA: usize = 256 << 10;
+/// The same, for static data that comes from a program's file. Nearly every program has some, and writes little.
+pub const LARGE_INITIALISED_DATA: usize = 2 << 20;
 
 /// The pages of a range, if a call such as `munmap` would accept it, and it is not empty.
 pub fn valid_range(at: usize, len: usize, page_size: usize) -> Option<PageRange> {
@@ -40,12 +46,37 @@ impl MapRequest {
         self.has(MAP_FIXED) && !self.has(MAP_FIXED_NOREPLACE)
     }
 
+    fn kind(&self) -> i32 {
+        self.flags & (MAP_TYPE | MAP_ANONYMOUS | MAP_HUGETLB)
+    }
+
     /// Whether it is private and anonymous, and neither a thread's stack nor a pager's own memory.
     pub fn is_heap(&self) -> bool {
-        let kind = self.flags & (MAP_TYPE | MAP_ANONYMOUS | MAP_HUGETLB);
         // libc maps a thread's stack closed, and then opens all but its guard. A pager reserves nothing.
         let is_stack = self.has(MAP_STACK) && (!self.is_accessible() || self.has(MAP_NORESERVE));
-        kind == MAP_PRIVATE | MAP_ANONYMOUS && !is_stack
+        self.kind() == MAP_PRIVATE | MAP_ANONYMOUS && !is_stack
+    }
+
+    /// Whether it is for a thread's stack, which has more than its top.
+    pub fn is_large_stack(&self) -> bool {
+        self.kind() == MAP_PRIVATE | MAP_ANONYMOUS
+            && self.flags & (MAP_STACK | MAP_GROWSDOWN | MAP_LOCKED) == MAP_STACK
+            && !self.is_accessible()
+            && self.len > STACK_TOP_BYTES
+    }
+
+    /// Whether it is a private mapping of a file's data, and large enough to be worth paging if it is written.
+    pub fn is_large_private_file(&self) -> bool {
+        // Only a dynamic loader gives this flag.
+        let least = match (self.has(MAP_DENYWRITE), self.prot & PROT_WRITE != 0) {
+            (false, _) => LARGE_DATA,
+            (true, true) => LARGE_INITIALISED_DATA,
+            (true, false) => usize::MAX,
+        };
+        self.kind() == MAP_PRIVATE
+            && self.prot & !(PROT_READ | PROT_WRITE) == 0
+            && !self.has(MAP_LOCKED)
+            && self.len >= least
     }
 
     /// Whether it is for a file's code, as a loader maps that.

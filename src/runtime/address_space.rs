@@ -192,6 +192,24 @@ impl<'a> AddressSpace<'a> {
         Ok(start)
     }
 
+    /// Puts paged memory in the place of a range, with the bytes that are at `from`. No other thread may run.
+    pub unsafe fn copy_in(&mut self, pages: PageRange, from: usize, prot: i32) -> nix::Result<()> {
+        let (bytes, flags) = (self.vm.bytes_of(pages), vm::ANONYMOUS | libc::MAP_FIXED);
+        let request = MapRequest { at: bytes.start, len: bytes.len(), prot: vm::READ_WRITE, flags };
+        // SAFETY: see the module.
+        unsafe { self.mmap(request) }?;
+        let batch = self.state().paging.memory().budget.batch;
+        for done in (0..pages.len()).step_by(batch) {
+            let part = PageRange::new(pages.start + done, batch).intersect(pages);
+            let to = self.vm.bytes_of(part);
+            self.engine.driver().pin(part);
+            self.vm.memory().copy(to.clone(), from + (to.start - bytes.start));
+            self.state().paging.unpin(part);
+        }
+        // SAFETY: see the module.
+        unsafe { self.mprotect(pages, prot) }
+    }
+
     /// Unpages what the program may not read, or `write`. A debugger's access to it would pass the pager by.
     pub fn unpage_protected(&mut self, pages: PageRange, write: bool) {
         for (part, area) in self.areas_within(pages) {

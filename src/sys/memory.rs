@@ -403,14 +403,17 @@ pub fn is_resident(page: usize) -> bool {
     not_resident(page..page + 1).next().is_none()
 }
 
+const PRESENT_OR_SWAPPED: u64 = 3 << 62;
+
+fn read_pagemap(pagemap: &File, start: usize, pages: usize) -> Option<Vec<u64>> {
+    let (mut words, at) = (vec![0u64; pages], (start / page_size() * size_of::<u64>()) as u64);
+    pagemap.read_exact_at(bytemuck::cast_slice_mut(&mut words), at).ok().map(|()| words)
+}
+
 /// Sets the low bit of a byte for each page from `start` that has contents. `pagemap` also knows of the kernel's swap.
 fn mark_contents(start: usize, flags: &mut [u8], pagemap: Option<&File>) {
-    const PRESENT_OR_SWAPPED: u64 = 3 << 62;
     let page = page_size();
-    let by_pagemap = pagemap.and_then(|map| {
-        let (mut words, at) = (vec![0u64; flags.len()], (start / page * size_of::<u64>()) as u64);
-        map.read_exact_at(bytemuck::cast_slice_mut(&mut words), at).ok().map(|()| words)
-    });
+    let by_pagemap = pagemap.and_then(|map| read_pagemap(map, start, flags.len()));
     let call = [start, flags.len() * page, flags.as_mut_ptr() as usize, 0, 0, 0];
     if let Some(words) = by_pagemap {
         flags
@@ -421,6 +424,20 @@ fn mark_contents(start: usize, flags: &mut [u8], pagemap: Option<&File>) {
     } else if unsafe { vm::call(libc::SYS_mincore, call) }.is_err() {
         flags.fill(1);
     }
+}
+
+/// The pages of a private mapping of a file that have been written. If the kernel does not say, that is all.
+pub fn written_pages(range: Range<usize>) -> impl Iterator<Item = usize> {
+    const AT_ONCE: usize = 4096;
+    const OF_A_FILE: u64 = 1 << 61;
+    let (page, end, pagemap) = (page_size(), range.end, File::open("/proc/self/pagemap").ok());
+    range.step_by(AT_ONCE * page).flat_map(move |start| {
+        let count = AT_ONCE.min((end - start) / page);
+        let words = pagemap.as_ref().and_then(|map| read_pagemap(map, start, count));
+        let words = words.unwrap_or_else(|| vec![PRESENT_OR_SWAPPED; count]);
+        let is_written = |word: u64| word & PRESENT_OR_SWAPPED != 0 && word & OF_A_FILE == 0;
+        (start..).step_by(page).zip(words).filter(move |it| is_written(it.1)).map(|it| it.0)
+    })
 }
 
 /// The runs of the system's pages in some ranges that have contents: in RAM, or in the kernel's own swap.

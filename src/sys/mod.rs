@@ -8,6 +8,7 @@ pub mod cgroup;
 pub mod channel;
 #[cfg(feature = "cli")]
 pub mod children;
+pub mod coarse_map;
 pub mod doorbell;
 pub mod exe_link;
 pub mod fds;
@@ -20,6 +21,7 @@ pub mod isolation;
 #[cfg(not(standalone))]
 pub mod link_map;
 pub mod mailbox;
+pub mod maps;
 pub mod marks;
 pub mod memory;
 pub mod numbered;

@@ -23,6 +23,8 @@ pub struct Object {
     pub code: Range<usize>,
     /// Its static data that starts as zeros.
     pub zeros: Range<usize>,
+    /// Its static data that comes from its file, and stays writable.
+    pub data: Range<usize>,
     pub variables: Option<Variables>,
     /// Its tables of pointers, which were made read-only once the loader had filled them.
     pub tables: Range<usize>,
@@ -44,10 +46,12 @@ impl Object {
                     if header.p_flags == libc::PF_R | libc::PF_X && object.code.is_empty() {
                         object.code = start..end;
                     }
-                    if header.p_flags == libc::PF_R | libc::PF_W
-                        && end - filled > object.zeros.len()
-                    {
-                        object.zeros = filled..end;
+                    let parts =
+                        [(&mut object.data, start..filled), (&mut object.zeros, filled..end)];
+                    for (largest, part) in parts {
+                        if header.p_flags == libc::PF_R | libc::PF_W && part.len() > largest.len() {
+                            *largest = part;
+                        }
                     }
                 }
                 libc::PT_GNU_RELRO => object.tables = start..end,
@@ -64,6 +68,9 @@ impl Object {
                 }
                 _ => {}
             }
+        }
+        if object.data.contains(&object.tables.start) {
+            object.data.start = object.tables.end.min(object.data.end);
         }
         object
     }

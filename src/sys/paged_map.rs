@@ -1,15 +1,13 @@
 //! A coarse map of the addresses that a heap has ever paged, and where its next mapping goes.
 
+use super::coarse_map::CoarseMap;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::info::{page_size, table_span};
 use super::process;
 
-/// A bit for each 64 MiB of the address space, set for good once any of it has been paged.
-static EVER_PAGED: [AtomicU64; WORDS] = [const { AtomicU64::new(0) }; WORDS];
-const WORDS: usize = 1 << 15;
-const GRAIN: u32 = 26;
+static EVER_PAGED: CoarseMap = CoarseMap::new();
 
 /// Where paged mappings go, one after another, unless the program names a place. The kernel puts
 /// nothing here by itself, even under `ulimit -s unlimited`, so the pager's own memory never lands in a
@@ -23,23 +21,14 @@ pub const WINDOW: Range<usize> = match cfg!(target_arch = "aarch64") {
 const LOW: i32 = 0x40;
 static CURSOR: AtomicUsize = AtomicUsize::new(0);
 
-/// The words that a range covers, each with its bits.
-fn grains(at: usize, len: usize) -> impl Iterator<Item = (&'static AtomicU64, u64)> {
-    let (first, last) = (at >> GRAIN, at.saturating_add(len.max(1) - 1) >> GRAIN);
-    (first / 64..=last / 64).take(WORDS).map(move |word| {
-        let (low, high) = (first.max(word * 64) % 64, last.min(word * 64 + 63) % 64);
-        (&EVER_PAGED[word % WORDS], u64::MAX << low & u64::MAX >> (63 - high))
-    })
-}
-
 /// It may give a false positive, never a false negative. It takes no lock, so a signal handler may call it.
 #[inline]
 pub fn may_be_paged(at: usize, len: usize) -> bool {
-    grains(at, len).any(|(word, bits)| word.load(Relaxed) & bits != 0)
+    EVER_PAGED.may_overlap(at, len)
 }
 
 pub fn mark(bytes: Range<usize>) {
-    grains(bytes.start, bytes.len()).for_each(|(word, bits)| _ = word.fetch_or(bits, Relaxed));
+    EVER_PAGED.mark(bytes);
 }
 
 /// The address to give `mmap` for a paged mapping. If the place is taken, the kernel chooses another.

@@ -9,12 +9,13 @@ use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction
 
 use super::guards;
 
+pub const SEGV_MAPERR: i32 = 1;
+/// `mprotect` causes it. `BUS_ADRERR`, which userfaultfd causes, has the same number.
+pub const SEGV_ACCERR: i32 = 2;
+
 /// Whether a pager can cause a signal with this `si_code`.
 pub fn is_paging_code(signal: i32, code: i32) -> bool {
-    /// `SEGV_ACCERR`, which `mprotect` causes, and `BUS_ADRERR`, which userfaultfd does.
-    const REFUSED: i32 = 2;
-    const SEGV_MAPERR: i32 = 1;
-    code == REFUSED || ((signal, code) == (libc::SIGSEGV, SEGV_MAPERR) && guards::are_in_use())
+    code == SEGV_ACCERR || ((signal, code) == (libc::SIGSEGV, SEGV_MAPERR) && guards::are_in_use())
 }
 
 /// Is given the signal, the address of a fault, and whether it was a write. Returns whether that was the pager's.

@@ -9,6 +9,12 @@ pub struct RangeMap<T>(BTreeMap<Page, (Page, T)>);
 
 impl<T> Default for RangeMap<T> {
     fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<T> RangeMap<T> {
+    pub const fn new() -> Self {
         Self(BTreeMap::new())
     }
 }

@@ -18,6 +18,7 @@ mod gate;
 mod helper;
 mod limit;
 mod loader;
+mod memory;
 mod other_users;
 mod programs;
 #[cfg(feature = "redis")]

@@ -10,6 +10,7 @@
     ("code.c", include_str!("../programs/code.c")),
     ("confine.c", include_str!("../programs/confine.c")),
     ("counted.c", include_str!("../programs/counted.c")),
+    ("deferred.c", include_str!("../programs/deferred.c")),
     ("dying.c", include_str!("../programs/dying.c")),
     ("emulated.c", include_str!("../programs/emulated.c")),
     ("entangled.c", include_str!("../programs/entangled.c")),

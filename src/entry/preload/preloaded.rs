@@ -44,9 +44,10 @@ unsafe fn prepare(environment: Strings) -> Option<(RunKey, Settings, bool)> {
         // Only one library can come first.
         let flags = symbols.and_then(|symbols| symbols.value(elf::DT_FLAGS_1));
         is_first &= flags.unwrap_or(0) & elf::DF_1_INITFIRST as usize == 0;
-        let Object { code, zeros, .. } = other.describe();
+        let Object { code, zeros, data, .. } = other.describe();
         settings.mapped.code.push(code);
         settings.mapped.zeros.push(zeros);
+        settings.mapped.data.push(data);
     }
     Some((run_key, settings, is_first))
 }

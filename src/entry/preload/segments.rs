@@ -75,6 +75,7 @@ unsafe fn map_segment(
             if segment.len > segment.file_len && prot & PROT_WRITE != 0 {
                 (filled as *mut u8).write_bytes(0, from_file.end - filled);
             }
+            mapped.data.extend((prot == vm::READ_WRITE).then(|| from_file.clone()));
             mapped.code.extend((prot == PROT_READ | PROT_EXEC).then_some(from_file));
         }
         if !zeros.is_empty() {
@@ -101,6 +102,7 @@ pub fn map(file: &File, elf: &Elf, near: usize, mapped: &mut Mapped) -> nix::Res
             .code
             .iter_mut()
             .chain(&mut mapped.zeros)
+            .chain(&mut mapped.data)
             .filter(|it| it.contains(&start))
             .for_each(|it| it.end = start);
         // SAFETY: all of it was reserved.

@@ -15,6 +15,9 @@ pub const RESTART: isize = -512;
 /// frames, and much more.
 pub const STACK_BYTES: usize = 64 << 10;
 
+/// So much below the stack pointer may be in use.
+pub const RED_ZONE: usize = 128;
+
 /// The values of a thread's selector, which the kernel reads at each system call where it has dispatch.
 pub(super) const INSIDE: u8 = 0;
 pub(super) const OUTSIDE: u8 = 1;

@@ -24,8 +24,9 @@ pub use cpu::thread::{RECORD_BYTES, STATE_BYTES, ThreadState};
 pub use cpu::valgrind::is_under_valgrind;
 pub use cpu::{AUDIT_ARCH, CALL, CloneArguments, USER_SPACE_END, page_size, probe_processor};
 pub use labels::{
-    Position, RESTART, Route, STACK_BYTES, clone_task, copy, exit_task, interruptible_call,
-    is_own_code, leave, own_call, restorer, sigreturn, uninterruptible_call, write_in_place,
+    Position, RED_ZONE, RESTART, Route, STACK_BYTES, clone_task, copy, exit_task,
+    interruptible_call, is_own_code, leave, own_call, restorer, sigreturn, uninterruptible_call,
+    write_in_place,
 };
 pub use numbers::Sysno;
 pub use tls::{TlsLayout, start_thread};

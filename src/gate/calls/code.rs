@@ -17,7 +17,6 @@ use crate::sys::paged_map::{self, WINDOW, may_be_paged};
 /// Why a process is outside the cap. It reads on from "it".
 const MAY_NOT_REWRITE: &str =
     "may not change its code, as the gate must without syscall user dispatch";
-const DONTNEED_LOCKED: i32 = 24;
 
 fn is_watched(prot: i32) -> bool {
     // Under a filter that would kill for the search, nothing is paged.
@@ -106,7 +105,7 @@ pub fn unmapping(task: &Task, bytes: &Range<usize>, unmap: impl FnOnce() -> isiz
 /// For advice that would bring back a file's own bytes: gives it to all but the code that has been rewritten.
 pub fn advise_around(call: Call, bytes: Range<usize>, advise: fn(Call) -> isize) -> isize {
     let rewritten = &process().rewriter.rewritten;
-    let drops = [MADV_DONTNEED, DONTNEED_LOCKED].contains(&(call.arguments[2] as i32));
+    let drops = [MADV_DONTNEED, MADV_DONTNEED_LOCKED].contains(&(call.arguments[2] as i32));
     if !drops || !rewritten.overlaps(&bytes) {
         return advise(call);
     }

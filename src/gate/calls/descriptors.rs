@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use nix::errno::Errno;
 
 use super::call::Call;
-use super::{arguments, credentials};
+use super::{arguments, credentials, stacks};
 use crate::gate::heap::Heap;
 use crate::gate::heap_lock::{with_heap, without_vm_sharers};
 use crate::gate::kernel::failure;
@@ -70,7 +70,10 @@ pub fn dup2(call: Call) -> isize {
 }
 
 /// Before the limit on descriptors changes, the pager opens its swap file. Afterwards it takes new spares.
-fn set_limit(call: Call, resource: usize, limits: usize) -> isize {
+fn use_limit(call: Call, resource: usize, limits: usize) -> isize {
+    if resource as u32 == libc::RLIMIT_STACK {
+        return stacks::with_programs_limit(call);
+    }
     if resource as u32 != libc::RLIMIT_NOFILE || limits == 0 {
         return arguments::make(call);
     }
@@ -89,12 +92,16 @@ fn set_limit(call: Call, resource: usize, limits: usize) -> isize {
     })
 }
 
+pub fn getrlimit(call: Call) -> isize {
+    use_limit(call, call.arguments[0], 0)
+}
+
 pub fn setrlimit(call: Call) -> isize {
-    set_limit(call, call.arguments[0], call.arguments[1])
+    use_limit(call, call.arguments[0], call.arguments[1])
 }
 
 pub fn prlimit(call: Call) -> isize {
-    set_limit(call, call.arguments[1], call.arguments[2])
+    use_limit(call, call.arguments[1], call.arguments[2])
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! The slow path: it takes each call to its handler, and makes it again if only a kick cut it short.
 
+use crate::gate::uaccess;
 use nix::errno::Errno;
 
 use super::call::Call;
@@ -7,7 +8,7 @@ use super::shape::{Arg, Restart};
 use super::table::{self, Handler};
 use super::timeout::Deadline;
 use super::{futex, hold, ptrace, transfer};
-use crate::gate::arch::{RESTART, ThreadState};
+use crate::gate::arch::{RED_ZONE, RESTART, ThreadState};
 use crate::gate::heap::{Heap, in_space};
 use crate::gate::heap_lock::{answer_kick, with_heap};
 use crate::gate::kernel::failure;
@@ -19,6 +20,8 @@ use crate::sys::reserves::are_mappings_short;
 use crate::vm::interface::Vm;
 
 pub extern "C" fn slow_path(cpu: &'static ThreadState) {
+    // The stack must have grown round any buffer that the program has yet to touch.
+    uaccess::touch(cpu.stack_pointer().wrapping_sub(RED_ZONE), false);
     // A call that is newer than the table could touch anything. Programs expect older kernels.
     let Some((number, shape, handler)) = table::row(cpu.call_number()) else {
         return cpu.set_result(cpu.direct_result().unwrap_or(failure(Errno::ENOSYS)));

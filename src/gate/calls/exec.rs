@@ -132,7 +132,12 @@ impl Exec {
             // SAFETY: the descriptor is the gate's. Until now, a child of another thread would have lost it.
             unsafe { own_call(Sysno::fcntl, [fd as usize, libc::F_SETFD as usize, 0]) };
         }
+        let stack = &process().main_stack;
+        stack.restore_limit();
         let result = self.call.make();
+        if stack.is_watched() && !task.is_vm_sharer.get() {
+            stack.lower_limit();
+        }
         ignored
             .into_iter()
             .flatten()

@@ -3,6 +3,7 @@
 
 use super::shape::Direction;
 use crate::gate::arch::page_size;
+use crate::gate::first_touch;
 use crate::gate::process::{in_context, process};
 use crate::gate::task::Task;
 use crate::gate::uaccess;
@@ -38,6 +39,9 @@ pub fn within(
     direction: Direction,
 ) -> Result<(), NoRoom> {
     let Some(shared) = pager_of(at, len) else { return Ok(()) };
+    if direction == Direction::Out {
+        first_touch::copy_files(task, at, len);
+    }
     let mut holding = task.holding.get();
     let is_free =
         |other: &&mut Option<&Shared>| other.is_none_or(|other| std::ptr::eq(other, shared));

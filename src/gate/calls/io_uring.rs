@@ -1,6 +1,7 @@
 //! io_uring. A ring touches memory after its calls have returned. That works only where the pager's thread
 //! can serve the kernel's own faults. Elsewhere there is no io_uring, as in most containers.
 
+use crate::vm::page::PageRange;
 use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
@@ -41,6 +42,10 @@ pub fn setup(call: Call) -> isize {
             }
             _ => is_first,
         };
+        if switched {
+            // The kernel's own write to a file that is watched for writes would fail.
+            process().deferred.release(heap, PageRange::ALL);
+        }
         has_ring.fetch_or(switched, SeqCst) || switched
     };
     // A region's pager gives its ring only memory of its own.

@@ -53,10 +53,11 @@ fn text_of(fd: usize) -> Option<String> {
     File::open(link).ok()?.read_to_string(&mut text).ok().map(|_| text)
 }
 
-fn substitute(fd: usize, text: &str) -> Option<()> {
+/// Has a descriptor that the program is about to get read this text instead.
+pub fn substitute(fd: usize, text: &[u8]) -> Option<()> {
     check_file_limit(text.len() as u64).ok()?;
-    let mut copy = File::from(memfd_create("pagecap-limit", MFdFlags::MFD_CLOEXEC).ok()?);
-    copy.write_all(text.as_bytes()).and_then(|()| copy.rewind()).ok()?;
+    let mut copy = File::from(memfd_create("pagecap-text", MFdFlags::MFD_CLOEXEC).ok()?);
+    copy.write_all(text).and_then(|()| copy.rewind()).ok()?;
     let flags = if control(fd, libc::F_GETFD) == 0 { 0 } else { libc::O_CLOEXEC };
     // SAFETY: the program has yet to be told of the descriptor that this replaces.
     unsafe { own_call(Sysno::dup3, [copy.as_raw_fd() as usize, fd, flags as usize]) };
@@ -73,7 +74,9 @@ pub fn on_open(path: &[u8], fd: usize) {
     }
     let (apparent, run_key) = (process.settings().apparent_limit, process.settings().run_key);
     if let Some(apparent) = apparent {
-        in_context(|| text_of(fd).and_then(|text| substitute(fd, &rewrite(&text, apparent)?)));
+        in_context(|| {
+            text_of(fd).and_then(|text| substitute(fd, rewrite(&text, apparent)?.as_bytes()))
+        });
     } else if let Some(run_key) = run_key.filter(|run_key| is_limit && run_key.is_limited)
         && !process.has_read_limit.swap(true, SeqCst)
     {

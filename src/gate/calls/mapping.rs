@@ -8,7 +8,7 @@ use libc::*;
 use nix::errno::Errno;
 
 use super::call::Call;
-use super::{code, plain};
+use super::{code, deferred, plain};
 use crate::gate::arch::{Sysno, USER_SPACE_END, own_call, page_size};
 use crate::gate::dormant::Dormant;
 use crate::gate::heap::{Heap, in_space, pages_over};
@@ -16,6 +16,7 @@ use crate::gate::heap_lock::{unpage, with_heap, with_pager_if};
 use crate::gate::kernel::{failure, raw};
 use crate::gate::process::process;
 use crate::mappings::advice::Advice;
+use crate::mappings::deferred::Part;
 use crate::mappings::request::{MapRequest, are_lock_flags_valid, locked_range, valid_range};
 use crate::runtime::address_space::AddressSpace;
 use crate::sys::paged_map::{self, may_be_paged};
@@ -64,8 +65,17 @@ fn changing(
 pub fn mmap(call: Call) -> isize {
     let [at, len, prot, flags, _, offset] = call.arguments;
     let request = MapRequest { at, len, prot: prot as i32, flags: flags as i32 };
-    let start = map(call, request, offset);
+    if request.replaces() {
+        deferred::forget(call.task, (at, len), true);
+    }
+    let kind = deferred::kind_of(&request);
+    // The kernel would copy every page of a file that may be written.
+    let lazily = if kind.is_some() { flags & !(MAP_POPULATE as usize) } else { flags };
+    let start = map(call.with(3, lazily), request, offset);
     if start >= 0 {
+        if let Some(kind) = kind {
+            deferred::add(call.task, (start as usize, len), Part { kind, prot: request.prot });
+        }
         code::after_mapping(&call, &request, span(start as usize, len));
         if request.is_code() {
             process().patcher.allow(span(start as usize, len));
@@ -97,20 +107,7 @@ fn map(call: Call, request @ MapRequest { at, len, .. }: MapRequest, offset: usi
             || (request.is_accessible() && !dormant.try_reserve(len.saturating_sub(replaced)))
     };
     with_pager_if(call.task, needs_pager, |heap| {
-        let start = match heap {
-            Heap::Unpaged => return call.force(),
-            Heap::Dormant(dormant) => {
-                let flags = request.kernel_flags();
-                let place = paged_map::place(at, len, flags);
-                let start = call.with(0, place).with(3, flags as usize).force();
-                if start >= 0 {
-                    dormant.add(pages_over(start as usize, len), request.prot);
-                }
-                start
-            }
-            // SAFETY: the program asked for it.
-            Heap::Paged(pager) => raw(in_space(pager, move |space| unsafe { space.mmap(request) })),
-        };
+        let start = raw(heap.map(request));
         // The kernel extends such a mapping downwards unseen, so what it adds must not be paged.
         if start >= 0 && request.has(MAP_GROWSDOWN) {
             heap.unpage(pages_over(start as usize, 1));
@@ -121,6 +118,7 @@ fn map(call: Call, request @ MapRequest { at, len, .. }: MapRequest, offset: usi
 
 pub fn munmap(call: Call) -> isize {
     let [at, len, ..] = call.arguments;
+    deferred::forget(call.task, (at, len), false);
     code::unmapping(call.task, &span(at, len), || replacing(call, at, len))
 }
 
@@ -134,7 +132,10 @@ pub fn shmat(call: Call) -> isize {
         (found == 0).then_some(segment.shm_segsz)
     };
     match (flags as i32 & SHM_REMAP != 0).then(size).flatten() {
-        Some(size) => replacing(call, at - at % page_size(), size),
+        Some(size) => {
+            deferred::forget(call.task, (at - at % page_size(), size), true);
+            replacing(call, at - at % page_size(), size)
+        }
         None => call.make(),
     }
 }
@@ -164,6 +165,10 @@ pub fn brk(call: Call) -> isize {
 }
 
 pub fn mremap(call: Call) -> isize {
+    deferred::mremap(call, remap)
+}
+
+fn remap(call: Call) -> isize {
     let [at, len, new_len, flags, to, _] = call.arguments;
     let (flags, source) = (flags as i32, candidates(at, len));
     code::forget(call.task, &span(at, len));
@@ -200,6 +205,10 @@ pub fn mremap(call: Call) -> isize {
 }
 
 pub fn mprotect(call: Call) -> isize {
+    deferred::mprotect(call, protect)
+}
+
+fn protect(call: Call) -> isize {
     let ([at, len, ..], prot) = (call.arguments, call.arguments[2] as i32);
     process().patcher.forbid(&span(at, len));
     let needs_pager = |dormant: &mut Dormant, pages: PageRange| {
@@ -233,7 +242,9 @@ pub fn pkey_mprotect(call: Call) -> isize {
 }
 
 pub fn madvise(call: Call) -> isize {
-    code::advise_around(call, span(call.arguments[0], call.arguments[1]), advise)
+    deferred::madvise(call, |call| {
+        code::advise_around(call, span(call.arguments[0], call.arguments[1]), advise)
+    })
 }
 
 fn advise(call: Call) -> isize {
@@ -255,6 +266,9 @@ fn advise(call: Call) -> isize {
 /// Only a pager can keep locked pages inside the cap.
 fn set_locked(call: Call, locked: bool) -> isize {
     let (at, len) = locked_range(call.arguments[0], call.arguments[1], page_size());
+    if locked {
+        deferred::forget(call.task, (at, len), true);
+    }
     let dormant = |dormant: &mut Dormant, pages: PageRange| {
         if locked {
             dormant.update(|table| table.remove(pages));
@@ -293,6 +307,7 @@ pub fn munlockall(call: Call) -> isize {
 
 /// The pager could no longer change a sealed range.
 pub fn mseal(call: Call) -> isize {
+    deferred::forget(call.task, (call.arguments[0], call.arguments[1]), true);
     unpage(call.task, call.arguments[0], call.arguments[1]);
     call.make()
 }

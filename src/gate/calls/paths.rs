@@ -9,7 +9,7 @@ use nix::errno::Errno;
 
 use super::call::Call;
 use super::shape::Arg;
-use super::{limit_files, memory_files, plain};
+use super::{limit_files, memory_files, plain, stacks};
 use crate::collections::List;
 use crate::gate::arch::{Sysno, own_call};
 use crate::gate::kernel::failure;
@@ -122,6 +122,7 @@ pub fn open(call: Call) -> isize {
         if result >= 0 {
             limit_files::on_open(path, result as usize);
             memory_files::on_open(path, result as usize);
+            stacks::on_open(call.task, path, result as usize);
         }
         result
     })

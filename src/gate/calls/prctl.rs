@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use super::call::Call;
 use super::{arguments, credentials};
 use crate::gate::arch::PR_SET_SYSCALL_USER_DISPATCH;
-use crate::gate::heap_lock::{stop_paging, with_pager_if};
+use crate::gate::heap_lock::{stop_paging, with_heap, with_pager_if};
 use crate::gate::kernel::failure;
 use crate::gate::process::process;
 use crate::gate::seccomp::{Effect, FORBIDS_PAGING, effect_of};
@@ -22,6 +22,11 @@ fn add_filter(call: Call, program: Option<usize>) -> isize {
     if effect != Effect::Harmless && is_own {
         stop_paging(call.task, FORBIDS_PAGING);
     }
+    // The filter may refuse to let the stack's limit be restored.
+    with_heap(call.task, |_| match is_own {
+        true => process().main_stack.unwatch(),
+        false => process().main_stack.restore_limit(),
+    });
     if effect == Effect::KillsGate {
         process().patcher.enter_without_calls();
     }

@@ -202,7 +202,7 @@ rows! {
     lchown [Text(0)];
     umask;
     gettimeofday [writes(0, one::<timeval>()), writes(1, one::<timezone>())];
-    getrlimit [writes(1, one::<rlimit>())];
+    getrlimit => descriptors::getrlimit [Always, writes(1, one::<rlimit>())];
     getrusage [writes(1, one::<rusage>())];
     sysinfo [writes(0, one::<sysinfo>())];
     times [writes(0, one::<tms>())];
@@ -269,7 +269,7 @@ rows! {
     prctl => prctl::prctl [Always, Opaque(1), Opaque(2), Opaque(4)];
     arch_prctl => prctl::arch_prctl [Always, writes(1, one::<usize>())];
     adjtimex [writes(0, one::<timex>())];
-    setrlimit => descriptors::setrlimit [reads(1, one::<rlimit>())];
+    setrlimit => descriptors::setrlimit [Always, reads(1, one::<rlimit>())];
     chroot => credentials::files [Always, Text(0)];
     sync;
     acct [Text(0)];
@@ -416,7 +416,7 @@ rows! {
     recvmmsg => transfer::batch::receive [Fd, Messages(1, Out), writes(4, TIMESPEC)];
     fanotify_init;
     fanotify_mark [Text(4)];
-    prlimit64 => descriptors::prlimit [reads(2, one::<rlimit>()), writes(3, one::<rlimit>())];
+    prlimit64 => descriptors::prlimit [Always, reads(2, one::<rlimit>()), writes(3, one::<rlimit>())];
     name_to_handle_at [Text(1), writes(2, one::<file_handle>()), writes(3, one::<u64>())];
     open_by_handle_at [reads(1, one::<file_handle>())];
     clock_adjtime [writes(1, one::<timex>())];

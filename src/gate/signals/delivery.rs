@@ -77,7 +77,7 @@ pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UCont
         }
         (SIGSYS, BY_DISPATCH) => inside = enter_gate(context),
         _ if is_fault && context.skip_probe(patcher) => {}
-        _ if is_fault && fault::serve(task, info, context) => {
+        _ if is_fault && fault::serve(task, info, context, can_wait) => {
             if !can_wait {
                 robust::after_fault(task);
                 if task.cpu.has_work_pending() {
@@ -85,6 +85,8 @@ pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UCont
                 }
             }
         }
+        #[cfg(dispatch)]
+        _ if is_fault && context.skip_look_at_stack() => {}
         _ if is_fault => match position {
             Position::Touching(recovery) => context.jump_to(recovery),
             _ if can_wait => die_by(info),

@@ -123,7 +123,11 @@ impl Charge {
         // A borrower that is over its share keeps the room that it has, as evicting takes copies.
         let most = share.saturating_sub(borrowed).max(self.granted.min(share) * u64::from(borrows));
         let wanted = (own + ahead).min(most).max(own).max(least);
-        if self.granted > most || self.granted > own + 2 * ahead {
+        if self.granted > most && wanted <= most {
+            // However little it is over its share, another may be waiting for just that.
+            self.granted = wanted;
+            ledger.lower(self.id, wanted);
+        } else if self.granted > most || self.granted > own + 2 * ahead {
             self.lower(wanted, ledger);
         }
         let allowance = self.granted;
@@ -141,5 +145,25 @@ impl Charge {
         // What a borrower evicts may free nothing, so it does that only when it must.
         let cap = if borrows { share } else { share.min(allowance.saturating_add(self.free.0)) };
         Terms { allowance, cap: cap.max(least), borrows, is_denied: self.is_denied }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sys::memory::MmapBox;
+    use crate::tenancy::ledger::Limits;
+
+    #[test]
+    fn a_charge_comes_down_to_its_share_however_small_the_last_step() {
+        let ledger = MmapBox::<Ledger>::new().unwrap();
+        ledger.set_limits(Limits { cap: 64 * GRAIN, room: u64::MAX, slack: 0 });
+        let mut charge = Charge::open(AccountId(0), &ledger);
+        for (own, share) in
+            [(40 * GRAIN, 64 * GRAIN), (32 * GRAIN + 1, 32 * GRAIN), (31 * GRAIN, 32 * GRAIN)]
+        {
+            charge.update(Demand { own, borrowed: 0, ahead: 4 * GRAIN, share, least: 0 }, &ledger);
+        }
+        assert_eq!(ledger.balance(AccountId(0)).charge, 32 * GRAIN);
     }
 }

@@ -1,7 +1,7 @@
 //! The ways into the gate and out of it, in assembly. The kernel lets system calls in this code through.
 //!
 //! A call comes to `enter` from a patched site or from the handler of its trap, with its return address in
-//! R11. If its route is direct, it is made at once, with no stack and no flag changed. Otherwise the
+//! R11. If its route is direct, it is made at once, with nothing written to the stack and no flag changed. Otherwise the
 //! registers are saved, and the slow path runs on the thread's call stack. If work is pending when that
 //! ends, a call from just outside this code traps, so that the signal handler can see to it.
 //! While the program uses GS, the handler sends every call to `save` instead, with the record in R11.
@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed, Or
 use super::thread::{Registers, STATE_BYTES, ThreadState};
 use crate::gate::arch::abi::PR_SET_SYSCALL_USER_DISPATCH;
 use crate::gate::arch::labels::{
-    INSIDE, OUTSIDE, Position, RESTART, Route, at, enter, interruptible, labels, left,
+    INSIDE, OUTSIDE, Position, RED_ZONE, RESTART, Route, at, enter, interruptible, labels, left,
     position_in_call,
 };
 use crate::gate::arch::numbers::Sysno;
@@ -83,7 +83,11 @@ std::arch::global_asm!(
         movzx ecx, byte ptr [r11 + rcx]
         jrcxz 6f
         jmp pagecap_gate_slow
-    6:  syscall
+    6:
+    pagecap_label look
+        movzx ecx, byte ptr [rsp - {red_zone}]
+    pagecap_label looked
+        syscall
     pagecap_label returned
         jmp qword ptr gs:[{resume}]
     pagecap_label again
@@ -235,6 +239,7 @@ std::arch::global_asm!(
     inside = const INSIDE,
     outside = const OUTSIDE,
     restart = const RESTART,
+    red_zone = const RED_ZONE,
     sys_sigreturn = const Sysno::rt_sigreturn as u16,
     has_dispatch = const offset_of!(Entry, has_dispatch),
     direct = const Route::Direct as u8,
@@ -246,6 +251,9 @@ std::arch::global_asm!(
 
 labels! {
     fn entered();
+    /// Reads the far end of the stack that is in use, so that it has grown before the kernel needs it.
+    pub(super) fn look();
+    pub(super) fn looked();
     fn returned();
     /// Takes a direct call that has been made to the slow path.
     pub(super) fn again();

@@ -1,5 +1,6 @@
 //! Signal frames: the registers that the kernel saves for a handler, and where a frame goes on a stack.
 
+use crate::gate::arch::labels::RED_ZONE;
 use std::mem::offset_of;
 use std::ops::Range;
 
@@ -18,7 +19,6 @@ use crate::gate::arch::numbers::Sysno;
 const FAULT_WRITE: usize = 2;
 const FAULT_FETCH: usize = 16;
 /// What a function may use below its stack pointer.
-const RED_ZONE: usize = 128;
 /// The direction, trap and resume flags, which a handler starts without.
 const CLEARED_FLAGS: usize = 0x1_0500;
 const TRAP_FLAG: usize = 0x100;
@@ -183,6 +183,15 @@ impl UContext {
     /// After a fault: if it came of a patched site's look at the gate's register, has that site trap instead.
     pub fn skip_probe(&mut self, patcher: &Patcher) -> bool {
         patcher.after_probe(self.program_counter()).map(|next| self.jump_to(next)).is_some()
+    }
+
+    /// After a fault that no one has served: if it came of a direct call's look at the stack, goes on. A call needs none.
+    pub fn skip_look_at_stack(&mut self) -> bool {
+        let is_it = self.program_counter() == at!(entry::look);
+        if is_it {
+            self.jump_to(at!(entry::looked));
+        }
+        is_it
     }
 
     /// Sends a direct call that has been made to the slow path, with its result.
