@@ -1,5 +1,6 @@
 //! `pagecap run`: an unmodified program under a cap.
 
+use crate::tenancy::sharing::messages::Note;
 use std::ffi::OsString;
 use std::io::Write;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
@@ -183,6 +184,10 @@ impl Args {
             "userfaultfd": outcome.has_userfaultfd,
             "processes": outcome.processes,
             "uncapped": outcome.uncapped.keys().collect::<Vec<_>>(),
+            "shared_in_ram": outcome.shared_memory.iter().filter_map(|note| match note {
+                Note::InRam { name, .. } => Some(name),
+                Note::Warning { .. } => None,
+            }).collect::<Vec<_>>(),
             "elapsed_ns": elapsed.as_nanos() as u64,
             "faults_per_second": stats.faults as f64 / elapsed.as_secs_f64(),
             "outside_bytes": outcome.outside_bytes,
@@ -202,13 +207,18 @@ impl Args {
         let mut text = format!(
             "{:?} ended after {} ({status}); {processes} process{}\n{stats}\n\
              rate        {:.0} faults a second\n\
-             outside     {} of stacks, static data and shared memory stayed outside the cap",
+             outside     {} stayed outside the cap",
             self.command[0],
             Nanos(nanos),
             if *processes == 1 { "" } else { "es" },
             stats.faults as f64 / elapsed.as_secs_f64(),
             Bytes(outcome.outside_bytes),
         );
+        for note in &outcome.shared_memory {
+            if let Note::InRam { text: sentence, .. } = note {
+                text += &format!("\nshared      {sentence}");
+            }
+        }
         if !outcome.waited.is_zero() {
             let waited = Nanos(outcome.waited.as_nanos() as f64);
             text += &format!("\nturns       processes ran in turn, and waited for {waited} in all");
@@ -283,6 +293,11 @@ impl Args {
             .uncapped
             .iter()
             .for_each(|(name, reason)| sys::stderr::say(&uncapped_notice(name, reason)));
+        for note in &outcome.shared_memory {
+            if let Note::Warning { text } = note {
+                sys::stderr::say(text);
+            }
+        }
         if outcome.kills.count > 0 {
             sys::stderr::say(&outcome.kills.to_string());
         }

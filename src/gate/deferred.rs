@@ -107,9 +107,9 @@ impl Deferred {
     /// For a range that is about to be unmapped.
     pub fn forget(&self, heap: &mut Heap, pages: PageRange) {
         for (range, part) in self.within(pages) {
-            if let Some(original) = part.original(range).map(|it| it.bytes(page_size())) {
+            if let Some(hidden) = part.hidden(range).map(|it| it.bytes(page_size())) {
                 // SAFETY: the program does not know of it.
-                let _ = unsafe { vm::unmap(original.start, original.len()) };
+                let _ = unsafe { vm::unmap(hidden.start, hidden.len()) };
             }
             self.set(heap, range, None);
         }
@@ -118,10 +118,18 @@ impl Deferred {
     /// Leaves what is not yet heap of a range to the kernel, outside the cap.
     pub fn release(&self, heap: &mut Heap, pages: PageRange) {
         for (range, part) in self.within(pages) {
-            if part.original(range).is_none() && protect(range, part.prot).is_ok() {
+            if part.hidden(range).is_none() && protect(range, part.prot).is_ok() {
                 self.set(heap, range, None);
             }
         }
+    }
+
+    /// The same, and its copies of files stay as they are for good.
+    pub fn abandon(&self, heap: &mut Heap, pages: PageRange) {
+        self.release(heap, pages);
+        let copies =
+            self.within(pages).into_iter().filter(|(range, part)| part.original(*range).is_some());
+        copies.for_each(|(range, _)| self.forget(heap, range));
     }
 
     /// As `mprotect`. Returns the ranges that it leaves to the caller.
@@ -132,7 +140,7 @@ impl Deferred {
             let is_armed = part.is_writable_file() && matches!(heap, Heap::Paged(_));
             match part.kind {
                 Kind::Stack => done.push(range),
-                Kind::Copy { .. } => {}
+                Kind::Copy { .. } | Kind::Segment { .. } => {}
                 Kind::File
                     if prot & PROT_EXEC == 0 && (is_armed || protect(range, prot).is_ok()) =>
                 {

@@ -80,17 +80,6 @@ pub fn stop_others<T>(task: &Task, work: impl FnOnce() -> T) -> T {
     process().safepoint.stop_others(&process().tasks, task, work)
 }
 
-/// Sees to a kick, if there has been one.
-pub fn answer_kick(task: &Task) {
-    if task.kicked.swap(false, SeqCst) {
-        process().safepoint.during(task, || ());
-        if task.kicked_by_supervisor.swap(false, SeqCst) {
-            let notify = |_: &mut Heap| process().pager().inspect(|pager| pager.notify());
-            with_pager_if(task, |dormant| !dormant.still_fits(), notify);
-        }
-    }
-}
-
 /// Stops paging the pages that hold some bytes, as the kernel may touch them at any time.
 pub fn unpage(task: &Task, at: usize, len: usize) {
     if at != 0 && may_be_paged(at, len) {

@@ -27,6 +27,7 @@ mod generated;
 mod heap;
 mod heap_lock;
 mod kernel;
+mod kicks;
 #[cfg(not(standalone))]
 mod linked;
 mod main_stack;
@@ -38,6 +39,7 @@ mod routes;
 mod safepoint;
 mod seccomp;
 mod settings;
+mod sharing;
 mod signals;
 mod spawning;
 mod start;

@@ -17,6 +17,7 @@
 
 use super::deferred::Deferred;
 use super::main_stack::MainStack;
+use super::sharing::link::Link;
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -38,7 +39,7 @@ use crate::sys::host::Host;
 use crate::sys::memory::MmapBox;
 use crate::sys::spares::Spares;
 use crate::tenancy::ledger::Ledger;
-use crate::tenancy::link::StatusPage;
+use crate::tenancy::link::{RunKey, StatusPage};
 use crate::vm::interface::Capabilities;
 
 /// A field that names no lock has its own, or needs none.
@@ -68,6 +69,7 @@ pub struct Process {
     /// Under `heap`.
     pub deferred: Deferred,
     pub main_stack: MainStack,
+    pub keeper: Link,
     pub program_break: AtomicUsize,
     /// Set under `heap`, once the program has an io_uring. That needs the kernel's faults served.
     pub has_ring: AtomicBool,
@@ -107,6 +109,7 @@ static PROCESS: Process = Process {
     pager: AtomicPtr::new(null_mut()),
     deferred: Deferred::new(),
     main_stack: MainStack::new(),
+    keeper: Link::new(),
     program_break: AtomicUsize::new(0),
     has_ring: AtomicBool::new(false),
     direct_reads: DirectReads::new(),
@@ -131,6 +134,12 @@ pub fn in_context<T>(work: impl FnOnce() -> T) -> T {
 impl Process {
     pub fn settings(&self) -> &Settings {
         self.settings.get().expect("the gate has started")
+    }
+
+    /// The run, if its keeper has this process's shared memory.
+    #[inline]
+    pub fn shares_in(&self) -> Option<RunKey> {
+        self.settings().run_key.filter(|_| !self.keeper.has_left())
     }
 
     /// What the gate is to the heap's pager. Use it only in a context.

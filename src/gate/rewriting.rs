@@ -56,8 +56,8 @@ pub struct Mapping {
 impl Mapping {
     /// If a line is of such a mapping or of the vDSO: that, and its name.
     fn of_line(line: Line<'_>) -> Option<(Self, &[u8])> {
-        let Line { bytes, prot, is_shared, offset, inode, name, .. } = line;
-        let is_code = prot & PROT_EXEC != 0 && !is_shared && (inode != 0 || name == b"[vdso]");
+        let Line { bytes, prot, is_shared, offset, file, name } = line;
+        let is_code = prot & PROT_EXEC != 0 && !is_shared && (file.inode != 0 || name == b"[vdso]");
         is_code.then_some((Self { bytes, offset, prot: prot & !PROT_READ }, name))
     }
 

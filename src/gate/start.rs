@@ -1,5 +1,6 @@
 //! Switches the gate on.
 
+use super::sharing::{descriptors, orders};
 use crate::mappings::deferred::{Kind, Part};
 use crate::mappings::request::{LARGE_DATA, LARGE_INITIALISED_DATA};
 use std::ops::Range;
@@ -130,7 +131,7 @@ pub fn start_for_heap(settings: Settings, first: bool) -> Result<Result<()>> {
     let zeros = large(&settings.mapped.zeros, LARGE_DATA);
     let initialised = large(&settings.mapped.data, LARGE_INITIALISED_DATA);
     switch_on(settings, first, |task| {
-        with_heap(task, |heap| {
+        let outcome = with_heap(task, |heap| {
             let settings = process.settings();
             settings.run_key.inspect(|run| run.report_start());
             // SAFETY: with no address, the call changes nothing.
@@ -147,7 +148,13 @@ pub fn start_for_heap(settings: Settings, first: bool) -> Result<Result<()>> {
                 process.main_stack.watch(on_the_stack);
             }
             if fits && !at_once { Ok(()) } else { start_pager(heap, task) }
-        })
+        });
+        descriptors::adopt_inherited(task);
+        // The program may make no call for a long time.
+        if task.kicked_by_keeper.swap(false, SeqCst) {
+            orders::answer(task);
+        }
+        outcome
     })
     .map(Result::flatten)
 }

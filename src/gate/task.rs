@@ -57,6 +57,7 @@ pub struct Local {
     pub actions: Cell<Option<&'static ActionTable>>,
     pub kicked: AtomicBool,
     pub kicked_by_supervisor: AtomicBool,
+    pub kicked_by_keeper: AtomicBool,
     /// It shares the memory, but is no thread with the same descriptors. See [`Tasks::vm_sharers`].
     pub is_vm_sharer: Cell<bool>,
     /// Its exit must not free the record: its parent frees that after `vfork`, or others use its actions.
@@ -160,6 +161,13 @@ impl Task {
     /// that it believes it has blocked.
     pub fn has_spurious_interrupt(&self) -> bool {
         self.cpu.has_work_pending() && !self.signals.has_deliverable()
+    }
+
+    /// For an order of the keeper's that has raised no signal.
+    pub fn note_order(&self) {
+        self.kicked_by_keeper.store(true, SeqCst);
+        self.kicked.store(true, SeqCst);
+        self.cpu.set_work_pending(true);
     }
 
     /// Call it after changing what is kicked, pending or blocked.

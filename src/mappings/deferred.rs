@@ -25,6 +25,9 @@ pub enum Kind {
     /// Heap that has taken the place of such a mapping. That has moved by so many pages, and is kept for
     /// `MADV_DONTNEED` to bring back.
     Copy { moved_by: u64 },
+    /// A disk file in the place of a System V segment, which is attached so many pages away. It is never heap, but
+    /// its hidden mapping ends with it, as a copy's does.
+    Segment { moved_by: u64 },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +44,12 @@ impl Part {
 
     /// For some pages of a copy: where the file's mapping is.
     pub fn original(self, pages: PageRange) -> Option<PageRange> {
-        let Kind::Copy { moved_by } = self.kind else { return None };
+        self.hidden(pages).filter(|_| matches!(self.kind, Kind::Copy { .. }))
+    }
+
+    /// The same, or where a segment is attached.
+    pub fn hidden(self, pages: PageRange) -> Option<PageRange> {
+        let (Kind::Copy { moved_by } | Kind::Segment { moved_by }) = self.kind else { return None };
         Some(PageRange::new(Page(pages.start.0.wrapping_add(moved_by)), pages.len()))
     }
 }
@@ -69,6 +77,19 @@ impl DeferredTable {
 
     pub fn within(&self, pages: PageRange) -> Vec<(PageRange, Part)> {
         self.parts.within(pages).collect()
+    }
+
+    /// The segment that starts at a page.
+    pub fn segment_at(&self, page: Page) -> Option<PageRange> {
+        let (first, part) = self
+            .at(page)
+            .filter(|(at, it)| at.start == page && matches!(it.kind, Kind::Segment { .. }))?;
+        let next = |last: &PageRange| {
+            self.at(last.end).filter(|(_, it)| it.kind == part.kind).map(|(at, _)| at)
+        };
+        std::iter::successors(Some(first), next)
+            .last()
+            .map(|last| PageRange { end: last.end, ..first })
     }
 
     pub fn writable_file_pages(&self) -> usize {

@@ -34,7 +34,9 @@ fn reserve_for(limit: u64, is_paging: bool) -> u64 {
 #[derive(Clone, Copy, Default)]
 pub struct Inside {
     pub resident: u64,
-    /// Whether some of that may be counted twice, as relatives share it.
+    /// The objects of shared memory that are in RAM, whether or not they have been touched.
+    pub shared: u64,
+    /// Whether some heap may be counted twice, as relatives share it.
     pub may_share: bool,
     pub is_paging: bool,
     /// What its major faults have read.
@@ -107,8 +109,10 @@ impl Estimate {
         }
         let caches = self.kernel_caches.bytes.min(usage.kernel);
         let (kernel, all) = (usage.kernel - caches, usage.used.saturating_sub(caches));
-        let outside = all.saturating_sub(with_records(inside.resident, page_size() as u64));
-        self.outside[1] = self.outside[1].max(outside).max(kernel + usage.shared);
+        let charged = usage.shared.min(inside.shared);
+        let outside =
+            all.saturating_sub(with_records(inside.resident, page_size() as u64) + charged);
+        self.outside[1] = self.outside[1].max(outside).max(kernel + usage.shared - charged);
         let (outside, reserve) =
             (self.outside[0].max(self.outside[1]), reserve_for(limit, inside.is_paging));
         let room = limit.saturating_sub(outside + reserve + MARGIN);
@@ -183,7 +187,10 @@ impl Headroom {
             let (limit, estimate) = (limit?, estimate.get_or_insert_default());
             // What the run gains or gives up during the reading must not seem to lie outside it.
             let before = inside().resident;
-            let usage = group.map_or_else(|| Some(rss_scan::usage(processes())), Cgroup::usage)?;
+            let usage = group.map_or_else(
+                || Some(rss_scan::usage(processes(), inside().shared)),
+                Cgroup::usage,
+            )?;
             let mut inside = inside();
             inside.resident = inside.resident.max(before);
             if usage.kernel_has_caches && (new_epoch || estimate.kernel_caches.before.is_none()) {
@@ -205,7 +212,7 @@ mod tests {
     const LIMIT: u64 = 128 * MIB;
 
     fn inside(faulted: u64) -> Inside {
-        Inside { resident: 64 * MIB, may_share: false, is_paging: true, faulted }
+        Inside { resident: 64 * MIB, shared: 0, may_share: false, is_paging: true, faulted }
     }
 
     fn usage(outside: u64, refaulted: u64) -> Usage {

@@ -97,7 +97,8 @@ impl Kills {
         } else if self.fullest.limit == 0 {
             "The limit cannot be seen from here: give it with --limit".into()
         } else if shared >= kernel.max(other) {
-            "Shared memory is not paged: put those files on a disk, or raise the limit".into()
+            "Shared memory stays in RAM if it is in small objects, or a process outside the run has it: put those \
+             files on a disk, or raise the limit".into()
         } else if kernel >= other {
             "The kernel's memory cannot be paged: use fewer threads, pipes or sockets, or raise the limit"
                 .into()
@@ -128,7 +129,7 @@ impl fmt::Display for Kills {
         write!(
             f,
             "the memory limit of {} killed {victims}. Outside the cap were {} of shared memory and files \
-             in RAM (such as /dev/shm), {} of the kernel's, and {} of stacks, private file mappings and \
+             in RAM (such as /dev/shm), {} of the kernel's, and {} of static data, small stacks and \
              processes that are not capped. {}",
             Bytes(limit),
             Bytes(shared),

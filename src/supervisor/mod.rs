@@ -5,6 +5,7 @@ pub mod child;
 mod coordinator;
 mod demand;
 mod headroom;
+mod keeper;
 mod kills;
 mod ledger_file;
 mod library;
@@ -23,6 +24,7 @@ use anyhow::{Context, Result};
 use self::child::Child;
 use self::coordinator::Coordinator;
 use self::headroom::Headroom;
+use self::keeper::Keeper;
 use self::kills::KillWatch;
 use self::library::Library;
 pub use self::plan::{Outcome, Plan};
@@ -60,10 +62,23 @@ pub fn run(mut plan: Plan) -> Result<Outcome> {
     coordinator.table.governor.follows_room = plan.follows_limit;
     coordinator.helper = helper;
     let room = coordinator.measure_now();
-    let standby = Standby::start(coordinator.fds(), |cap| {
-        sys::fds::raise_limit();
-        let _ = coordinator.take_over(cap);
-    });
+    let folder = plan.options.swap_dirs.first().cloned().unwrap_or_default();
+    let mut keeper = Keeper::new(run_key, coordinator.table.ledger.reopen(), folder)
+        .context("cannot open a local socket")?;
+    keeper.memory_limit = room.map(|room| room.limit);
+    keeper.kernel_reclaims = plan.follows_limit && plan.limit.is_none();
+    let kept = coordinator.fds().into_iter().chain(keeper.fds()).collect();
+    let standby = Standby::start(
+        kept,
+        || keeper.start(),
+        |keeper, cap| {
+            sys::fds::raise_limit();
+            let _ = coordinator.take_over(cap);
+            if coordinator.table.ledger.shared_memory().is_used && keeper::end(run_key, true).0 {
+                keeper.map(std::thread::JoinHandle::join);
+            }
+        },
+    );
     let standby = standby.context("cannot start a process (check ulimit -u)")?;
     let ledger = coordinator.table.ledger.fd().map(|fd| (standby.id.as_raw(), fd));
     let (mut run_key, kills) = (run_key, KillWatch::new());

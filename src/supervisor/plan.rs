@@ -1,5 +1,6 @@
 //! What a run is to be, and how it went.
 
+use crate::tenancy::sharing::messages::Note;
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::process::{Command, ExitStatus};
@@ -49,6 +50,8 @@ pub struct Outcome {
     pub has_userfaultfd: bool,
     /// The programs that ran outside the cap, each with a reason that reads on from "it".
     pub uncapped: BTreeMap<String, String>,
+    /// What the user should know of objects that could not be paged.
+    pub shared_memory: Vec<Note>,
 }
 
 impl Plan {

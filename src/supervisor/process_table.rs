@@ -52,6 +52,8 @@ pub struct ProcessTable {
     /// The most that all have held at once, and the most that one has.
     peak: u64,
     pub largest: u64,
+    /// The most shared memory that was inside the cap.
+    pub most_shared: u64,
     /// The most that was seen touched, and stored.
     most: [u64; 2],
     /// For how long the worst-off process that was not suspended has been stalled, and the last look.
@@ -82,6 +84,7 @@ impl ProcessTable {
             biggest: Stats::default(),
             peak: 0,
             largest: 0,
+            most_shared: 0,
             most: [0; 2],
             stalled: (Duration::ZERO, Instant::now()),
             waited: Duration::ZERO,
@@ -134,7 +137,9 @@ impl ProcessTable {
             sizes.fold([0u64; 2], |sum, sizes| [0, 1].map(|i| sum[i].saturating_add(sizes[i])));
         self.most = [0, 1].map(|i| self.most[i].max(sum[i]));
         self.swap_full |= self.members.values().any(|it| it.status_page.swap_full.get() != 0);
-        self.peak = self.peak.max(self.resident()).max(self.largest);
+        self.most_shared = self.most_shared.max(self.shared_resident());
+        self.peak =
+            self.peak.max(self.resident().saturating_add(self.shared_resident())).max(self.largest);
         let (mut touched, mut inherited) = (0u64, 0u64);
         for member in self.members.values().filter(|member| !member.is_young()) {
             let own = member.status_page.counters.touched_bytes.get();
@@ -144,7 +149,18 @@ impl ProcessTable {
                 if member.has_pager() || !member.was_forked { member.inherited } else { own };
             inherited = inherited.saturating_add(share.min(own));
         }
-        self.demand.note(touched, inherited, self.room.map_or(self.outside, |room| room.outside));
+        let outside = self.room.map_or(self.outside, |room| room.outside);
+        self.demand.note(touched, inherited, outside.saturating_add(self.shared_resident()));
+    }
+
+    pub fn shared_in_ram(&self) -> u64 {
+        self.ledger.shared_memory().in_ram
+    }
+
+    /// An object in RAM counts whole.
+    fn shared_resident(&self) -> u64 {
+        let shared = self.ledger.shared_memory();
+        shared.in_ram.saturating_add(shared.cached)
     }
 
     /// What the run has in memory inside the cap, with what relatives have borrowed counted once.
@@ -166,6 +182,7 @@ impl ProcessTable {
         }
         Inside {
             resident: self.resident(),
+            shared: self.shared_in_ram(),
             may_share: self.members.values().any(|it| it.was_forked && !it.is_young()),
             is_paging: evictions > 0,
             faulted: faults.saturating_mul(page_size() as u64),
@@ -313,7 +330,7 @@ impl ProcessTable {
             self.members.values().filter(|member| !member.is_young())
         {
             let mapped = || status_page.counters.mapped_bytes.get();
-            if let Some((bytes, _)) = (mapped() > 0)
+            if let Some([bytes, ..]) = (mapped() > 0)
                 .then(|| rss_scan::resident(*process))
                 .flatten()
                 .filter(|_| mapped() > 0)
@@ -346,7 +363,7 @@ impl ProcessTable {
         let mut total = live.fold(self.ended.clone(), |total, stats| total.plus(&stats));
         (total.cap_bytes, total.page_bytes) =
             (self.governor.cap as u64, crate::sys::info::page_size() as u64);
-        total.resident_bytes = self.resident();
+        total.resident_bytes = self.resident().saturating_add(self.shared_resident());
         total.peak_resident_bytes = self.peak.max(self.largest);
         total
     }

@@ -16,11 +16,9 @@ pub fn name(process: i32) -> String {
     fs::read_to_string(format!("/proc/{process}/comm")).unwrap_or_default().trim_end().into()
 }
 
-/// Resident bytes: anonymous or shared memory, and files. `None` once it has ended.
-pub fn resident(process: i32) -> Option<(u64, u64)> {
-    let [anonymous, shared, files] =
-        status_sizes(&process.to_string(), ["RssAnon", "RssShmem", "RssFile"])?;
-    Some((anonymous + shared, files))
+/// Resident bytes: anonymous memory, shared memory, and files. `None` once it has ended.
+pub fn resident(process: i32) -> Option<[u64; 3]> {
+    status_sizes(&process.to_string(), ["RssAnon", "RssShmem", "RssFile"])
 }
 
 /// Some processes, and all their descendants.
@@ -34,15 +32,19 @@ pub fn with_descendants(mut todo: Vec<i32>) -> BTreeSet<i32> {
     seen
 }
 
-/// What those would count in a cgroup, as far as it shows without one.
-pub fn usage(processes: Vec<i32>) -> Usage {
+/// What those would count in a cgroup, as far as it shows without one. Shared memory that is
+/// inside the cap counts once.
+pub fn usage(processes: Vec<i32>, shared_in_cap: u64) -> Usage {
     let sizes = |process: i32| status_sizes(&process.to_string(), ["RssAnon", "RssShmem", "VmPTE"]);
-    let mut usage = Usage::default();
+    let (mut usage, mut inside) = (Usage::default(), 0);
     for [anonymous, shared, tables] in with_descendants(processes).into_iter().filter_map(sizes) {
-        usage.used += anonymous + shared + tables;
-        usage.shared += shared;
+        inside = inside.max(shared.min(shared_in_cap));
+        usage.used += anonymous + tables;
+        usage.shared += shared.saturating_sub(shared_in_cap);
         usage.kernel += tables;
     }
+    usage.shared += inside;
+    usage.used += usage.shared;
     usage
 }
 
@@ -60,19 +62,20 @@ pub struct RssScan {
 }
 
 impl RssScan {
-    /// `paged` has the bytes that each process in the run holds inside the cap.
+    /// `paged` has the bytes that each process in the run holds inside the cap, and the run's shared memory there.
     /// Returns each process's size.
     pub fn take(
         &mut self,
         root: i32,
-        paged: &BTreeMap<i32, u64>,
+        (paged, shared_in_cap): (&BTreeMap<i32, u64>, u64),
         library: &Library,
     ) -> Vec<(i32, u64)> {
         let (mut outside, mut sizes, suspects) =
             (0, Vec::new(), std::mem::take(&mut self.suspects));
         for process in with_descendants(paged.keys().copied().chain([root]).collect()) {
-            let Some((memory, files)) = resident(process) else { continue };
-            sizes.push((process, memory));
+            let Some([anonymous, shared, files]) = resident(process) else { continue };
+            let memory = anonymous + shared.saturating_sub(shared_in_cap);
+            sizes.push((process, anonymous + shared));
             self.files = self.files.max(files);
             // A child that has yet to join, or to exec, may only be showing its parent's pages.
             let counts = suspects.get(&process).map_or(1, |counts| counts + 1);

@@ -27,9 +27,13 @@ pub struct Standby {
 }
 
 impl Standby {
-    /// Forks a process that has only the descriptors in `keep`. When its time comes it runs
-    /// `take_over`, with the last cap that was set, and exits.
-    pub fn start(mut keep: Vec<RawFd>, take_over: impl FnOnce(Option<usize>)) -> io::Result<Self> {
+    /// Forks a process that has only the descriptors in `keep`. It runs `begin` at once. When its time comes it runs
+    /// `take_over`, with the result and the last cap that was set, and exits.
+    pub fn start<T>(
+        mut keep: Vec<RawFd>,
+        begin: impl FnOnce() -> T,
+        take_over: impl FnOnce(T, Option<usize>),
+    ) -> io::Result<Self> {
         let (channel, mut theirs) = UnixStream::pair()?;
         // SAFETY: the only other thread that there can be copies standard input, and shares nothing.
         if let ForkResult::Parent { child } = unsafe { unistd::fork() }? {
@@ -46,11 +50,11 @@ impl Standby {
         std::mem::forget(
             [(); 3].map(|()| File::options().read(true).write(true).open("/dev/null")),
         );
-        let (mut bytes, mut cap) = ([0; size_of::<usize>()], None);
+        let (begun, mut bytes, mut cap) = (begin(), [0; size_of::<usize>()], None);
         while theirs.read_exact(&mut bytes).is_ok() {
             cap = Some(usize::from_ne_bytes(bytes));
         }
-        take_over(cap);
+        take_over(begun, cap);
         crate::sys::process::exit(0)
     }
 

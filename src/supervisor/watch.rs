@@ -10,6 +10,7 @@ use nix::unistd::Pid;
 
 use super::child::Child;
 use super::coordinator::{Coordinator, IDLE};
+use super::keeper;
 use super::kills::KillWatch;
 use super::plan::{Outcome, Plan};
 use super::rss_scan::{self, RssScan};
@@ -108,17 +109,29 @@ impl<'a> Watch<'a> {
             self.run.wait(PERIOD / 10);
             self.run.rebalance();
         }
-        if self.run.has_ended(false) {
+        let is_over = self.run.has_ended(false);
+        let (lingers, shared_memory) = match self.run.table.ledger.shared_memory().is_used {
+            true => keeper::end(self.run.run_key, is_over),
+            false => Default::default(),
+        };
+        if is_over && !lingers {
             standby.stop();
             self.run.clean_up();
         }
-        self.outcome((status, peak_rss_bytes), elapsed, has_userfaultfd)
+        Outcome {
+            shared_memory,
+            ..self.outcome((status, peak_rss_bytes), elapsed, has_userfaultfd)
+        }
     }
 
     fn scan(&mut self) {
         let run = &mut self.run;
         run.table.measure_dormant();
-        let sizes = self.rss_scan.take(self.program, &run.table.paged(), &run.library);
+        let sizes = self.rss_scan.take(
+            self.program,
+            (&run.table.paged(), run.table.shared_in_ram()),
+            &run.library,
+        );
         run.table.outside = self.rss_scan.last;
         if run.table.room.is_some() {
             sizes.into_iter().for_each(|(process, bytes)| self.kills.note_process(process, bytes));
@@ -247,7 +260,8 @@ impl<'a> Watch<'a> {
         (kills.swap_full, kills.uncapped) =
             (run.table.swap_full, uncapped.keys().cloned().collect());
         let in_reserve = run.table.room.map_or(0, |room| room.reserve);
-        let outside = rss_scan.outside(peak_rss_bytes, run.table.largest + in_reserve);
+        let outside = rss_scan
+            .outside(peak_rss_bytes, run.table.largest + in_reserve + run.table.most_shared);
         let was_cut_short = kills.count > 0 || self.given_up.is_some();
         let suggested_limit = run.table.demand.limit(&stats);
         Outcome {
@@ -256,11 +270,14 @@ impl<'a> Watch<'a> {
             elapsed,
             waited: run.table.waited,
             timeline,
-            outside_bytes: outside.max(kills.shared_bytes().saturating_sub(self.shared_before)),
+            outside_bytes: outside.max(
+                kills.shared_bytes().saturating_sub(self.shared_before + run.table.most_shared),
+            ),
             peak_rss_bytes,
             processes: run.table.joined,
             has_userfaultfd,
             uncapped,
+            shared_memory: Vec::new(),
             kills,
             suggested_limit: if was_cut_short {
                 Err("the run was cut short")

@@ -5,6 +5,7 @@ use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{
     AddressFamily, ControlMessage, ControlMessageOwned, MsgFlags, SockFlag, SockType, UnixAddr,
     recvmsg, sendmsg, socket,
@@ -93,6 +94,11 @@ pub fn receive(socket: impl AsFd, bytes: &mut [u8]) -> nix::Result<(usize, Vec<O
     });
     // SAFETY: the kernel has just made these descriptors, for this call alone.
     Ok((message.bytes, fds.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }).collect()))
+}
+
+/// Returns whether there is something to read, or the other side is gone. A signal ends the wait too.
+pub fn wait_for_input(fd: impl AsFd, milliseconds: Option<u16>) -> bool {
+    poll(&mut [PollFd::new(fd.as_fd(), PollFlags::POLLIN)], milliseconds) == Ok(1)
 }
 
 /// Writes all of some buffers to a stream. A closed one is an error, and raises no signal.

@@ -17,7 +17,7 @@ pub const ROOM: u64 = 64;
 /// One more than a listed number, or 0.
 static LIST: [AtomicI32; 1024] = [const { AtomicI32::new(0) }; 1024];
 static USED: AtomicUsize = AtomicUsize::new(0);
-/// How many listed numbers have each value of the low 16 bits. The gate's entry reads it.
+/// How many listed or watched numbers have each value of the low 16 bits. The gate's entry reads it.
 pub static COUNTS: [AtomicU8; 1 << 16] = [const { AtomicU8::new(0) }; 1 << 16];
 
 fn count_of(fd: RawFd) -> &'static AtomicU8 {
@@ -34,6 +34,11 @@ fn replace(entry: &AtomicI32, fd: RawFd) {
     (fd >= 0).then(|| count_of(fd).fetch_add(1, SeqCst));
     let before = entry.swap(fd + 1, SeqCst) - 1;
     (before >= 0).then(|| count_of(before).fetch_sub(1, SeqCst));
+}
+
+/// Has the gate see every call on a descriptor of the program's, or undoes that.
+pub fn set_watched(fd: RawFd, is_watched: bool) {
+    count_of(fd).fetch_add(if is_watched { 1 } else { u8::MAX }, SeqCst);
 }
 
 /// Every listed number.

@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use libc::{PROT_EXEC, PROT_READ, PROT_WRITE};
 
+use super::files::FileId;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Line<'a> {
     pub bytes: Range<usize>,
@@ -11,8 +13,7 @@ pub struct Line<'a> {
     pub is_shared: bool,
     pub offset: usize,
     /// As `st_dev` and `st_ino`, though a stacked file system may give other numbers there.
-    pub device: u64,
-    pub inode: u64,
+    pub file: FileId,
     pub name: &'a [u8],
 }
 
@@ -29,8 +30,10 @@ impl<'a> Line<'a> {
             prot: bits.into_iter().filter(|it| rights.contains(it.0)).map(|it| it.1).sum(),
             is_shared: rights.ends_with('s'),
             offset: number(offset)?,
-            device: libc::makedev(number(major)? as u32, number(minor)? as u32),
-            inode: inode.parse().ok()?,
+            file: FileId {
+                device: libc::makedev(number(major)? as u32, number(minor)? as u32),
+                inode: inode.parse().ok()?,
+            },
             name: fields.next().unwrap_or_default().trim_ascii_start(),
         })
     }
@@ -38,6 +41,21 @@ impl<'a> Line<'a> {
 
 pub fn lines(text: &[u8]) -> impl Iterator<Item = Line<'_>> {
     text.split(|byte| *byte == b'\n').filter_map(Line::parse)
+}
+
+/// The `VmFlags` of a mapping.
+pub struct Flags<'a>(&'a [u8]);
+
+impl Flags<'_> {
+    pub fn has(&self, flag: &str) -> bool {
+        self.0.split(|byte| *byte == b' ').any(|word| word == flag.as_bytes())
+    }
+}
+
+/// For the text of `smaps`.
+pub fn with_flags(text: &[u8]) -> impl Iterator<Item = (Line<'_>, Flags<'_>)> {
+    let flags = text.split(|byte| *byte == b'\n').filter_map(|line| line.strip_prefix(b"VmFlags:"));
+    lines(text).zip(flags.map(Flags))
 }
 
 /// This process's, even if its main thread has ended. `None` without `/proc`.
@@ -59,8 +77,7 @@ mod tests {
             prot: PROT_READ | PROT_WRITE,
             is_shared: true,
             offset: 0xa000,
-            device: libc::makedev(0, 27),
-            inode: 77,
+            file: FileId { device: libc::makedev(0, 27), inode: 77 },
             name: b"/dev/shm/a b (deleted)",
         };
         assert_eq!(*file, expected);

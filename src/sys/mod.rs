@@ -12,6 +12,7 @@ pub mod coarse_map;
 pub mod doorbell;
 pub mod exe_link;
 pub mod fds;
+pub mod files;
 pub mod futex;
 pub mod guarded;
 pub mod guards;
@@ -26,12 +27,16 @@ pub mod marks;
 pub mod memory;
 pub mod numbered;
 pub mod object;
+#[cfg(feature = "cli")]
+pub mod page_cache;
 pub mod paged_map;
 pub mod process;
 pub mod process_memory;
 pub mod raw;
 pub mod reserves;
 pub mod ring;
+#[cfg(feature = "cli")]
+pub mod segments;
 pub mod signal;
 pub mod spares;
 pub mod stack;

@@ -79,11 +79,12 @@ pub struct Account {
 impl Account {
     /// A forked child has its parent's, and must drop it.
     pub fn open(run_key: RunKey, host: Host) -> Option<Self> {
-        host.with_spare_descriptors(|| Self::try_open(run_key).ok_or(())).ok()
+        let open = || open_file(run_key).and_then(|file| Self::in_file(file, run_key));
+        host.with_spare_descriptors(|| open().ok_or(())).ok()
     }
 
-    fn try_open(run_key: RunKey) -> Option<Self> {
-        let file = open_file(run_key)?;
+    /// No one else may have the same description of the ledger's file.
+    pub fn in_file(file: File, run_key: RunKey) -> Option<Self> {
         let ledger = MmapBox::<Ledger>::view(&file).ok()?;
         if ledger.accounts().count() <= FEW_ACCOUNTS {
             reap(&ledger, &file, ledger.accounts());

@@ -11,12 +11,12 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use bytemuck::Zeroable;
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::sockopt::{PeerCredentials, ReceiveTimeout, SendTimeout};
 use nix::sys::socket::{MsgFlags, SockType, UnixAddr, connect, getsockopt, recv, setsockopt};
 use nix::sys::time::TimeVal;
 
 use super::kick::KickState;
+use super::sharing::messages::{self, Request};
 use crate::stats::{Counter, Counters};
 use crate::sys::guarded::Fd;
 use crate::sys::host::Host;
@@ -194,6 +194,16 @@ impl RunKey {
             && wait_for(TimeVal::new(0, 0))
     }
 
+    /// Reads the first message of a connection to the keeper, without waiting.
+    #[cfg(feature = "cli")]
+    pub fn receive_request(self, socket: &OwnedFd) -> nix::Result<(Request, Vec<OwnedFd>)> {
+        let mut bytes = [0; LONGEST_HELLO];
+        let (len, files) = fds::receive(socket, &mut bytes)?;
+        let mut rest =
+            bytes[..len].strip_prefix(&self.secret.to_ne_bytes()).ok_or(Errno::EACCES)?;
+        Ok((messages::Field::take(&mut rest).ok_or(Errno::EINVAL)?, files))
+    }
+
     /// Reads the first message of a new connection, without waiting.
     #[cfg(feature = "cli")]
     pub fn receive(self, socket: &OwnedFd) -> nix::Result<Hello> {
@@ -238,6 +248,10 @@ impl RunKey {
         self.socket_name("store")
     }
 
+    pub fn keeper_address(self) -> UnixAddr {
+        self.socket_name("keeper")
+    }
+
     /// Once the supervisor is gone, anyone can take its socket's name.
     fn is_owner(self, user: u32) -> bool {
         let map = || std::fs::read_to_string("/proc/self/uid_map");
@@ -277,6 +291,11 @@ impl RunKey {
         setsockopt(&socket, SendTimeout, &TimeVal::new(0, 0)).ok().map(|()| socket)
     }
 
+    /// Returns the connection on which the reply will come.
+    pub fn ask_keeper(self, request: Request, files: &[i32]) -> Option<OwnedFd> {
+        self.send_hello(self.keeper_address(), &messages::encode(&request), files)
+    }
+
     /// Reports that this process has started, for the count in the summary.
     pub fn report_start(self) {
         self.send_hello(self.starts_address(), &[STARTED], &[]);
@@ -291,7 +310,7 @@ impl RunKey {
     /// A description of the ledger's file that no other process has.
     pub fn ask_for_ledger(self) -> Option<OwnedFd> {
         let socket = self.send_hello(self.address(), &[LEDGER], &[])?;
-        let _ = poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], ANSWER_TIMEOUT_MS);
+        fds::wait_for_input(&socket, Some(ANSWER_TIMEOUT_MS));
         fds::receive(&socket, &mut [0]).ok()?.1.pop()
     }
 

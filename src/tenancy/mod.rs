@@ -17,3 +17,5 @@ pub mod link;
 mod load_control;
 pub mod membership;
 pub mod peer;
+#[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "the keeper uses the rest"))]
+pub mod sharing;

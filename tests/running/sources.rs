@@ -33,6 +33,7 @@
     ("remote.c", include_str!("../programs/remote.c")),
     ("revisions.py", include_str!("../programs/revisions.py")),
     ("rows.c", include_str!("../programs/rows.c")),
+    ("shared.c", include_str!("../programs/shared.c")),
     ("shortage.c", include_str!("../programs/shortage.c")),
     ("signals.c", include_str!("../programs/signals.c")),
     ("sites.c", include_str!("../programs/sites.c")),

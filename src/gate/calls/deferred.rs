@@ -63,6 +63,12 @@ pub fn forget(task: &Task, (at, len): (usize, usize), may_fail: bool) {
     }
 }
 
+/// Call it before a call that the kernel must see to itself, for all of a range.
+pub fn release(task: &Task, (at, len): (usize, usize)) {
+    candidates(at, len)
+        .inspect(|pages| with_heap(task, |heap| process().deferred.release(heap, *pages)));
+}
+
 /// `protect` is given the same call for each part that is not deferred.
 pub fn mprotect(call: Call, protect: fn(Call) -> isize) -> isize {
     let ([at, len, ..], prot) = (call.arguments, call.arguments[2] as i32);
@@ -108,7 +114,11 @@ pub fn madvise(call: Call, advise: fn(Call) -> isize) -> isize {
         return advise(call);
     };
     let has_file = |_: &mut Heap| {
-        deferred.table().within(pages).iter().any(|(_, part)| part.kind != Kind::Stack)
+        deferred
+            .table()
+            .within(pages)
+            .iter()
+            .any(|(_, part)| matches!(part.kind, Kind::File | Kind::Copy { .. }))
     };
     match Advice::of(advice) {
         _ if [MADV_FREE, MADV_WIPEONFORK].contains(&advice) && with_heap(call.task, has_file) => {
@@ -119,12 +129,11 @@ pub fn madvise(call: Call, advise: fn(Call) -> isize) -> isize {
             with_copies(call.task, pages, |heap| deferred.restore_files(heap, pages, false));
         }
         // The kernel must know of the advice in any piece that takes the place of these.
-        Advice::DontFork(true)
-        | Advice::WipeOnFork(true)
-        | Advice::Populate { .. }
-        | Advice::Refused => {
-            forget(call.task, (at, len), true);
+        Advice::WipeOnFork(true) | Advice::Populate { .. } | Advice::Refused => {
+            release(call.task, (at, len))
         }
+        // A child would find the table wrong.
+        Advice::DontFork(true) => with_heap(call.task, |heap| deferred.abandon(heap, pages)),
         _ => {}
     }
     advise(call)

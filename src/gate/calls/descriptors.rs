@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use nix::errno::Errno;
 
 use super::call::Call;
-use super::{arguments, credentials, stacks};
+use super::{arguments, credentials, shared, stacks};
 use crate::gate::heap::Heap;
 use crate::gate::heap_lock::{with_heap, without_vm_sharers};
 use crate::gate::kernel::failure;
@@ -51,6 +51,10 @@ pub fn close_range(call: Call) -> isize {
 
 /// `dup3` too.
 pub fn dup2(call: Call) -> isize {
+    shared::descriptors::after_dup(&call, duplicate_onto(call))
+}
+
+fn duplicate_onto(call: Call) -> isize {
     let wanted = call.arguments[1] as i32;
     if !guarded::is_listed(wanted) {
         return call.make();

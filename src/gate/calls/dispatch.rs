@@ -1,5 +1,6 @@
 //! The slow path: it takes each call to its handler, and makes it again if only a kick cut it short.
 
+use crate::gate::sharing::descriptors;
 use crate::gate::uaccess;
 use nix::errno::Errno;
 
@@ -10,8 +11,9 @@ use super::timeout::Deadline;
 use super::{futex, hold, ptrace, transfer};
 use crate::gate::arch::{RED_ZONE, RESTART, ThreadState};
 use crate::gate::heap::{Heap, in_space};
-use crate::gate::heap_lock::{answer_kick, with_heap};
+use crate::gate::heap_lock::with_heap;
 use crate::gate::kernel::failure;
+use crate::gate::kicks::answer_kick;
 use crate::gate::process::process;
 use crate::gate::robust;
 use crate::gate::task::Task;
@@ -77,6 +79,10 @@ fn attempt(mut call: Call, handler: Handler) -> isize {
     ptrace::before_call(&call);
     if call.shape.takes_fd() && guarded::is_listed(call.arguments[0] as i32) {
         call.arguments[0] = usize::MAX;
+    }
+    if call.shape.takes_fd() {
+        // Its file may have moved while it was on its way to this process.
+        descriptors::inspect(call.task, call.arguments[0] as i32);
     }
     robust::before_call(call.task);
     loop {

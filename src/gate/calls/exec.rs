@@ -1,5 +1,10 @@
 //! `execve`. Its strings can be larger than the cap, so the kernel gets a copy, which a run may amend.
 
+use super::path::Path;
+use super::shared::{names, rights};
+use crate::gate::sharing::requests::ask;
+use crate::gate::sharing::watched;
+use crate::tenancy::sharing::messages::Request;
 use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
@@ -146,14 +151,28 @@ impl Exec {
         result
     }
 
+    /// A disk file cannot be run, so the keeper is to put it back in RAM.
+    fn bring_back_program(&self) {
+        let (folder, at) = (self.folder.unwrap_or(libc::AT_FDCWD), self.call.argument(self.path()));
+        if let Some(file) = Path::at(folder, at, self.path(), |path| names::kept_at(path, true)) {
+            ask(self.call.task, Request::Run { file }, &[]);
+        }
+    }
+
     fn run(self, uncappable: Option<&str>) -> isize {
+        self.bring_back_program();
         let (task, mut strings) = (self.call.task, Default::default());
         let copied = self.copied(&mut strings, uncappable.or(self.obstacle()));
         task.exec_strings.set(strings);
+        let cover = copied.is_ok_and(|exec| watched::all().next().is_some() && exec.may_succeed());
+        let cover = cover.then(|| rights::cover_for_program(task)).flatten();
         let result = match copied {
             Err(cause) => failure(cause),
             // It would leave the lock taken, and is never kicked.
-            Ok(exec) if task.is_vm_sharer.get() => exec.make(),
+            Ok(exec) if task.is_vm_sharer.get() => {
+                cover.iter().for_each(rights::pass_on);
+                exec.make()
+            }
             Ok(exec) => with_heap(task, |heap| {
                 let kicks = process().status_page.get().map(|status_page| &status_page.kick);
                 kicks.inspect(|kicks| kicks.disable());
@@ -163,12 +182,18 @@ impl Exec {
                 {
                     dormant.count_touched();
                 }
+                process().keeper.stop_listening();
+                cover.iter().for_each(rights::pass_on);
                 let result = exec.make();
+                if process().keeper.listen() {
+                    task.note_order();
+                }
                 kicks.inspect(|kicks| kicks.enable());
                 result
             }),
         };
         task.exec_strings.take();
+        drop(cover);
         let Ok(Self { handed_over: Some(fd), .. }) = copied else { return result };
         // SAFETY: the descriptor is the gate's.
         unsafe { own_call(Sysno::close, [fd as usize]) };

@@ -267,7 +267,7 @@ fn advise(call: Call) -> isize {
 fn set_locked(call: Call, locked: bool) -> isize {
     let (at, len) = locked_range(call.arguments[0], call.arguments[1], page_size());
     if locked {
-        deferred::forget(call.task, (at, len), true);
+        deferred::release(call.task, (at, len));
     }
     let dormant = |dormant: &mut Dormant, pages: PageRange| {
         if locked {
@@ -307,7 +307,7 @@ pub fn munlockall(call: Call) -> isize {
 
 /// The pager could no longer change a sealed range.
 pub fn mseal(call: Call) -> isize {
-    deferred::forget(call.task, (call.arguments[0], call.arguments[1]), true);
+    deferred::release(call.task, (call.arguments[0], call.arguments[1]));
     unpage(call.task, call.arguments[0], call.arguments[1]);
     call.make()
 }

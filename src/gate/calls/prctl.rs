@@ -22,10 +22,13 @@ fn add_filter(call: Call, program: Option<usize>) -> isize {
     if effect != Effect::Harmless && is_own {
         stop_paging(call.task, FORBIDS_PAGING);
     }
-    // The filter may refuse to let the stack's limit be restored.
-    with_heap(call.task, |_| match is_own {
-        true => process().main_stack.unwatch(),
-        false => process().main_stack.restore_limit(),
+    // The filter may refuse the calls that restore the stack's limit, or that talk to the keeper.
+    with_heap(call.task, |_| {
+        process().main_stack.restore_limit();
+        if is_own {
+            process().main_stack.unwatch();
+            process().keeper.leave(false);
+        }
     });
     if effect == Effect::KillsGate {
         process().patcher.enter_without_calls();

@@ -101,6 +101,8 @@ pub enum Arg {
     Results(u8, Len),
     /// A C string, no longer than a path.
     Text(u8),
+    /// The `AT_*` flags that say how its path is followed.
+    PathFlags(u8),
     /// Buffers that may be of any size.
     Data(Buffers, Direction),
     /// The data comes in, unless the descriptor is open only for reading.

@@ -20,7 +20,7 @@ use super::shape::Timeout::*;
 use super::structs::*;
 use super::{
     aio, clone, credentials, descriptors, devices, exec, exit, futex, io_uring, mapping, paths,
-    plain, prctl, ptrace, registered, select, signal, transfer,
+    plain, prctl, ptrace, registered, select, shared, signal, transfer,
 };
 use crate::gate::arch::Sysno;
 use crate::gate::routes::Routing;
@@ -104,13 +104,13 @@ rows! {
     read => transfer::read [Fd, Data(Flat(1), Out)];
     write => transfer::run [Fd, Data(Flat(1), In)];
     open => paths::open [Always, Text(0)];
-    close [Fd, Restarts(OnlyIfNotBegun)];
-    stat => paths::follow [Text(0), writes(1, one::<stat>()), MayNameProgram];
-    fstat [Fd, writes(1, one::<stat>())];
-    lstat [Text(0), writes(1, one::<stat>())];
+    close => shared::descriptors::close [Fd, Restarts(OnlyIfNotBegun)];
+    stat => paths::stat [Always, Text(0), writes(1, one::<stat>()), MayNameProgram];
+    fstat => shared::descriptors::fstat [Fd, writes(1, one::<stat>())];
+    lstat => paths::stat [Always, Text(0), writes(1, one::<stat>())];
     poll [writes(0, array::<pollfd>(1)), Waits(Millis(2))];
     lseek [Fd];
-    mmap => mapping::mmap [Always, MakesMappings];
+    mmap => shared::mapping::mmap [Always, MakesMappings];
     mprotect => mapping::mprotect [Always, MakesMappings];
     munmap => mapping::munmap [Always, MakesMappings];
     brk => mapping::brk [Always];
@@ -132,10 +132,10 @@ rows! {
     msync;
     mincore [writes(2, Pages(1))];
     madvise => mapping::madvise [Always, MakesMappings];
-    shmget;
-    shmat => mapping::shmat [Always, MakesMappings];
-    shmctl [writes(2, one::<shmid_ds>())];
-    dup [Fd];
+    shmget => shared::segments::shmget [Always];
+    shmat => shared::segments::shmat [Always, MakesMappings];
+    shmctl => shared::segments::shmctl [Always, writes(2, one::<shmid_ds>())];
+    dup => shared::descriptors::dup [Fd];
     dup2 => descriptors::dup2 [Fd, Always];
     pause [MayBeLast];
     nanosleep [reads(0, TIMESPEC), writes(1, TIMESPEC), Waits(Timespec(0))];
@@ -143,7 +143,7 @@ rows! {
     alarm;
     setitimer [reads(1, one::<itimerval>()), writes(2, one::<itimerval>())];
     getpid;
-    sendfile [Fd, writes(2, one::<off_t>())];
+    sendfile => shared::writes::sendfile [Fd, writes(2, one::<off_t>())];
     socket;
     connect [Fd, reads(1, SOCKADDR)];
     accept [Fd, writes(1, SOCKADDR), writes(2, INT)];
@@ -151,8 +151,8 @@ rows! {
     recvfrom => transfer::run [
         Fd, Data(Flat(1), Out), SocketFlags(3), writes(4, SOCKADDR), writes(5, INT),
     ];
-    sendmsg => transfer::run [Fd, Data(Message(1), In), SocketFlags(2)];
-    recvmsg => transfer::run [Fd, Data(Message(1), Out), SocketFlags(2)];
+    sendmsg => shared::rights::sendmsg [Fd, Always, Data(Message(1), In), SocketFlags(2)];
+    recvmsg => shared::rights::recvmsg [Fd, Always, Data(Message(1), Out), SocketFlags(2)];
     shutdown [Fd];
     bind [Fd, reads(1, SOCKADDR)];
     listen [Fd];
@@ -172,17 +172,17 @@ rows! {
     semget;
     semop [reads(1, array::<sembuf>(2))];
     semctl [Opaque(3)];
-    shmdt;
+    shmdt => shared::segments::shmdt [Always];
     msgget;
     msgsnd [reads(1, Plus(2, 8))];
     msgrcv [Results(1, Plus(2, 8))];
     msgctl [writes(2, one::<msqid_ds>())];
-    fcntl [Fd, writes(2, one::<flock>())];
+    fcntl => shared::descriptors::fcntl [Fd, writes(2, one::<flock>())];
     flock [Fd, MayBeLast];
-    fsync [Fd];
-    fdatasync [Fd];
-    truncate [Text(0)];
-    ftruncate [Fd];
+    fsync => shared::descriptors::fsync [Fd];
+    fdatasync => shared::descriptors::fsync [Fd];
+    truncate => shared::names::truncate [Always, Text(0)];
+    ftruncate => shared::writes::ftruncate [Fd];
     getdents [Fd, Clamp(2, 65535), writes(1, array::<u8>(2))];
     getcwd [writes(0, AtMostKib(1, 4))];
     chdir [Text(0)];
@@ -190,15 +190,15 @@ rows! {
     rename [Text(0), Text(1)];
     mkdir [Text(0)];
     rmdir [Text(0)];
-    creat [Text(0)];
+    creat => paths::open [Always, Text(0)];
     link [Text(0), Text(1)];
     unlink [Text(0)];
     symlink [Text(0), Text(1)];
-    readlink => paths::follow [Always, Text(0), writes(1, AtMostKib(2, 4))];
-    chmod [Text(0)];
-    fchmod [Fd];
-    chown [Text(0)];
-    fchown [Fd];
+    readlink => paths::readlink [Always, Text(0), writes(1, AtMostKib(2, 4))];
+    chmod => shared::names::on_placeholder [Always, Text(0)];
+    fchmod => shared::descriptors::fchmod [Fd];
+    chown => shared::names::on_placeholder [Always, Text(0)];
+    fchown => shared::descriptors::fchown [Fd];
     lchown [Text(0)];
     umask;
     gettimeofday [writes(0, one::<timeval>()), writes(1, one::<timezone>())];
@@ -241,13 +241,13 @@ rows! {
     rt_sigqueueinfo [reads(2, one::<siginfo_t>())];
     rt_sigsuspend [Mask(0)];
     sigaltstack => signal::sigaltstack [Always];
-    utime [Text(0), reads(1, one::<utimbuf>())];
+    utime => shared::names::on_disk_file [Always, Text(0), reads(1, one::<utimbuf>())];
     mknod [Text(0)];
     uselib [Text(0)];
     personality;
     ustat [writes(1, one::<ustat>())];
-    statfs => paths::follow [Text(0), writes(1, one::<statfs>()), MayNameProgram];
-    fstatfs [Fd, writes(1, one::<statfs>())];
+    statfs => paths::statfs [Always, Text(0), writes(1, one::<statfs>()), MayNameProgram];
+    fstatfs => shared::descriptors::fstatfs [Fd, writes(1, one::<statfs>())];
     sysfs [Text(1), writes(2, one::<file_system_name>())];
     getpriority;
     setpriority;
@@ -328,7 +328,7 @@ rows! {
     epoll_ctl_old;
     epoll_wait_old;
     remap_file_pages;
-    getdents64 [Fd, Clamp(2, 65535), writes(1, array::<u8>(2))];
+    getdents64 => shared::names::getdents64 [Fd, Always, Clamp(2, 65535), writes(1, array::<u8>(2))];
     set_tid_address => registered::set_tid_address [Always];
     restart_syscall;
     semtimedop [reads(1, array::<sembuf>(2)), reads(3, TIMESPEC), Waits(Timespec(3))];
@@ -346,7 +346,7 @@ rows! {
     epoll_wait [Fd, Clamp(2, 1024), writes(1, array::<epoll_event>(2)), Waits(Millis(3))];
     epoll_ctl [Fd, reads(3, one::<epoll_event>())];
     tgkill [MayBeLast];
-    utimes [Text(0), reads(1, one::<timeval_pair>())];
+    utimes => shared::names::on_disk_file [Always, Text(0), reads(1, one::<timeval_pair>())];
     vserver;
     mbind [reads(3, Bits(4))];
     set_mempolicy [reads(1, Bits(2))];
@@ -371,15 +371,15 @@ rows! {
     openat => paths::open [Always, Text(1)];
     mkdirat [Text(1)];
     mknodat [Text(1)];
-    fchownat [Text(1)];
+    fchownat => shared::names::on_placeholder [Always, Text(1), PathFlags(4)];
     futimesat [Text(1), reads(2, one::<timeval_pair>())];
-    newfstatat => paths::follow [Fd, Text(1), writes(2, one::<stat>()), MayNameProgram];
+    newfstatat => paths::newfstatat [Fd, Always, Text(1), writes(2, one::<stat>()), MayNameProgram];
     unlinkat [Text(1)];
     renameat [Text(1), Text(3)];
-    linkat => paths::follow [Text(1), Text(3), MayNameProgram];
+    linkat => paths::linkat [Always, Text(1), Text(3), MayNameProgram];
     symlinkat [Text(0), Text(2)];
-    readlinkat => paths::follow [Always, Text(1), writes(2, AtMostKib(3, 4))];
-    fchmodat [Text(1)];
+    readlinkat => paths::readlink [Always, Text(1), writes(2, AtMostKib(3, 4))];
+    fchmodat => shared::names::on_placeholder [Always, Text(1)];
     faccessat => paths::follow [Text(1), MayNameProgram];
     pselect6 => select::select [
         writes(1, Bits(0)), writes(2, Bits(0)), writes(3, Bits(0)), writes(4, TIMESPEC),
@@ -389,17 +389,21 @@ rows! {
     unshare => credentials::unshare [Always];
     set_robust_list => registered::set_robust_list [Always];
     get_robust_list [writes(1, one::<usize>()), writes(2, one::<usize>())];
-    splice [Fd, writes(1, one::<off_t>()), writes(3, one::<off_t>())];
+    splice => shared::writes::splice [
+        Fd, Always, writes(1, one::<off_t>()), writes(3, one::<off_t>()),
+    ];
     tee [Fd];
     sync_file_range [Fd];
     vmsplice => transfer::run [Data(Vectored(1), Out), EitherDirection];
     move_pages [reads(2, array::<usize>(1)), reads(3, array::<i32>(1)), writes(4, array::<i32>(1))];
-    utimensat [Text(1), reads(2, one::<timespec_pair>())];
+    utimensat => shared::names::on_disk_file [
+        Always, Text(1), reads(2, one::<timespec_pair>()), PathFlags(3),
+    ];
     epoll_pwait [Fd, Clamp(2, 1024), writes(1, array::<epoll_event>(2)), Waits(Millis(3)), Mask(4)];
     signalfd => signal::signalfd [Always];
     timerfd_create;
     eventfd;
-    fallocate [Fd];
+    fallocate => shared::writes::fallocate [Fd];
     timerfd_settime [reads(2, one::<itimerspec>()), writes(3, one::<itimerspec>())];
     timerfd_gettime [writes(1, one::<itimerspec>())];
     accept4 [Fd, writes(1, SOCKADDR), writes(2, INT)];
@@ -425,10 +429,10 @@ rows! {
     setns => credentials::setns [Always];
     getcpu [writes(0, INT), writes(1, INT)];
     process_vm_readv => transfer::process_vm::read [
-Always, Data(Vectored(1), Out), reads(3, array::<iovec>(4)),
+        Always, Data(Vectored(1), Out), reads(3, array::<iovec>(4)),
     ];
     process_vm_writev => transfer::process_vm::write [
-Always, Data(Vectored(1), In), reads(3, array::<iovec>(4)),
+        Always, Data(Vectored(1), In), reads(3, array::<iovec>(4)),
     ];
     kcmp [reads(4, one::<kcmp_epoll_slot>())];
     finit_module [Text(1)];
@@ -437,20 +441,22 @@ Always, Data(Vectored(1), In), reads(3, array::<iovec>(4)),
     renameat2 [Text(1), Text(3)];
     seccomp => prctl::seccomp [Always, Opaque(2)];
     getrandom => transfer::run [Data(Flat(0), Out)];
-    memfd_create [Text(0)];
+    memfd_create => shared::descriptors::memfd_create [Always, Text(0)];
     kexec_file_load [reads(3, AtMostKib(2, 64))];
     bpf [writes(1, AtMostKib(2, 4)), Opaque(1)];
     execveat => exec::execveat [Always];
     userfaultfd;
     membarrier;
     mlock2 => mapping::mlock2 [Always];
-    copy_file_range [Fd, writes(1, one::<off_t>()), writes(3, one::<off_t>())];
+    copy_file_range => shared::writes::splice [
+        Fd, Always, writes(1, one::<off_t>()), writes(3, one::<off_t>()),
+    ];
     preadv2 => transfer::run [Fd, Data(Vectored(1), Out), Offset(3), FileFlags(5)];
     pwritev2 => transfer::run [Fd, Data(Vectored(1), In), Offset(3), FileFlags(5)];
     pkey_mprotect => mapping::pkey_mprotect [Always, MakesMappings];
     pkey_alloc => mapping::pkey_alloc [Always];
     pkey_free;
-    statx => paths::follow [Fd, Text(1), writes(4, one::<statx>()), MayNameProgram];
+    statx => paths::statx [Fd, Always, Text(1), writes(4, one::<statx>()), MayNameProgram];
     io_pgetevents => aio::get_events [
         Results(3, array::<io_event>(2)), reads(4, TIMESPEC), Waits(Timespec(4)),
         reads(5, one::<sigset_argpack>()), MaskPair(5),
@@ -472,7 +478,7 @@ Always, Data(Vectored(1), In), reads(3, array::<iovec>(4)),
     clone3 => clone::clone3 [Always, MakesMappings];
     close_range => descriptors::close_range [Always];
     openat2 => paths::open [Always, Text(1), reads(2, AtMostKib(3, 4))];
-    pidfd_getfd;
+    pidfd_getfd => shared::descriptors::pidfd_getfd [Always];
     faccessat2 => paths::follow [Text(1), MayNameProgram];
     process_madvise => mapping::process_madvise [Always, reads(1, array::<iovec>(2))];
     epoll_pwait2 [
@@ -489,7 +495,7 @@ Always, Data(Vectored(1), In), reads(3, array::<iovec>(4)),
     futex_waitv [Futexes(0, array::<futex_waitv>(1)), reads(3, TIMESPEC)];
     set_mempolicy_home_node;
     cachestat [reads(1, one::<cachestat_range>()), writes(2, one::<cachestat>())];
-    fchmodat2 [Text(1)];
+    fchmodat2 => shared::names::on_placeholder [Always, Text(1), PathFlags(3)];
     map_shadow_stack;
     futex_wake [writes(0, one::<usize>())];
     futex_wait [writes(0, one::<usize>()), reads(4, TIMESPEC)];

@@ -19,8 +19,8 @@ use crate::gate::arch::{
     SigInfo, Sysno, UContext, own_call,
 };
 use crate::gate::generated;
-use crate::gate::heap_lock::answer_kick;
 use crate::gate::kernel::{failure, process_id, requeue, swap_action, swap_mask};
+use crate::gate::kicks::answer_kick;
 use crate::gate::process::process;
 use crate::gate::robust;
 use crate::gate::safepoint::Kick;
@@ -143,7 +143,11 @@ fn patching() -> Patching {
 fn record(task: &Task, info: &mut SigInfo, context: &mut UContext) {
     let status_page = process().status_page.get();
     let supervisors_was_due = || status_page.is_some_and(|page| page.kick.acknowledge());
-    if let Some(kick) = Kick::of(info, task, supervisors_was_due) {
+    // The kernel drops a signal's information when `ulimit -i` is used up.
+    let is_by_socket = info.code() == SI_SIGIO || (info.code(), info.sender()) == (SI_USER, 0);
+    if info.signal() == SIGSYS && is_by_socket && process().keeper.is_joined() {
+        task.note_order();
+    } else if let Some(kick) = Kick::of(info, task, supervisors_was_due) {
         task.kicked.store(true, SeqCst);
         task.kicked_by_supervisor.fetch_or(kick == Kick::FromSupervisor, SeqCst);
         pending::claim(task);

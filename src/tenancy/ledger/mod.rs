@@ -106,7 +106,20 @@ pub struct Ledger<W = AtomicU64> {
     is_stuck: W,
     /// No account from here on has been used.
     opened: W,
+    /// See [`SharedMemory`].
+    shared: [W; 3],
     accounts: [Entry<W>; ACCOUNTS],
+}
+
+/// What the keeper's charge is for.
+#[derive(Clone, Copy, Debug, Default)]
+#[cfg(feature = "cli")]
+pub struct SharedMemory {
+    /// Whether the run has had any.
+    pub is_used: bool,
+    /// The objects that are in RAM, and the pages of those on the disk that were last seen there.
+    pub in_ram: u64,
+    pub cached: u64,
 }
 
 /// The ledger as it was at one time, or above that.
@@ -349,5 +362,20 @@ impl<W: Word> Ledger<W> {
         if self.is_stuck.get() != 0 {
             self.shortfall();
         }
+    }
+}
+
+#[cfg(feature = "cli")]
+impl Ledger {
+    pub fn shared_memory(&self) -> SharedMemory {
+        let [is_used, in_ram, cached] = self.shared.each_ref().map(Word::get);
+        SharedMemory { is_used: is_used != 0, in_ram, cached }
+    }
+
+    pub fn set_shared_memory(&self, SharedMemory { is_used, in_ram, cached }: SharedMemory) {
+        self.shared
+            .iter()
+            .zip([is_used.into(), in_ram, cached])
+            .for_each(|(word, it)| word.set(it));
     }
 }

@@ -5,6 +5,7 @@
 
 mod arguments;
 
+use crate::gate::sharing::link;
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
@@ -270,7 +271,19 @@ fn copy_memory(request: &Request) -> isize {
         }
         result
     };
-    let result = with_all_blocked(task, |_| with_heap(task, in_heap));
+    let covered = |heap: &mut Heap| {
+        let (process, keeper) = (process(), &process().keeper);
+        let run_key = process.shares_in().filter(|_| keeper.is_joined() && !shares_descriptors);
+        let _cover = run_key.and_then(link::cover);
+        let result = in_heap(heap);
+        if result == 0 && shares_descriptors {
+            keeper.leave(true);
+        } else if result == 0 && run_key.is_some_and(|it| keeper.rejoin(it, process.host())) {
+            task.note_order();
+        }
+        result
+    };
+    let result = with_all_blocked(task, |_| with_heap(task, covered));
     if result == 0 {
         request.give_stack(&task.cpu);
         if request.args.has(CLONE_SETTLS) {

@@ -9,6 +9,8 @@ pub mod process_vm;
 mod request;
 mod segments;
 
+use super::shared::writes::before_write;
+use crate::gate::sharing::watched;
 use std::mem::MaybeUninit;
 
 use nix::errno::Errno;
@@ -206,6 +208,17 @@ pub fn read(call: Call) -> isize {
 /// Makes a call, or goes on with it from the task's count of `transferred` bytes, which it keeps.
 pub fn run(call: Call) -> isize {
     let (data, done) = (Data::of(&call).expect("its row has data"), &call.task.transferred);
+    let fd = call.arguments[0] as i32;
+    if !data.is_read
+        && done.get() == 0
+        && watched::get(fd).is_some()
+        && let Some(request) = Request::new(call, data)
+        && let (offset, len) =
+            (request.offset().map(|it| it as u64), request.segments.total() as u64)
+        && let Err(cause) = before_write(call.task, fd, offset, len)
+    {
+        return failure(cause);
+    }
     if let Some(thread) = memory_files::thread_of(&call) {
         let request = Request::new(call, data).filter(|request| request.segments.total() > 0);
         return request.map_or_else(|| call.make(), |request| with_memory(&request, thread));

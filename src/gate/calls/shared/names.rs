@@ -1,0 +1,307 @@
+//! The calls whose path may lead to a disk file, or to what stands for one.
+//!
+//! Opening a placeholder would have the keeper move its bytes back to RAM, so each path is looked at first.
+
+use std::io::Write;
+use std::os::fd::{AsRawFd, IntoRawFd, OwnedFd, RawFd};
+
+use libc::*;
+use nix::errno::Errno;
+
+use super::writes;
+use crate::gate::arch::{Sysno, own_call};
+use crate::gate::calls::call::Call;
+use crate::gate::calls::shape::{Arg, Shape};
+use crate::gate::calls::{path::Path, plain};
+use crate::gate::kernel::failure;
+use crate::gate::process::process;
+use crate::gate::sharing::descriptors::{adopt, is_in_ram, is_tmpfs, set_entry};
+use crate::gate::sharing::requests::{ask, join};
+use crate::gate::task::Task;
+use crate::gate::uaccess;
+use crate::sys::files::{FileId, Status, control};
+use crate::tenancy::sharing::marks::{LINK_BYTES, is_disk_file, may_stand_in};
+use crate::tenancy::sharing::messages::{Place, Reply, Request};
+
+/// A descriptor that names one of an object's files, and a path that leads there.
+pub struct Located {
+    fd: OwnedFd,
+    path: [u8; 40],
+}
+
+impl Located {
+    pub fn number(&self) -> usize {
+        self.fd.as_raw_fd() as usize
+    }
+
+    pub fn path(&self) -> usize {
+        self.path.as_ptr() as usize
+    }
+}
+
+pub fn locate(task: &Task, file: FileId, place: Place) -> Option<Located> {
+    let (fd, mut path) = (ask(task, Request::Locate { file, place }, &[])?.file?, [0; _]);
+    write!(&mut path[..], "/proc/thread-self/fd/{}", fd.as_raw_fd()).ok()?;
+    Some(Located { fd, path })
+}
+
+fn is_on_tmpfs(path: &Path<'_>, file: &Status) -> bool {
+    is_in_ram(file, || {
+        let fd = path.open(O_PATH | O_CLOEXEC | if file.is(S_IFLNK) { O_NOFOLLOW } else { 0 })?;
+        is_tmpfs(fd.as_raw_fd())
+    })
+}
+
+/// Whether the keeper may know a file.
+fn may_be_kept(file: &Status, is_on_tmpfs: impl FnOnce() -> bool) -> bool {
+    is_disk_file(file) || (may_stand_in(file) && is_on_tmpfs())
+}
+
+/// What a path leads to. A link of the keeper's is never followed.
+fn look(path: &Path<'_>, follows: bool) -> Option<Status> {
+    let file = process().shares_in().and_then(|_| path.status(AT_SYMLINK_NOFOLLOW))?;
+    let is_last = !file.is(S_IFLNK) || !follows || may_be_kept(&file, || is_on_tmpfs(path, &file));
+    if is_last { Some(file) } else { path.status(0) }
+}
+
+pub fn kept_at(path: &Path<'_>, follows: bool) -> Option<FileId> {
+    look(path, follows)
+        .filter(|file| may_be_kept(file, || is_on_tmpfs(path, file)))
+        .map(|file| file.id)
+}
+
+/// `make` opens it as the kernel would.
+pub fn open(task: &Task, path: &Path<'_>, flags: i32, make: impl FnOnce() -> isize) -> isize {
+    if path.is_folder_itself() {
+        return make();
+    }
+    let is_new = flags & (O_CREAT | O_EXCL) == O_CREAT | O_EXCL || flags & O_TMPFILE == O_TMPFILE;
+    let is_folder = !is_new && flags & O_DIRECTORY != 0;
+    let look = || (!is_new && !is_folder).then(|| look(path, flags & O_NOFOLLOW == 0))?;
+    // No one will make a file larger that its owner cannot write.
+    let may_move = |file: &Status| {
+        let may_grow = flags & O_ACCMODE != O_RDONLY || file.mode & S_IWUSR != 0;
+        is_disk_file(file) || (file.is(S_IFREG) && may_grow && is_on_tmpfs(path, file))
+    };
+    let mut found = look();
+    // Once it has joined, no move can begin between the look and the open.
+    if found.as_ref().is_some_and(may_move) && join(task) {
+        found = look();
+    }
+    let kept = found.filter(|file| may_be_kept(file, || is_on_tmpfs(path, file)));
+    match kept
+        .and_then(|file| ask(task, Request::Open { file: file.id, flags }, &[]))
+        .map(|it| (it.reply, it.file))
+    {
+        Some((Reply::Failed { errno }, _)) => return -errno as isize,
+        Some((_, Some(file))) => {
+            let fd = file.into_raw_fd();
+            let _ = control(fd, F_SETFD, if flags & O_CLOEXEC == 0 { 0 } else { FD_CLOEXEC });
+            adopt(task, fd, true);
+            return fd as isize;
+        }
+        _ => {}
+    }
+    let result = make();
+    match result as RawFd {
+        ..0 => {}
+        fd if !is_folder && found.as_ref().is_none_or(may_move) => adopt(task, fd, true),
+        fd => set_entry(task, fd, None),
+    }
+    result
+}
+
+pub fn truncate(call: Call) -> isize {
+    static FTRUNCATE: Shape = Shape::new(&[]);
+    Path::of(&call, |path| {
+        let is_shared =
+            |file: Status| is_disk_file(&file) || (!file.is(S_IFDIR) && is_on_tmpfs(path, &file));
+        let flags = O_WRONLY | O_CLOEXEC | O_NONBLOCK;
+        let by_kernel = || path.open(flags).map_or(-1, |fd| fd.into_raw_fd() as isize);
+        let is_file = |file: &Status| file.is(S_IFREG) || file.is(S_IFLNK);
+        let opened = look(path, true)
+            .filter(is_file)
+            .is_some_and(is_shared)
+            .then(|| open(call.task, path, flags, by_kernel));
+        let Some(fd @ 0..) = opened else { return plain::make(call) };
+        let result = writes::ftruncate(
+            Call { number: Sysno::ftruncate, shape: &FTRUNCATE, ..call }.with(0, fd as usize),
+        );
+        set_entry(call.task, fd as RawFd, None);
+        // SAFETY: the program does not know of it.
+        unsafe { own_call(Sysno::close, [fd as usize]) };
+        result
+    })
+}
+
+/// The argument that has a call's `AT_*` flags.
+fn flags_of(call: &Call) -> Option<u8> {
+    call.shape
+        .iter()
+        .find_map(|fact| if let Arg::PathFlags(index) = fact { Some(index) } else { None })
+}
+
+/// Has a call act on one of an object's files, if its path leads to an object. Otherwise `make` makes it.
+fn redirect(call: Call, place: Place, make: fn(Call) -> isize) -> isize {
+    let flags = flags_of(&call).map(|index| (index, call.argument(index)));
+    let follows = flags.is_none_or(|(_, flags)| flags as i32 & AT_SYMLINK_NOFOLLOW == 0);
+    let find =
+        |path: &Path<'_>| Some((path.index, locate(call.task, kept_at(path, follows)?, place)?));
+    let Some((index, located)) = Path::of(&call, find) else { return make(call) };
+    plain::make(flags.map_or(call, |(index, _)| call.with(index, 0)).with(index, located.path()))
+}
+
+/// For a call on the mode or the owner.
+pub fn on_placeholder(call: Call) -> isize {
+    redirect(call, Place::Placeholder, plain::make)
+}
+
+/// For a call on the times.
+pub fn on_disk_file(call: Call) -> isize {
+    redirect(call, Place::DiskFile, plain::make)
+}
+
+pub fn statfs(call: Call, make: fn(Call) -> isize) -> isize {
+    redirect(call, Place::Placeholder, make)
+}
+
+/// A file that was made with `O_TMPFILE` is given its name through its descriptor.
+pub fn linkat(call: Call, make: fn(Call) -> isize) -> isize {
+    let by_descriptor = call.arguments[4] as i32 & (AT_SYMLINK_FOLLOW | AT_EMPTY_PATH) != 0;
+    let find = |path: &Path<'_>| {
+        let file = look(path, true).filter(is_disk_file)?;
+        locate(call.task, file.id, Place::Placeholder)
+    };
+    match by_descriptor.then(|| Path::of(&call, find)).flatten() {
+        Some(located) => {
+            plain::make(call.with(1, located.path()).with(4, AT_SYMLINK_FOLLOW as usize))
+        }
+        None => make(call),
+    }
+}
+
+/// The kernel's two structures for a file's status.
+pub trait Record: Copy {
+    fn read(&self) -> Status;
+    fn write(&mut self, status: &Status);
+}
+
+impl Record for stat {
+    fn read(&self) -> Status {
+        self.into()
+    }
+
+    fn write(&mut self, status: &Status) {
+        status.write_to(self);
+    }
+}
+
+impl Record for statx {
+    fn read(&self) -> Status {
+        self.into()
+    }
+
+    fn write(&mut self, status: &Status) {
+        status.write_extended(self);
+    }
+}
+
+/// Call it when the kernel has put a status at an address. `is_tmpfs` is as for [`is_in_ram`].
+pub fn amend_status<R: Record>(call: &Call, at: usize, is_tmpfs: impl FnOnce() -> Option<bool>) {
+    let Some(mut record) = process().shares_in().and_then(|_| uaccess::read::<R>(at).ok()) else {
+        return;
+    };
+    let file = record.read();
+    if may_be_kept(&file, || is_in_ram(&file, is_tmpfs))
+        && let Some(status) = status_of(call.task, file.id)
+    {
+        record.write(&status);
+        let _ = uaccess::write(at, &record);
+    }
+}
+
+/// The same, for a call with a path.
+pub fn after_stat<R: Record>(call: &Call, at: usize) {
+    let is_tmpfs = || {
+        Path::of(call, |path| {
+            let is_link = uaccess::read::<R>(at).ok()?.read().is(S_IFLNK);
+            match path.is_folder_itself() {
+                true => is_tmpfs(path.folder),
+                false => is_tmpfs(
+                    path.open(O_PATH | O_CLOEXEC | if is_link { O_NOFOLLOW } else { 0 })?
+                        .as_raw_fd(),
+                ),
+            }
+        })
+    };
+    amend_status::<R>(call, at, is_tmpfs);
+}
+
+/// `make` makes it as it is. It has the buffer's size two after the path.
+pub fn readlink(call: Call, make: fn(Call) -> isize) -> isize {
+    // The link to an open file shows the name of what that stands for.
+    let name = |path: &Path<'_>| {
+        let is_in_proc = path.bytes.starts_with(b"/proc/")
+            || path.bytes.starts_with(b"/dev/fd/")
+            || path.folder != AT_FDCWD;
+        let is_plain_link = |file: Status| file.is(S_IFLNK) && !is_on_tmpfs(path, &file);
+        let file = (is_in_proc && look(path, false).is_some_and(is_plain_link))
+            .then(|| look(path, true))?;
+        Some((path.index, locate(call.task, file.filter(is_disk_file)?.id, Place::Name)?))
+    };
+    if let Some((index, name)) =
+        process().keeper.is_joined().then(|| Path::of(&call, name)).flatten()
+    {
+        return plain::make(call.with(index, name.path()));
+    }
+    let result = make(call);
+    let is_keepers = |path: &Path<'_>| {
+        result as usize == call.argument(path.index + 2).min(LINK_BYTES)
+            && status_at(call.task, path).is_some()
+    };
+    if result > 0 && Path::of(&call, is_keepers) { failure(Errno::EINVAL) } else { result }
+}
+
+fn status_of(task: &Task, file: FileId) -> Option<Status> {
+    match ask(task, Request::Status { file }, &[])?.reply {
+        Reply::Status { status } => Some(status),
+        _ => None,
+    }
+}
+
+/// That of the object which a path stands for, if it does. No link is followed.
+fn status_at(task: &Task, path: &Path<'_>) -> Option<Status> {
+    status_of(task, kept_at(path, false)?)
+}
+
+/// Lists a link of the keeper's as the file that it stands for.
+pub fn getdents64(call: Call) -> isize {
+    const LEN_AT: usize = std::mem::offset_of!(dirent64, d_reclen);
+    const KIND_AT: usize = std::mem::offset_of!(dirent64, d_type);
+    const NAME_AT: usize = std::mem::offset_of!(dirent64, d_name);
+    let (result, folder, start) =
+        (plain::make(call), call.arguments[0] as RawFd, call.arguments[1]);
+    if result <= 0
+        || process().shares_in().is_none()
+        || !is_in_ram(&Status::of(folder), || is_tmpfs(folder))
+    {
+        return result;
+    }
+    let next = |at: &usize| {
+        uaccess::read::<u16>(at + LEN_AT)
+            .ok()
+            .filter(|len| *len > 0)
+            .map(|len| at + usize::from(len))
+    };
+    for at in
+        std::iter::successors(Some(start), next).take_while(|at| *at < start + result as usize)
+    {
+        if uaccess::read(at + KIND_AT) == Ok(DT_LNK)
+            && let Some(status) =
+                Path::at(folder, at + NAME_AT, 0, |path| status_at(call.task, path))
+        {
+            let _ = (uaccess::write(at, &status.id.inode), uaccess::write(at + KIND_AT, &DT_REG));
+        }
+    }
+    result
+}

@@ -1,0 +1,16 @@
+//! What a run's processes and its *keeper* agree on. The keeper has the run's shared memory: it charges the ledger
+//! for what stays in RAM, and moves the rest to unnamed files in the swap folder, which the kernel can page.
+//! `docs/architecture.md` describes a move.
+
+pub mod marks;
+pub mod messages;
+
+/// A smaller object is left alone. Its file on a disk would take nearly as much of the kernel's memory.
+pub const LEAST_BYTES: u64 = 64 << 10;
+/// What one message can carry, beside two descriptors for mappings.
+pub const MOST_DESCRIPTORS: usize = 250;
+
+/// The namespace in which this process's System V segments have their numbers.
+pub fn ipc_namespace() -> u64 {
+    nix::sys::stat::stat("/proc/self/ns/ipc").map_or(0, |found| found.st_ino)
+}
