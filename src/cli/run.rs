@@ -184,6 +184,7 @@ impl Args {
             "userfaultfd": outcome.has_userfaultfd,
             "processes": outcome.processes,
             "uncapped": outcome.uncapped.keys().collect::<Vec<_>>(),
+            "shared_on_disk_bytes": outcome.shared_on_disk_bytes,
             "shared_in_ram": outcome.shared_memory.iter().filter_map(|note| match note {
                 Note::InRam { name, .. } => Some(name),
                 Note::Warning { .. } => None,
@@ -214,6 +215,10 @@ impl Args {
             stats.faults as f64 / elapsed.as_secs_f64(),
             Bytes(outcome.outside_bytes),
         );
+        if outcome.shared_on_disk_bytes > 0 {
+            let size = Bytes(outcome.shared_on_disk_bytes);
+            text += &format!("\nshared      {size} of shared memory was paged to the swap folder");
+        }
         for note in &outcome.shared_memory {
             if let Note::InRam { text: sentence, .. } = note {
                 text += &format!("\nshared      {sentence}");
@@ -223,7 +228,7 @@ impl Args {
             let waited = Nanos(outcome.waited.as_nanos() as f64);
             text += &format!("\nturns       processes ran in turn, and waited for {waited} in all");
         }
-        if stats.evictions > 0 {
+        if stats.evictions > 0 || outcome.shared_on_disk_bytes > 0 {
             text += &match outcome.suggested_limit {
                 Ok(limit) => format!("\nlimit       {}M would hold the whole run", limit >> 20),
                 Err(reason) => {

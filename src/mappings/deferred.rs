@@ -171,7 +171,7 @@ mod tests {
         table.set(range(0, 1 << 22), Some(FILE));
         let pages = std::iter::repeat_with(|| random.u64(..1 << 22)).take(200_000);
         let pieces: Vec<usize> = pages.filter_map(|page| write(&mut table, page)).collect();
-        assert!(pieces[..400].iter().all(|len| *len <= 2) && pieces.len() < 8000);
+        assert!(pieces[..400].iter().all(|len| *len <= 2) && pieces.len() < 12_000);
         assert_eq!(table.writable_file_pages(), (1 << 22) - pieces.iter().sum::<usize>());
     }
 

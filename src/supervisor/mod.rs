@@ -62,7 +62,12 @@ pub fn run(mut plan: Plan) -> Result<Outcome> {
     coordinator.table.governor.follows_room = plan.follows_limit;
     coordinator.helper = helper;
     let room = coordinator.measure_now();
-    let folder = plan.options.swap_dirs.first().cloned().unwrap_or_default();
+    let folder = plan
+        .options
+        .swap_dirs
+        .first()
+        .and_then(|it| std::path::absolute(it).ok())
+        .unwrap_or_default();
     let mut keeper = Keeper::new(run_key, coordinator.table.ledger.reopen(), folder)
         .context("cannot open a local socket")?;
     keeper.memory_limit = room.map(|room| room.limit);

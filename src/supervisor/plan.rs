@@ -52,6 +52,8 @@ pub struct Outcome {
     pub uncapped: BTreeMap<String, String>,
     /// What the user should know of objects that could not be paged.
     pub shared_memory: Vec<Note>,
+    /// The most shared memory that was seen in the swap folder.
+    pub shared_on_disk_bytes: u64,
 }
 
 impl Plan {

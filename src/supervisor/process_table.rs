@@ -16,7 +16,7 @@ use crate::sys::info::page_size;
 use crate::sys::tasks::processor_time;
 use crate::tenancy::control::Row;
 use crate::tenancy::governor::Governor;
-use crate::tenancy::ledger::{AccountId, Limits, Totals};
+use crate::tenancy::ledger::{AccountId, Limits, SharedMemory, Totals};
 
 /// A process's part of the reserve changes by no less than this, as each change is a message.
 const RESERVE_GRAIN: u64 = 256 << 10;
@@ -52,8 +52,9 @@ pub struct ProcessTable {
     /// The most that all have held at once, and the most that one has.
     peak: u64,
     pub largest: u64,
-    /// The most shared memory that was inside the cap.
+    /// The most shared memory that was inside the cap, and on the disk.
     pub most_shared: u64,
+    pub most_shared_on_disk: u64,
     /// The most that was seen touched, and stored.
     most: [u64; 2],
     /// For how long the worst-off process that was not suspended has been stalled, and the last look.
@@ -85,6 +86,7 @@ impl ProcessTable {
             peak: 0,
             largest: 0,
             most_shared: 0,
+            most_shared_on_disk: 0,
             most: [0; 2],
             stalled: (Duration::ZERO, Instant::now()),
             waited: Duration::ZERO,
@@ -150,7 +152,13 @@ impl ProcessTable {
             inherited = inherited.saturating_add(share.min(own));
         }
         let outside = self.room.map_or(self.outside, |room| room.outside);
-        self.demand.note(touched, inherited, outside.saturating_add(self.shared_resident()));
+        let SharedMemory { in_ram, on_disk, .. } = self.ledger.shared_memory();
+        self.most_shared_on_disk = self.most_shared_on_disk.max(on_disk);
+        self.demand.note(
+            touched,
+            inherited,
+            outside.saturating_add(in_ram).saturating_add(on_disk),
+        );
     }
 
     pub fn shared_in_ram(&self) -> u64 {

@@ -278,6 +278,7 @@ impl<'a> Watch<'a> {
             has_userfaultfd,
             uncapped,
             shared_memory: Vec::new(),
+            shared_on_disk_bytes: run.table.most_shared_on_disk,
             kills,
             suggested_limit: if was_cut_short {
                 Err("the run was cut short")

@@ -27,6 +27,7 @@ mod references;
 mod released;
 mod replay;
 mod run;
+mod shared;
 mod sim;
 mod steering;
 mod sweep;

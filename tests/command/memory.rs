@@ -1,4 +1,4 @@
-//! The memory that is not heap: stacks, private mappings of files, and shared memory.
+//! Stacks and private mappings of files.
 
 use crate::running::cases::{CAP, compiled, passes_every_case};
 use crate::running::{Mode, Workshop};
@@ -18,14 +18,4 @@ fn large_initialised_data_is_paged_however_the_program_is_linked() {
         let ended = shop.capped(Mode::Container, CAP, &[program]);
         assert!(ended.status.success() && shop.stat("evictions") > 0, "{program}: {ended:?}");
     }
-}
-
-test_in!(every mode: shared_memory_of_every_kind_is_paged_and_keeps_its_meaning);
-fn shared_memory_of_every_kind_is_paged_and_keeps_its_meaning(mode: Mode) {
-    passes_every_case(&compiled("shared"), "./shared", mode, &[], &[]);
-}
-
-#[test]
-fn so_does_shared_memory_that_is_larger_than_the_memory_limit() {
-    passes_every_case(&compiled("shared"), "./shared", Mode::Container, &["--limit", "20M"], &[]);
 }

@@ -7,6 +7,7 @@
 #include <sys/shm.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
+#include <sys/un.h>
 #include <sys/vfs.h>
 
 #define TMPFS_MAGIC 0x01021994
@@ -33,16 +34,18 @@ static char *map(int fd, size_t len) {
     return at;
 }
 
-// Under a cap, the mapping is of a file on a disk.
-static void check_paged(void *at) {
+// Whether a mapping is of a file on a disk, or need not be.
+static int is_paged(void *at) {
     char line[512];
     size_t start, end;
     FILE *maps = fopen("/proc/self/maps", "r");
     do CHECK(fgets(line, sizeof line, maps) && sscanf(line, "%zx-%zx", &start, &end) == 2);
     while ((size_t)at >= end);
     CHECK(!fclose(maps));
-    CHECK(!getenv("PAGECAP_RUN") || !(strstr(line, "/dev/") || strstr(line, "/memfd:") || strstr(line, "/SYSV")));
+    return !getenv("PAGECAP_RUN") || getenv("MAY_STAY") || !(strstr(line, "/dev/") || strstr(line, "/memfd:") || strstr(line, "/SYSV"));
 }
+
+#define check_paged(at) CHECK(is_paged(at))
 
 static void wait_while(atomic_int *word, int value) {
     while (*word == value) syscall(SYS_futex, word, FUTEX_WAIT, value, NULL);
@@ -70,7 +73,7 @@ static void anonymous_memory_is_shared_by_a_fork(void) { exchange_with_a_child(m
 static void so_is_the_zero_device(void) { exchange_with_a_child(map(open("/dev/zero", O_RDWR), BIG)); }
 static void so_is_a_memfd(void) { exchange_with_a_child(map(big_memfd(0), BIG)); }
 
-static void run_self(const char *next) { execl("/proc/self/exe", "shared", "-", next, NULL), _exit(1); }
+static void run_self(const char *part) { execl("/proc/self/exe", "shared", part, name, NULL), _exit(1); }
 
 static void a_descriptor_is_shared_by_an_exec(void) {
     int fd = dup2(memfd_create("test", 0), 9);
@@ -84,7 +87,7 @@ static void a_descriptor_is_shared_by_an_exec(void) {
 static void a_name_is_shared_with_another_program(void) {
     char *block = map(sized(named(0), BIG), BIG);
     pid_t child = must_fork();
-    if (!child) run_self(name);
+    if (!child) run_self("open");
     exchange(block, 0);
     CHECK(succeeds(child));
 }
@@ -270,10 +273,58 @@ static void a_robust_mutex_tells_of_its_owners_death(void) {
     CHECK(!succeeds(child) && pthread_mutex_lock(mutex) == EOWNERDEAD);
 }
 
-// The parts that other programs play, after "-".
-static int play(const char *part) {
-    int fd = !strcmp(part, "descriptor") ? 9 : shm_open(part, O_RDWR, 0);
-    return exchange(map_once_sized(fd), 1), 0;
+static void a_growing_heap_sends_what_fitted_to_the_disk(void) {
+    char *anonymous = fill(map(-1, 2 * MIB), 2 * MIB, 1), *heap = big_block(2);
+    for (int round = 0; round < 200 && !is_paged(anonymous); round++) CHECK(holds(heap, BIG, 2));
+    check_paged(anonymous);
+    CHECK(holds(anonymous, 2 * MIB, 1));
+}
+
+static int connect_to(const char *address, int listens) {
+    struct sockaddr_un to = {AF_UNIX};
+    int door = socket(AF_UNIX, SOCK_STREAM, 0);
+    strcpy(to.sun_path, address);
+    if (listens) return CHECK(!bind(door, (void *)&to, sizeof to) && !listen(door, 1)), accept(door, NULL, NULL);
+    while (connect(door, (void *)&to, sizeof to)) usleep(1000);
+    return door;
+}
+
+static void say_ready(void) { CHECK(close(creat("ready", 0600)) == 0); }
+
+// The parts that a process plays beside another program, which may be outside the run.
+static void play(const char *part, const char *what) {
+    if (!strcmp(part, "descriptor")) exchange(map_once_sized(9), 1);
+    if (!strcmp(part, "open")) exchange(map_once_sized(shm_open(what, O_RDWR, 0)), 1);
+    if (!strcmp(part, "follow")) sprintf(path, "/dev/shm%s", what), exchange(map_once_sized(open(path, O_RDWR)), 1);
+    if (!strcmp(part, "create")) {
+        char *block = fill(map(sized(shm_open(what, O_RDWR | O_CREAT, 0600), BIG), BIG) + PAGE, BIG - PAGE, 7) - PAGE;
+        say_ready(), exchange(block, 0);
+    }
+    if (!strcmp(part, "receive")) {
+        int fd = pass(connect_to("socket", 1), -1);
+        exchange(map_once_sized(fd), 1);
+        CHECK(*what != 's' || fcntl(fd, F_GET_SEALS) == F_SEAL_SHRINK);
+    }
+    if (!strcmp(part, "send")) {
+        int fd = memfd_create("sent", *what == 's' ? MFD_ALLOW_SEALING : 0);
+        if (*what != 'e') sized(fd, BIG), fcntl(fd, F_ADD_SEALS, F_SEAL_SHRINK);
+        exchange(map(sized(pass(connect_to("socket", 0), fd), BIG), BIG), 0);
+    }
+    if (!strcmp(part, "make-segment")) {
+        int id = shmget(atoi(what), BIG, IPC_CREAT | IPC_EXCL | 0600);
+        CHECK(!shmdt(fill(shmat(id, NULL, 0), BIG, 1)) && printf("%d", id) > 0);
+    }
+    if (!strcmp(part, "take-segment")) {
+        char *block = shmat(atoi(what), NULL, 0);
+        CHECK(!shmctl(atoi(what), IPC_RMID, NULL) && block != MAP_FAILED && holds(block, BIG, 1));
+    }
+    if (!strcmp(part, "crowd")) {
+        size_t len = atoi(what) * MIB;
+        char *block = map(-1, len);
+        pid_t child = must_fork();
+        CHECK(holds(fill(block + !child * len / 2, len / 2, 1), len / 2, 1) && (!child || succeeds(child)));
+        CHECK(!child || holds(block + len / 2, len / 2, 1));
+    }
 }
 
 #define main run_case
@@ -284,7 +335,8 @@ CASES(MAYBE_PAGED(anonymous_memory_is_shared_by_a_fork), MAYBE_PAGED(so_is_the_z
       MAYBE_PAGED(a_file_that_programs_write_in_turn_keeps_every_byte), MAYBE_PAGED(seals_hold_in_every_process),
       MAYBE_PAGED(holes_and_truncation_give_zeros), MAYBE_PAGED(a_name_is_listed_changed_and_removed_as_ever),
       MAYBE_PAGED(an_unnamed_file_can_be_given_a_name), MAYBE_PAGED(a_program_in_a_memfd_can_be_run),
-      MAYBE_PAGED(a_segment_is_shared_counted_and_removed), MAYBE_PAGED(a_robust_mutex_tells_of_its_owners_death))
+      MAYBE_PAGED(a_segment_is_shared_counted_and_removed), MAYBE_PAGED(a_robust_mutex_tells_of_its_owners_death),
+      PAGED(a_growing_heap_sends_what_fitted_to_the_disk))
 #undef main
 
-int main(int argc, char **argv) { return argc == 3 ? play(argv[2]) : run_case(argc, argv); }
+int main(int argc, char **argv) { return argc == 3 ? play(argv[1], argv[2]), 0 : run_case(argc, argv); }

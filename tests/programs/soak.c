@@ -1,9 +1,9 @@
-// soak SEED THREADS MIB: each thread does seeded things to a mapping and to blocks of its own, and
+// soak SEED THREADS MIB: each thread does seeded things to mappings, blocks and a stack of its own, and
 // checks them against a model, under a hail of signals. It holds on the plain kernel too.
 #include "check.h"
 #include <sys/time.h>
 
-enum { OPERATIONS = 400, BLOCKS = 64, MOST_PAGES = 1 << 14 };
+enum { OPERATIONS = 400, BLOCKS = 64, MOST_PAGES = 1 << 14, FRAME = 20000 };
 
 // The model of a page or a block is the seed of its bytes; 0 is for zeros.
 struct plot {
@@ -12,6 +12,11 @@ struct plot {
     size_t pages;
     int file;
     struct { unsigned seed, prot; } page[MOST_PAGES];
+    // Shared memory that grows, and a private mapping of a file of zeros. Each is as large as `map`.
+    int shared_file;
+    char *shared, *private;
+    size_t shared_pages;
+    unsigned shared_seed[MOST_PAGES], private_seed[MOST_PAGES];
     struct { char *at; size_t len; unsigned seed; } block[BLOCKS];
 };
 
@@ -68,6 +73,7 @@ static void check_pages(struct plot *plot, size_t first, size_t count) {
 static void check_all(struct plot *plot) {
     protect(plot, 0, plot->pages, RW);
     check_pages(plot, 0, plot->pages);
+    for (size_t i = 0; i < plot->pages; i++) CHECK(has(plot->private + i * PAGE, PAGE, plot->private_seed[i]));
     for (size_t i = 0; i < BLOCKS; i++)
         CHECK(has(plot->block[i].at, plot->block[i].len, plot->block[i].seed));
 }
@@ -113,6 +119,52 @@ static void change_a_block(struct plot *plot) {
     put(block->at, block->len = len, block->seed = below(plot, 1 << 20));
 }
 
+static void use_shared_memory(struct plot *plot, size_t first, size_t count) {
+    if (first + count > plot->shared_pages) {
+        count = 1 + count / 4, first = plot->shared_pages;
+        if (first + count > plot->pages) return;
+        CHECK(ftruncate(plot->shared_file, (plot->shared_pages += count) * PAGE) == 0);
+    }
+    char *at = plot->shared + first * PAGE, page[PAGE];
+    for (size_t i = 0; i < count; i++) CHECK(has(at + i * PAGE, PAGE, plot->shared_seed[first + i]));
+    unsigned way = below(plot, 16), seed = way ? below(plot, 1 << 20) : 0;
+    pid_t child = way == 1 ? must_fork() : -1;
+    int status = 0;
+    put(page, PAGE, seed);
+    if (!way) CHECK(madvise(at, count * PAGE, MADV_REMOVE) == 0);
+    for (size_t i = 0; i < count; i++) {
+        plot->shared_seed[first + i] = seed;
+        if (way > 8) CHECK(pwrite(plot->shared_file, page, PAGE, (first + i) * PAGE) == (ssize_t)PAGE);
+        else if (way > 1 || !child) memcpy(at + i * PAGE, page, PAGE);
+    }
+    if (!child) _exit(0);
+    CHECK(child < 0 || (TEMP_FAILURE_RETRY(waitpid(child, &status, 0)) == child && status == 0));
+}
+
+static void use_private_file(struct plot *plot, size_t first, size_t count) {
+    int drops = !below(plot, 8);
+    for (size_t i = first; i < first + count; i++) {
+        CHECK(has(plot->private + i * PAGE, PAGE, plot->private_seed[i]));
+        if (drops) plot->private_seed[i] = 0;
+        else put(plot->private + i * PAGE, PAGE, plot->private_seed[i] = below(plot, 1 << 20));
+    }
+    CHECK(!drops || madvise(plot->private + first * PAGE, count * PAGE, MADV_DONTNEED) == 0);
+}
+
+static void operate(struct plot *plot);
+
+// Does something else, so many frames further down the stack.
+static __attribute__((noinline)) void descend(struct plot *plot, size_t frames) {
+    static __thread int is_deep;
+    char frame[FRAME];
+    unsigned seed = below(plot, 1 << 20);
+    if (is_deep) return;
+    put(frame, FRAME, seed);
+    if (frames) descend(plot, frames - 1);
+    else is_deep = 1, operate(plot), is_deep = 0;
+    CHECK(has(frame, FRAME, seed));
+}
+
 // The child checks its snapshot while the parent changes its own.
 static void fork_and_check(struct plot *plot, size_t first, size_t count) {
     int status;
@@ -130,7 +182,10 @@ static void operate(struct plot *plot) {
     size_t first = below(plot, plot->pages - count + 1), len = count * PAGE;
     char *at = plot->map + first * PAGE;
     int prot = prots[below(plot, COUNT(prots))];
-    switch (below(plot, 200)) {
+    switch (below(plot, 240)) {
+    case 200 ... 221: use_shared_memory(plot, first, count); break;
+    case 222 ... 235: use_private_file(plot, first, count); break;
+    case 236 ... 239: descend(plot, below(plot, 4 * MIB / FRAME)); break;
     case 0: fork_and_check(plot, first, count); break;
     case 1 ... 8: replace(plot, first, count, prot); break;
     case 9 ... 28: protect(plot, first, count, prot); break;
@@ -157,8 +212,13 @@ static void *work(void *argument) {
     set_model(plot, 0, plot->pages, 1, RW);
     write_pages(plot, 0, plot->pages);
     plot->file = scratch_file();
+    int zeros = scratch_file(), shared = plot->shared_file = below(plot, 2) ? memfd_create("soak", 0) : open("/dev/shm", O_TMPFILE | O_RDWR, 0600);
+    CHECK(ftruncate(zeros, plot->pages * PAGE) == 0);
+    CHECK((plot->private = mmap(NULL, plot->pages * PAGE, RW, MAP_PRIVATE, zeros, 0)) != MAP_FAILED);
+    CHECK((plot->shared = mmap(NULL, plot->pages * PAGE, RW, MAP_SHARED, shared, 0)) != MAP_FAILED);
     for (int i = 0; i < OPERATIONS; i++) operate(plot);
     check_all(plot);
+    use_shared_memory(plot, 0, plot->shared_pages ?: 1);
     return NULL;
 }
 
@@ -174,9 +234,10 @@ int main(int argc, char **argv) {
     CHECK(setitimer(ITIMER_REAL, &(struct itimerval){{0, 1000}, {0, 1000}}, NULL) == 0);
     for (size_t i = 0; i < count; i++) {
         plots[i].state = atol(argv[1]) * COUNT(plots) + i, plots[i].pages = pages;
-        threads[i] = start(work, &plots[i]);
+        if (i) threads[i] = start(work, &plots[i]);
     }
+    work(&plots[0]);
     sigset_t all;
     sigfillset(&all), pthread_sigmask(SIG_BLOCK, &all, NULL);
-    for (size_t i = 0; i < count; i++) finish(threads[i]);
+    for (size_t i = 1; i < count; i++) finish(threads[i]);
 }

@@ -91,7 +91,7 @@ impl Mix {
     }
 }
 
-/// A round of `programs/soak.c`: the heap, `mmap` and its kin, signals and forks.
+/// A round of `programs/soak.c`: the heap, stacks, shared memory, `mmap` and its kin, signals and forks.
 fn program_round(shop: &Workshop, seed: u64, mix: &Mix) {
     let mode = if seed % 4 == 3 { running::Mode::Rewritten } else { running::Mode::Gate };
     let applies =

@@ -15,6 +15,8 @@ pub struct Call {
     pub number: Sysno,
     pub shape: &'static Shape,
     pub arguments: [usize; 6],
+    /// See [`forced`](Self::forced).
+    pub is_forced: bool,
 }
 
 impl Call {
@@ -33,8 +35,17 @@ impl Call {
         self.with(index, value as usize)
     }
 
+    /// The same call, which does not wait, and is to be made whatever has come. What has led up to it may take longer
+    /// than a program's timer does to raise its next signal.
+    pub fn forced(self) -> Self {
+        Self { is_forced: true, ..self }
+    }
+
     /// Has the kernel do it. It returns `RESTART` if a signal or a kick comes first.
     pub fn make(&self) -> isize {
+        if self.is_forced {
+            return self.force();
+        }
         // SAFETY: the program asked for this call, and any argument that was changed stands for its own.
         unsafe { arch::interruptible_call(&self.task.cpu, self.number, &self.arguments) }
     }

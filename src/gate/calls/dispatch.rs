@@ -28,7 +28,8 @@ pub extern "C" fn slow_path(cpu: &'static ThreadState) {
     let Some((number, shape, handler)) = table::row(cpu.call_number()) else {
         return cpu.set_result(cpu.direct_result().unwrap_or(failure(Errno::ENOSYS)));
     };
-    match run(Call { task: Task::of(cpu), number, shape, arguments: cpu.arguments() }, handler) {
+    let (task, arguments) = (Task::of(cpu), cpu.arguments());
+    match run(Call { task, number, shape, arguments, is_forced: false }, handler) {
         // The signal is delivered first.
         RESTART => cpu.restart_call(),
         result => cpu.set_result(result),

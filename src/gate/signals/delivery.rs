@@ -80,7 +80,8 @@ pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UCont
         _ if is_fault && fault::serve(task, info, context, can_wait) => {
             if !can_wait {
                 robust::after_fault(task);
-                if task.cpu.has_work_pending() {
+                // A call's look at the stack may have started the pager, and so changed its route.
+                if task.cpu.has_work_pending() || position == Position::BeforeCall {
                     do_pending_work(task, context);
                 }
             }

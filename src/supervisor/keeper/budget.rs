@@ -32,10 +32,10 @@ impl Reservation {
     }
 }
 
-/// Whether objects of so many bytes in all may be in RAM, where they can never be paged. Up to a quarter of the
-/// limit, heaps make room for them.
-fn may_stay(total: u64, more: u64, [limit, free]: [u64; 2]) -> bool {
-    total <= limit / 4 || (more <= free && total <= limit / 4 * 3)
+/// Whether objects of so many bytes in all may be in RAM. Up to a quarter of the limit, heaps make room for them.
+/// Beyond that they get only what is free, and less of it if they could never be moved.
+fn may_stay(total: u64, more: u64, [limit, free]: [u64; 2], is_movable: bool) -> bool {
+    total <= limit / 4 || (more <= free && total <= limit / 8 * if is_movable { 7 } else { 6 })
 }
 
 /// What shared memory may have in all, if the heaps have so much. An eighth is left for those to grow into.
@@ -51,6 +51,9 @@ pub struct Budget {
     /// What is charged for the pages of disk files, and what they were last seen to take.
     for_cache: u64,
     cached: u64,
+    on_disk: u64,
+    /// Whether memory was short at the last look.
+    was_short: bool,
     /// A watch tells when a file is freed, and unlike a descriptor, does not keep it.
     watcher: Option<Inotify>,
     watches: BTreeMap<WatchDescriptor, FileId>,
@@ -58,7 +61,8 @@ pub struct Budget {
 
 impl Budget {
     pub fn new(account: Option<Account>, memory_limit: Option<u64>) -> Self {
-        let (reservations, in_ram, for_cache, cached, watcher, watches) = Default::default();
+        let (reservations, in_ram, for_cache, cached, on_disk, was_short, watcher, watches) =
+            Default::default();
         let mut this = Self {
             account,
             memory_limit,
@@ -66,6 +70,8 @@ impl Budget {
             in_ram,
             for_cache,
             cached,
+            on_disk,
+            was_short,
             watcher,
             watches,
         };
@@ -84,25 +90,53 @@ impl Budget {
         let Some([limit, _]) = self.limit_and_heaps() else { return };
         let Some(Account { ledger, charge, .. }) = &mut self.account else { return };
         // What must stay in RAM may be more than the cap. The heaps still need some of that to run.
-        let in_ram = self.in_ram.min(limit / 4 * 3);
-        let wanted = (in_ram + self.for_cache).min(self.for_cache.max(limit / 4 * 3));
+        let most = limit - limit / 8;
+        let (in_ram, wanted) = (self.in_ram.min(most), (self.in_ram + self.for_cache).min(most));
         charge.overdraw(wanted, ledger);
         charge.lower(wanted, ledger);
-        ledger.set_shared_memory(SharedMemory { is_used: true, in_ram, cached: self.cached });
+        ledger.set_shared_memory(SharedMemory {
+            is_used: true,
+            in_ram,
+            cached: self.cached,
+            on_disk: self.on_disk,
+        });
     }
 
     pub fn has(&self, key: Key) -> bool {
         self.reservations.contains_key(&key)
     }
 
-    /// Whether an object, or a new one, may be so large and stay in RAM.
+    pub fn reserved(&self, key: Key) -> u64 {
+        self.reservations.get(&key).map_or(0, |it| it.bytes())
+    }
+
+    pub fn set_on_disk(&mut self, bytes: u64) {
+        self.on_disk = bytes;
+        self.publish();
+    }
+
+    /// Whether the heaps lack room that objects in RAM could give them, and did at the last call too.
+    pub fn has_stayed_short(&mut self) -> bool {
+        let is_short = self.limit_and_heaps().is_some_and(|[limit, heaps]| {
+            let used = heaps.saturating_add(self.in_ram + self.for_cache);
+            self.in_ram > limit / 4 && limit.saturating_sub(used) < limit / 32
+        });
+        std::mem::replace(&mut self.was_short, is_short) && is_short
+    }
+
+    /// Whether an object, or new anonymous memory, may be so large and stay in RAM.
     pub fn has_room(&self, key: Option<Key>, len: u64) -> bool {
         let old = key.and_then(|key| self.reservations.get(&key)).copied().unwrap_or_default();
         let more = len.saturating_sub(old.len);
         (more == 0 && !old.is_unwanted)
             || self.limit_and_heaps().is_none_or(|[limit, heaps]| {
                 let free = limit.saturating_sub(heaps.saturating_add(self.in_ram));
-                may_stay(self.in_ram.saturating_add(more), more, [limit, free])
+                may_stay(
+                    self.in_ram.saturating_add(more),
+                    more,
+                    [limit, free],
+                    !matches!(key, Some(Key::Segment(_))),
+                )
             })
     }
 
@@ -215,9 +249,10 @@ mod tests {
 
     #[test]
     fn beyond_a_quarter_of_the_limit_an_object_stays_in_ram_only_if_no_heap_must_shrink() {
-        let stays = |total, more, free| may_stay(total, more, [400, free]);
-        assert!(stays(100, 100, 0) && stays(300, 50, 50));
-        assert!(!stays(101, 1, 0) && !stays(301, 1, 400));
+        let stays = |total, more, free| may_stay(total, more, [400, free], true);
+        assert!(stays(100, 100, 0) && stays(350, 50, 50));
+        assert!(!stays(101, 1, 0) && !stays(351, 1, 400));
+        assert!(!may_stay(301, 1, [400, 400], false));
     }
 
     #[test]

@@ -228,7 +228,11 @@ impl Clients {
                         stopped.holders.push((token, files))
                     }
                     Answer::Stopped => self.order(token, Order::Resume, &[]),
-                    Answer::Refused => stopped.is_incomplete |= asked.contains(&token),
+                    Answer::Refused => {
+                        let refuser = self.clients.get(&token).filter(|_| asked.contains(&token));
+                        stopped.is_incomplete |=
+                            refuser.zip(file).is_some_and(|(it, file)| may_have(it.process, file));
+                    }
                     Answer::Unconcerned | Answer::Done => {}
                 }
             }

@@ -57,6 +57,11 @@ pub fn set_lease(file: &File, is_held: bool) -> bool {
     control(file.as_raw_fd(), F_SETLEASE, if is_held { F_WRLCK } else { F_UNLCK }).is_ok()
 }
 
+/// It overlooks the first description of a memfd, and on an overlay, mappings.
+pub fn is_only_description(file: &File) -> bool {
+    set_lease(file, true) && set_lease(file, false)
+}
+
 pub fn has_lease(file: &File) -> bool {
     control(file.as_raw_fd(), F_GETLEASE, 0) == Ok(F_WRLCK)
 }

@@ -10,7 +10,6 @@ use std::path::Path;
 use nix::sys::statvfs::{FsFlags, fstatvfs};
 use nix::unistd::{Whence, lseek};
 
-use super::descriptions::set_lease;
 use crate::store::swap::{create_unnamed, is_in_ram};
 use crate::sys::files::{FileId, Status};
 use crate::sys::page_cache;
@@ -73,11 +72,6 @@ impl DiskFile {
 
     pub fn may_run(&self) -> bool {
         fstatvfs(&self.file).is_ok_and(|mount| !mount.flags().contains(FsFlags::ST_NOEXEC))
-    }
-
-    /// Whether a process has it open or mapped. On an overlay, a mapping may go unseen.
-    pub fn is_in_use(&self) -> bool {
-        !(set_lease(&self.file, true) && set_lease(&self.file, false))
     }
 
     pub fn cached_bytes(&self, bytes: Range<u64>) -> u64 {

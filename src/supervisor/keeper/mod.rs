@@ -12,6 +12,7 @@ mod disk;
 mod moves;
 mod objects;
 mod placeholder;
+mod pressure;
 mod requests;
 mod segments;
 
@@ -35,8 +36,9 @@ use crate::tenancy::control;
 use crate::tenancy::link::RunKey;
 use crate::tenancy::sharing::messages::{self, Note, Reply, Request};
 
-/// How often the objects on the disk are looked after.
+/// How often the objects are looked after, unless there are very many.
 const PERIOD: Duration = Duration::from_millis(100);
+const OBJECTS_TO_A_PERIOD: u32 = 500;
 
 /// A keeper that has yet to start.
 pub struct Keeper {
@@ -95,10 +97,10 @@ impl Keeper {
             self.folder,
             self.started,
         );
-        let (mut cache, mut looked) = (Cache::new(self.kernel_reclaims), Instant::now());
+        let (mut cache, mut next_look) = (Cache::new(self.kernel_reclaims), Instant::now());
         while !(objects.is_over && objects.is_empty()) {
-            let until_next_look =
-                objects.needs_looking_after().then(|| PERIOD.saturating_sub(looked.elapsed()));
+            let until_next_look = next_look.saturating_duration_since(Instant::now());
+            let until_next_look = objects.needs_looking_after().then_some(until_next_look);
             let timeout =
                 cache.keep_within_cap(&mut objects).into_iter().chain(until_next_look).min();
             let others: Vec<_> =
@@ -108,10 +110,14 @@ impl Keeper {
             while let Some(event) = objects.clients.next_event() {
                 requests::serve(&mut objects, event);
             }
-            if lease_breaks.read_signal().is_ok_and(|it| it.is_some()) || looked.elapsed() >= PERIOD
-            {
+            let is_due = Instant::now() >= next_look;
+            if lease_breaks.read_signal().is_ok_and(|it| it.is_some()) || is_due {
                 moves::look_after(&mut objects);
-                looked = Instant::now();
+            }
+            if is_due {
+                pressure::relieve(&mut objects);
+                next_look = Instant::now()
+                    + PERIOD * (1 + objects.on_disk.len() as u32 / OBJECTS_TO_A_PERIOD);
             }
         }
     }

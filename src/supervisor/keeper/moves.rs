@@ -12,7 +12,7 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::budget::Key;
 use super::clients::{Clients, Stopped};
-use super::descriptions::{Descriptions, has_lease, reopen, set_lease};
+use super::descriptions::{Descriptions, has_lease, is_only_description, reopen, set_lease};
 use super::disk::{self, DiskFile};
 use super::objects::{Object, Objects, Origin, SHARED_WITH_OUTSIDER};
 use super::placeholder::{Placeholder, memfd_name, path_of};
@@ -231,7 +231,9 @@ fn is_needed(Object { disk, origin }: &Object, clients: &Clients) -> bool {
     match origin {
         Origin::Segment { id, .. } => segments::exists(*id),
         Origin::File(placeholder) if placeholder.names() > 0 => true,
-        _ => disk.is_in_use() || (disk.is_overlaid && clients.is_mapped(disk.mapped)),
+        _ => {
+            !is_only_description(&disk.file) || (disk.is_overlaid && clients.is_mapped(disk.mapped))
+        }
     }
 }
 
@@ -245,11 +247,13 @@ pub fn look_after(objects: &mut Objects) {
             objects.take(file);
         }
     }
+    objects.publish_size();
 }
 
 /// Once the run is over: puts what outlives it back in RAM. What does not fit is kept for as long as it has a name.
 pub fn finish(objects: &mut Objects) {
     objects.is_over = true;
+    objects.movable.clear();
     for file in objects.on_disk.keys().copied().collect::<Vec<FileId>>() {
         let is_named = objects.file(file).is_some_and(|(_, placeholder)| placeholder.names() > 0);
         if is_named && to_ram(objects, file, None) {

@@ -37,6 +37,14 @@ pub struct Object {
     pub origin: Origin,
 }
 
+/// How to get at a large object that is in RAM.
+pub enum Movable {
+    /// Anonymous memory has no descriptor but the keeper's.
+    Held(File),
+    /// To hold a file would keep its room in a tmpfs after it was removed.
+    Named(PathBuf),
+}
+
 pub struct Objects {
     pub clients: Clients,
     pub budget: Budget,
@@ -44,6 +52,7 @@ pub struct Objects {
     pub on_disk: BTreeMap<FileId, Object>,
     /// The disk file for each placeholder and link.
     pub stand_ins: BTreeMap<FileId, FileId>,
+    pub movable: BTreeMap<FileId, Movable>,
     folder: PathBuf,
     pub started: SystemTime,
     /// By the object's name.
@@ -54,8 +63,8 @@ pub struct Objects {
 
 impl Objects {
     pub fn new(clients: Clients, budget: Budget, folder: PathBuf, started: SystemTime) -> Self {
-        let (on_disk, stand_ins, notes, is_over) = Default::default();
-        Self { clients, budget, on_disk, stand_ins, folder, started, notes, is_over }
+        let (on_disk, stand_ins, movable, notes, is_over) = Default::default();
+        Self { clients, budget, on_disk, stand_ins, movable, folder, started, notes, is_over }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -63,7 +72,13 @@ impl Objects {
     }
 
     pub fn needs_looking_after(&self) -> bool {
-        !self.is_empty() || self.budget.has_segments()
+        !self.is_empty() || !self.movable.is_empty() || self.budget.has_segments()
+    }
+
+    /// Tells the supervisor how much of the disk they take.
+    pub fn publish_size(&mut self) {
+        self.budget
+            .set_on_disk(self.on_disk.values().map(|it| it.disk.status().blocks * 512).sum());
     }
 
     pub fn create(&self, len: u64) -> io::Result<DiskFile> {

@@ -12,17 +12,16 @@ use super::budget::Key;
 use super::clients::{Asker, Event};
 use super::descriptions::{reopen, set_tag, tag};
 use super::moves::{self, IN_FLIGHT, name_of};
-use super::objects::{Object, Objects, Origin, SHARED_WITH_OUTSIDER};
-use super::segments;
+use super::objects::{Movable, Object, Objects, Origin, SHARED_WITH_OUTSIDER};
+use super::placeholder::path_of;
+use super::{pressure, segments};
 use crate::sys::files::{FileId, Status};
 use crate::sys::maps;
 use crate::tenancy::sharing::messages::{Place, Reply, Request};
-use crate::tenancy::sharing::{ipc_namespace, marks};
+use crate::tenancy::sharing::{LARGE, ipc_namespace, marks};
 
 /// A descriptor that has been sent is usually received within the sum of these.
 const RETRY_MILLIS: [u64; 4] = [1, 4, 20, 100];
-/// Of the objects that were made outside the run, smaller ones are not named.
-const LEAST_NAMED: u64 = 1 << 20;
 const KNOWN_SEALS: i32 =
     F_SEAL_SEAL | F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_WRITE | F_SEAL_FUTURE_WRITE | F_SEAL_EXEC;
 
@@ -39,11 +38,17 @@ fn on_disk(file: File) -> Outcome {
 }
 
 fn create(objects: &mut Objects, len: u64) -> Outcome {
+    pressure::release_unused(objects);
     if objects.budget.has_room(None, len) {
-        let file = File::from(memfd_create("pagecap-shared", MFdFlags::MFD_CLOEXEC)?);
-        file.set_len(len)?;
-        if objects.budget.reserve_file((Status::of(file.as_raw_fd()).id, file.as_raw_fd()), len, 0)
-        {
+        let first = File::from(memfd_create("pagecap-shared", MFdFlags::MFD_CLOEXEC)?);
+        first.set_len(len)?;
+        let id = Status::of(first.as_raw_fd()).id;
+        if objects.budget.reserve_file((id, first.as_raw_fd()), len, 0) {
+            let is_movable = len >= LARGE;
+            let file = if is_movable { reopen(&first, O_RDWR)? } else { first };
+            if is_movable {
+                objects.movable.insert(id, Movable::Held(reopen(&file, O_RDWR)?));
+            }
             return Ok((Reply::File { is_on_disk: false }, Some(file)));
         }
     }
@@ -61,11 +66,12 @@ fn grow(objects: &mut Objects, file: File, len: u64, spare: u64) -> Outcome {
     let (wanted, granted) =
         (len.saturating_add(spare), |len: u64| Ok((Reply::Granted { len }, None)));
     let is_older = file.metadata()?.created().is_ok_and(|time| time < objects.started);
+    pressure::release_unused(objects);
     if objects.file(id).is_some() {
         return NOTHING;
     } else if is_older || ![marks::OPENED_IN_RUN, marks::SENT].contains(&tag(&file)) {
         objects.budget.reserve_file((id, file.as_raw_fd()), wanted, blocks * 512);
-        if len >= LEAST_NAMED {
+        if len >= LARGE {
             objects.note_in_ram(
                 &name,
                 len,
@@ -76,6 +82,7 @@ fn grow(objects: &mut Objects, file: File, len: u64, spare: u64) -> Outcome {
     } else if objects.budget.has_room(Some(Key::File(id)), len)
         && objects.budget.reserve_file((id, file.as_raw_fd()), wanted, 0)
     {
+        objects.movable.extend((wanted >= LARGE).then(|| (id, Movable::Named(path_of(&file)))));
         return granted(wanted);
     }
     let (mut own, mut retries) = (reopen(&file, O_RDWR)?, RETRY_MILLIS.into_iter());
@@ -184,6 +191,7 @@ fn answer(objects: &mut Objects, asker: &Asker, request: Request, sent: Option<F
             NOTHING
         }
         Request::End { is_over } => {
+            objects.publish_size();
             if is_over {
                 moves::finish(objects);
             }

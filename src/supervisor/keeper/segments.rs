@@ -44,7 +44,7 @@ fn place(objects: &mut Objects, asker: &Asker, id: i32, may_move: bool) {
     let has_key = segment.shm_perm.__key != libc::IPC_PRIVATE;
     let obstacle = match () {
         () if !is_new => Some(SHARED_WITH_OUTSIDER),
-        () if !may_move || objects.budget.has_room(None, len) => None,
+        () if !may_move || objects.budget.has_room(Some(Key::Segment(id)), len) => None,
         () if has_key && objects.budget.could_hold(len) => {
             Some("a process outside the run could attach it by its key")
         }

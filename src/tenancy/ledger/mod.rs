@@ -107,7 +107,7 @@ pub struct Ledger<W = AtomicU64> {
     /// No account from here on has been used.
     opened: W,
     /// See [`SharedMemory`].
-    shared: [W; 3],
+    shared: [W; 4],
     accounts: [Entry<W>; ACCOUNTS],
 }
 
@@ -120,6 +120,8 @@ pub struct SharedMemory {
     /// The objects that are in RAM, and the pages of those on the disk that were last seen there.
     pub in_ram: u64,
     pub cached: u64,
+    /// What those take of the disk.
+    pub on_disk: u64,
 }
 
 /// The ledger as it was at one time, or above that.
@@ -368,14 +370,12 @@ impl<W: Word> Ledger<W> {
 #[cfg(feature = "cli")]
 impl Ledger {
     pub fn shared_memory(&self) -> SharedMemory {
-        let [is_used, in_ram, cached] = self.shared.each_ref().map(Word::get);
-        SharedMemory { is_used: is_used != 0, in_ram, cached }
+        let [is_used, in_ram, cached, on_disk] = self.shared.each_ref().map(Word::get);
+        SharedMemory { is_used: is_used != 0, in_ram, cached, on_disk }
     }
 
-    pub fn set_shared_memory(&self, SharedMemory { is_used, in_ram, cached }: SharedMemory) {
-        self.shared
-            .iter()
-            .zip([is_used.into(), in_ram, cached])
-            .for_each(|(word, it)| word.set(it));
+    pub fn set_shared_memory(&self, new: SharedMemory) {
+        let values = [new.is_used.into(), new.in_ram, new.cached, new.on_disk];
+        self.shared.iter().zip(values).for_each(|(word, value)| word.set(value));
     }
 }

@@ -7,6 +7,8 @@ pub mod messages;
 
 /// A smaller object is left alone. Its file on a disk would take nearly as much of the kernel's memory.
 pub const LEAST_BYTES: u64 = 64 << 10;
+/// A smaller one is not moved to make room for a heap, nor named for having been made outside the run.
+pub const LARGE: u64 = 1 << 20;
 /// What one message can carry, beside two descriptors for mappings.
 pub const MOST_DESCRIPTORS: usize = 250;
 

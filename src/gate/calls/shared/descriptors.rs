@@ -107,7 +107,7 @@ fn placeholder(call: &Call) -> Option<Located> {
 
 pub fn fstatfs(call: Call) -> isize {
     let placeholder = placeholder(&call);
-    plain::make(placeholder.as_ref().map_or(call, |it| call.with(0, it.number())))
+    plain::make(placeholder.as_ref().map_or(call, |it| call.forced().with(0, it.number())))
 }
 
 /// Makes a call that takes a folder and a path in place of the descriptor, if that is a disk file's.

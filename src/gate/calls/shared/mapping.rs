@@ -15,9 +15,9 @@ use crate::gate::sharing::descriptors::{Growth, Shared, grow};
 use crate::gate::sharing::requests::{Replied, ask, join};
 use crate::gate::sharing::watched;
 use crate::sys::files::{Status, link_to};
-use crate::tenancy::sharing::LEAST_BYTES;
 use crate::tenancy::sharing::marks::is_sealed;
 use crate::tenancy::sharing::messages::{Reply, Request};
+use crate::tenancy::sharing::{LARGE, LEAST_BYTES};
 
 /// Whether it is for new shared memory, which a disk file could stand for.
 fn is_anonymous(call: &Call) -> bool {
@@ -44,7 +44,7 @@ fn map_anonymous(call: Call) -> isize {
     else {
         return mapping::mmap(call);
     };
-    if is_on_disk {
+    if is_on_disk || len >= LARGE {
         join(call.task);
     }
     let call = without(call, MAP_ANONYMOUS | if is_on_disk { MAP_POPULATE } else { 0 });
@@ -77,11 +77,12 @@ fn map_disk_file(call: Call, file: Status) -> isize {
 pub fn mmap(call: Call) -> isize {
     let [.., flags, fd, _] = call.arguments;
     if is_anonymous(&call) {
-        return map_anonymous(call);
+        return map_anonymous(call.forced());
     }
     let is_watched = flags as i32 & MAP_ANONYMOUS == 0 && watched::get(fd as RawFd).is_some();
     match is_watched.then(|| grow(call.task, fd as RawFd, Growth::Mapped)).flatten() {
-        Some(Shared::OnDisk(file)) => map_disk_file(call, file),
-        _ => mapping::mmap(call),
+        Some(Shared::OnDisk(file)) => map_disk_file(call.forced(), file),
+        Some(Shared::InRam(_)) => mapping::mmap(call.forced()),
+        None => mapping::mmap(call),
     }
 }

@@ -148,7 +148,9 @@ fn redirect(call: Call, place: Place, make: fn(Call) -> isize) -> isize {
     let find =
         |path: &Path<'_>| Some((path.index, locate(call.task, kept_at(path, follows)?, place)?));
     let Some((index, located)) = Path::of(&call, find) else { return make(call) };
-    plain::make(flags.map_or(call, |(index, _)| call.with(index, 0)).with(index, located.path()))
+    plain::make(
+        flags.map_or(call, |(index, _)| call.with(index, 0)).with(index, located.path()).forced(),
+    )
 }
 
 /// For a call on the mode or the owner.
@@ -174,7 +176,7 @@ pub fn linkat(call: Call, make: fn(Call) -> isize) -> isize {
     };
     match by_descriptor.then(|| Path::of(&call, find)).flatten() {
         Some(located) => {
-            plain::make(call.with(1, located.path()).with(4, AT_SYMLINK_FOLLOW as usize))
+            plain::make(call.forced().with(1, located.path()).with(4, AT_SYMLINK_FOLLOW as usize))
         }
         None => make(call),
     }
@@ -252,7 +254,7 @@ pub fn readlink(call: Call, make: fn(Call) -> isize) -> isize {
     if let Some((index, name)) =
         process().keeper.is_joined().then(|| Path::of(&call, name)).flatten()
     {
-        return plain::make(call.with(index, name.path()));
+        return plain::make(call.forced().with(index, name.path()));
     }
     let result = make(call);
     let is_keepers = |path: &Path<'_>| {

@@ -36,12 +36,12 @@ fn visit(call: &Call, id: usize, may_move: bool) -> Option<Replied> {
 
 pub fn shmget(call: Call) -> isize {
     let ([key, len, ..], flags) = (call.arguments, call.arguments[2] as i32);
-    let result = call.make();
+    let result = call.force();
     if result == failure(Errno::EACCES) && process().shares_in().is_some() {
         // SAFETY: with no flags, the call only finds it.
         let _visit =
             checked(unsafe { own_call(Sysno::shmget, [key]) }).map(|id| visit(&call, id, true));
-        return call.make();
+        return call.force();
     }
     if result >= 0 && len as u64 > LEAST_BYTES {
         visit(&call, result as usize, flags & SHM_HUGETLB == 0);
@@ -53,7 +53,7 @@ pub fn shmctl(call: Call) -> isize {
     let is_about_permissions =
         [IPC_STAT, IPC_SET, SHM_STAT].contains(&(call.arguments[1] as i32 & 0xff));
     let _visit = is_about_permissions.then(|| visit(&call, call.arguments[0], true));
-    plain::make(call)
+    plain::make(call.forced())
 }
 
 pub fn shmat(call: Call) -> isize {
@@ -62,10 +62,10 @@ pub fn shmat(call: Call) -> isize {
     let file = match &visit {
         Some(Replied { reply: Reply::Failed { errno }, .. }) => return -*errno as isize,
         Some(Replied { file: Some(file), .. }) => file.as_raw_fd(),
-        _ => return mapping::shmat(call),
+        _ => return mapping::shmat(call.forced()),
     };
     join(call.task);
-    let result = mapping::shmat(call);
+    let result = mapping::shmat(call.forced());
     let (Ok(at), len) = (checked(result), Status::of(file).size as usize) else { return result };
     let prot = PROT_READ
         | if flags & SHM_RDONLY == 0 { PROT_WRITE } else { 0 }
@@ -105,6 +105,6 @@ pub fn shmdt(call: Call) -> isize {
             // SAFETY: the program has asked for it.
             unsafe { own_call(Sysno::munmap, [at, pages.len() * page_size()]) }
         }
-        None => call.make(),
+        None => call.force(),
     }
 }

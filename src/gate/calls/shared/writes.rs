@@ -79,7 +79,8 @@ pub fn ftruncate(call: Call) -> isize {
     };
     match disk_file_after(call.task, fd, Growth::To(len)).is_some_and(is_refused) {
         true => failure(Errno::EPERM),
-        false => plain::make(call),
+        false if watched::get(fd).is_some() => call.force(),
+        false => call.make(),
     }
 }
 
@@ -93,6 +94,7 @@ pub fn fallocate(call: Call) -> isize {
     };
     match disk_file_after(call.task, fd as RawFd, Growth::To(end)).is_some_and(is_refused) {
         true => failure(Errno::EPERM),
-        false => plain::make(call),
+        false if watched::get(fd as RawFd).is_some() => call.force(),
+        false => call.make(),
     }
 }
