@@ -1,4 +1,4 @@
-"""Rows for what the gate costs a program that never needs a page: its system calls, and its start."""
+"""Rows for what the gate costs a program that never needs a page: its system calls, shared memory and start."""
 
 import socket
 
@@ -18,6 +18,15 @@ SCRIPTS = {
     "calls-find": "for i in 1 2 3; do find /usr >/dev/null 2>&1 || true; done",
     "calls-dd": "dd if=/dev/zero of=/dev/null bs=512 count=3000000",
     "calls-redis": REDIS,
+}
+SHARED_TARGET = 1.05
+SHARED_FILE = """file=$(mktemp -p /dev/shm)
+for i in 1 2 3; do dd if=/dev/zero of=$file bs=1M count=300; cksum $file; done; rm $file"""
+# Shared memory that fits.
+SHARING = {
+    "shared-pool": "python3 shared_pool.py 300",
+    "shared-zgc": "java -XX:+UseZGC -Xmx256m Heap.java 128",
+    "shared-file": SHARED_FILE,
 }
 # Programs that end at once, each with what builds it.
 STARTED = {
@@ -40,13 +49,18 @@ def with_and_without(bench: Bench, result: Result, script: str) -> Result:
     # This also fills the page cache.
     bench.run(AS_NOBODY + words())
     return bench.alternate(
-        result, lambda: bench.run(AS_NOBODY + words()), lambda: bench.run(bench.pagecap(CAP) + words())
+        result, lambda: bench.run(AS_NOBODY + words()), lambda: bench.run(bench.pagecap(result.cap_bytes) + words())
     )
 
 
 def calls(bench: Bench, name: str) -> list[Result]:
     result = Result(name, "uncapped", target=CALLS_TARGET, cap_bytes=CAP)
     return [with_and_without(bench, result, SCRIPTS[name])]
+
+
+def sharing(bench: Bench, name: str) -> list[Result]:
+    result = Result(name, "uncapped", target=SHARED_TARGET, cap_bytes=4 * CAP)
+    return [with_and_without(bench, result, SHARING[name])]
 
 
 def go_calls(bench: Bench, name: str) -> list[Result]:
@@ -66,4 +80,9 @@ def start(bench: Bench, name: str) -> list[Result]:
     return [result]
 
 
-ROWS = {**dict.fromkeys(SCRIPTS, calls), "calls-go": go_calls, **dict.fromkeys(STARTED, start)}
+ROWS = {
+    **dict.fromkeys(SCRIPTS, calls),
+    "calls-go": go_calls,
+    **dict.fromkeys(SHARING, sharing),
+    **dict.fromkeys(STARTED, start),
+}

@@ -71,7 +71,6 @@ impl Deferred {
         Self { table: Mutex::new(DeferredTable::new()), changes: AtomicU32::new(0) }
     }
 
-    /// It is locked only under the heap's lock.
     pub fn table(&self) -> MutexGuard<'_, DeferredTable> {
         self.table.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -124,7 +123,18 @@ impl Deferred {
         }
     }
 
-    /// The same, and its copies of files stay as they are for good.
+    /// The same, for the files of a heap that has its pager. It needs no lock of the heap's.
+    pub fn release_files(&self, pages: PageRange) {
+        let mut table = self.table();
+        for (range, part) in table.within(pages) {
+            if part.is_writable_file() && protect(range, part.prot).is_ok() {
+                table.set(range, None);
+                self.changes.fetch_add(1, SeqCst);
+            }
+        }
+    }
+
+    /// As [`release`](Self::release), and its copies of files stay as they are for good.
     pub fn abandon(&self, heap: &mut Heap, pages: PageRange) {
         self.release(heap, pages);
         let copies =
@@ -168,23 +178,29 @@ impl Deferred {
 
     /// Puts a paged copy in the place of a piece of a file round a page. No other thread may run.
     fn copy_piece(&self, heap: &mut Heap, page: Page) {
-        let found = self.table().at(page).filter(|(_, part)| part.is_writable_file());
+        let mut table = self.table();
+        let found = table.at(page).filter(|(_, part)| part.is_writable_file());
         let (Some((file, part)), &Heap::Paged(pager)) = (found, &*heap) else { return };
-        let mut piece = self.table().piece_to_copy(page, file, page_size());
+        let mut piece = table.piece_to_copy(page, file, page_size());
         let aside = loop {
             match move_aside(piece) {
-                Ok(aside) => break aside,
-                // The kernel is to raise any SIGBUS.
-                Err(_) if piece.len() == 1 => return self.release(heap, piece),
+                Ok(aside) => break Some(aside),
+                Err(_) if piece.len() == 1 => break None,
                 Err(_) => piece = PageRange::new(page, piece.len() / 2).intersect(piece),
             }
         };
+        // It must not be made writable for another process meanwhile.
+        table.set(piece, None);
+        drop(table);
+        let leave_to_kernel = || must(protect(piece, part.prot), "write to a mapping of a file");
+        // Past the file's end, the kernel is to raise SIGBUS.
+        let Some(aside) = aside else { return leave_to_kernel() };
         let original = pages_over(aside, piece.len() * page_size());
         // SAFETY: the piece is replaced by what it had.
         if in_space(pager, move |space| unsafe { space.copy_in(piece, aside, part.prot) }).is_err()
         {
             move_home(heap, original, piece);
-            return self.release(heap, piece);
+            return leave_to_kernel();
         }
         // SAFETY: what was written there is in the copy.
         let _ = unsafe { vm::advise(original.bytes(page_size()), MADV_DONTNEED) };

@@ -10,7 +10,8 @@
 //! 4. [`Process::direct_reads`].
 //! 5. The pager's engine (`OnDemand`).
 //! 6. The paging (`Shared::lock`), and under that, any lock of the `Vm`.
-//! 7. [`Process::actions`]. A fork takes it last, so that the child's copy is whole.
+//! 7. The table of [`Process::deferred`]. Only the pager's thread takes it without 2, and a fork waits for that.
+//! 8. [`Process::actions`]. A fork takes it last, so that the child's copy is whole.
 //!
 //! A page fault takes 5 and 6, so the program's memory is touched with no lock held. Only the last may be
 //! taken outside a context: the others can set `errno`.
@@ -18,6 +19,7 @@
 use super::deferred::Deferred;
 use super::main_stack::MainStack;
 use super::sharing::link::Link;
+use std::ops::Range;
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -25,7 +27,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use super::arch::{CodeRanges, Patcher};
 use super::context::Contexts;
 use super::direct_reads::DirectReads;
-use super::heap::Heap;
+use super::heap::{Heap, pages_over};
 use super::rendezvous::Rendezvous;
 use super::rewriting::Rewriter;
 use super::routes::Routes;
@@ -35,9 +37,10 @@ use super::settings::Settings;
 use super::signals::actions::SignalActions;
 use super::task::Tasks;
 use crate::runtime::on_demand::OnDemand;
-use crate::sys::host::Host;
+use crate::sys::host::{Gate, Host};
 use crate::sys::memory::MmapBox;
 use crate::sys::spares::Spares;
+use crate::sys::thread::Spawner;
 use crate::tenancy::ledger::Ledger;
 use crate::tenancy::link::{RunKey, StatusPage};
 use crate::vm::interface::Capabilities;
@@ -144,7 +147,7 @@ impl Process {
 
     /// What the gate is to the heap's pager. Use it only in a context.
     pub fn host(&'static self) -> Host {
-        Host::Gate(&self.contexts)
+        Host::Gate(self)
     }
 
     #[inline]
@@ -155,5 +158,15 @@ impl Process {
 
     pub fn set_pager(&self, pager: Option<&'static OnDemand>) {
         self.pager.store(pager.map_or(null_mut(), |it| std::ptr::from_ref(it).cast_mut()), SeqCst);
+    }
+}
+
+impl Gate for Process {
+    fn spawner(&'static self) -> &'static dyn Spawner {
+        &self.contexts
+    }
+
+    fn before_foreign_write(&self, bytes: Range<usize>) {
+        self.deferred.release_files(pages_over(bytes.start, bytes.len()));
     }
 }

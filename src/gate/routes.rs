@@ -1,7 +1,7 @@
 //! Which calls go straight to the kernel. It depends on how much the gate has to protect.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::SeqCst};
 
 use super::arch::{self, Route};
 
@@ -23,12 +23,15 @@ pub struct Routing {
     pub slow_from: Level,
     /// Whether its first argument is a descriptor.
     pub takes_fd: bool,
+    /// Whether it may meet shared memory that its first argument does not name.
+    pub may_share: bool,
 }
 
 impl Routing {
     pub fn at(self, level: Level) -> Route {
         match self.takes_fd {
             _ if level >= self.slow_from => Route::Slow,
+            _ if self.may_share => Route::UnlessSharing,
             true => Route::ByDescriptor,
             false => Route::Direct,
         }
@@ -47,9 +50,15 @@ impl Routes {
         Self { level: AtomicU8::new(0), routings: OnceLock::new() }
     }
 
-    pub fn start(&self, routings: &'static [Routing], level: Level) {
+    pub fn start(&self, routings: &'static [Routing], level: Level, is_in_run: bool) {
+        self.assume_sharing(is_in_run);
         self.routings.get_or_init(|| routings);
         self.raise(level);
+    }
+
+    pub fn assume_sharing(&self, is_sharing: bool) {
+        static FLAGS: [AtomicU64; 2] = [AtomicU64::new(0), AtomicU64::new(1)];
+        arch::set_sharing_flag(&FLAGS[usize::from(is_sharing)]);
     }
 
     /// The level never falls. A call that has taken the direct route already is not affected.

@@ -37,7 +37,7 @@ const NEEDED: [(Sysno, u64); 17] = [
 /// Those that put a new thread or process behind the gate.
 const ATTACHING: [Sysno; 3] = [Sysno::gettid, Sysno::sigaltstack, Sysno::prctl];
 /// Those that may fail, as long as they do not kill.
-const OPTIONAL: [Sysno; 33] = [
+const OPTIONAL: [Sysno; 35] = [
     Sysno::userfaultfd,
     Sysno::clone,
     Sysno::getpid,
@@ -64,6 +64,8 @@ const OPTIONAL: [Sysno; 33] = [
     Sysno::sendmsg,
     Sysno::memfd_create,
     Sysno::openat,
+    Sysno::getdents64,
+    Sysno::fstatfs,
     Sysno::fcntl,
     Sysno::fallocate,
     Sysno::ftruncate,

@@ -13,7 +13,7 @@ use crate::tenancy::link::RunKey;
 pub const THREAD_BYTES: u64 = 64 << 10;
 
 /// The ledger, if this task may wait for room there.
-fn ledger(task: &Task, run_key: RunKey) -> Option<&'static Ledger> {
+pub fn ledger(task: &Task, run_key: RunKey) -> Option<&'static Ledger> {
     let process = process();
     let open = || with_heap(task, |_| process.ledger.get_or_init(|| account::view(run_key)));
     let may_wait = !process.filters.any() && !task.is_vm_sharer.get();

@@ -69,7 +69,7 @@ pub(super) fn switch_on<T>(
             (_, true) => Level::Loaded,
             _ => Level::Dormant,
         };
-        process.routes.start(&table::ROUTINGS, level);
+        process.routes.start(&table::ROUTINGS, level, settings.run_key.is_some());
         process.settings.get_or_init(|| settings);
         let signals = (1..=SIGNALS).filter(|signal| !first || RESERVED.contains(signal));
         process.actions.lock(None).take_over(signals);

@@ -1,18 +1,27 @@
 //! What a pager runs inside of. It decides how the pager may start threads and keep descriptors.
 
 use std::io;
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 
 use super::guarded::Fd;
 use super::reserves;
 use super::thread::{self, Spawner, Thread};
 
+/// What the gate does for its pager.
+pub trait Gate: Sync {
+    fn spawner(&'static self) -> &'static dyn Spawner;
+
+    /// Lets another process write wherever the program may, in a range. It takes no lock that waits for the pager.
+    fn before_foreign_write(&self, bytes: Range<usize>);
+}
+
 #[derive(Clone, Copy)]
 pub enum Host {
     /// A program that knows of its pager, and leaves that one's descriptors alone.
     Library,
     /// A heap behind the gate, which is entered with libc's locks held, and so starts threads its own way.
-    Gate(&'static dyn Spawner),
+    Gate(&'static dyn Gate),
 }
 
 impl Host {
@@ -56,11 +65,17 @@ impl Host {
         }
     }
 
+    pub fn before_foreign_write(self, bytes: Range<usize>) {
+        if let Self::Gate(gate) = self {
+            gate.before_foreign_write(bytes);
+        }
+    }
+
     /// As [`thread::spawn`].
     pub fn spawn(self, name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
         match self {
             Self::Library => thread::spawn(name, work),
-            Self::Gate(spawner) => thread::spawn_by(Some(spawner), name, work),
+            Self::Gate(gate) => thread::spawn_by(Some(gate.spawner()), name, work),
         }
     }
 }

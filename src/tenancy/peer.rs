@@ -22,9 +22,16 @@ const WAIT_MILLIS: [u8; 2] = [2, 50];
 /// What the kernel is going to do. The forced kinds ignore the program's protections, as a debugger does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
-    Ordinary,
+    Read,
+    Write,
     ForcedRead,
     ForcedWrite,
+}
+
+impl Access {
+    pub fn is_forced(self) -> bool {
+        matches!(self, Self::ForcedRead | Self::ForcedWrite)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,7 +50,8 @@ impl Request {
 
     pub fn decode(bytes: [u8; Self::BYTES]) -> Option<Self> {
         let [at, len, access]: [usize; 3] = bytemuck::cast(bytes);
-        let access = *[Access::Ordinary, Access::ForcedRead, Access::ForcedWrite].get(access)?;
+        let access =
+            *[Access::Read, Access::Write, Access::ForcedRead, Access::ForcedWrite].get(access)?;
         at.checked_add(len).filter(|_| len > 0).map(|_| Self { at, len, access })
     }
 }
@@ -105,7 +113,7 @@ mod tests {
     fn a_request_comes_back_as_it_was_and_a_senseless_one_is_refused() {
         let request = Request { at: 1 << 40, len: 9, access: Access::ForcedWrite };
         assert_eq!(Request::decode(request.encode()), Some(request));
-        for words in [[8, 0, 0], [8, usize::MAX, 0], [8, 8, 3]] {
+        for words in [[8, 0, 0], [8, usize::MAX, 0], [8, 8, 4]] {
             assert_eq!(Request::decode(bytemuck::cast::<[usize; 3], _>(words)), None);
         }
     }

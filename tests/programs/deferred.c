@@ -1,8 +1,10 @@
 // Stacks, private mappings of files and initialised data, which are paged from when they are used.
 #include "check.h"
+#include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/time.h>
+#include <sys/uio.h>
 
 #define FRAME 4000
 #define ROOMY (4 * BIG)
@@ -232,6 +234,15 @@ static void a_mapping_that_was_written_can_be_forked_protected_and_moved(void) {
     CHECK(holds(fill(map, BIG, 4), BIG, 4));
 }
 
+static void another_process_may_be_first_to_write_a_mapping(void) {
+    char *map = private_mapping(big_file(), BIG, RW), bytes[3 * PAGE];
+    struct iovec local = {fill(bytes, sizeof bytes, 2), sizeof bytes}, remote = {map + MIB, sizeof bytes};
+    fill(map + BIG / 2, BIG / 2, 3), prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
+    pid_t child = must_fork();
+    if (!child) _exit(process_vm_writev(getppid(), &local, 1, &remote, 1, 0) != (ssize_t)sizeof bytes);
+    CHECK(succeeds(child) && holds(map + MIB, sizeof bytes, 2) && holds(map, MIB, 1));
+}
+
 static void a_write_past_the_files_end_raises_sigbus(void) {
     char *map = fill(private_mapping(big_file(), 2 * BIG, RW), BIG, 2);
     CHECK(!sigaction(SIGBUS, &(struct sigaction){.sa_sigaction = on_overflow, .sa_flags = SA_SIGINFO}, NULL));
@@ -269,5 +280,6 @@ CASES(BOTH(PAGED, deep_recursion_is_paged), BOTH(PAGED, signals_find_room),
       PAGED(what_was_written_before_the_pager_started_stays),
       PAGED(an_unwritten_page_follows_its_file_and_a_dropped_one_does_again),
       PAGED(the_kernel_may_be_first_to_write_a_mapping), PAGED(a_mapping_that_was_written_can_be_forked_protected_and_moved),
+      PAGED(another_process_may_be_first_to_write_a_mapping),
       PAGED(a_write_past_the_files_end_raises_sigbus), PAGED(threads_that_write_at_once_lose_nothing))
 #endif

@@ -280,6 +280,19 @@ static void a_growing_heap_sends_what_fitted_to_the_disk(void) {
     CHECK(holds(anonymous, 2 * MIB, 1));
 }
 
+static void small_objects_go_to_the_disk_once_they_add_up(void) {
+    enum { MANY = 200 };
+    char *anonymous[MANY], *files[MANY];
+    size_t len = 2 * PAGE + 16384;
+    for (int i = 0; i < MANY; i++) {
+        int fd = sized(memfd_create("small", 0), len);
+        anonymous[i] = map(-1, len), files[i] = map(fd, len), close(fd);
+    }
+    for (int i = 0; i < MANY; i++) fill(anonymous[i], len, i), fill(files[i], len, MANY + i);
+    for (int i = 0; i < MANY; i++) CHECK(holds(anonymous[i], len, i) && holds(files[i], len, MANY + i));
+    check_paged(anonymous[MANY - 1]), check_paged(files[MANY - 1]);
+}
+
 static int connect_to(const char *address, int listens) {
     struct sockaddr_un to = {AF_UNIX};
     int door = socket(AF_UNIX, SOCK_STREAM, 0);
@@ -336,7 +349,7 @@ CASES(MAYBE_PAGED(anonymous_memory_is_shared_by_a_fork), MAYBE_PAGED(so_is_the_z
       MAYBE_PAGED(holes_and_truncation_give_zeros), MAYBE_PAGED(a_name_is_listed_changed_and_removed_as_ever),
       MAYBE_PAGED(an_unnamed_file_can_be_given_a_name), MAYBE_PAGED(a_program_in_a_memfd_can_be_run),
       MAYBE_PAGED(a_segment_is_shared_counted_and_removed), MAYBE_PAGED(a_robust_mutex_tells_of_its_owners_death),
-      PAGED(a_growing_heap_sends_what_fitted_to_the_disk))
+      MAYBE_PAGED(small_objects_go_to_the_disk_once_they_add_up), PAGED(a_growing_heap_sends_what_fitted_to_the_disk))
 #undef main
 
 int main(int argc, char **argv) { return argc == 3 ? play(argv[1], argv[2]), 0 : run_case(argc, argv); }

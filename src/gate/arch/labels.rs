@@ -26,8 +26,10 @@ pub(super) const OUTSIDE: u8 = 1;
 pub enum Route {
     Slow = 0,
     Direct = 1,
-    /// Direct, unless its first argument may be a descriptor of the pager's.
+    /// Direct, unless its first argument may be a descriptor of the pager's, or of shared memory.
     ByDescriptor = 2,
+    /// The same, but slow once the run may have shared memory.
+    UnlessSharing = 3,
 }
 
 macro_rules! labels {

@@ -15,7 +15,7 @@ mod x86_64;
 
 pub use abi::{AltStack, PR_SET_SYSCALL_USER_DISPATCH, SMALLEST_PAGE, SigAction, SigInfo};
 pub use code::{CodeRanges, Patching};
-pub use cpu::entry::{enable_dispatch, has_dispatch, set_route, set_slow_path};
+pub use cpu::entry::{enable_dispatch, has_dispatch, set_route, set_sharing_flag, set_slow_path};
 pub use cpu::frame::{HandlerFrame, UContext};
 pub use cpu::patch::Patcher;
 pub use cpu::sites::calls_in;

@@ -7,7 +7,7 @@ use nix::errno::Errno;
 
 use super::call::Call;
 use crate::gate::arch::page_size;
-use crate::gate::deferred::may_be_deferred;
+use crate::gate::deferred::{may_be_deferred, may_be_writable_file};
 use crate::gate::dormant::Dormant;
 use crate::gate::heap::{Heap, pages_over};
 use crate::gate::heap_lock::{stop_others, with_heap, with_pager_if, without_vm_sharers};
@@ -125,7 +125,7 @@ pub fn madvise(call: Call, advise: fn(Call) -> isize) -> isize {
             return failure(Errno::EINVAL);
         }
         Advice::Populate { write: true } if with_heap(call.task, has_file) => return 0,
-        Advice::Discard { .. } => {
+        Advice::Discard { .. } if may_be_writable_file(at, len) => {
             with_copies(call.task, pages, |heap| deferred.restore_files(heap, pages, false));
         }
         // The kernel must know of the advice in any piece that takes the place of these.

@@ -1,6 +1,6 @@
 //! The slow path: it takes each call to its handler, and makes it again if only a kick cut it short.
 
-use crate::gate::sharing::descriptors;
+use crate::gate::sharing::{descriptors, requests};
 use crate::gate::uaccess;
 use nix::errno::Errno;
 
@@ -84,6 +84,9 @@ fn attempt(mut call: Call, handler: Handler) -> isize {
     if call.shape.takes_fd() {
         // Its file may have moved while it was on its way to this process.
         descriptors::inspect(call.task, call.arguments[0] as i32);
+    }
+    if !process().routes.is_paging() && call.shape.has(Arg::MayShare) {
+        requests::count_needless_call(call.task);
     }
     robust::before_call(call.task);
     loop {

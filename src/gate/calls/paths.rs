@@ -49,8 +49,8 @@ pub fn follow(call: Call) -> isize {
 
 /// The same, but the path is read only where it could lead astray.
 fn follow_if_needed(call: Call) -> isize {
-    let is_needed = call.shape.has(Arg::MayNameProgram)
-        && (process().settings().is_loaded || process().routes.is_paging());
+    let is_needed = (process().settings().is_loaded || process().routes.is_paging())
+        && call.shape.has(Arg::MayNameProgram);
     if is_needed { follow(call) } else { plain::make(call) }
 }
 

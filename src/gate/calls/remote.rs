@@ -49,7 +49,8 @@ impl Remote {
         let is_first = probe != failure(nix::Error::ESRCH);
         let process = if is_first { None } else { in_context(|| process_of(thread)) };
         let access = match direction {
-            _ if !is_forced => Access::Ordinary,
+            Direction::In if !is_forced => Access::Read,
+            Direction::Out if !is_forced => Access::Write,
             Direction::In => Access::ForcedRead,
             Direction::Out => Access::ForcedWrite,
         };
@@ -59,7 +60,7 @@ impl Remote {
     fn hold_own(&self, [at, len]: iovec) -> Reach {
         let Some(shared) = hold::pager_of(at, len) else { return Reach::Unpaged };
         let len = len.min(in_context(|| shared.piece_to_hold()));
-        if self.access != Access::Ordinary {
+        if self.access.is_forced() {
             let (pages, write) = (pages_over(at, len), self.access == Access::ForcedWrite);
             with_heap(self.task, |heap| {
                 if let Heap::Paged(pager) = heap {

@@ -137,6 +137,8 @@ pub enum Arg {
     MakesMappings,
     /// Its path may be `/proc/self/exe`, which leads astray in a program that pagecap's loader has started.
     MayNameProgram,
+    /// Its handler must see it once the run has shared memory.
+    MayShare,
     /// Its handler must see it even while nothing is paged.
     Always,
 }
@@ -169,10 +171,10 @@ impl Shape {
     }
 
     pub const fn routing(&self) -> Routing {
-        let (mut slow_from, mut index) = (Level::Everything, 0);
+        let (mut slow_from, mut may_share, mut index) = (Level::Everything, false, 0);
         while index < self.0.len() {
             let level = match self.0[index] {
-                Arg::Nothing | Arg::Fd | Arg::Restarts(_) => Level::Everything,
+                Arg::Nothing | Arg::Fd | Arg::Restarts(_) | Arg::MayShare => Level::Everything,
                 // A kick may interrupt a wait, which then needs to know when it began.
                 Arg::Always | Arg::Mask(_) | Arg::MaskPair(_) | Arg::Waits(_) => Level::Dormant,
                 Arg::MayNameProgram => Level::Loaded,
@@ -181,9 +183,10 @@ impl Shape {
             if (level as u8) < slow_from as u8 {
                 slow_from = level;
             }
+            may_share |= matches!(self.0[index], Arg::MayShare);
             index += 1;
         }
-        Routing { slow_from, takes_fd: self.takes_fd() }
+        Routing { slow_from, takes_fd: self.takes_fd(), may_share }
     }
 }
 
@@ -213,6 +216,10 @@ mod tests {
         assert_eq!(
             routes(&[Arg::Fd, Arg::Text(1)]),
             [Route::ByDescriptor, Route::Slow, Route::Slow]
+        );
+        assert_eq!(
+            routes(&[Arg::Text(1), Arg::MayShare]),
+            [Route::UnlessSharing, Route::Slow, Route::Slow]
         );
         assert_eq!(routes(&[Arg::Text(1), Arg::Always]), [Route::Slow; 3]);
         assert_eq!(routes(&[Arg::Waits(Timeout::Millis(0))]), [Route::Slow; 3]);

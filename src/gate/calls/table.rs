@@ -105,9 +105,9 @@ rows! {
     write => transfer::run [Fd, Data(Flat(1), In)];
     open => paths::open [Always, Text(0)];
     close => shared::descriptors::close [Fd, Restarts(OnlyIfNotBegun)];
-    stat => paths::stat [Always, Text(0), writes(1, one::<stat>()), MayNameProgram];
+    stat => paths::stat [MayShare, Text(0), writes(1, one::<stat>()), MayNameProgram];
     fstat => shared::descriptors::fstat [Fd, writes(1, one::<stat>())];
-    lstat => paths::stat [Always, Text(0), writes(1, one::<stat>())];
+    lstat => paths::stat [MayShare, Text(0), writes(1, one::<stat>())];
     poll [writes(0, array::<pollfd>(1)), Waits(Millis(2))];
     lseek [Fd];
     mmap => shared::mapping::mmap [Always, MakesMappings];
@@ -151,7 +151,7 @@ rows! {
     recvfrom => transfer::run [
         Fd, Data(Flat(1), Out), SocketFlags(3), writes(4, SOCKADDR), writes(5, INT),
     ];
-    sendmsg => shared::rights::sendmsg [Fd, Always, Data(Message(1), In), SocketFlags(2)];
+    sendmsg => shared::rights::sendmsg [Fd, MayShare, Data(Message(1), In), SocketFlags(2)];
     recvmsg => shared::rights::recvmsg [Fd, Always, Data(Message(1), Out), SocketFlags(2)];
     shutdown [Fd];
     bind [Fd, reads(1, SOCKADDR)];
@@ -195,9 +195,9 @@ rows! {
     unlink [Text(0)];
     symlink [Text(0), Text(1)];
     readlink => paths::readlink [Always, Text(0), writes(1, AtMostKib(2, 4))];
-    chmod => shared::names::on_placeholder [Always, Text(0)];
+    chmod => shared::names::on_placeholder [MayShare, Text(0)];
     fchmod => shared::descriptors::fchmod [Fd];
-    chown => shared::names::on_placeholder [Always, Text(0)];
+    chown => shared::names::on_placeholder [MayShare, Text(0)];
     fchown => shared::descriptors::fchown [Fd];
     lchown [Text(0)];
     umask;
@@ -241,12 +241,12 @@ rows! {
     rt_sigqueueinfo [reads(2, one::<siginfo_t>())];
     rt_sigsuspend [Mask(0)];
     sigaltstack => signal::sigaltstack [Always];
-    utime => shared::names::on_disk_file [Always, Text(0), reads(1, one::<utimbuf>())];
+    utime => shared::names::on_disk_file [MayShare, Text(0), reads(1, one::<utimbuf>())];
     mknod [Text(0)];
     uselib [Text(0)];
     personality;
     ustat [writes(1, one::<ustat>())];
-    statfs => paths::statfs [Always, Text(0), writes(1, one::<statfs>()), MayNameProgram];
+    statfs => paths::statfs [MayShare, Text(0), writes(1, one::<statfs>()), MayNameProgram];
     fstatfs => shared::descriptors::fstatfs [Fd, writes(1, one::<statfs>())];
     sysfs [Text(1), writes(2, one::<file_system_name>())];
     getpriority;
@@ -328,7 +328,7 @@ rows! {
     epoll_ctl_old;
     epoll_wait_old;
     remap_file_pages;
-    getdents64 => shared::names::getdents64 [Fd, Always, Clamp(2, 65535), writes(1, array::<u8>(2))];
+    getdents64 => shared::names::getdents64 [Fd, MayShare, Clamp(2, 65535), writes(1, array::<u8>(2))];
     set_tid_address => registered::set_tid_address [Always];
     restart_syscall;
     semtimedop [reads(1, array::<sembuf>(2)), reads(3, TIMESPEC), Waits(Timespec(3))];
@@ -346,7 +346,7 @@ rows! {
     epoll_wait [Fd, Clamp(2, 1024), writes(1, array::<epoll_event>(2)), Waits(Millis(3))];
     epoll_ctl [Fd, reads(3, one::<epoll_event>())];
     tgkill [MayBeLast];
-    utimes => shared::names::on_disk_file [Always, Text(0), reads(1, one::<timeval_pair>())];
+    utimes => shared::names::on_disk_file [MayShare, Text(0), reads(1, one::<timeval_pair>())];
     vserver;
     mbind [reads(3, Bits(4))];
     set_mempolicy [reads(1, Bits(2))];
@@ -371,15 +371,15 @@ rows! {
     openat => paths::open [Always, Text(1)];
     mkdirat [Text(1)];
     mknodat [Text(1)];
-    fchownat => shared::names::on_placeholder [Always, Text(1), PathFlags(4)];
+    fchownat => shared::names::on_placeholder [MayShare, Text(1), PathFlags(4)];
     futimesat [Text(1), reads(2, one::<timeval_pair>())];
-    newfstatat => paths::newfstatat [Fd, Always, Text(1), writes(2, one::<stat>()), MayNameProgram];
+    newfstatat => paths::newfstatat [Fd, MayShare, Text(1), writes(2, one::<stat>()), MayNameProgram];
     unlinkat [Text(1)];
     renameat [Text(1), Text(3)];
-    linkat => paths::linkat [Always, Text(1), Text(3), MayNameProgram];
+    linkat => paths::linkat [MayShare, Text(1), Text(3), MayNameProgram];
     symlinkat [Text(0), Text(2)];
     readlinkat => paths::readlink [Always, Text(1), writes(2, AtMostKib(3, 4))];
-    fchmodat => shared::names::on_placeholder [Always, Text(1)];
+    fchmodat => shared::names::on_placeholder [MayShare, Text(1)];
     faccessat => paths::follow [Text(1), MayNameProgram];
     pselect6 => select::select [
         writes(1, Bits(0)), writes(2, Bits(0)), writes(3, Bits(0)), writes(4, TIMESPEC),
@@ -390,14 +390,14 @@ rows! {
     set_robust_list => registered::set_robust_list [Always];
     get_robust_list [writes(1, one::<usize>()), writes(2, one::<usize>())];
     splice => shared::writes::splice [
-        Fd, Always, writes(1, one::<off_t>()), writes(3, one::<off_t>()),
+        Fd, MayShare, writes(1, one::<off_t>()), writes(3, one::<off_t>()),
     ];
     tee [Fd];
     sync_file_range [Fd];
     vmsplice => transfer::run [Data(Vectored(1), Out), EitherDirection];
     move_pages [reads(2, array::<usize>(1)), reads(3, array::<i32>(1)), writes(4, array::<i32>(1))];
     utimensat => shared::names::on_disk_file [
-        Always, Text(1), reads(2, one::<timespec_pair>()), PathFlags(3),
+        MayShare, Text(1), reads(2, one::<timespec_pair>()), PathFlags(3),
     ];
     epoll_pwait [Fd, Clamp(2, 1024), writes(1, array::<epoll_event>(2)), Waits(Millis(3)), Mask(4)];
     signalfd => signal::signalfd [Always];
@@ -449,14 +449,14 @@ rows! {
     membarrier;
     mlock2 => mapping::mlock2 [Always];
     copy_file_range => shared::writes::splice [
-        Fd, Always, writes(1, one::<off_t>()), writes(3, one::<off_t>()),
+        Fd, MayShare, writes(1, one::<off_t>()), writes(3, one::<off_t>()),
     ];
     preadv2 => transfer::run [Fd, Data(Vectored(1), Out), Offset(3), FileFlags(5)];
     pwritev2 => transfer::run [Fd, Data(Vectored(1), In), Offset(3), FileFlags(5)];
     pkey_mprotect => mapping::pkey_mprotect [Always, MakesMappings];
     pkey_alloc => mapping::pkey_alloc [Always];
     pkey_free;
-    statx => paths::statx [Fd, Always, Text(1), writes(4, one::<statx>()), MayNameProgram];
+    statx => paths::statx [Fd, MayShare, Text(1), writes(4, one::<statx>()), MayNameProgram];
     io_pgetevents => aio::get_events [
         Results(3, array::<io_event>(2)), reads(4, TIMESPEC), Waits(Timespec(4)),
         reads(5, one::<sigset_argpack>()), MaskPair(5),
@@ -495,7 +495,7 @@ rows! {
     futex_waitv [Futexes(0, array::<futex_waitv>(1)), reads(3, TIMESPEC)];
     set_mempolicy_home_node;
     cachestat [reads(1, one::<cachestat_range>()), writes(2, one::<cachestat>())];
-    fchmodat2 => shared::names::on_placeholder [Always, Text(1), PathFlags(3)];
+    fchmodat2 => shared::names::on_placeholder [MayShare, Text(1), PathFlags(3)];
     map_shadow_stack;
     futex_wake [writes(0, one::<usize>())];
     futex_wait [writes(0, one::<usize>()), reads(4, TIMESPEC)];
@@ -534,7 +534,8 @@ mod tests {
         for Row { number, shape, handler } in ROWS {
             let facts: Vec<Arg> = shape.iter().collect();
             assert!(!facts.iter().skip(1).any(|fact| *fact == Fd), "{number:?}");
-            assert!(!facts.contains(&Always) || handler.is_some(), "{number:?}");
+            let is_seen = facts.contains(&Always) || facts.contains(&MayShare);
+            assert!(!is_seen || handler.is_some(), "{number:?}");
             let data = facts.iter().position(|fact| matches!(fact, Data(..)));
             let first_detail = facts.iter().position(|fact| {
                 matches!(fact, EitherDirection | Offset(_) | SocketFlags(_) | FileFlags(_))

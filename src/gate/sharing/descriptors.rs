@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use libc::*;
 use nix::sys::socket::{UnixAddr, getpeername};
 
-use super::requests::{ask, join};
+use super::requests::{ask, join, pay};
 use super::watched::{self, Allowance, Entry, UNIT};
 use crate::collections::List;
 use crate::gate::arch::{Sysno, own_call};
@@ -18,8 +18,9 @@ use crate::sys::numbered::entries_in;
 use crate::tenancy::sharing::messages::{Reply, Request};
 use crate::tenancy::sharing::{LEAST_BYTES, marks};
 
-/// A file that is being written asks for an eighth more than it needs, and at least this.
+/// A file that is being written asks for a quarter more than it needs, within these bounds, or while it is small, for as much again.
 const LEAST_SPARE: u64 = 128 << 10;
+const MOST_SPARE: u64 = 16 << 20;
 
 /// Devices that have been looked at, each doubled, and with 1 added if it is a tmpfs.
 static DEVICES: [AtomicU64; 16] = [const { AtomicU64::new(0) }; 16];
@@ -96,12 +97,22 @@ pub fn inspect(task: &Task, fd: RawFd) -> Option<Shared> {
     shared
 }
 
-/// For a descriptor that the program has just got. If it has `opened` the file itself, no one else has the description.
-pub fn adopt(task: &Task, fd: RawFd, has_opened: bool) {
-    let shared = process().shares_in().and_then(|_| classify(fd, Status::of(fd)));
+/// Whether a file in RAM that is opened with these flags may become larger. No one will make it so if its owner cannot.
+pub fn may_grow(file: &Status, flags: i32) -> bool {
+    flags & O_ACCMODE != O_RDONLY || file.mode & S_IWUSR != 0
+}
+
+/// For a descriptor that the program has just got. If it has `opened` the file itself, with these flags, no one else has
+/// the description.
+pub fn adopt(task: &Task, fd: RawFd, opened: Option<i32>) {
+    let file = process().shares_in().map(|_| Status::of(fd));
+    let matters = |file: &Status| {
+        opened.is_none_or(|flags| may_grow(file, flags)) || marks::is_disk_file(file)
+    };
+    let shared = file.filter(matters).and_then(|file| classify(fd, file));
     set_entry(task, fd, entry_for(shared));
     if shared.is_some() {
-        if has_opened || control(fd, F_GETSIG, 0) == Ok(marks::SENT) {
+        if opened.is_some() || control(fd, F_GETSIG, 0) == Ok(marks::SENT) {
             let _ = control(fd, F_SETSIG, marks::OPENED_IN_RUN);
         }
         join(task);
@@ -162,7 +173,7 @@ pub fn grow(task: &Task, fd: RawFd, growth: Growth) -> Option<Shared> {
         update(Some(Entry::Unknown));
         return inspect(task, fd);
     }
-    let spare_for = |len: u64| (len, (len / 8).max(LEAST_SPARE));
+    let spare_for = |len: u64| (len, (len / 4).clamp(len.min(LEAST_SPARE), MOST_SPARE));
     let (len, spare) = match growth {
         Growth::To(len) => (len.max(file.size), 0),
         Growth::Mapped => (file.size, 0),
@@ -170,13 +181,17 @@ pub fn grow(task: &Task, fd: RawFd, growth: Growth) -> Option<Shared> {
         Growth::By(len) => spare_for(file.size.saturating_add(len)),
     };
     let len = len.saturating_add(UNIT - 1) / UNIT * UNIT;
-    let granted = match len <= allowed.len {
-        true => allowed.len,
-        false => match ask(task, Request::Grow { len, spare }, &[fd]).map(|it| it.reply) {
+    let wanted = len.saturating_add(spare);
+    let granted = if len <= allowed.len {
+        allowed.len
+    } else if pay(task, [wanted, wanted - allowed.len], || Some(fd)).is_some() {
+        wanted
+    } else {
+        match ask(task, Request::Grow { len, spare }, &[fd]).map(|it| it.reply) {
             Some(Reply::Granted { len }) => len,
             // The keeper has moved it, or cannot help.
-            _ => len.saturating_add(spare),
-        },
+            _ => wanted,
+        }
     };
     let allowance = Allowance { len: granted, unwritten: granted.saturating_sub(len) };
     update(Some(Entry::InRam(allowance)));

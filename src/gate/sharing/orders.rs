@@ -202,7 +202,10 @@ fn obey(first: Order, socket: &Fd) {
         let _ = messages::send(socket, &Answer::Refused, &[]);
         return;
     }
-    while answer == Answer::Stopped {
+    if answer != Answer::Stopped {
+        return;
+    }
+    loop {
         match messages::wait_for(socket) {
             Some((Order::Replace, files)) => {
                 held.replace(files);

@@ -1,15 +1,18 @@
 //! Asks the keeper. That may give orders before it replies, so no lock may be held, and no page.
 
-use std::os::fd::{OwnedFd, RawFd};
-use std::sync::atomic::Ordering::SeqCst;
+use crate::gate::arch::set_sharing_flag;
+use crate::tenancy::ledger::Ledger;
+use crate::tenancy::sharing::LARGE;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use super::orders;
 use crate::gate::heap_lock::with_heap;
 use crate::gate::process::{in_context, process};
-use crate::gate::spawning::wait_for_room;
+use crate::gate::spawning::{ledger, wait_for_room};
 use crate::gate::task::Task;
 use crate::sys::{fds, guarded};
-use crate::tenancy::sharing::messages::{self, Reply, Request};
+use crate::tenancy::sharing::messages::{self, Answer, Reply, Request};
 
 /// An order's signal may come just before a wait begins.
 const WAIT_MILLIS: u16 = 2;
@@ -51,8 +54,54 @@ pub fn join(task: &Task) -> bool {
     else {
         return false;
     };
-    if with_heap(task, |_| !link.is_joined() && link.join(run_key, process.host())) {
+    let join = |_: &mut _| {
+        process.routes.assume_sharing(true);
+        !link.is_joined() && link.join(run_key, process.host())
+    };
+    if with_heap(task, join) {
         task.note_order();
     }
     true
+}
+
+/// Pays with the ledger's credit for a small file to grow to `len` by so much `more`, and tells the keeper. `make` gives
+/// the file. Returns `None` if the keeper must be asked instead.
+pub fn pay<F: AsRawFd>(
+    task: &Task,
+    [len, more]: [u64; 2],
+    make: impl FnOnce() -> Option<F>,
+) -> Option<F> {
+    let run_key = process().shares_in().filter(|_| len < LARGE)?;
+    ledger(task, run_key).filter(|ledger| ledger.spend_credit(more))?;
+    join(task);
+    with_heap(task, |_| {
+        let (file, paid) = (make()?, Answer::Paid { len, credit: more });
+        messages::send(process().keeper.socket().as_ref()?, &paid, &[file.as_raw_fd()]).ok()?;
+        Some(file)
+    })
+}
+
+/// Whether a file that this process opens or looks at may stand for a disk file.
+#[inline]
+pub fn may_have_stand_ins() -> bool {
+    let by_ledger = |ledger: &Ledger| ledger.sharing_flag().load(SeqCst) != 0;
+    process().ledger.get().and_then(|it| it.as_deref()).is_none_or(by_ledger)
+}
+
+/// Call it for each call that is seen only because the run may have shared memory. A process that makes many asks the
+/// ledger whether it has, which is not worth it for a few.
+#[inline]
+pub fn count_needless_call(task: &Task) {
+    const MANY: u32 = 100;
+    static COUNT: AtomicU32 = AtomicU32::new(0);
+    if COUNT.load(SeqCst) <= MANY
+        && COUNT.fetch_add(1, SeqCst) == MANY
+        && let Some(ledger) = process().shares_in().and_then(|run_key| ledger(task, run_key))
+    {
+        with_heap(task, |_| {
+            if !process().keeper.is_joined() {
+                set_sharing_flag(ledger.sharing_flag());
+            }
+        });
+    }
 }

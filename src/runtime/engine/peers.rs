@@ -69,7 +69,9 @@ impl Engine {
         let shared = self.shared().clone();
         let len = len.min(shared.piece_to_hold());
         let pages = self.driver.vm().pages_over(&(at..at + len));
-        if access != Access::Ordinary {
+        if access == Access::Write {
+            shared.host.before_foreign_write(at..at + len);
+        } else if access.is_forced() {
             AddressSpace::of(self).unpage_protected(pages, access == Access::ForcedWrite);
         }
         let paged = shared.lock().paging.memory().areas.span_within(pages);

@@ -11,6 +11,8 @@ use crate::sys::segments;
 use crate::tenancy::account::Account;
 use crate::tenancy::ledger::SharedMemory;
 
+const MOST_CREDIT: u64 = 8 << 20;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Key {
     File(FileId),
@@ -52,6 +54,8 @@ pub struct Budget {
     for_cache: u64,
     cached: u64,
     on_disk: u64,
+    /// The most credit that the ledger has.
+    credit: u64,
     /// Whether memory was short at the last look.
     was_short: bool,
     /// A watch tells when a file is freed, and unlike a descriptor, does not keep it.
@@ -61,7 +65,7 @@ pub struct Budget {
 
 impl Budget {
     pub fn new(account: Option<Account>, memory_limit: Option<u64>) -> Self {
-        let (reservations, in_ram, for_cache, cached, on_disk, was_short, watcher, watches) =
+        let (reservations, in_ram, for_cache, cached, on_disk, credit, was_short, watcher, watches) =
             Default::default();
         let mut this = Self {
             account,
@@ -71,6 +75,7 @@ impl Budget {
             for_cache,
             cached,
             on_disk,
+            credit,
             was_short,
             watcher,
             watches,
@@ -91,7 +96,8 @@ impl Budget {
         let Some(Account { ledger, charge, .. }) = &mut self.account else { return };
         // What must stay in RAM may be more than the cap. The heaps still need some of that to run.
         let most = limit - limit / 8;
-        let (in_ram, wanted) = (self.in_ram.min(most), (self.in_ram + self.for_cache).min(most));
+        let (in_ram, wanted) =
+            (self.in_ram.min(most), (self.in_ram + self.for_cache + self.credit).min(most));
         charge.overdraw(wanted, ledger);
         charge.lower(wanted, ledger);
         ledger.set_shared_memory(SharedMemory {
@@ -108,6 +114,16 @@ impl Budget {
 
     pub fn reserved(&self, key: Key) -> u64 {
         self.reservations.get(&key).map_or(0, |it| it.bytes())
+    }
+
+    /// Gives the ledger back the credit that an object has `spent`, or with `None` all of it, if there is room.
+    pub fn renew_credit(&mut self, spent: Option<u64>) {
+        let Some([limit, _]) = self.limit_and_heaps() else { return };
+        let most = (limit / 64).min(MOST_CREDIT);
+        self.credit = if self.has_room(None, most) { most } else { 0 };
+        self.publish();
+        let renewed = |left: u64| left.saturating_add(spent.unwrap_or(u64::MAX)).min(self.credit);
+        self.account.iter().for_each(|account| account.ledger.change_credit(renewed));
     }
 
     pub fn set_on_disk(&mut self, bytes: u64) {

@@ -1,5 +1,6 @@
 //! The keeper's connections. A *holder* is a process that has joined, as it may have shared memory.
 
+use super::files::reopen;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fs::{self, File};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
@@ -69,6 +70,12 @@ pub enum Event {
     Request(Asker, Request, Option<File>),
     /// A holder has stopped for this file, after the keeper had gone on without it.
     Late(Option<FileId>, Stopped),
+    /// See [`Answer::Paid`]. The descriptor only names the file, so it stands in the way of no move.
+    Paid {
+        file: File,
+        len: u64,
+        credit: u64,
+    },
     /// The last guest of a segment has left.
     Vacated(i32),
 }
@@ -90,6 +97,7 @@ fn may_have(process: i32, [file, mapped]: [FileId; 2]) -> bool {
 pub struct Clients {
     run_key: RunKey,
     listener: OwnedFd,
+    spare: Option<OwnedFd>,
     unread: VecDeque<OwnedFd>,
     clients: BTreeMap<Token, Client>,
     next_token: u64,
@@ -101,7 +109,16 @@ pub struct Clients {
 impl Clients {
     pub fn new(run_key: RunKey, listener: OwnedFd) -> Self {
         let (unread, clients, next_token, events, answers) = Default::default();
-        Self { run_key, listener, unread, clients, next_token, events, answers }
+        Self {
+            run_key,
+            spare: listener.try_clone().ok(),
+            listener,
+            unread,
+            clients,
+            next_token,
+            events,
+            answers,
+        }
     }
 
     fn add(&mut self, Asker { socket, peer }: Asker, role: Role) {
@@ -122,6 +139,12 @@ impl Clients {
     fn admit(&mut self) {
         self.unread
             .extend(std::iter::from_fn(|| control::accept(&self.listener)).take(MOST_UNREAD));
+        // With no descriptor to spare, a process is turned away rather than left waiting.
+        if Errno::last() == Errno::EMFILE && self.unread.is_empty() {
+            self.spare = None;
+            control::accept(&self.listener);
+            self.spare = self.listener.try_clone().ok();
+        }
         for socket in std::mem::take(&mut self.unread) {
             match (self.run_key.receive_request(&socket), getsockopt(&socket, PeerCredentials)) {
                 (Err(Errno::EAGAIN), _) => self.unread.push_back(socket),
@@ -146,6 +169,10 @@ impl Clients {
         let client = self.clients.get_mut(&token).expect("it was polled");
         match (messages::receive(&client.socket), &mut client.role) {
             (Err(Errno::EAGAIN), _) => {}
+            (Ok((Answer::Paid { len, credit }, mut files)), Role::Holder { .. }) => {
+                let file = files.pop().and_then(|file| reopen(&file.into(), libc::O_PATH).ok());
+                self.events.extend(file.map(|file| Event::Paid { file, len, credit }));
+            }
             (Ok((answer, files)), Role::Holder { owed, .. }) => {
                 *owed = owed.saturating_sub(1);
                 self.answers.push((token, answer, files.into_iter().map(File::from).collect()));
@@ -233,7 +260,7 @@ impl Clients {
                         stopped.is_incomplete |=
                             refuser.zip(file).is_some_and(|(it, file)| may_have(it.process, file));
                     }
-                    Answer::Unconcerned | Answer::Done => {}
+                    Answer::Unconcerned | Answer::Done | Answer::Paid { .. } => {}
                 }
             }
             let idle = self

@@ -9,6 +9,7 @@ mod cache;
 mod clients;
 mod descriptions;
 mod disk;
+mod files;
 mod moves;
 mod objects;
 mod placeholder;

@@ -12,8 +12,9 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::budget::Key;
 use super::clients::{Clients, Stopped};
-use super::descriptions::{Descriptions, has_lease, is_only_description, reopen, set_lease};
+use super::descriptions::Descriptions;
 use super::disk::{self, DiskFile};
+use super::files::{has_lease, is_only_description, reopen, set_lease};
 use super::objects::{Object, Objects, Origin, SHARED_WITH_OUTSIDER};
 use super::placeholder::{Placeholder, memfd_name, path_of};
 use super::segments;
@@ -241,10 +242,11 @@ fn is_needed(Object { disk, origin }: &Object, clients: &Clients) -> bool {
 pub fn look_after(objects: &mut Objects) {
     objects.budget.forget_removed_segments();
     for file in objects.on_disk.keys().copied().collect::<Vec<FileId>>() {
-        if is_needed(&objects.on_disk[&file], &objects.clients) {
-            look_after_file(objects, file);
-        } else {
-            objects.take(file);
+        let object = &objects.on_disk[&file];
+        match object.origin {
+            _ if !is_needed(object, &objects.clients) => _ = objects.take(file),
+            Origin::Segment { id, .. } => segments::look_for_outsider(objects, id),
+            _ => look_after_file(objects, file),
         }
     }
     objects.publish_size();

@@ -6,6 +6,8 @@ use std::io;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
+use nix::sys::resource::{Resource, getrlimit};
+
 use super::budget::Budget;
 use super::clients::Clients;
 use super::disk::DiskFile;
@@ -82,6 +84,11 @@ impl Objects {
     }
 
     pub fn create(&self, len: u64) -> io::Result<DiskFile> {
+        let (most, _) = getrlimit(Resource::RLIMIT_NOFILE)?;
+        // Some are left for the processes.
+        if (self.on_disk.len() + self.stand_ins.len()) as u64 >= most - most / 16 {
+            return Err(io::Error::from_raw_os_error(libc::EMFILE));
+        }
         DiskFile::create(&self.folder, len)
     }
 

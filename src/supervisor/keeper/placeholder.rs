@@ -12,8 +12,8 @@ use std::path::{Path, PathBuf};
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 use nix::sys::statvfs::fstatvfs;
 
-use super::descriptions::set_lease;
 use super::disk::DiskFile;
+use super::files::set_lease;
 use crate::sys::files::{FileId, Status, link_to};
 use crate::sys::process;
 use crate::tenancy::sharing::marks::LINK_BYTES;

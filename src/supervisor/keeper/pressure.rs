@@ -6,7 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use super::budget::Key;
-use super::descriptions::{is_only_description, reopen};
+use super::files::{is_only_description, reopen};
 use super::moves;
 use super::objects::{Movable, Objects};
 use crate::sys::files::{FileId, Status};

@@ -10,7 +10,8 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::budget::Key;
 use super::clients::{Asker, Event};
-use super::descriptions::{reopen, set_tag, tag};
+use super::descriptions::{set_tag, tag};
+use super::files::reopen;
 use super::moves::{self, IN_FLIGHT, name_of};
 use super::objects::{Movable, Object, Objects, Origin, SHARED_WITH_OUTSIDER};
 use super::placeholder::path_of;
@@ -18,7 +19,7 @@ use super::{pressure, segments};
 use crate::sys::files::{FileId, Status};
 use crate::sys::maps;
 use crate::tenancy::sharing::messages::{Place, Reply, Request};
-use crate::tenancy::sharing::{LARGE, ipc_namespace, marks};
+use crate::tenancy::sharing::{ANONYMOUS_NAME, LARGE, ipc_namespace, marks};
 
 /// A descriptor that has been sent is usually received within the sum of these.
 const RETRY_MILLIS: [u64; 4] = [1, 4, 20, 100];
@@ -40,7 +41,7 @@ fn on_disk(file: File) -> Outcome {
 fn create(objects: &mut Objects, len: u64) -> Outcome {
     pressure::release_unused(objects);
     if objects.budget.has_room(None, len) {
-        let first = File::from(memfd_create("pagecap-shared", MFdFlags::MFD_CLOEXEC)?);
+        let first = File::from(memfd_create(ANONYMOUS_NAME, MFdFlags::MFD_CLOEXEC)?);
         first.set_len(len)?;
         let id = Status::of(first.as_raw_fd()).id;
         if objects.budget.reserve_file((id, first.as_raw_fd()), len, 0) {
@@ -163,6 +164,9 @@ fn send(objects: &mut Objects, file: FileId, peer: i32) -> Outcome {
 }
 
 fn answer(objects: &mut Objects, asker: &Asker, request: Request, sent: Option<File>) -> Outcome {
+    if matches!(request, Request::Create { len } | Request::Grow { len, .. } if len < LARGE) {
+        objects.budget.renew_credit(None);
+    }
     match request {
         Request::Create { len } => create(objects, len),
         Request::Grow { len, spare } => {
@@ -217,6 +221,13 @@ pub fn serve(objects: &mut Objects, event: Event) {
         Event::Late(file, mut stopped) => {
             file.inspect(|file| moves::catch_up(objects, *file, Some(&mut stopped)));
             objects.clients.resume(stopped);
+        }
+        Event::Paid { file, len, credit } => {
+            let id = Status::of(file.as_raw_fd()).id;
+            if objects.file(id).is_none() {
+                objects.budget.reserve_file((id, file.as_raw_fd()), len, 0);
+            }
+            objects.budget.renew_credit(Some(credit));
         }
         Event::Vacated(segment) => segments::close(objects, segment),
     }

@@ -2,14 +2,15 @@
 //! its lifetime. A process outside the run must not find those zeros, so it has no permissions but while one of the run's
 //! is using it.
 
+use crate::sys::tasks::Stat;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::time::SystemTime;
 
 use super::budget::{Budget, Key};
 use super::clients::Asker;
-use super::descriptions::reopen;
 use super::disk::{DiskFile, extents};
+use super::files::reopen;
 use super::objects::{Object, Objects, Origin, SHARED_WITH_OUTSIDER};
 use crate::sys::info::page_size;
 use crate::sys::segments::{status, swap_mode, with_bytes};
@@ -109,4 +110,15 @@ pub fn put_back(
     let is_filled = with_bytes(id, fill).is_ok_and(|outcome| outcome.is_ok());
     swap_mode(id, if is_filled { mode } else { 0 });
     (!is_filled).then(|| name_of(id))
+}
+
+/// Root can attach a segment that has no permissions. That cannot be undone, but the user is told.
+pub fn look_for_outsider(objects: &mut Objects, id: i32) {
+    let is_alive =
+        |process: i32| Stat::read(&process.to_string()).is_some_and(|it| !it.is_exiting());
+    let last = status(id).filter(|it| it.shm_nattch > 0).map(|it| it.shm_lpid);
+    if last.is_some_and(|process| !objects.clients.is_in_run(process) && is_alive(process)) {
+        let text = "was attached by a process outside the run, which does not share its bytes; give it a key";
+        objects.warn(&name_of(id), text);
+    }
 }

@@ -108,6 +108,8 @@ pub struct Ledger<W = AtomicU64> {
     opened: W,
     /// See [`SharedMemory`].
     shared: [W; 4],
+    /// What the keeper has been charged for in advance, for any process to spend on small objects.
+    credit: W,
     accounts: [Entry<W>; ACCOUNTS],
 }
 
@@ -367,11 +369,27 @@ impl<W: Word> Ledger<W> {
     }
 }
 
+impl Ledger {
+    /// It is 1 from before the run's first object of shared memory is placed.
+    pub fn sharing_flag(&self) -> &AtomicU64 {
+        &self.shared[0]
+    }
+
+    /// Returns false if there is not so much.
+    pub fn spend_credit(&self, bytes: u64) -> bool {
+        self.credit.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(bytes)).is_ok()
+    }
+}
+
 #[cfg(feature = "cli")]
 impl Ledger {
     pub fn shared_memory(&self) -> SharedMemory {
         let [is_used, in_ram, cached, on_disk] = self.shared.each_ref().map(Word::get);
         SharedMemory { is_used: is_used != 0, in_ram, cached, on_disk }
+    }
+
+    pub fn change_credit(&self, change: impl Fn(u64) -> u64) {
+        let _ = self.credit.fetch_update(SeqCst, SeqCst, |left| Some(change(left)));
     }
 
     pub fn set_shared_memory(&self, new: SharedMemory) {

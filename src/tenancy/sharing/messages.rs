@@ -184,6 +184,8 @@ messages! {
         Unconcerned,
         Refused,
         Done,
+        /// It answers nothing. The file that comes with it is to be so large, and has taken so much of the credit.
+        Paid { len: u64, credit: u64 },
     }
 }
 

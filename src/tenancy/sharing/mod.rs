@@ -5,10 +5,13 @@
 pub mod marks;
 pub mod messages;
 
-/// A smaller object is left alone. Its file on a disk would take nearly as much of the kernel's memory.
-pub const LEAST_BYTES: u64 = 64 << 10;
-/// A smaller one is not moved to make room for a heap, nor named for having been made outside the run.
+/// An object that is no larger is left alone. Its file on a disk would take half as much of the kernel's memory.
+pub const LEAST_BYTES: u64 = 8 << 10;
+/// A smaller one may be paid for with the ledger's credit, so that its process need not wait for the keeper. It is not
+/// moved to make room for a heap, nor named for having been made outside the run.
 pub const LARGE: u64 = 1 << 20;
+/// Of the memfd that stands for anonymous shared memory.
+pub const ANONYMOUS_NAME: &str = "pagecap-shared";
 /// What one message can carry, beside two descriptors for mappings.
 pub const MOST_DESCRIPTORS: usize = 250;
 

@@ -9,6 +9,7 @@
 //! A signal can arrive at any instruction. [`Position`] says what each one means to its handler.
 
 use std::mem::offset_of;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 
 use super::thread::{Registers, STATE_BYTES, ThreadState};
@@ -46,6 +47,8 @@ static ENTRY: Entry = Entry { slow_path: AtomicUsize::new(0), traps: AtomicBool:
 /// Every call takes the slow path here. Finding the record is most of its cost, and a direct call that a kick has
 /// cut short would need that too.
 pub fn set_route(_: usize, _: Route) {}
+
+pub fn set_sharing_flag(_: &'static AtomicU64) {}
 
 /// It is called with the thread's saved registers, and leaves in them what the program is to see.
 pub fn set_slow_path(slow_path: extern "C" fn(&'static ThreadState)) {

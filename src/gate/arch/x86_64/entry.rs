@@ -9,7 +9,9 @@
 //! A signal can arrive at any instruction. [`Position`] says what each one means to its handler.
 
 use std::mem::offset_of;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed, Ordering::Release};
+use std::sync::atomic::{
+    AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::Release,
+};
 
 use super::thread::{Registers, STATE_BYTES, ThreadState};
 use crate::gate::arch::abi::PR_SET_SYSCALL_USER_DISPATCH;
@@ -30,6 +32,8 @@ struct Entry {
     slow_path: AtomicUsize,
     /// Whether dispatch is on, so that a call is a way to trap.
     has_dispatch: AtomicBool,
+    /// The address of a word that is 1 or 0.
+    is_sharing: AtomicUsize,
     /// Each call's route, by the low 16 bits of its number.
     routes: [AtomicU8; 1 << 16],
 }
@@ -37,11 +41,17 @@ struct Entry {
 static ENTRY: Entry = Entry {
     slow_path: AtomicUsize::new(0),
     has_dispatch: AtomicBool::new(false),
+    is_sharing: AtomicUsize::new(0),
     routes: [const { AtomicU8::new(0) }; 1 << 16],
 };
 
 pub fn set_route(number: usize, route: Route) {
     ENTRY.routes[number].store(route as u8, Release);
+}
+
+/// Call it before any route is [`Route::UnlessSharing`].
+pub fn set_sharing_flag(flag: &'static AtomicU64) {
+    ENTRY.is_sharing.store(flag.as_ptr() as usize, Release);
 }
 
 /// It is called with the thread's saved registers, and leaves in them what the program is to see.
@@ -78,7 +88,13 @@ std::arch::global_asm!(
         jrcxz pagecap_gate_slow
         lea ecx, [rcx - {direct}]
         jrcxz 6f
-        movzx ecx, di
+        lea ecx, [rcx - ({by_descriptor} - {direct})]
+        jrcxz 8f
+        mov rcx, [rip + {entry} + {is_sharing}]
+        movzx ecx, byte ptr [rcx]
+        jrcxz 8f
+        jmp pagecap_gate_slow
+    8:  movzx ecx, di
         lea r11, [rip + {guarded}]
         movzx ecx, byte ptr [r11 + rcx]
         jrcxz 6f
@@ -243,6 +259,8 @@ std::arch::global_asm!(
     sys_sigreturn = const Sysno::rt_sigreturn as u16,
     has_dispatch = const offset_of!(Entry, has_dispatch),
     direct = const Route::Direct as u8,
+    by_descriptor = const Route::ByDescriptor as u8,
+    is_sharing = const offset_of!(Entry, is_sharing),
     entry = sym ENTRY,
     routes = const offset_of!(Entry, routes),
     slow_path = const offset_of!(Entry, slow_path),

@@ -28,7 +28,7 @@ fn disk_file(call: &Call) -> Option<Status> {
 pub fn memfd_create(call: Call) -> isize {
     let result = plain::make(call);
     if result >= 0 {
-        adopt(call.task, result as RawFd, true);
+        adopt(call.task, result as RawFd, Some(O_RDWR));
     }
     result
 }
@@ -36,7 +36,7 @@ pub fn memfd_create(call: Call) -> isize {
 pub fn pidfd_getfd(call: Call) -> isize {
     let result = plain::make(call);
     if result >= 0 {
-        adopt(call.task, result as RawFd, false);
+        adopt(call.task, result as RawFd, None);
     }
     result
 }

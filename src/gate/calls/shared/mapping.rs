@@ -5,6 +5,7 @@ use std::os::fd::{AsRawFd, RawFd};
 
 use libc::*;
 use nix::errno::Errno;
+use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use crate::gate::arch::{USER_SPACE_END, page_size};
 use crate::gate::calls::call::Call;
@@ -12,12 +13,13 @@ use crate::gate::calls::mapping;
 use crate::gate::kernel::{failure, file_flags, file_status};
 use crate::gate::process::in_context;
 use crate::gate::sharing::descriptors::{Growth, Shared, grow};
-use crate::gate::sharing::requests::{Replied, ask, join};
+use crate::gate::sharing::requests::{Replied, ask, join, pay};
 use crate::gate::sharing::watched;
 use crate::sys::files::{Status, link_to};
+use crate::sys::process::check_file_limit;
 use crate::tenancy::sharing::marks::is_sealed;
 use crate::tenancy::sharing::messages::{Reply, Request};
-use crate::tenancy::sharing::{LARGE, LEAST_BYTES};
+use crate::tenancy::sharing::{ANONYMOUS_NAME, LARGE, LEAST_BYTES};
 
 /// Whether it is for new shared memory, which a disk file could stand for.
 fn is_anonymous(call: &Call) -> bool {
@@ -39,6 +41,14 @@ fn without(call: Call, flags: i32) -> Call {
 
 fn map_anonymous(call: Call) -> isize {
     let len = call.arguments[1].next_multiple_of(page_size()) as u64;
+    let create = || {
+        check_file_limit(len).ok()?;
+        let file = File::from(memfd_create(ANONYMOUS_NAME, MFdFlags::MFD_CLOEXEC).ok()?);
+        file.set_len(len).ok().map(|()| file)
+    };
+    if let Some(file) = pay(call.task, [len, len], create) {
+        return mapping::mmap(without(call, MAP_ANONYMOUS).with(4, file.as_raw_fd() as usize));
+    }
     let Some(Replied { reply: Reply::File { is_on_disk }, file: Some(file), .. }) =
         ask(call.task, Request::Create { len }, &[])
     else {

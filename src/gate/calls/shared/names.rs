@@ -2,6 +2,7 @@
 //!
 //! Opening a placeholder would have the keeper move its bytes back to RAM, so each path is looked at first.
 
+use crate::gate::sharing::watched;
 use std::io::Write;
 use std::os::fd::{AsRawFd, IntoRawFd, OwnedFd, RawFd};
 
@@ -15,8 +16,8 @@ use crate::gate::calls::shape::{Arg, Shape};
 use crate::gate::calls::{path::Path, plain};
 use crate::gate::kernel::failure;
 use crate::gate::process::process;
-use crate::gate::sharing::descriptors::{adopt, is_in_ram, is_tmpfs, set_entry};
-use crate::gate::sharing::requests::{ask, join};
+use crate::gate::sharing::descriptors::{adopt, is_in_ram, is_tmpfs, may_grow, set_entry};
+use crate::gate::sharing::requests::{ask, count_needless_call, join, may_have_stand_ins};
 use crate::gate::task::Task;
 use crate::gate::uaccess;
 use crate::sys::files::{FileId, Status, control};
@@ -70,45 +71,63 @@ pub fn kept_at(path: &Path<'_>, follows: bool) -> Option<FileId> {
         .map(|file| file.id)
 }
 
-/// `make` opens it as the kernel would.
-pub fn open(task: &Task, path: &Path<'_>, flags: i32, make: impl FnOnce() -> isize) -> isize {
-    if path.is_folder_itself() {
-        return make();
-    }
-    let is_new = flags & (O_CREAT | O_EXCL) == O_CREAT | O_EXCL || flags & O_TMPFILE == O_TMPFILE;
-    let is_folder = !is_new && flags & O_DIRECTORY != 0;
-    let look = || (!is_new && !is_folder).then(|| look(path, flags & O_NOFOLLOW == 0))?;
-    // No one will make a file larger that its owner cannot write.
-    let may_move = |file: &Status| {
-        let may_grow = flags & O_ACCMODE != O_RDONLY || file.mode & S_IWUSR != 0;
-        is_disk_file(file) || (file.is(S_IFREG) && may_grow && is_on_tmpfs(path, file))
+/// Has the keeper open what a path leads to, if that is its. Sets `may_move` if it may become so.
+fn open_kept(task: &Task, path: &Path<'_>, flags: i32, may_move: &mut bool) -> Option<isize> {
+    let is_movable = |file: &Status| {
+        is_disk_file(file) || (file.is(S_IFREG) && may_grow(file, flags) && is_on_tmpfs(path, file))
     };
-    let mut found = look();
+    let mut found = look(path, flags & O_NOFOLLOW == 0)?;
+    *may_move = is_movable(&found);
     // Once it has joined, no move can begin between the look and the open.
-    if found.as_ref().is_some_and(may_move) && join(task) {
-        found = look();
+    if *may_move && join(task) {
+        found = look(path, flags & O_NOFOLLOW == 0)?;
     }
-    let kept = found.filter(|file| may_be_kept(file, || is_on_tmpfs(path, file)));
-    match kept
-        .and_then(|file| ask(task, Request::Open { file: file.id, flags }, &[]))
-        .map(|it| (it.reply, it.file))
-    {
-        Some((Reply::Failed { errno }, _)) => return -errno as isize,
-        Some((_, Some(file))) => {
-            let fd = file.into_raw_fd();
+    may_be_kept(&found, || is_on_tmpfs(path, &found)).then_some(())?;
+    match ask(task, Request::Open { file: found.id, flags }, &[]).map(|it| (it.reply, it.file))? {
+        (Reply::Failed { errno }, _) => Some(-errno as isize),
+        (_, file) => {
+            let fd = file?.into_raw_fd();
             let _ = control(fd, F_SETFD, if flags & O_CLOEXEC == 0 { 0 } else { FD_CLOEXEC });
-            adopt(task, fd, true);
-            return fd as isize;
+            adopt(task, fd, Some(flags));
+            Some(fd as isize)
         }
-        _ => {}
     }
-    let result = make();
-    match result as RawFd {
-        ..0 => {}
-        fd if !is_folder && found.as_ref().is_none_or(may_move) => adopt(task, fd, true),
-        fd => set_entry(task, fd, None),
+}
+
+/// `make` opens it as the kernel would.
+pub fn open(task: &Task, path: &Path<'_>, flags: i32, make: impl Fn() -> isize) -> isize {
+    let is_new = flags & (O_CREAT | O_EXCL) == O_CREAT | O_EXCL || flags & O_TMPFILE == O_TMPFILE;
+    let mut may_move = is_new || flags & O_DIRECTORY == 0;
+    let needs_look = may_move && !is_new && !path.is_folder_itself();
+    if needs_look {
+        count_needless_call(task);
     }
-    result
+    let looks = needs_look && may_have_stand_ins();
+    if let Some(result) = looks.then(|| open_kept(task, path, flags, &mut may_move)).flatten() {
+        return result;
+    }
+    let fd = match make() {
+        failed @ ..0 => return failed,
+        fd => fd as RawFd,
+    };
+    if may_move {
+        adopt(task, fd, Some(flags))
+    } else {
+        set_entry(task, fd, None)
+    }
+    // The run's first move may have come in between.
+    if needs_look && !looks && may_have_stand_ins() && watched::get(fd).is_some() {
+        close(task, fd);
+        return open(task, path, flags, make);
+    }
+    fd as isize
+}
+
+/// For a descriptor that the program has not been told of.
+fn close(task: &Task, fd: RawFd) {
+    set_entry(task, fd, None);
+    // SAFETY: nothing else uses it.
+    unsafe { own_call(Sysno::close, [fd as usize]) };
 }
 
 pub fn truncate(call: Call) -> isize {
@@ -127,9 +146,7 @@ pub fn truncate(call: Call) -> isize {
         let result = writes::ftruncate(
             Call { number: Sysno::ftruncate, shape: &FTRUNCATE, ..call }.with(0, fd as usize),
         );
-        set_entry(call.task, fd as RawFd, None);
-        // SAFETY: the program does not know of it.
-        unsafe { own_call(Sysno::close, [fd as usize]) };
+        close(call.task, fd as RawFd);
         result
     })
 }

@@ -73,7 +73,7 @@ pub fn recvmsg(call: Call) -> isize {
     let before = call.task.transferred.get();
     let result = transfer::run(call);
     if (result >= 0 || call.task.transferred.get() > before) && process().shares_in().is_some() {
-        descriptors_in(&call).into_iter().for_each(|fd| adopt(call.task, fd, false));
+        descriptors_in(&call).into_iter().for_each(|fd| adopt(call.task, fd, None));
     }
     result
 }

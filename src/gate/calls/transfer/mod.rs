@@ -17,6 +17,7 @@ use nix::errno::Errno;
 
 use self::plan::Plan;
 use self::request::{Data, Moved, Request};
+use self::segments::LONGEST;
 use super::call::Call;
 use super::remote::{Reach, Remote};
 use super::shape::{Arg, Direction};
@@ -24,7 +25,7 @@ use super::substitute::{Backing, MOST_IN_MEMORY};
 use super::{arguments, hold, memory_files, signal};
 use crate::gate::arch::{RESTART, SMALLEST_PAGE, Sysno, own_call, page_size};
 use crate::gate::kernel::{failure, seek_by};
-use crate::gate::process::in_context;
+use crate::gate::process::{in_context, process};
 use crate::gate::uaccess;
 use crate::runtime::holds::Limit;
 
@@ -208,16 +209,23 @@ pub fn read(call: Call) -> isize {
 /// Makes a call, or goes on with it from the task's count of `transferred` bytes, which it keeps.
 pub fn run(call: Call) -> isize {
     let (data, done) = (Data::of(&call).expect("its row has data"), &call.task.transferred);
-    let fd = call.arguments[0] as i32;
-    if !data.is_read
-        && done.get() == 0
-        && watched::get(fd).is_some()
-        && let Some(request) = Request::new(call, data)
-        && let (offset, len) =
-            (request.offset().map(|it| it as u64), request.segments.total() as u64)
-        && let Err(cause) = before_write(call.task, fd, offset, len)
-    {
-        return failure(cause);
+    if !data.is_read && done.get() == 0 && watched::get(call.arguments[0] as i32).is_some() {
+        let len = match data.is_plain() {
+            true => call.arguments[2].min(LONGEST),
+            false => Request::new(call, data).map_or(0, |it| it.segments.total()),
+        };
+        let offset = data.offset(&call);
+        if let Err(cause) = before_write(
+            call.task,
+            call.arguments[0] as i32,
+            offset.map(|it| it as u64),
+            len as u64,
+        ) {
+            return failure(cause);
+        }
+    }
+    if !process().routes.is_paging() && done.get() == 0 && data.is_plain() {
+        return restart_if_short(call, &data, call.make(), call.arguments[2]);
     }
     if let Some(thread) = memory_files::thread_of(&call) {
         let request = Request::new(call, data).filter(|request| request.segments.total() > 0);

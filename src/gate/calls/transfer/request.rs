@@ -59,6 +59,11 @@ impl Data {
         Some(data)
     }
 
+    /// The place in its file that a call names, if it does not use the descriptor's.
+    pub fn offset(&self, call: &Call) -> Option<usize> {
+        self.offset.map(|index| call.argument(index)).filter(|it| *it as isize >= 0)
+    }
+
     pub fn socket_flags(&self, call: &Call) -> i32 {
         self.socket_flags.map_or(0, |index| call.argument(index) as i32)
     }
@@ -134,9 +139,8 @@ impl Request {
         Some(Self { call, data, header, segments, pager, is_interruptible: true })
     }
 
-    /// The place in its file that it names, if it does not use the descriptor's.
     pub fn offset(&self) -> Option<usize> {
-        self.data.offset.map(|index| self.call.argument(index)).filter(|it| *it as isize >= 0)
+        self.data.offset(&self.call)
     }
 
     /// For a write to a regular file: `RLIMIT_FSIZE`, if there is one.

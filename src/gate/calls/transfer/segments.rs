@@ -6,7 +6,7 @@ use crate::gate::calls::shape::Direction;
 use crate::gate::calls::structs::iovec;
 
 /// The most that the kernel moves in one call.
-const LONGEST: usize = 0x7fff_f000;
+pub const LONGEST: usize = 0x7fff_f000;
 /// No processor gives a program a higher address.
 pub const HIGHEST_ADDRESS: usize = 1 << 56;
 
