@@ -19,6 +19,11 @@ use crate::tenancy::link::StatusPage;
 use crate::tenancy::membership::Membership;
 use crate::vm::page::PageRange;
 
+/// What a new process was given room for has so much heap in it.
+const UNANNOUNCED_BYTES: usize = 256 << 10;
+/// What a pager takes outside the cap: its stacks, its tables and the kernel's records.
+const PAGER_BYTES: u64 = 512 << 10;
+
 /// The pages that a pager could keep under a cap, in bytes. No more may be there when it takes over.
 fn usable(cap: usize) -> usize {
     if cap == 0 { 0 } else { Budget::new(cap, page_size(), 0).frames * page_size() }
@@ -120,8 +125,12 @@ impl Dormant {
     /// Whether it may stay dormant with `more` bytes. If so, it is charged for them.
     pub fn try_reserve(&mut self, more: usize) -> bool {
         let wanted = self.bytes().saturating_add(more);
-        // Every process may have so much, and most never join.
         if more == 0 || wanted <= usable(minimum_cap(0)) {
+            // Every process may have so much, and most never join. But under a limit, many at once would be killed.
+            let is_limited = self.settings.run_key.is_some_and(|run_key| run_key.is_limited);
+            if is_limited && more > 0 && wanted > UNANNOUNCED_BYTES {
+                self.wait_for_least_charge(wanted);
+            }
             return true;
         }
         self.join();
@@ -149,6 +158,23 @@ impl Dormant {
             joined.link.iter().for_each(|link| link.notify());
         }
         true
+    }
+
+    fn wait_for_least_charge(&mut self, bytes: usize) {
+        self.join();
+        if let Some(account) = self.account() {
+            account.charge.overdraw(charge_for(bytes), &account.ledger);
+            account.wait_for_room(|| true);
+        }
+    }
+
+    /// Call it before a pager takes its place. A large heap does not wait for room, as it may be the one to make it.
+    pub fn announce_pager(&mut self) {
+        let is_small = self.bytes() <= 2 * minimum_cap(0);
+        if let Some(account) = self.account().filter(|it| it.run_key.is_limited) {
+            account.ledger.announce(PAGER_BYTES);
+            account.wait_for_room(|| is_small);
+        }
     }
 
     fn share(&self) -> Option<usize> {

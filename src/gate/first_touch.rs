@@ -6,6 +6,7 @@ use super::deferred::may_be_writable_file;
 use super::dormant::Dormant;
 use super::heap::{Heap, pages_over};
 use super::heap_lock::{stop_others, with_heap, with_pager_if, without_vm_sharers};
+use super::main_stack::LOWERED_LIMIT;
 use super::process::process;
 use super::task::Task;
 use crate::mappings::deferred::{Kind, stack_growth};
@@ -25,7 +26,9 @@ pub fn grow_main_stack(task: &Task, address: usize, is_inside: bool) -> bool {
     let stack = &process().main_stack;
     let was_watched = stack.is_watched();
     let grow = |heap: &mut Heap| stack.grow(heap, address) || was_watched != stack.is_watched();
-    growing((task, is_inside), || stack.growth(address).len(), grow)
+    // No one was told of the part that the kernel has.
+    let unannounced = if was_watched { LOWERED_LIMIT } else { 0 };
+    growing((task, is_inside), || stack.growth(address).len() + unannounced, grow)
 }
 
 /// The same, for a thread's.

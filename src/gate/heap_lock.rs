@@ -102,6 +102,7 @@ pub fn start_pager(heap: &mut Heap, task: &Task) -> Result<()> {
     }
     isolation::isolate_pager(settings.this.as_ref());
     dormant.join();
+    dormant.announce_pager();
     let mut options = settings.options.clone();
     if process.has_ring.load(SeqCst) {
         options.serve = Serve::Thread;

@@ -14,7 +14,7 @@ use crate::mappings::request::MapRequest;
 use crate::sys::{maps, vm};
 
 /// What is left to the kernel. No one else would choose this number, so it shows whether the limit is the gate's.
-const LOWERED_LIMIT: usize = (256 << 10) + 17;
+pub const LOWERED_LIMIT: usize = (256 << 10) + 17;
 /// An address that is further from the stack is a wild one, whatever the limit.
 const FARTHEST: usize = 1 << 40;
 

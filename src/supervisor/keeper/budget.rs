@@ -1,6 +1,7 @@
 //! The shared memory that is in RAM. Nothing tells when a page of it is first touched, so each object is charged to
 //! the ledger at its whole size, until the kernel has freed it.
 
+use crate::tenancy::sharing::LARGE;
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd, RawFd};
 
@@ -158,7 +159,8 @@ impl Budget {
 
     /// Whether so much more could be in RAM, beyond the cap if need be, with no process killed for it.
     pub fn could_hold(&self, len: u64) -> bool {
-        self.memory_limit.is_none_or(|limit| self.in_ram.saturating_add(len) <= limit / 4 * 3)
+        let most = |limit: u64| limit / 8 * if len < LARGE { 7 } else { 6 };
+        self.memory_limit.is_none_or(|limit| self.in_ram.saturating_add(len) <= most(limit))
     }
 
     fn change(
