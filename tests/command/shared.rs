@@ -174,3 +174,28 @@ fn a_segment_outlives_the_run_and_one_with_a_key_stays_in_ram() {
         );
     }
 }
+
+#[test]
+fn a_file_that_the_run_empties_is_its_own_and_an_uncapped_writer_keeps_it_in_ram() {
+    let (shop, name) = (Workshop::new(), Name::new());
+    let path = name.path().to_str().unwrap().to_owned();
+    fs::write(&path, vec![1; 2 * MIB as usize]).unwrap();
+    let ended = start_inside(&shop, &[], &["sh", "-c", "seq 2000000 >$0", &path]).wait();
+    assert_stayed(&shop, &ended, None);
+    assert!(shop.stat("shared_on_disk_bytes") > 2 * CAP, "{ended:?}");
+
+    // It shares the offset, and has closed all that the gate gave it.
+    fs::write(shop.path("late.c"), LATE_WRITER).unwrap();
+    shop.prepare("cc -w -fsanitize=address late.c -o late && mkfifo go");
+    let script =
+        "{ ./late & until test -e ready; do :; done; seq 2000000; echo >go; wait; echo last; } >$0
+                  { seq 2000000; echo late; echo last; } | cmp - $0";
+    let ended = start_inside(&shop, &[], &["sh", "-ec", script, &path]).wait();
+    assert_stayed(&shop, &ended, Some(&path));
+}
+
+const LATE_WRITER: &str = r#"int main(void) {
+    for (int fd = 3; fd < 1024; fd++) close(fd);
+    creat("ready", 0600), open("go", 0);
+    _exit(write(1, "late\n", 5) != 5);
+}"#;

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::call::Call;
 use super::path::Path;
 use super::shape::Arg;
-use super::shared::names;
+use super::shared::{names, status};
 use super::{limit_files, memory_files, plain, stacks};
 use crate::collections::List;
 use crate::gate::arch::{Sysno, own_call};
@@ -55,10 +55,10 @@ fn follow_if_needed(call: Call) -> isize {
 }
 
 /// Each has its structure after the path.
-fn stat_into<R: names::Record>(call: Call, at: usize) -> isize {
+fn stat_into<R: status::Record>(call: Call, at: usize) -> isize {
     let result = follow_if_needed(call);
     if result == 0 {
-        names::after_stat::<R>(&call, at);
+        status::after_stat::<R>(&call, at);
     }
     result
 }
@@ -86,7 +86,7 @@ pub fn linkat(call: Call) -> isize {
 
 /// `readlinkat` too.
 pub fn readlink(call: Call) -> isize {
-    names::readlink(call, follow)
+    status::readlink(call, follow)
 }
 
 /// For `openat2`: its structure of three words, which starts with the flags.

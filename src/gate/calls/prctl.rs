@@ -25,7 +25,7 @@ fn add_filter(call: Call, program: Option<usize>) -> isize {
     // The filter may refuse the calls that restore the stack's limit, or that talk to the keeper.
     with_heap(call.task, |_| {
         process().main_stack.restore_limit();
-        if is_own {
+        if is_own && !process().keeper.has_left() {
             process().main_stack.unwatch();
             process().keeper.leave(false);
         }

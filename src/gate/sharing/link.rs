@@ -3,6 +3,7 @@
 //! Every process of the run that has shared memory is known to the keeper at all times: a child or a new program
 //! inherits a *cover*, and closes that once it has joined. All but [`Link::is_joined`] needs the heap's lock.
 
+use super::watched;
 use crate::tenancy::sharing::marks::OPENED_IN_RUN;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -13,11 +14,25 @@ use libc::{F_SETFL, F_SETOWN, O_ASYNC, SIG_BLOCK, SIG_SETMASK, SIGSYS};
 use crate::gate::kernel::{change_mask, process_id};
 use crate::gate::signals::set::bit;
 use crate::sys::fds;
-use crate::sys::files::{F_SETSIG, control};
+use crate::sys::files::{F_GETSIG, F_SETSIG, control};
 use crate::sys::guarded::{self, Fd};
 use crate::sys::host::Host;
 use crate::tenancy::link::RunKey;
 use crate::tenancy::sharing::messages::Request;
+
+/// For a process that the keeper cannot reach. No description that it shares may be replaced for the others.
+fn disown_descriptions() {
+    let own = watched::all().filter(|fd| control(*fd, F_GETSIG, 0) == Ok(OPENED_IN_RUN));
+    own.for_each(|fd| _ = control(fd, F_SETSIG, 0));
+}
+
+fn connect(run_key: RunKey, request: Request) -> Option<OwnedFd> {
+    let socket = run_key.ask_keeper(request, &[]);
+    if socket.is_none() {
+        disown_descriptions();
+    }
+    socket
+}
 
 pub struct Link {
     socket: Mutex<Option<Fd>>,
@@ -53,7 +68,7 @@ impl Link {
     /// Returns whether an order has come already.
     pub fn join(&self, run_key: RunKey, host: Host) -> bool {
         self.is_joined.store(true, SeqCst);
-        let Some(socket) = run_key.ask_keeper(Request::Join, &[]) else { return false };
+        let Some(socket) = connect(run_key, Request::Join) else { return false };
         let _ = control(socket.as_raw_fd(), F_SETOWN, process_id());
         let _ = control(socket.as_raw_fd(), F_SETSIG, SIGSYS);
         *self.socket() = Some(host.keep(socket));
@@ -79,6 +94,7 @@ impl Link {
     /// For good. A child that `shares_descriptors` must leave the connection to its parent.
     pub fn leave(&self, shares_descriptors: bool) {
         self.has_left.store(true, SeqCst);
+        disown_descriptions();
         let socket = self.socket().take();
         if shares_descriptors {
             std::mem::forget(socket);
@@ -93,7 +109,7 @@ impl Link {
 
 /// Its number is one that the program is unlikely to come to.
 pub fn cover(run_key: RunKey) -> Option<OwnedFd> {
-    let socket = run_key.ask_keeper(Request::Cover, &[])?;
+    let socket = connect(run_key, Request::Cover)?;
     let _ = control(socket.as_raw_fd(), F_SETSIG, OPENED_IN_RUN);
     Some(guarded::copy_high(&socket).unwrap_or(socket))
 }

@@ -113,6 +113,11 @@ impl Budget {
         self.reservations.contains_key(&key)
     }
 
+    /// `None` for one that is not known.
+    pub fn is_paid_by_others(&self, key: Key) -> Option<bool> {
+        self.reservations.get(&key).map(|it| it.paid > 0)
+    }
+
     pub fn reserved(&self, key: Key) -> u64 {
         self.reservations.get(&key).map_or(0, |it| it.bytes())
     }

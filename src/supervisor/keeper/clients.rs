@@ -1,6 +1,7 @@
 //! The keeper's connections. A *holder* is a process that has joined, as it may have shared memory.
 
 use super::files::reopen;
+use crate::sys::tasks::Stat;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fs::{self, File};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
@@ -20,6 +21,7 @@ use crate::tenancy::sharing::messages::{self, Answer, Order, Reply, Request};
 
 /// The most connections that have not yet sent the run's secret. Past that, the oldest is dropped.
 const MOST_UNREAD: usize = 1024;
+const STRAYS_TO_A_SWEEP: usize = 256;
 /// After this long with no answer, `/proc` is asked whether the process has the file at all.
 const PROMPT: Duration = Duration::from_millis(20);
 /// How long a process that has stopped for the keeper is given to carry out an order.
@@ -80,6 +82,10 @@ pub enum Event {
     Vacated(i32),
 }
 
+pub fn is_alive(process: i32) -> bool {
+    Stat::read(&process.to_string()).is_some_and(|stat| !stat.is_exiting())
+}
+
 /// `None` if `/proc` does not say.
 fn has_mapped(process: i32, mapped: FileId) -> Option<bool> {
     let text = fs::read(format!("/proc/{process}/maps")).ok()?;
@@ -100,6 +106,8 @@ pub struct Clients {
     spare: Option<OwnedFd>,
     unread: VecDeque<OwnedFd>,
     clients: BTreeMap<Token, Client>,
+    /// The processes whose connections have ended. One that lives on may be uncapped, and still have shared memory.
+    strays: BTreeSet<i32>,
     next_token: u64,
     events: VecDeque<Event>,
     /// What holders have said, and has yet to be looked at.
@@ -108,13 +116,14 @@ pub struct Clients {
 
 impl Clients {
     pub fn new(run_key: RunKey, listener: OwnedFd) -> Self {
-        let (unread, clients, next_token, events, answers) = Default::default();
+        let (unread, clients, strays, next_token, events, answers) = Default::default();
         Self {
             run_key,
             spare: listener.try_clone().ok(),
             listener,
             unread,
             clients,
+            strays,
             next_token,
             events,
             answers,
@@ -178,11 +187,22 @@ impl Clients {
                 self.answers.push((token, answer, files.into_iter().map(File::from).collect()));
             }
             _ => {
-                if let Some(Client { role: Role::Guest(id), .. }) = self.clients.remove(&token) {
-                    self.events.push_back(Event::Vacated(id));
+                match self.clients.remove(&token) {
+                    Some(Client { role: Role::Guest(id), .. }) => {
+                        self.events.push_back(Event::Vacated(id))
+                    }
+                    other => self.strays.extend(other.map(|client| client.process)),
+                }
+                if self.strays.len() % STRAYS_TO_A_SWEEP == STRAYS_TO_A_SWEEP - 1 {
+                    self.forget_ended_strays();
                 }
             }
         }
+    }
+
+    fn forget_ended_strays(&mut self) {
+        let connected = self.processes();
+        self.strays.retain(|process| !connected.contains(process) && is_alive(*process));
     }
 
     /// Waits for news, or until one of `others` can be read. A cover that is closed is seen before the
@@ -288,7 +308,10 @@ impl Clients {
                 }
             }
             if !is_waiting || start.elapsed() > timeout {
-                stopped.is_incomplete |= is_waiting;
+                self.forget_ended_strays();
+                let is_astray =
+                    |file: [FileId; 2]| self.strays.iter().any(|it| may_have(*it, file));
+                stopped.is_incomplete |= is_waiting || file.is_some_and(is_astray);
                 return stopped;
             }
             self.listen(&[], Some(PROMPT));

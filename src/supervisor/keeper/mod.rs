@@ -16,6 +16,7 @@ mod placeholder;
 mod pressure;
 mod requests;
 mod segments;
+mod upkeep;
 
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
@@ -113,7 +114,7 @@ impl Keeper {
             }
             let is_due = Instant::now() >= next_look;
             if lease_breaks.read_signal().is_ok_and(|it| it.is_some()) || is_due {
-                moves::look_after(&mut objects);
+                upkeep::look_after(&mut objects);
             }
             if is_due {
                 pressure::relieve(&mut objects);

@@ -124,6 +124,9 @@ impl Objects {
 
     /// `reason` reads on from "as".
     pub fn note_in_ram(&mut self, name: &str, len: u64, reason: &str) {
+        if matches!(self.notes.get(name), Some(Note::Warning { .. })) {
+            return;
+        }
         self.note(name, |name| {
             let text = format!("{name:?} ({}) stayed in RAM, as {reason}", Bytes(len));
             Note::InRam { name, text }

@@ -15,11 +15,11 @@ use super::files::reopen;
 use super::moves::{self, IN_FLIGHT, name_of};
 use super::objects::{Movable, Object, Objects, Origin, SHARED_WITH_OUTSIDER};
 use super::placeholder::path_of;
-use super::{pressure, segments};
+use super::{pressure, segments, upkeep};
 use crate::sys::files::{FileId, Status};
 use crate::sys::maps;
 use crate::tenancy::sharing::messages::{Place, Reply, Request};
-use crate::tenancy::sharing::{ANONYMOUS_NAME, LARGE, ipc_namespace, marks};
+use crate::tenancy::sharing::{ANONYMOUS_NAME, LARGE, LEAST_BYTES, ipc_namespace, marks};
 
 /// A descriptor that has been sent is usually received within the sum of these.
 const RETRY_MILLIS: [u64; 4] = [1, 4, 20, 100];
@@ -63,15 +63,17 @@ fn create(objects: &mut Objects, len: u64) -> Outcome {
 
 /// `file` is a copy of the asker's descriptor.
 fn grow(objects: &mut Objects, file: File, len: u64, spare: u64) -> Outcome {
-    let (Status { id, blocks, .. }, name) = (Status::of(file.as_raw_fd()), name_of(&file));
+    let (Status { id, size, blocks, .. }, name) = (Status::of(file.as_raw_fd()), name_of(&file));
     let (wanted, granted) =
         (len.saturating_add(spare), |len: u64| Ok((Reply::Granted { len }, None)));
-    let is_older = file.metadata()?.created().is_ok_and(|time| time < objects.started);
+    // One that the run has found empty, or has emptied, has nothing of anyone else's.
+    let had_bytes = objects.budget.is_paid_by_others(Key::File(id)).unwrap_or(size > LEAST_BYTES);
+    let is_older = had_bytes && file.metadata()?.created().is_ok_and(|time| time < objects.started);
     pressure::release_unused(objects);
     if objects.file(id).is_some() {
         return NOTHING;
     } else if is_older || ![marks::OPENED_IN_RUN, marks::SENT].contains(&tag(&file)) {
-        objects.budget.reserve_file((id, file.as_raw_fd()), wanted, blocks * 512);
+        objects.budget.reserve_file((id, file.as_raw_fd()), wanted, (blocks * 512).max(1));
         if len >= LARGE {
             objects.note_in_ram(
                 &name,
@@ -197,7 +199,7 @@ fn answer(objects: &mut Objects, asker: &Asker, request: Request, sent: Option<F
         Request::End { is_over } => {
             objects.publish_size();
             if is_over {
-                moves::finish(objects);
+                upkeep::finish(objects);
             }
             Ok((Reply::Ended { lingers: !objects.is_empty(), notes: objects.notes() }, None))
         }

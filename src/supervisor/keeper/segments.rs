@@ -2,13 +2,12 @@
 //! its lifetime. A process outside the run must not find those zeros, so it has no permissions but while one of the run's
 //! is using it.
 
-use crate::sys::tasks::Stat;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::time::SystemTime;
 
 use super::budget::{Budget, Key};
-use super::clients::Asker;
+use super::clients::{Asker, is_alive};
 use super::disk::{DiskFile, extents};
 use super::files::reopen;
 use super::objects::{Object, Objects, Origin, SHARED_WITH_OUTSIDER};
@@ -114,8 +113,6 @@ pub fn put_back(
 
 /// Root can attach a segment that has no permissions. That cannot be undone, but the user is told.
 pub fn look_for_outsider(objects: &mut Objects, id: i32) {
-    let is_alive =
-        |process: i32| Stat::read(&process.to_string()).is_some_and(|it| !it.is_exiting());
     let last = status(id).filter(|it| it.shm_nattch > 0).map(|it| it.shm_lpid);
     if last.is_some_and(|process| !objects.clients.is_in_run(process) && is_alive(process)) {
         let text = "was attached by a process outside the run, which does not share its bytes; give it a key";

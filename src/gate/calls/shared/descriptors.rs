@@ -1,5 +1,6 @@
 //! The calls that make, copy and close descriptors, and those that ask what one is of.
 
+use super::status;
 use std::os::fd::RawFd;
 
 use libc::*;
@@ -96,7 +97,7 @@ pub fn fsync(call: Call) -> isize {
 pub fn fstat(call: Call) -> isize {
     let result = plain::make(call);
     if result == 0 && disk_file(&call).is_some() {
-        names::amend_status::<stat>(&call, call.arguments[1], || None);
+        status::amend_status::<stat>(&call, call.arguments[1], || None);
     }
     result
 }

@@ -6,4 +6,5 @@ pub mod mapping;
 pub mod names;
 pub mod rights;
 pub mod segments;
+pub mod status;
 pub mod writes;
