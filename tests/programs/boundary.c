@@ -25,15 +25,29 @@ static size_t status(const char *name) {
 // The tests' cap, and what the pager and a small program have beside it.
 #define IS_CAPPED(more) CHECK(!getenv("PAGECAP_RUN") || status("RssAnon:") < 7 * MIB + (more))
 
+// By number, since a listing leaves the pager's descriptors out.
 static int has_swap_file(void) {
     char path[300], target[300];
-    DIR *folder = opendir("/proc/self/fd");
-    for (struct dirent *entry; (entry = readdir(folder));) {
-        sprintf(path, "/proc/self/fd/%s", entry->d_name);
+    for (int fd = 3; fd < 4096; fd++) {
+        sprintf(path, "/proc/self/fd/%d", fd);
         ssize_t len = readlink(path, target, sizeof target);
-        if (atoi(entry->d_name) > 2 && len > 0 && memmem(target, len, "/#", 2)) return 1;
+        if (len > 0 && memmem(target, len, "/#", 2)) return 1;
     }
     return 0;
+}
+
+static int listed_descriptors(void) {
+    int count = 0;
+    DIR *folder = opendir("/proc/self/fd");
+    while (readdir(folder)) count++;
+    closedir(folder);
+    return count;
+}
+
+static void a_listing_of_descriptors_has_the_programs_alone(void) {
+    int before = listed_descriptors();
+    CHECK(holds(big_block(3), BIG, 3) && listed_descriptors() == before);
+    CHECK(dup(0) >= 0 && listed_descriptors() == before + 1);
 }
 
 static void there_is_no_thread_and_no_swap_file_until_memory_is_short(void) {
@@ -340,6 +354,7 @@ static void a_small_read_changes_only_what_arrives_and_loses_nothing(void) {
 }
 
 CASES(PAGED(there_is_no_thread_and_no_swap_file_until_memory_is_short),
+      PAGED(a_listing_of_descriptors_has_the_programs_alone),
       PAGED(memory_from_raw_calls_is_capped_and_can_be_given_back),
       PAGED(the_break_is_capped_and_comes_back_as_zeros),
       PAGED(every_kind_of_private_mapping_is_capped),

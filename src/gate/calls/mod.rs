@@ -18,6 +18,7 @@ mod futex;
 mod hold;
 mod io_uring;
 mod limit_files;
+mod listing;
 mod mapping;
 mod memory_files;
 mod opaque;

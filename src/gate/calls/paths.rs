@@ -9,7 +9,7 @@ use super::call::Call;
 use super::path::Path;
 use super::shape::Arg;
 use super::shared::{names, status};
-use super::{limit_files, memory_files, plain, stacks};
+use super::{limit_files, listing, memory_files, plain, stacks};
 use crate::collections::List;
 use crate::gate::arch::{Sysno, own_call};
 use crate::gate::kernel::failure;
@@ -150,6 +150,7 @@ pub fn open(call: Call) -> isize {
             None => names::open(call.task, path, flags, || open_unless_running(call, path, flags)),
         };
         if result >= 0 {
+            listing::on_open(path.bytes);
             limit_files::on_open(path.bytes, result as usize);
             memory_files::on_open(path.bytes, result as usize);
             stacks::on_open(call.task, path.bytes, result as usize);

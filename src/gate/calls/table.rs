@@ -19,8 +19,8 @@ use super::shape::Shape;
 use super::shape::Timeout::*;
 use super::structs::*;
 use super::{
-    aio, clone, credentials, descriptors, devices, exec, exit, futex, io_uring, mapping, paths,
-    plain, prctl, ptrace, registered, select, shared, signal, transfer,
+    aio, clone, credentials, descriptors, devices, exec, exit, futex, io_uring, listing, mapping,
+    paths, plain, prctl, ptrace, registered, select, shared, signal, transfer,
 };
 use crate::gate::arch::Sysno;
 use crate::gate::routes::Routing;
@@ -328,7 +328,7 @@ rows! {
     epoll_ctl_old;
     epoll_wait_old;
     remap_file_pages;
-    getdents64 => shared::status::getdents64 [Fd, MayShare, Clamp(2, 65535), writes(1, array::<u8>(2))];
+    getdents64 => listing::getdents64 [Fd, MayShare, Clamp(2, 65535), writes(1, array::<u8>(2))];
     set_tid_address => registered::set_tid_address [Always];
     restart_syscall;
     semtimedop [reads(1, array::<sembuf>(2)), reads(3, TIMESPEC), Waits(Timespec(3))];

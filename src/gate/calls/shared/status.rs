@@ -1,6 +1,6 @@
-//! `stat`, `readlink` and `getdents64`, which must show an object on the disk as the file that it was.
+//! `stat` and `readlink`, which must show an object on the disk as the file that it was.
 
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::AsRawFd;
 
 use libc::*;
 use nix::errno::Errno;
@@ -109,38 +109,6 @@ fn status_of(task: &Task, file: FileId) -> Option<Status> {
 }
 
 /// That of the object which a path stands for, if it does. No link is followed.
-fn status_at(task: &Task, path: &Path<'_>) -> Option<Status> {
+pub fn status_at(task: &Task, path: &Path<'_>) -> Option<Status> {
     status_of(task, kept_at(path, false)?)
-}
-
-/// Lists a link of the keeper's as the file that it stands for.
-pub fn getdents64(call: Call) -> isize {
-    const LEN_AT: usize = std::mem::offset_of!(dirent64, d_reclen);
-    const KIND_AT: usize = std::mem::offset_of!(dirent64, d_type);
-    const NAME_AT: usize = std::mem::offset_of!(dirent64, d_name);
-    let (result, folder, start) =
-        (plain::make(call), call.arguments[0] as RawFd, call.arguments[1]);
-    if result <= 0
-        || process().shares_in().is_none()
-        || !is_in_ram(&Status::of(folder), || is_tmpfs(folder))
-    {
-        return result;
-    }
-    let next = |at: &usize| {
-        uaccess::read::<u16>(at + LEN_AT)
-            .ok()
-            .filter(|len| *len > 0)
-            .map(|len| at + usize::from(len))
-    };
-    for at in
-        std::iter::successors(Some(start), next).take_while(|at| *at < start + result as usize)
-    {
-        if uaccess::read(at + KIND_AT) == Ok(DT_LNK)
-            && let Some(status) =
-                Path::at(folder, at + NAME_AT, 0, |path| status_at(call.task, path))
-        {
-            let _ = (uaccess::write(at, &status.id.inode), uaccess::write(at + KIND_AT, &DT_REG));
-        }
-    }
-    result
 }
