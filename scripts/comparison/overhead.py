@@ -48,9 +48,8 @@ def with_and_without(bench: Bench, result: Result, script: str) -> Result:
 
     # This also fills the page cache.
     bench.run(AS_NOBODY + words())
-    return bench.alternate(
-        result, lambda: bench.run(AS_NOBODY + words()), lambda: bench.run(bench.pagecap(result.cap_bytes) + words())
-    )
+    capped = bench.pagecap(result.cap_bytes or CAP)
+    return bench.alternate(result, lambda: bench.run(AS_NOBODY + words()), lambda: bench.run(capped + words()))
 
 
 def calls(bench: Bench, name: str) -> list[Result]:
