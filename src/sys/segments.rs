@@ -18,7 +18,8 @@ pub fn status(id: i32) -> Option<shmid_ds> {
 /// Returns the permissions that it had.
 pub fn swap_mode(id: i32, mode: u16) -> Option<u16> {
     let mut segment = status(id)?;
-    let before = std::mem::replace(&mut segment.shm_perm.mode, mode) & 0o777;
+    // The width of the field differs between processors.
+    let before = (std::mem::replace(&mut segment.shm_perm.mode, mode as _) & 0o777) as _;
     // SAFETY: it outlives the call.
     (unsafe { libc::shmctl(id, libc::IPC_SET, &mut segment) } == 0).then_some(before)
 }
