@@ -341,6 +341,24 @@ static void play(const char *part, const char *what) {
 }
 
 #define main run_case
+static pthread_t main_thread;
+
+static void *grow_after_main(void *fd) {
+    char *first = fill(map((long)fd, MIB / 16), MIB / 16, 1);
+    CHECK(pthread_join(main_thread, NULL) == 0);
+    char *all = map(sized((long)fd, BIG), BIG);
+    CHECK(holds(all, MIB / 16, 1) && holds(fill(all, BIG, 2), BIG, 2) && holds(first, MIB / 16, 2));
+    exit(0);
+}
+
+static void an_object_can_grow_after_the_main_thread_has_ended(void) {
+    long fd = sized(memfd_create("test", 0), MIB / 16);
+    pthread_t other;
+    map(fd, PAGE), main_thread = pthread_self();
+    CHECK(pthread_create(&other, NULL, grow_after_main, (void *)fd) == 0);
+    pthread_exit(NULL);
+}
+
 CASES(MAYBE_PAGED(anonymous_memory_is_shared_by_a_fork), MAYBE_PAGED(so_is_the_zero_device), MAYBE_PAGED(so_is_a_memfd),
       MAYBE_PAGED(a_descriptor_is_shared_by_an_exec), MAYBE_PAGED(a_name_is_shared_with_another_program),
       MAYBE_PAGED(a_descriptor_is_shared_over_a_socket_before_it_grows_or_after),
@@ -349,6 +367,7 @@ CASES(MAYBE_PAGED(anonymous_memory_is_shared_by_a_fork), MAYBE_PAGED(so_is_the_z
       MAYBE_PAGED(holes_and_truncation_give_zeros), MAYBE_PAGED(a_name_is_listed_changed_and_removed_as_ever),
       MAYBE_PAGED(an_unnamed_file_can_be_given_a_name), MAYBE_PAGED(a_program_in_a_memfd_can_be_run),
       MAYBE_PAGED(a_segment_is_shared_counted_and_removed), MAYBE_PAGED(a_robust_mutex_tells_of_its_owners_death),
+      MAYBE_PAGED(an_object_can_grow_after_the_main_thread_has_ended),
       MAYBE_PAGED(small_objects_go_to_the_disk_once_they_add_up), PAGED(a_growing_heap_sends_what_fitted_to_the_disk))
 #undef main
 

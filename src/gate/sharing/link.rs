@@ -9,12 +9,12 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use libc::{F_SETFL, F_SETOWN, O_ASYNC, SIG_BLOCK, SIG_SETMASK, SIGSYS};
+use libc::{F_SETFL, O_ASYNC, SIG_BLOCK, SIG_SETMASK, SIGSYS};
 
 use crate::gate::kernel::{change_mask, process_id};
 use crate::gate::signals::set::bit;
 use crate::sys::fds;
-use crate::sys::files::{F_GETSIG, F_SETSIG, control};
+use crate::sys::files::{F_GETSIG, F_SETSIG, control, set_signal_owner};
 use crate::sys::guarded::{self, Fd};
 use crate::sys::host::Host;
 use crate::tenancy::link::RunKey;
@@ -39,6 +39,7 @@ pub struct Link {
     is_joined: AtomicBool,
     /// Set once the process may no longer talk to the keeper.
     has_left: AtomicBool,
+    main_has_ended: AtomicBool,
 }
 
 impl Link {
@@ -47,6 +48,7 @@ impl Link {
             socket: Mutex::new(None),
             is_joined: AtomicBool::new(false),
             has_left: AtomicBool::new(false),
+            main_has_ended: AtomicBool::new(false),
         }
     }
 
@@ -69,10 +71,24 @@ impl Link {
     pub fn join(&self, run_key: RunKey, host: Host) -> bool {
         self.is_joined.store(true, SeqCst);
         let Some(socket) = connect(run_key, Request::Join) else { return false };
-        let _ = control(socket.as_raw_fd(), F_SETOWN, process_id());
         let _ = control(socket.as_raw_fd(), F_SETSIG, SIGSYS);
         *self.socket() = Some(host.keep(socket));
+        self.direct_signal();
         self.listen()
+    }
+
+    /// The signal goes to the main thread while there is one. One for the whole process can wake one thread and be
+    /// taken by another, and the first would not know why its call was cut short.
+    pub fn direct_signal(&self) {
+        if let Some(socket) = &*self.socket() {
+            set_signal_owner(socket.as_raw_fd(), process_id(), !self.main_has_ended.load(SeqCst));
+        }
+    }
+
+    /// Returns whether the signal must be directed anew. It needs no lock.
+    pub fn note_end_of_main(&self) -> bool {
+        self.main_has_ended.store(true, SeqCst);
+        self.is_joined() && !self.has_left()
     }
 
     /// Has orders raise the signal. Returns whether one has come already.
@@ -103,6 +119,7 @@ impl Link {
 
     /// In a forked child. Returns as [`join`](Self::join) does.
     pub fn rejoin(&self, run_key: RunKey, host: Host) -> bool {
+        self.main_has_ended.store(false, SeqCst);
         self.socket().take().is_some() && self.join(run_key, host)
     }
 }
