@@ -9,8 +9,6 @@ use super::sharing::orders;
 use super::task::Task;
 
 /// It does nothing if there has been none.
-// Inlined, its frame would be on the gate's stack of every thread that sleeps in a call.
-#[inline(never)]
 pub fn answer_kick(task: &Task) {
     if task.kicked.swap(false, SeqCst) {
         process().safepoint.during(task, || ());

@@ -99,7 +99,6 @@ fn attempt(mut call: Call, handler: Handler) -> isize {
 }
 
 /// Has the pager give up some of its mappings, if a call may have failed for want of them.
-#[inline(never)]
 fn has_made_room(call: &Call, result: isize) -> bool {
     let is_wanted = [Errno::ENOMEM, Errno::EAGAIN].map(failure).contains(&result)
         && call.shape.has(Arg::MakesMappings);

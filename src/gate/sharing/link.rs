@@ -68,7 +68,6 @@ impl Link {
     }
 
     /// Returns whether an order has come already.
-    #[inline(never)]
     pub fn join(&self, run_key: RunKey, host: Host) -> bool {
         self.is_joined.store(true, SeqCst);
         let Some(socket) = connect(run_key, Request::Join) else { return false };

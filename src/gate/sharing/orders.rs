@@ -222,7 +222,6 @@ fn obey(first: Order, socket: &Fd) {
 }
 
 /// Sees to the orders that have come, if any have.
-#[inline(never)]
 pub fn answer(task: &Task) {
     let link = &process().keeper;
     let next = |_: &mut _| {

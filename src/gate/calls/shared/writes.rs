@@ -31,7 +31,6 @@ fn disk_file_after(task: &Task, fd: RawFd, growth: Growth) -> Option<Status> {
 }
 
 /// Call it before so many bytes are written, at an offset or at the descriptor's.
-#[inline(never)]
 pub fn before_write(task: &Task, fd: RawFd, offset: Option<u64>, len: u64) -> nix::Result<()> {
     let growth =
         offset.map_or(Growth::By(len), |offset| Growth::Through(offset.saturating_add(len)));

@@ -117,7 +117,6 @@ fn repeat(request: &Request, end: usize, mut step: impl FnMut(usize, usize) -> M
 
 /// Moves up to `len` bytes of a file in pieces. The file's offset is first moved past them all in one step,
 /// as the kernel would have, so that whoever shares it gets other bytes.
-#[inline(never)]
 fn file_in_pieces(request: &Request, len: usize) -> isize {
     let (fd, done) = (request.call.arguments[0], &request.call.task.transferred);
     let (first, given) = (done.get(), request.offset());
@@ -146,7 +145,6 @@ fn has_failed(fd: usize) -> bool {
 }
 
 /// A transfer with `/proc/PID/mem`, where the file's offset is an address of that thread's.
-#[inline(never)]
 fn with_memory(request: &Request, thread: i32) -> isize {
     let (call, is_read) = (&request.call, request.data.is_read);
     let direction = if is_read { Direction::In } else { Direction::Out };
