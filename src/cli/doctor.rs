@@ -1,11 +1,11 @@
 //! `pagecap doctor`: what this kernel, user and disk allow, and the fix for each lack.
 
-use crate::gate;
 use std::io::Write;
 
 use serde::Serialize;
 
 use super::settings::Settings;
+use crate::gate;
 use crate::options::{Feature, Options, Serve, minimum_cap};
 use crate::pager::api::Pager;
 use crate::store::{folder, swap::Swap};

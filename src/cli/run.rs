@@ -1,6 +1,5 @@
 //! `pagecap run`: an unmodified program under a cap.
 
-use crate::tenancy::sharing::messages::Note;
 use std::ffi::OsString;
 use std::io::Write;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
@@ -20,6 +19,7 @@ use crate::supervisor::{self, Outcome, Plan, child, program};
 use crate::sys::info::page_size;
 use crate::tenancy::link::RunKey;
 use crate::tenancy::link::uncapped_notice;
+use crate::tenancy::sharing::messages::Note;
 use crate::tools::measure::counters::Counters;
 use crate::tools::measure::launch::Launcher;
 use crate::tools::measure::references::{Method, References, Source};

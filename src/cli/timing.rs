@@ -1,6 +1,7 @@
 //! The times behind an effective access time: as given, or measured on this machine.
 
 use std::hint::black_box;
+use std::time::Duration;
 use std::time::Instant;
 
 use anyhow::Result;
@@ -9,7 +10,6 @@ use crate::options::Options;
 use crate::policy;
 use crate::tools::replay::Replayer;
 use crate::units::Nanos;
-use std::time::Duration;
 
 /// Where the times for the effective access time come from.
 #[derive(clap::Args)]

@@ -22,6 +22,7 @@ pub unsafe fn attach(task: &'static Task) -> nix::Result<()> {
         return Ok(());
     }
     task.id.store(kernel::thread_id(), SeqCst);
+    task.can_listen.store(!task.is_vm_sharer.get(), SeqCst);
     // SAFETY: as required, and the stack lasts for ever.
     unsafe {
         kernel::set_signal_stack(&stack).inspect_err(|_| lack_a_stack.store(true, SeqCst))?;

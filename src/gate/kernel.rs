@@ -132,3 +132,12 @@ pub fn seek_by(fd: usize, distance: isize) -> nix::Result<usize> {
     // SAFETY: the call takes only numbers.
     checked(unsafe { own_call(Sysno::lseek, [fd, distance as usize, libc::SEEK_CUR as usize]) })
 }
+
+/// Which of some `POLL*` events a descriptor has just now, with those that need not be asked for.
+pub fn poll_now(fd: i32, events: i16) -> i16 {
+    let mut entry = libc::pollfd { fd, events, revents: 0 };
+    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: both outlive the call.
+    unsafe { own_call(Sysno::ppoll, [&raw mut entry as usize, 1, &raw mut now as usize]) };
+    entry.revents
+}

@@ -12,9 +12,7 @@ use super::task::Task;
 pub fn answer_kick(task: &Task) {
     if task.kicked.swap(false, SeqCst) {
         process().safepoint.during(task, || ());
-        if task.kicked_by_keeper.swap(false, SeqCst) {
-            orders::answer(task);
-        }
+        orders::answer_if_noted(task);
         if task.kicked_by_supervisor.swap(false, SeqCst) {
             let notify = |_: &mut Heap| process().pager().inspect(|pager| pager.notify());
             with_pager_if(task, |dormant| !dormant.still_fits(), notify);

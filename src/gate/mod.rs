@@ -30,6 +30,7 @@ mod kernel;
 mod kicks;
 #[cfg(not(standalone))]
 mod linked;
+mod listener;
 mod main_stack;
 mod process;
 mod rendezvous;

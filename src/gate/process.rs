@@ -16,9 +16,6 @@
 //! A page fault takes 5 and 6, so the program's memory is touched with no lock held. Only the last may be
 //! taken outside a context: the others can set `errno`.
 
-use super::deferred::Deferred;
-use super::main_stack::MainStack;
-use super::sharing::link::Link;
 use std::ops::Range;
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering::SeqCst};
@@ -26,14 +23,17 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use super::arch::{CodeRanges, Patcher};
 use super::context::Contexts;
+use super::deferred::Deferred;
 use super::direct_reads::DirectReads;
 use super::heap::{Heap, pages_over};
+use super::main_stack::MainStack;
 use super::rendezvous::Rendezvous;
 use super::rewriting::Rewriter;
 use super::routes::Routes;
 use super::safepoint::Safepoint;
 use super::seccomp::Filters;
 use super::settings::Settings;
+use super::sharing::link::Link;
 use super::signals::actions::SignalActions;
 use super::task::Tasks;
 use crate::runtime::on_demand::OnDemand;

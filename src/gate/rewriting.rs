@@ -6,7 +6,6 @@
 //!
 //! All that changes anything here runs in a context, with the heap's lock or before any other thread goes on.
 
-use crate::sys::maps::{self, Line};
 use std::ffi::OsStr;
 use std::fs::File;
 use std::ops::Range;
@@ -21,6 +20,7 @@ use super::arch::{self, CALL, CodeRanges, Patcher, page_size};
 use super::kernel::file_status;
 use crate::error::Error;
 use crate::executable::code::{Code, Place};
+use crate::sys::maps::{self, Line};
 use crate::sys::vm;
 
 /// A file is searched through a mapping, and so much of that is in memory at a time.

@@ -17,31 +17,35 @@ const FROM_A_THREAD: u64 = 1;
 const SENDER: usize = 2;
 const VALUE: usize = 3;
 
+/// Whom a SIGBUS is from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kick {
-    FromThread,
-    FromSupervisor,
+pub enum Sender {
+    /// The gate, in another thread or by a timer.
+    Thread,
+    Supervisor,
+    /// The kernel drops a signal's information when `ulimit -i` is used up.
+    Unknown,
+    Other,
 }
 
-impl Kick {
-    /// For a signal that has come to a task's handler. `None` if it is the program's. `acknowledge` returns
-    /// whether the supervisor has sent a kick.
-    pub fn of(info: &SigInfo, task: &Task, acknowledge: impl FnOnce() -> bool) -> Option<Self> {
-        let (signal, code, sender) = (info.signal(), info.code(), info.0[SENDER]);
-        // The kernel drops a signal's information when `ulimit -i` is used up.
-        let is_bare = (signal, code, sender) == (libc::SIGBUS, libc::SI_USER, 0);
-        let is_marked =
-            (signal, code, info.0[VALUE]) == (KICK[0] as i32, KICK[1] as i32, KICK[VALUE]);
-        let is_alarm =
-            (signal, code, info.0[VALUE]) == (KICK[0] as i32, libc::SI_TIMER, KICK[VALUE]);
-        let is_own = is_alarm || (is_marked && sender == FROM_A_THREAD);
-        let was_due = (is_bare || is_own) && settle_kicks(task);
-        if was_due || is_own {
-            return Some(Self::FromThread);
+impl Sender {
+    pub fn of(info: &SigInfo) -> Self {
+        match (info.code(), info.0[SENDER], info.0[VALUE] == KICK[VALUE]) {
+            (libc::SI_USER, 0, _) => Self::Unknown,
+            (libc::SI_TIMER, _, true) | (libc::SI_QUEUE, FROM_A_THREAD, true) => Self::Thread,
+            (libc::SI_QUEUE, _, true) => Self::Supervisor,
+            _ => Self::Other,
         }
-        let was_sent = (is_bare || is_marked) && acknowledge();
-        (was_sent || is_marked).then_some(Self::FromSupervisor)
     }
+}
+
+/// Call it for every SIGBUS. Returns whether it is only a kick from within the process.
+pub fn is_kick(info: &SigInfo, task: &Task) -> bool {
+    let (sender, was_due) = (Sender::of(info), settle_kicks(task));
+    if was_due {
+        task.note_work();
+    }
+    sender == Sender::Thread || (sender == Sender::Unknown && was_due)
 }
 
 /// Returns whether a thread's kick was due. None is afterwards, unless another SIGBUS is pending.
@@ -53,7 +57,7 @@ fn settle_kicks(task: &Task) -> bool {
         count = sent.load(SeqCst);
     }
     let was_due = arrived.load(SeqCst) != count;
-    if kernel::pending_signals() & bit(libc::SIGBUS) == 0 {
+    if was_due && kernel::pending_signals() & bit(libc::SIGBUS) == 0 {
         arrived.store(count, SeqCst);
     }
     was_due
@@ -124,11 +128,12 @@ mod tests {
 
     #[test]
     fn kicks_are_told_from_each_other_and_from_the_programs_sigbus() {
-        let task = Tasks::new().create().unwrap();
-        let kick_in = |info: SigInfo| Kick::of(&info, task, || false);
-        assert_eq!(kick_in(SigInfo(kick::info())), Some(Kick::FromSupervisor));
-        assert_eq!(kick_in(kick_from_thread()), Some(Kick::FromThread));
-        assert_eq!(kick_in(SigInfo::new(libc::SIGBUS, libc::SI_QUEUE)), None);
+        let infos =
+            [SigInfo(kick::info()), kick_from_thread(), SigInfo::new(libc::SIGBUS, libc::SI_QUEUE)];
+        assert_eq!(
+            infos.each_ref().map(Sender::of),
+            [Sender::Supervisor, Sender::Thread, Sender::Other]
+        );
     }
 
     #[test]
@@ -136,7 +141,6 @@ mod tests {
         let (task, bare) =
             (Tasks::new().create().unwrap(), SigInfo::new(libc::SIGBUS, libc::SI_USER));
         [&task.kicks.begun, &task.kicks.sent].iter().for_each(|count| count.store(3, SeqCst));
-        let kicks = [false, true, false].map(|is_due| Kick::of(&bare, task, || is_due));
-        assert_eq!(kicks, [Some(Kick::FromThread), Some(Kick::FromSupervisor), None]);
+        assert_eq!([(); 2].map(|()| is_kick(&bare, task)), [true, false]);
     }
 }

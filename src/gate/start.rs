@@ -1,8 +1,5 @@
 //! Switches the gate on.
 
-use super::sharing::{descriptors, orders};
-use crate::mappings::deferred::{Kind, Part};
-use crate::mappings::request::{LARGE_DATA, LARGE_INITIALISED_DATA};
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -17,10 +14,13 @@ use super::process::process;
 use super::rewriting;
 use super::routes::Level;
 use super::settings::Settings;
+use super::sharing::{descriptors, orders};
 use super::signals::delivery;
 use super::signals::set::{RESERVED, RESERVED_MASK, SIGNALS};
 use super::task::Task;
 use crate::error::{Error, Result};
+use crate::mappings::deferred::{Kind, Part};
+use crate::mappings::request::{LARGE_DATA, LARGE_INITIALISED_DATA};
 use crate::options::{Feature, Options};
 use crate::sys::vm::READ_WRITE;
 use crate::vm::page::PageRange;
@@ -64,6 +64,7 @@ pub(super) fn switch_on<T>(
     let start = || {
         let task =
             adopt_this_thread(if first { Default::default() } else { signal_stack() }, mask)?;
+        process.tasks.set_listener(task);
         let level = match (settings.evicts_always, settings.is_loaded) {
             (true, _) => Level::Everything,
             (_, true) => Level::Loaded,
@@ -151,9 +152,7 @@ pub fn start_for_heap(settings: Settings, first: bool) -> Result<Result<()>> {
         });
         descriptors::adopt_inherited(task);
         // The program may make no call for a long time.
-        if task.kicked_by_keeper.swap(false, SeqCst) {
-            orders::answer(task);
-        }
+        orders::answer_if_noted(task);
         outcome
     })
     .map(Result::flatten)

@@ -18,6 +18,8 @@ use crate::paging::areas::Holder;
 use crate::runtime::shared::Shared;
 use crate::sys::vm;
 
+pub const SCRATCH_BYTES: usize = STACK_BYTES / 2;
+
 /// An exiting thread frees its record by clearing the word.
 const FREE: u32 = 0;
 const USED: u32 = 1;
@@ -99,6 +101,8 @@ pub struct Task {
     /// Whether it is waiting, and will touch nothing of the program's while the others are stopped.
     pub at_safepoint: AtomicBool,
     pub kicks: Kicks,
+    /// Whether it is a thread that runs, and has not begun to end. It is cleared under the heap's lock.
+    pub can_listen: AtomicBool,
 }
 
 // SAFETY: other threads use only the atomic fields, or a record whose thread does not run.
@@ -144,7 +148,7 @@ impl Task {
 
     /// The far end of the call stack, which is never reached. It is aligned to a page of the smallest size.
     pub fn scratch(&self) -> Range<usize> {
-        self.address() - STACK_BYTES..self.address() - STACK_BYTES / 2
+        self.address() - STACK_BYTES..self.address() - STACK_BYTES + SCRATCH_BYTES
     }
 
     /// Room for signal actions of its own.
@@ -163,11 +167,20 @@ impl Task {
         self.cpu.has_work_pending() && !self.signals.has_deliverable()
     }
 
-    /// For an order of the keeper's that has raised no signal.
-    pub fn note_order(&self) {
-        self.kicked_by_keeper.store(true, SeqCst);
+    /// Has the thread see to a kick before it leaves the gate.
+    pub fn note_work(&self) {
         self.kicked.store(true, SeqCst);
         self.cpu.set_work_pending(true);
+    }
+
+    /// The same, with the flag that says whose it is.
+    pub fn note_kick(&self, by: &AtomicBool) {
+        by.store(true, SeqCst);
+        self.note_work();
+    }
+
+    pub fn note_order(&self) {
+        self.note_kick(&self.kicked_by_keeper);
     }
 
     /// Call it after changing what is kicked, pending or blocked.
@@ -193,6 +206,8 @@ pub struct RobustHolds {
 /// Every task's record. Records are reused, and never unmapped.
 pub struct Tasks {
     first: AtomicPtr<Task>,
+    /// See `listener`. It changes under the heap's lock.
+    listener: AtomicPtr<Task>,
     /// The program's threads.
     pub threads: AtomicUsize,
     /// Tasks that share the memory but are not threads with its descriptors, such as a child of `vfork`.
@@ -215,6 +230,7 @@ impl Tasks {
         };
         Self {
             first: AtomicPtr::new(null_mut()),
+            listener: AtomicPtr::new(null_mut()),
             threads,
             vm_sharers,
             lack_a_stack: AtomicBool::new(false),
@@ -246,6 +262,19 @@ impl Tasks {
         self.records().filter(|task| task.state.load(SeqCst) == USED)
     }
 
+    #[inline]
+    pub fn is_listener(&self, task: &Task) -> bool {
+        std::ptr::eq(self.listener.load(SeqCst), task)
+    }
+
+    pub fn set_listener(&self, task: &Task) {
+        self.listener.store(from_ref(task).cast_mut(), SeqCst);
+    }
+
+    pub fn listener_id(&self) -> i32 {
+        self.live().find(|task| self.is_listener(task)).map_or(0, |task| task.id.load(SeqCst))
+    }
+
     /// The live ones, but for `task`.
     pub fn others(&self, task: &Task) -> impl Iterator<Item = &'static Task> {
         self.live().filter(move |other| !std::ptr::eq(*other, task))
@@ -275,8 +304,17 @@ impl Tasks {
         let task = unsafe {
             let at = vm::map((0, len), vm::READ_WRITE, vm::OWN, (-1, 0))? + 2 * STACK_BYTES;
             let (cpu, state) = (ThreadState::at(at), USED.into());
-            let (local, next, id, at_safepoint, kicks) = Default::default();
-            (at as *mut Task).write(Task { cpu, local, next, state, id, at_safepoint, kicks });
+            let (local, next, id, at_safepoint, kicks, can_listen) = Default::default();
+            (at as *mut Task).write(Task {
+                cpu,
+                local,
+                next,
+                state,
+                id,
+                at_safepoint,
+                kicks,
+                can_listen,
+            });
             &*(at as *const Task)
         };
         let _ = self.first.fetch_update(Release, Acquire, |first| {
@@ -290,12 +328,14 @@ impl Tasks {
     pub fn after_fork(&self, task: &Task) {
         for other in self.records().filter(|other| !std::ptr::eq(*other, task)) {
             other.holding.take();
+            other.can_listen.store(false, SeqCst);
             // Its actions may be this task's.
             other.state.store(if other.keeps_record.get() { RETIRED } else { FREE }, SeqCst);
         }
         for Kicks { begun, sent, arrived } in self.records().map(|any| &any.kicks) {
             [begun, sent, arrived].iter().for_each(|count| count.store(0, SeqCst));
         }
+        self.set_listener(task);
         task.holding.take();
         task.tracing.take();
         task.is_vm_sharer.set(false);

@@ -1,6 +1,5 @@
 //! What a run is to be, and how it went.
 
-use crate::tenancy::sharing::messages::Note;
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::process::{Command, ExitStatus};
@@ -11,6 +10,7 @@ use super::program::Program;
 use crate::options::Options;
 use crate::stats::Stats;
 use crate::tenancy::link::RunKey;
+use crate::tenancy::sharing::messages::Note;
 use crate::timeline::Timeline;
 
 pub struct Plan {

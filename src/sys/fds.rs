@@ -1,6 +1,5 @@
 //! Closing descriptors, passing them between processes, and whole reads and writes.
 
-use super::vm::call;
 use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 
@@ -10,6 +9,8 @@ use nix::sys::socket::{
     AddressFamily, ControlMessage, ControlMessageOwned, MsgFlags, SockFlag, SockType, UnixAddr,
     recvmsg, sendmsg, socket,
 };
+
+use super::vm::call;
 
 /// The most descriptors in one message: the kernel's `SCM_MAX_FD`.
 const MOST_FDS: usize = 253;

@@ -115,12 +115,11 @@ pub fn control(fd: RawFd, command: i32, value: i32) -> nix::Result<i32> {
     unsafe { vm::call(libc::SYS_fcntl, words) }.map(|result| result as i32)
 }
 
-/// Has a descriptor's signals go to a process, or to its main thread alone.
-pub fn set_signal_owner(fd: RawFd, process: i32, main_thread_only: bool) {
+/// Has a descriptor's signals go to a thread.
+pub fn set_signal_owner(fd: RawFd, thread: i32) {
     const F_SETOWN_EX: usize = 15;
     const F_OWNER_TID: i32 = 0;
-    const F_OWNER_PID: i32 = 1;
-    let owner = [if main_thread_only { F_OWNER_TID } else { F_OWNER_PID }, process];
+    let owner = [F_OWNER_TID, thread];
     let words = [fd as usize, F_SETOWN_EX, owner.as_ptr() as usize, 0, 0, 0];
     // SAFETY: the owner outlives the call.
     let _ = unsafe { vm::call(libc::SYS_fcntl, words) };

@@ -1,9 +1,9 @@
 //! A coarse map of the addresses that a heap has ever paged, and where its next mapping goes.
 
-use super::coarse_map::CoarseMap;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use super::coarse_map::CoarseMap;
 use super::info::{page_size, table_span};
 use super::process;
 

@@ -4,7 +4,6 @@
 //! The supervisor keeps its socket open, so requests wait there while a helper that has died is replaced.
 #![allow(unsafe_code)]
 
-use super::link::RunKey;
 use std::ffi::CStr;
 use std::fs::File;
 use std::io;
@@ -22,6 +21,7 @@ use nix::sys::socket::{AddressFamily, Backlog, SockFlag, SockType, bind, connect
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult, Pid};
 
+use super::link::RunKey;
 use crate::error::{Error, Result};
 use crate::store::redis::relay::Relay;
 use crate::store::remote::{MOST_BYTES, RELEASE, Request, WRITE, presence_address};

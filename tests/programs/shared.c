@@ -359,6 +359,34 @@ static void an_object_can_grow_after_the_main_thread_has_ended(void) {
     pthread_exit(NULL);
 }
 
+static void *grow_in_steps(void *is_done) {
+    for (int i = 0; i < 8; i++) {
+        int fd = sized(memfd_create("test", 0), MIB / 16);
+        char *first = map(fd, PAGE);
+        CHECK(close(sized(fd, BIG)) == 0 && munmap(first, PAGE) == 0);
+    }
+    *(atomic_int *)is_done = 1;
+    return NULL;
+}
+
+// Generated code is not patched, so each call traps, while the keeper signals the same thread.
+static void calls_that_trap_are_made_while_objects_move(void) {
+    atomic_int is_done = 0;
+#if defined(__x86_64__)
+    // mov eax, edi; syscall; ret
+    const unsigned char code[] = {0x89, 0xf8, 0x0f, 0x05, 0xc3};
+#else
+    // mov x8, x0; svc 0; ret
+    const uint32_t code[] = {0xaa0003e8, 0xd4000001, 0xd65f03c0};
+#endif
+    char *page = memcpy(mmap(NULL, PAGE, RW, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), code, sizeof code);
+    __builtin___clear_cache(page, page + sizeof code);
+    CHECK(mprotect(page, PAGE, PROT_READ | PROT_EXEC) == 0);
+    pthread_t mover = start(grow_in_steps, &is_done);
+    for (long self = getpid(); !is_done;) CHECK(((long (*)(long))page)(SYS_getpid) == self);
+    finish(mover);
+}
+
 CASES(MAYBE_PAGED(anonymous_memory_is_shared_by_a_fork), MAYBE_PAGED(so_is_the_zero_device), MAYBE_PAGED(so_is_a_memfd),
       MAYBE_PAGED(a_descriptor_is_shared_by_an_exec), MAYBE_PAGED(a_name_is_shared_with_another_program),
       MAYBE_PAGED(a_descriptor_is_shared_over_a_socket_before_it_grows_or_after),
@@ -367,7 +395,7 @@ CASES(MAYBE_PAGED(anonymous_memory_is_shared_by_a_fork), MAYBE_PAGED(so_is_the_z
       MAYBE_PAGED(holes_and_truncation_give_zeros), MAYBE_PAGED(a_name_is_listed_changed_and_removed_as_ever),
       MAYBE_PAGED(an_unnamed_file_can_be_given_a_name), MAYBE_PAGED(a_program_in_a_memfd_can_be_run),
       MAYBE_PAGED(a_segment_is_shared_counted_and_removed), MAYBE_PAGED(a_robust_mutex_tells_of_its_owners_death),
-      MAYBE_PAGED(an_object_can_grow_after_the_main_thread_has_ended),
+      MAYBE_PAGED(an_object_can_grow_after_the_main_thread_has_ended), MAYBE_PAGED(calls_that_trap_are_made_while_objects_move),
       MAYBE_PAGED(small_objects_go_to_the_disk_once_they_add_up), PAGED(a_growing_heap_sends_what_fitted_to_the_disk))
 #undef main
 

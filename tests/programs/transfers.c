@@ -222,9 +222,22 @@ static void reads_of_noise_are_whole_when_paging_starts(void) {
     finish(readers[0]), finish(readers[1]);
 }
 
+static void *read_noise_without_main(void *main_thread) {
+    CHECK(pthread_join(*(pthread_t *)main_thread, NULL) == 0);
+    reads_of_noise_are_whole_when_paging_starts();
+    exit(0);
+}
+
+static void so_are_they_once_the_main_thread_has_ended(void) {
+    static pthread_t main_thread;
+    main_thread = pthread_self();
+    start(read_noise_without_main, &main_thread);
+    pthread_exit(NULL);
+}
+
 CASES(PAGED(batches_that_are_under_way_when_paging_starts_go_on),
       PAGED(a_fast_timer_does_not_keep_a_large_call_from_being_made),
-      PAGED(reads_of_noise_are_whole_when_paging_starts),
+      PAGED(reads_of_noise_are_whole_when_paging_starts), MAYBE_PAGED(so_are_they_once_the_main_thread_has_ended),
       PAGED(many_threads_read_at_once), PAGED(receivers_that_sleep_take_no_memory),
       PAGED(a_process_copies_its_own_memory), PAGED(select_is_given_a_count_far_beyond_its_sets),
       PAGED(poll_is_given_more_than_the_cap_of_entries), PAGED(writers_that_share_an_offset_do_not_mix),

@@ -1,7 +1,5 @@
 //! The slow path: it takes each call to its handler, and makes it again if only a kick cut it short.
 
-use crate::gate::sharing::{descriptors, requests};
-use crate::gate::uaccess;
 use nix::errno::Errno;
 
 use super::call::Call;
@@ -16,7 +14,9 @@ use crate::gate::kernel::failure;
 use crate::gate::kicks::answer_kick;
 use crate::gate::process::process;
 use crate::gate::robust;
+use crate::gate::sharing::{descriptors, requests};
 use crate::gate::task::Task;
+use crate::gate::uaccess;
 use crate::sys::guarded;
 use crate::sys::reserves::are_mappings_short;
 use crate::vm::interface::Vm;
@@ -78,10 +78,10 @@ fn attempt(mut call: Call, handler: Handler) -> isize {
         });
     }
     ptrace::before_call(&call);
-    if call.shape.takes_fd() && guarded::is_listed(call.arguments[0] as i32) {
-        call.arguments[0] = usize::MAX;
-    }
     if call.shape.takes_fd() {
+        if guarded::is_listed(call.arguments[0] as i32) {
+            call.arguments[0] = usize::MAX;
+        }
         // Its file may have moved while it was on its way to this process.
         descriptors::inspect(call.task, call.arguments[0] as i32);
     }

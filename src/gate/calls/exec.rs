@@ -1,16 +1,13 @@
 //! `execve`. Its strings can be larger than the cap, so the kernel gets a copy, which a run may amend.
 
-use super::path::Path;
-use super::shared::{names, rights};
-use crate::gate::sharing::requests::ask;
-use crate::gate::sharing::watched;
-use crate::tenancy::sharing::messages::Request;
 use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
 
 use super::call::Call;
+use super::path::Path;
 use super::ptrace;
+use super::shared::{names, rights};
 use crate::collections::List;
 use crate::gate::arch::{RESTART, Sysno, own_call};
 use crate::gate::heap::Heap;
@@ -19,9 +16,12 @@ use crate::gate::kernel::{change_mask, failure, swap_action};
 use crate::gate::process::{in_context, process};
 use crate::gate::seccomp::FORBIDS_PAGING;
 use crate::gate::settings::{Amendment, ExecHook, Invocation, Strings};
+use crate::gate::sharing::requests::ask;
+use crate::gate::sharing::watched;
 use crate::gate::signals::set::RESERVED;
 use crate::gate::task::{Task, Tracing};
 use crate::gate::uaccess;
+use crate::tenancy::sharing::messages::Request;
 
 /// More than the kernel takes.
 const MOST_BYTES: usize = 8 << 20;

@@ -8,11 +8,9 @@ use super::shape::Direction;
 use super::signal::with_all_blocked;
 use crate::gate::heap::Heap;
 use crate::gate::heap_lock::with_heap;
-use crate::gate::kernel::{process_id, thread_id};
 use crate::gate::process::process;
-use crate::gate::sharing::orders;
 use crate::gate::task::Task;
-use crate::gate::{arch, robust};
+use crate::gate::{arch, listener, robust};
 
 /// The kernel goes through these once the thread has ended. They stay held until its record is reused.
 fn hold_robust_mutexes(task: &Task) {
@@ -35,6 +33,9 @@ fn exit(call: Call, whole_process: bool) -> isize {
                 _ => {}
             });
         }
+        if is_thread && !whole_process && !process().filters.kill_pager() {
+            with_heap(task, |heap| listener::resign(task, heap));
+        }
         if !is_thread && !task.keeps_record.get() {
             tasks.vm_sharers.fetch_sub(1, SeqCst);
         }
@@ -49,13 +50,6 @@ fn exit(call: Call, whole_process: bool) -> isize {
 }
 
 pub fn thread(call: Call) -> isize {
-    let (task, keeper) = (call.task, &process().keeper);
-    let is_main = || !task.is_vm_sharer.get() && thread_id() == process_id();
-    if !process().filters.kill_pager() && is_main() && keeper.note_end_of_main() {
-        with_heap(task, |_| keeper.direct_signal());
-        // The signal of an order that has come would end with this thread.
-        orders::answer(task);
-    }
     exit(call, false)
 }
 

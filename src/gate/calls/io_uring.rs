@@ -1,7 +1,6 @@
 //! io_uring. A ring touches memory after its calls have returned. That works only where the pager's thread
 //! can serve the kernel's own faults. Elsewhere there is no io_uring, as in most containers.
 
-use crate::vm::page::PageRange;
 use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
@@ -15,6 +14,7 @@ use crate::gate::process::process;
 use crate::gate::threads::is_regions_thread;
 use crate::options::{Options, Serve, Tracking};
 use crate::vm::kernel::Mechanism;
+use crate::vm::page::PageRange;
 
 const ENTER_EXT_ARG: usize = 8;
 /// The operations of `io_uring_register` that pin memory.

@@ -1,23 +1,23 @@
-//! The connection on which the keeper gives orders. The kernel raises a SIGSYS for each, which the program never sees.
+//! The connection on which the keeper gives orders. The kernel raises a SIGBUS for each, which the program never sees.
 //!
 //! Every process of the run that has shared memory is known to the keeper at all times: a child or a new program
 //! inherits a *cover*, and closes that once it has joined. All but [`Link::is_joined`] needs the heap's lock.
 
-use super::watched;
-use crate::tenancy::sharing::marks::OPENED_IN_RUN;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use libc::{F_SETFL, O_ASYNC, SIG_BLOCK, SIG_SETMASK, SIGSYS};
+use libc::{F_SETFL, O_ASYNC, POLLIN, SIG_BLOCK, SIG_SETMASK, SIGBUS};
 
-use crate::gate::kernel::{change_mask, process_id};
+use super::watched;
+use crate::gate::kernel::{change_mask, poll_now, process_id};
 use crate::gate::signals::set::bit;
 use crate::sys::fds;
 use crate::sys::files::{F_GETSIG, F_SETSIG, control, set_signal_owner};
 use crate::sys::guarded::{self, Fd};
 use crate::sys::host::Host;
 use crate::tenancy::link::RunKey;
+use crate::tenancy::sharing::marks::OPENED_IN_RUN;
 use crate::tenancy::sharing::messages::Request;
 
 /// For a process that the keeper cannot reach. No description that it shares may be replaced for the others.
@@ -39,7 +39,6 @@ pub struct Link {
     is_joined: AtomicBool,
     /// Set once the process may no longer talk to the keeper.
     has_left: AtomicBool,
-    main_has_ended: AtomicBool,
 }
 
 impl Link {
@@ -48,7 +47,6 @@ impl Link {
             socket: Mutex::new(None),
             is_joined: AtomicBool::new(false),
             has_left: AtomicBool::new(false),
-            main_has_ended: AtomicBool::new(false),
         }
     }
 
@@ -67,28 +65,26 @@ impl Link {
         self.has_left.load(SeqCst)
     }
 
-    /// Returns whether an order has come already.
-    pub fn join(&self, run_key: RunKey, host: Host) -> bool {
+    /// Returns whether an order has come already. `listener` is the thread that is to be told of those.
+    pub fn join(&self, run_key: RunKey, host: Host, listener: i32) -> bool {
         self.is_joined.store(true, SeqCst);
         let Some(socket) = connect(run_key, Request::Join) else { return false };
-        let _ = control(socket.as_raw_fd(), F_SETSIG, SIGSYS);
+        let _ = control(socket.as_raw_fd(), F_SETSIG, SIGBUS);
         *self.socket() = Some(host.keep(socket));
-        self.direct_signal();
+        self.direct_to(listener);
         self.listen()
     }
 
-    /// The signal goes to the main thread while there is one. One for the whole process can wake one thread and be
-    /// taken by another, and the first would not know why its call was cut short.
-    pub fn direct_signal(&self) {
-        if let Some(socket) = &*self.socket() {
-            set_signal_owner(socket.as_raw_fd(), process_id(), !self.main_has_ended.load(SeqCst));
-        }
+    pub fn direct_to(&self, listener: i32) {
+        self.socket().as_ref().inspect(|socket| set_signal_owner(socket.as_raw_fd(), listener));
     }
 
-    /// Returns whether the signal must be directed anew. It needs no lock.
-    pub fn note_end_of_main(&self) -> bool {
-        self.main_has_ended.store(true, SeqCst);
-        self.is_joined() && !self.has_left()
+    /// It needs no lock and no context, and never waits.
+    #[inline]
+    pub fn may_have_order(&self) -> bool {
+        let has_input = |socket: &Fd| poll_now(socket.as_raw_fd(), POLLIN) == POLLIN;
+        self.is_joined()
+            && self.socket.try_lock().map_or(true, |it| it.as_ref().is_some_and(has_input))
     }
 
     /// Has orders raise the signal. Returns whether one has come already.
@@ -103,7 +99,7 @@ impl Link {
     pub fn stop_listening(&self) {
         if let Some(socket) = &*self.socket() {
             let _ = control(socket.as_raw_fd(), F_SETFL, 0);
-            change_mask(SIG_SETMASK, change_mask(SIG_BLOCK, bit(SIGSYS)));
+            change_mask(SIG_SETMASK, change_mask(SIG_BLOCK, bit(SIGBUS)));
         }
     }
 
@@ -119,8 +115,7 @@ impl Link {
 
     /// In a forked child. Returns as [`join`](Self::join) does.
     pub fn rejoin(&self, run_key: RunKey, host: Host) -> bool {
-        self.main_has_ended.store(false, SeqCst);
-        self.socket().take().is_some() && self.join(run_key, host)
+        self.socket().take().is_some() && self.join(run_key, host, process_id())
     }
 }
 

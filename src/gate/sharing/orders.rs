@@ -3,6 +3,7 @@
 use std::fs;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::sync::atomic::Ordering::SeqCst;
 
 use libc::*;
 
@@ -221,8 +222,11 @@ fn obey(first: Order, socket: &Fd) {
     }
 }
 
-/// Sees to the orders that have come, if any have.
-pub fn answer(task: &Task) {
+/// Sees to the orders that have come, if this thread has been told of any.
+pub fn answer_if_noted(task: &Task) {
+    if !task.kicked_by_keeper.swap(false, SeqCst) {
+        return;
+    }
     let link = &process().keeper;
     let next = |_: &mut _| {
         messages::receive::<Order>(link.socket().as_ref()?).ok().map(|(order, _)| order)

@@ -1,17 +1,17 @@
 //! Asks the keeper. That may give orders before it replies, so no lock may be held, and no page.
 
-use crate::gate::arch::set_sharing_flag;
-use crate::tenancy::ledger::Ledger;
-use crate::tenancy::sharing::LARGE;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use super::orders;
+use crate::gate::arch::set_sharing_flag;
 use crate::gate::heap_lock::with_heap;
 use crate::gate::process::{in_context, process};
 use crate::gate::spawning::{ledger, wait_for_room};
 use crate::gate::task::Task;
 use crate::sys::{fds, guarded};
+use crate::tenancy::ledger::Ledger;
+use crate::tenancy::sharing::LARGE;
 use crate::tenancy::sharing::messages::{self, Answer, Reply, Request};
 
 /// An order's signal may come just before a wait begins.
@@ -29,9 +29,7 @@ pub fn ask(task: &Task, request: Request, files: &[RawFd]) -> Option<Replied> {
     let run_key = process().shares_in()?;
     let socket = in_context(|| guarded::copy_high(run_key.ask_keeper(request, files)?).ok())?;
     loop {
-        if task.kicked_by_keeper.swap(false, SeqCst) {
-            orders::answer(task);
-        }
+        orders::answer_if_noted(task);
         let wait = || fds::wait_for_input(&socket, Some(WAIT_MILLIS));
         if in_context(|| process().safepoint.during(task, wait)) {
             break;
@@ -56,7 +54,7 @@ pub fn join(task: &Task) -> bool {
     };
     let join = |_: &mut _| {
         process.routes.assume_sharing(true);
-        !link.is_joined() && link.join(run_key, process.host())
+        !link.is_joined() && link.join(run_key, process.host(), process.tasks.listener_id())
     };
     if with_heap(task, join) {
         task.note_order();

@@ -23,8 +23,8 @@ use crate::gate::kernel::{failure, process_id, requeue, swap_action, swap_mask};
 use crate::gate::kicks::answer_kick;
 use crate::gate::process::process;
 use crate::gate::robust;
-use crate::gate::safepoint::Kick;
 use crate::gate::task::Task;
+use crate::gate::{listener, safepoint};
 
 /// The codes of SIGSYS.
 const BY_SECCOMP: i32 = 1;
@@ -40,6 +40,8 @@ pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UCont
     // If so, the slow path will see to what is pending, or the trap on the way out.
     let can_wait = inside || position == Position::Spilled;
     let is_fault = [SIGSEGV, SIGBUS].contains(&signal) && info.code() > 0;
+    let is_kick =
+        signal == SIGBUS && (safepoint::is_kick(info, task) | listener::note_sigbus(task, info));
     // SAFETY: the task is this thread's.
     let enter_gate =
         |context: &mut UContext| unsafe { context.enter_gate(&task.cpu, patcher, patching()) };
@@ -98,7 +100,7 @@ pub extern "C" fn on_signal(signal: i32, info: &mut SigInfo, context: &mut UCont
             context.set_result(failure(Errno::ENOSYS));
         }
         _ => {
-            record(task, info, context);
+            record(task, info, context, is_kick);
             match position {
                 Position::Cancellable(cancelled) => context.jump_to(cancelled),
                 _ if can_wait => {}
@@ -141,16 +143,9 @@ fn patching() -> Patching {
 }
 
 /// Keeps a signal that came at no particular instruction, until it can be seen to.
-fn record(task: &Task, info: &mut SigInfo, context: &mut UContext) {
-    let status_page = process().status_page.get();
-    let supervisors_was_due = || status_page.is_some_and(|page| page.kick.acknowledge());
-    // The kernel drops a signal's information when `ulimit -i` is used up.
-    let is_by_socket = info.code() == SI_SIGIO || (info.code(), info.sender()) == (SI_USER, 0);
-    if info.signal() == SIGSYS && is_by_socket && process().keeper.is_joined() {
-        task.note_order();
-    } else if let Some(kick) = Kick::of(info, task, supervisors_was_due) {
+fn record(task: &Task, info: &mut SigInfo, context: &mut UContext, is_kick: bool) {
+    if is_kick {
         task.kicked.store(true, SeqCst);
-        task.kicked_by_supervisor.fetch_or(kick == Kick::FromSupervisor, SeqCst);
         pending::claim(task);
     } else if pending::pass_stand_in_on(info, context) {
         task.kicked.store(true, SeqCst);

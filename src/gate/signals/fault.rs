@@ -1,10 +1,10 @@
 //! Takes a page fault to the pager that it belongs to.
 
-use crate::gate::deferred::may_be_deferred;
-use crate::gate::first_touch;
 use std::sync::atomic::Ordering::SeqCst;
 
 use crate::gate::arch::{SigInfo, UContext};
+use crate::gate::deferred::may_be_deferred;
+use crate::gate::first_touch;
 use crate::gate::process::{in_context, process};
 use crate::gate::task::{ForeignFault, Task};
 use crate::runtime::driver::Verdict;

@@ -1,5 +1,8 @@
 //! What the program asks to have done to a range of pages: discards, moves, pins, flushes and forks.
 
+use std::ops::Range;
+use std::time::Duration;
+
 use super::{BATCH, Env, Next, Paging};
 use crate::mappings::area::Area;
 use crate::paging::areas::Holder;
@@ -17,8 +20,6 @@ use crate::store::storage::Storage;
 use crate::store::storage::SwapSlot;
 use crate::vm::interface::{Access, Vm};
 use crate::vm::page::{Location, Page, PageRange};
-use std::ops::Range;
-use std::time::Duration;
 
 /// Those that change pages need their range to be settled.
 impl Paging {

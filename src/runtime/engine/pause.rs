@@ -1,5 +1,10 @@
 //! The engine's part in a fork: it stands still in the parent, and takes the copy over in the child.
 
+use std::mem::{forget, replace};
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::sync::Arc;
+
 use super::relatives::needed_stores;
 use super::{Engine, NO_SHARED_FILE, open_recorder};
 use crate::error::Result;
@@ -12,10 +17,6 @@ use crate::sys::stderr::must;
 use crate::sys::{guarded, reserves};
 use crate::vm::interface::Vm;
 use crate::vm::page::PageRange;
-use std::mem::{forget, replace};
-use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, RawFd};
-use std::sync::Arc;
 
 /// What a paused engine leaves for a forked child.
 pub struct Paused<'a> {

@@ -1,5 +1,9 @@
 //! What the program's threads can ask of the engine.
 
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
 use super::{Engine, NO_SHARED_FILE};
 use crate::error::{Error, Result};
 use crate::options::Options;
@@ -15,9 +19,6 @@ use crate::sys::memory::DUMPED;
 use crate::units::Bytes;
 use crate::vm::interface::Vm;
 use crate::vm::page::{Location, Page, PageRange};
-use std::io;
-use std::ops::Range;
-use std::sync::Arc;
 
 /// The most that a flush writes while faults wait.
 const FLUSH_BYTES: usize = 4 << 20;

@@ -1,7 +1,6 @@
 //! The shared memory that is in RAM. Nothing tells when a page of it is first touched, so each object is charged to
 //! the ledger at its whole size, until the kernel has freed it.
 
-use crate::tenancy::sharing::LARGE;
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd, RawFd};
 
@@ -11,6 +10,7 @@ use crate::sys::files::{FileId, link_to};
 use crate::sys::segments;
 use crate::tenancy::account::Account;
 use crate::tenancy::ledger::SharedMemory;
+use crate::tenancy::sharing::LARGE;
 
 const MOST_CREDIT: u64 = 8 << 20;
 

@@ -1,7 +1,5 @@
 //! The keeper's connections. A *holder* is a process that has joined, as it may have shared memory.
 
-use super::files::reopen;
-use crate::sys::tasks::Stat;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fs::{self, File};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
@@ -12,9 +10,11 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{UnixCredentials, getsockopt, sockopt::PeerCredentials};
 
+use super::files::reopen;
 use crate::supervisor::standby::was_started_in;
 use crate::sys::files::FileId;
 use crate::sys::maps;
+use crate::sys::tasks::Stat;
 use crate::tenancy::control;
 use crate::tenancy::link::RunKey;
 use crate::tenancy::sharing::messages::{self, Answer, Order, Reply, Request};

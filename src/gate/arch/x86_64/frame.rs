@@ -1,6 +1,5 @@
 //! Signal frames: the registers that the kernel saves for a handler, and where a frame goes on a stack.
 
-use crate::gate::arch::labels::RED_ZONE;
 use std::mem::offset_of;
 use std::ops::Range;
 
@@ -12,6 +11,7 @@ use super::thread::{Registers, ThreadState};
 use super::{SYSCALL_BYTES, TRAP, entry};
 use crate::gate::arch::abi::{AltStack, SigAction, SigInfo};
 use crate::gate::arch::code::Patching;
+use crate::gate::arch::labels::RED_ZONE;
 use crate::gate::arch::labels::{Position, at, copy_all, enter, holds};
 use crate::gate::arch::numbers::Sysno;
 

@@ -5,7 +5,6 @@
 
 mod arguments;
 
-use crate::gate::sharing::link;
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
@@ -24,6 +23,7 @@ use crate::gate::heap::Heap;
 use crate::gate::heap_lock::{forget_pager, unpage, with_heap, with_pager_if};
 use crate::gate::kernel::{failure, swap_mask};
 use crate::gate::process::process;
+use crate::gate::sharing::link;
 use crate::gate::spawning::{THREAD_BYTES, make_room};
 use crate::gate::task::{Startup, Task};
 use crate::runtime::on_demand::{Forked, OnDemand};

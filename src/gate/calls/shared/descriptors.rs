@@ -1,12 +1,12 @@
 //! The calls that make, copy and close descriptors, and those that ask what one is of.
 
-use super::status;
 use std::os::fd::RawFd;
 
 use libc::*;
 use nix::errno::Errno;
 
 use super::names::{self, Located};
+use super::status;
 use crate::gate::arch::{RESTART, Sysno, own_call};
 use crate::gate::calls::call::Call;
 use crate::gate::calls::plain;

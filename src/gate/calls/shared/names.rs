@@ -2,7 +2,6 @@
 //!
 //! Opening a placeholder would have the keeper move its bytes back to RAM, so each path is looked at first.
 
-use crate::gate::sharing::watched;
 use std::io::Write;
 use std::os::fd::{AsRawFd, IntoRawFd, OwnedFd, RawFd};
 
@@ -16,6 +15,7 @@ use crate::gate::calls::{path::Path, plain};
 use crate::gate::process::process;
 use crate::gate::sharing::descriptors::{adopt, is_in_ram, is_tmpfs, may_grow, set_entry};
 use crate::gate::sharing::requests::{ask, count_needless_call, join, may_have_stand_ins};
+use crate::gate::sharing::watched;
 use crate::gate::task::Task;
 use crate::sys::files::{FileId, Status, control};
 use crate::tenancy::sharing::marks::{is_disk_file, may_stand_in};

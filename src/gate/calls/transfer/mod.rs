@@ -9,10 +9,6 @@ pub mod process_vm;
 mod request;
 mod segments;
 
-use super::shared::writes::before_write;
-use crate::gate::sharing::watched;
-use std::mem::MaybeUninit;
-
 use nix::errno::Errno;
 
 use self::plan::Plan;
@@ -21,16 +17,20 @@ use self::segments::LONGEST;
 use super::call::Call;
 use super::remote::{Reach, Remote};
 use super::shape::{Arg, Direction};
+use super::shared::writes::before_write;
 use super::substitute::{Backing, MOST_IN_MEMORY};
 use super::{arguments, hold, memory_files, signal};
-use crate::gate::arch::{RESTART, SMALLEST_PAGE, Sysno, own_call, page_size};
-use crate::gate::kernel::{failure, seek_by};
+use crate::gate::arch::{RESTART, SMALLEST_PAGE, page_size};
+use crate::gate::kernel::{failure, poll_now, seek_by};
 use crate::gate::process::{in_context, process};
+use crate::gate::sharing::watched;
+use crate::gate::task::SCRATCH_BYTES;
 use crate::gate::uaccess;
 use crate::runtime::holds::Limit;
 
 /// Copying up to this much costs less than holding it. It is the size of stdio's buffers.
 const COPIED_BYTES: usize = 8 << 10;
+const _: () = assert!(COPIED_BYTES + SMALLEST_PAGE <= SCRATCH_BYTES);
 /// A piece of this size goes through a copy if it cannot be held, so every call makes progress.
 const LEAST_PIECE: usize = 32 << 10;
 const LARGEST_PIECE: usize = 1 << 20;
@@ -42,15 +42,12 @@ pub fn is_exhaustive(call: &Call) -> bool {
 }
 
 /// A small `read` or `write` on paged memory, made on a copy. `None` for any other, or for a bad address.
-#[inline(never)]
 fn on_copy(call: Call, data: &Data) -> Option<isize> {
     let [_, at, len, ..] = call.arguments;
     (data.is_plain() && len <= COPIED_BYTES).then(|| hold::pager_of(at, len))??;
-    // Direct I/O judges the alignment, so the copy has the same. It is not had from an aligned type,
-    // as rustc 1.95 gives such a function a wrong prologue.
-    let mut room = MaybeUninit::<[u8; COPIED_BYTES + SMALLEST_PAGE]>::uninit();
-    let start = room.as_mut_ptr() as usize;
-    let copy = start + at.wrapping_sub(start) % SMALLEST_PAGE;
+    // Direct I/O judges the alignment, so the copy has the same. A buffer on the stack would be touched whole,
+    // and each thread that sleeps here would keep its pages.
+    let copy = call.task.scratch().start + at % SMALLEST_PAGE;
     if !data.is_read {
         // SAFETY: it fits.
         let whole = unsafe { uaccess::copy_some(copy, at, len) } == len;
@@ -136,12 +133,8 @@ fn file_in_pieces(request: &Request, len: usize) -> isize {
 
 /// Whether a socket has failed. A send that has begun ends there, and leaves the error for the next.
 fn has_failed(fd: usize) -> bool {
-    let mut entry = libc::pollfd { fd: fd as i32, events: 0, revents: 0 };
-    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: both outlive the call.
-    unsafe { own_call(Sysno::ppoll, [&raw mut entry as usize, 1, &raw mut now as usize]) };
     // `POLLERR` may only mean that a report is in its error queue.
-    entry.revents & libc::POLLHUP != 0
+    poll_now(fd as i32, 0) & libc::POLLHUP != 0
 }
 
 /// A transfer with `/proc/PID/mem`, where the file's offset is an address of that thread's.
@@ -206,23 +199,24 @@ pub fn read(call: Call) -> isize {
     result
 }
 
+/// A write to shared memory may make it larger, or be refused by a seal.
+fn check_shared_write(call: Call, data: Data) -> nix::Result<()> {
+    let fd = call.arguments[0] as i32;
+    if data.is_read || call.task.transferred.get() > 0 || watched::get(fd).is_none() {
+        return Ok(());
+    }
+    let len = match data.is_plain() {
+        true => call.arguments[2].min(LONGEST),
+        false => Request::new(call, data).map_or(0, |it| it.segments.total()),
+    };
+    before_write(call.task, fd, data.offset(&call).map(|it| it as u64), len as u64)
+}
+
 /// Makes a call, or goes on with it from the task's count of `transferred` bytes, which it keeps.
 pub fn run(call: Call) -> isize {
     let (data, done) = (Data::of(&call).expect("its row has data"), &call.task.transferred);
-    if !data.is_read && done.get() == 0 && watched::get(call.arguments[0] as i32).is_some() {
-        let len = match data.is_plain() {
-            true => call.arguments[2].min(LONGEST),
-            false => Request::new(call, data).map_or(0, |it| it.segments.total()),
-        };
-        let offset = data.offset(&call);
-        if let Err(cause) = before_write(
-            call.task,
-            call.arguments[0] as i32,
-            offset.map(|it| it as u64),
-            len as u64,
-        ) {
-            return failure(cause);
-        }
+    if let Err(cause) = check_shared_write(call, data) {
+        return failure(cause);
     }
     if !process().routes.is_paging() && done.get() == 0 && data.is_plain() {
         return restart_if_short(call, &data, call.make(), call.arguments[2]);
