@@ -34,6 +34,17 @@ fn charge_for(bytes: usize) -> u64 {
     Budget::cap_for(bytes, page_size()) as u64
 }
 
+/// A small heap waits for room before it starts a pager. A larger one cannot, as it may be the one to make it.
+fn is_small(bytes: usize) -> bool {
+    bytes <= 2 * minimum_cap(0)
+}
+
+/// Many heaps may be told to shrink at once, and none can until it has a pager. So room is kept for that.
+fn set_aside_for_pager(account: &Account, bytes: usize) {
+    let needed = if account.run_key.is_limited && !is_small(bytes) { PAGER_BYTES } else { 0 };
+    account.ledger.set_aside_for_pager(account.charge.id, needed);
+}
+
 pub struct Dormant {
     table: Table,
     /// The pages of files that it has mapped privately, and may write to.
@@ -75,8 +86,9 @@ impl Dormant {
         change(&mut self.table);
         let bytes = self.bytes();
         self.publish(bytes);
-        if let Some(Account { ledger, charge, .. }) = self.account() {
-            charge.lower(charge_for(bytes), ledger);
+        if let Some(account) = self.account() {
+            set_aside_for_pager(account, bytes);
+            account.charge.lower(charge_for(bytes), &account.ledger);
         }
     }
 
@@ -138,9 +150,10 @@ impl Dormant {
         let may_talk = self.uncappable.is_none();
         let Some(joined) = self.membership.as_mut() else { return wanted <= usable(cap) };
         let fits = match &mut joined.account {
-            Some(Account { ledger, charge, .. }) => {
+            Some(account) => {
+                set_aside_for_pager(account, wanted);
                 wanted <= usable(cap.max(share.unwrap_or(0)))
-                    && charge.try_raise(charge_for(wanted), ledger)
+                    && account.charge.try_raise(charge_for(wanted), &account.ledger)
             }
             None => wanted <= usable(share.unwrap_or(cap)),
         };
@@ -168,11 +181,12 @@ impl Dormant {
         }
     }
 
-    /// Call it before a pager takes its place. A large heap does not wait for room, as it may be the one to make it.
+    /// Call it before a pager takes its place.
     pub fn announce_pager(&mut self) {
-        let is_small = self.bytes() <= 2 * minimum_cap(0);
+        let is_small = is_small(self.bytes());
         if let Some(account) = self.account().filter(|it| it.run_key.is_limited) {
             account.ledger.announce(PAGER_BYTES);
+            set_aside_for_pager(account, 0);
             account.wait_for_room(|| is_small);
         }
     }
@@ -210,6 +224,7 @@ impl Dormant {
     pub fn charge_child(&mut self) -> Option<Account> {
         let (run_key, needed) = self.account().map(|it| (it.run_key, it.charge.granted()))?;
         let mut child = Account::for_child(run_key, self.host)?;
+        set_aside_for_pager(&child, self.bytes());
         child.charge.overdraw(needed, &child.ledger);
         child.wait_for_room(|| self.is_within_share());
         Some(child)

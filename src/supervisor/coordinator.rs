@@ -1,6 +1,5 @@
 //! Admits a run's processes, keeps their shares of the cap up to date, and answers `top` and `set`.
 
-use crate::tenancy::helper::Helper;
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::time::{Duration, Instant};
@@ -25,6 +24,7 @@ use crate::sys::tasks::{Field, Stat};
 use crate::sys::{self, fds};
 use crate::tenancy::control::{self, Control, Request};
 use crate::tenancy::governor::PERIOD;
+use crate::tenancy::helper::Helper;
 use crate::tenancy::link::{Hello, Link, RunKey};
 
 /// Epoll tokens. Any other token is the socket of a process.
@@ -290,12 +290,14 @@ impl Coordinator {
         let is_near_limit = |table: &ProcessTable| {
             table.governor.room.is_some_and(|room| room / 2 < table.governor.cap)
         };
-        if is_near_limit(&self.table) {
-            self.table.measure_dormant();
-        }
+        let refresh = || {
+            if is_near_limit(&self.table) {
+                self.table.measure_dormant();
+            }
+        };
         let processes =
             || self.table.paged().into_keys().chain([std::process::id() as i32]).collect();
-        if self.room.measure(|| self.table.inside(), processes) {
+        if self.room.measure(|| self.table.inside(), refresh, processes) {
             self.table.set_room(self.room.room);
         }
         let (settled, total) = (self.table.divide(), self.table.total());

@@ -166,10 +166,11 @@ impl Headroom {
         self.measured = None;
     }
 
-    /// Measures again, unless it has only just. Returns whether it did.
+    /// Measures again, unless it has only just. Returns whether it did. `refresh` must bring `inside` up to date.
     pub fn measure(
         &mut self,
         inside: impl Fn() -> Inside,
+        refresh: impl Fn(),
         processes: impl Fn() -> Vec<i32>,
     ) -> bool {
         if !is_due(&mut self.measured, PERIOD / 2) {
@@ -191,6 +192,7 @@ impl Headroom {
                 || Some(rss_scan::usage(processes(), inside().shared)),
                 Cgroup::usage,
             )?;
+            refresh();
             let mut inside = inside();
             inside.resident = inside.resident.max(before);
             if usage.kernel_has_caches && (new_epoch || estimate.kernel_caches.before.is_none()) {

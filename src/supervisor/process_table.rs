@@ -182,6 +182,16 @@ impl ProcessTable {
         resident.saturating_sub(without_records(borrowed.saturating_sub(pool), page_size() as u64))
     }
 
+    /// The heaps of those who have opened an account since the last look, and whose greeting has yet to be read.
+    fn joining(&self) -> u64 {
+        let joined: BTreeSet<usize> =
+            self.members.values().filter_map(|it| Some(it.account()?.0)).collect();
+        let is_new = |id: &AccountId| !joined.contains(&id.0) && !self.strangers.contains(id);
+        let charges =
+            self.ledger.accounts().filter(is_new).map(|id| self.ledger.balance(id).charge);
+        without_records(charges.fold(0, u64::saturating_add), page_size() as u64)
+    }
+
     pub fn inside(&self) -> Inside {
         let (mut faults, mut evictions) = (self.ended.major_faults, 0u64);
         for counters in self.members.values().map(|member| &member.status_page.counters) {
@@ -189,7 +199,7 @@ impl ProcessTable {
             evictions |= counters.evictions.get();
         }
         Inside {
-            resident: self.resident(),
+            resident: self.resident().saturating_add(self.joining()),
             shared: self.shared_in_ram(),
             may_share: self.members.values().any(|it| it.was_forked && !it.is_young()),
             is_paging: evictions > 0,
@@ -209,11 +219,7 @@ impl ProcessTable {
         self.set_limits();
         self.ledger.set_measured(std::mem::replace(&mut self.announced, self.ledger.announced()));
         let measured = self.members.values().filter(|member| !member.is_young());
-        for id in measured.filter_map(Member::account) {
-            if self.ledger.balance(id).overhead > 0 {
-                self.ledger.set_overhead(id, 0);
-            }
-        }
+        measured.filter_map(Member::account).for_each(|id| self.ledger.set_overhead(id, 0));
     }
 
     pub fn set_limits(&self) {
@@ -273,6 +279,7 @@ impl ProcessTable {
         self.strangers = strangers;
         let Some(totals) = self.ledger.totals() else { return false };
         self.count_children(totals);
+        let shared = self.shared_resident();
         let mut counted: Vec<&mut Member> =
             self.members.values_mut().filter(|member| member.is_counted).collect();
         let peaks =
@@ -282,8 +289,9 @@ impl ProcessTable {
         let divisible = (totals.limit as usize).min(for_cap).saturating_sub(uncounted as usize);
         self.governor.reserved = self.governor.usable().saturating_sub(divisible);
         let is_full = |member: &&mut Member| member.status_page.swap_full.get() != 0;
-        let cannot_shrink =
-            divisible < counted.len() * minimum_cap(0) || counted.iter().any(is_full);
+        // Under a limit, going on could get the run killed. So it waits there for a process to end, if one will.
+        let least = (counted.len() * minimum_cap(0)) as u64 + shared;
+        let cannot_shrink = (for_cap as u64) < least || counted.iter().any(is_full);
         if cannot_shrink && totals.excess() > 0 {
             self.ledger.give_up_waiting();
         }

@@ -15,7 +15,8 @@ use crate::sys::vm;
 /// Address space for parked pages, unless the cap asks for more.
 const PARKING_BYTES: usize = 1 << 38;
 /// Buffers that fill less than one part in this many of a huge page do not get one, even for a moment.
-const WORTH_A_HUGE_PAGE: usize = 16;
+/// The rest of it is in no charge, and many small processes may start to page at once.
+const WORTH_A_HUGE_PAGE: usize = 2;
 /// Nor do they where huge pages are larger than this, as it would all be above the cap.
 const LARGEST_HUGE_PAGE: usize = 2 << 20;
 

@@ -74,6 +74,12 @@ fn a_given_limit_holds_for_all_of_the_run_and_the_limit_that_it_needs_is_named()
 }
 
 #[test]
+fn many_small_heaps_that_all_start_to_page_at_once_stay_within_the_limit() {
+    let ended = run(&compiled("growers"), &["--limit", "96M", "./growers", "30"]);
+    assert!(ended.status.success() && ended.peak_bytes < 96 * MIB, "{ended:?}");
+}
+
+#[test]
 fn under_a_limit_the_kernel_would_kill_the_program_before_pagecap() {
     let script = "cat /proc/$PPID/oom_score_adj /proc/self/oom_score_adj";
     let ended = run(&Workshop::new(), &["--limit", "40M", "sh", "-c", script]);

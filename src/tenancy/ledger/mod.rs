@@ -68,6 +68,8 @@ struct Entry<W> {
     borrowed: W,
     /// What its fork took of the kernel's memory, until the supervisor has measured that.
     overhead: W,
+    /// What its pager will take outside the cap, if it has none yet and could not wait for room to start one.
+    for_pager: W,
 }
 
 /// One account, or the sum of several.
@@ -160,7 +162,7 @@ impl<W: Word> Ledger<W> {
         self.accounts.get(id.0).map_or_else(Balance::default, |entry| Balance {
             charge: entry.charge.get(),
             borrowed: entry.borrowed.get(),
-            overhead: entry.overhead.get(),
+            overhead: entry.overhead.get().saturating_add(entry.for_pager.get()),
         })
     }
 
@@ -223,8 +225,8 @@ impl<W: Word> Ledger<W> {
 
     pub fn clear(&self, id: AccountId) {
         if !self.is_empty(id) {
-            let Entry { charge, borrowed, overhead } = &self.accounts[id.0];
-            [charge, borrowed, overhead].into_iter().for_each(|word| word.set(0));
+            let Entry { charge, borrowed, overhead, for_pager } = &self.accounts[id.0];
+            [charge, borrowed, overhead, for_pager].into_iter().for_each(|word| word.set(0));
             self.releases.add(1);
         }
     }
@@ -302,8 +304,16 @@ impl<W: Word> Ledger<W> {
     }
 
     pub fn set_overhead(&self, id: AccountId, bytes: u64) {
-        if let Some(entry) = self.accounts.get(id.0) {
-            entry.overhead.set(bytes);
+        self.accounts.get(id.0).inspect(|entry| self.change(&entry.overhead, bytes));
+    }
+
+    pub fn set_aside_for_pager(&self, id: AccountId, bytes: u64) {
+        self.change(&self.accounts[id.0].for_pager, bytes);
+    }
+
+    fn change(&self, word: &W, value: u64) {
+        if word.get() != value {
+            word.set(value);
             self.releases.add(1);
         }
     }
@@ -345,10 +355,7 @@ impl<W: Word> Ledger<W> {
 impl<W: Word> Ledger<W> {
     pub fn set_limits(&self, Limits { cap, room, slack }: Limits) {
         for (word, value) in [(&self.cap, cap), (&self.room, room), (&self.slack, slack)] {
-            if word.get() != value {
-                word.set(value);
-                self.releases.add(1);
-            }
+            self.change(word, value);
         }
     }
 
@@ -359,10 +366,7 @@ impl<W: Word> Ledger<W> {
 
     /// The limits allow for so much of that.
     pub fn set_measured(&self, announced: u64) {
-        if self.measured.get() != announced {
-            self.measured.set(announced);
-            self.releases.add(1);
-        }
+        self.change(&self.measured, announced);
         if self.is_stuck.get() != 0 {
             self.shortfall();
         }
