@@ -17,6 +17,7 @@
     ("family.c", include_str!("../programs/family.c")),
     ("footprint.c", include_str!("../programs/footprint.c")),
     ("fork.c", include_str!("../programs/fork.c")),
+    ("growers.c", include_str!("../programs/growers.c")),
     ("handlers.c", include_str!("../programs/handlers.c")),
     ("holder.c", include_str!("../programs/holder.c")),
     ("identity.c", include_str!("../programs/identity.c")),
