@@ -1,15 +1,12 @@
-"""Real programs, with their default settings and ordinary input, in a share of their natural peak."""
+"""Small real programs, with their default settings and ordinary input, for rows that take many runs of each."""
 
 import shlex
 from collections.abc import Callable
 from dataclasses import dataclass
-from statistics import geometric_mean, median
 
 from .machine import Failure
 from .measure import AS_NOBODY, Bench, Result, Sample
 
-MEAN_TARGET = 0.7
-PROGRAM_TARGET = 1.5
 FITS_TARGET = 1.05
 GO_FITS_TARGET = 1.1
 TEXT = "python3 text.py {size} >input"
@@ -38,15 +35,18 @@ PROGRAMS = {
     "numpy": Program("python3 columns.py {size}", 300_000),
     "go": Program("./words input", 28, f"{TEXT} && {GO_BUILD} words.go"),
 }
-SHARES = {"half": 1 / 2, "quarter": 1 / 4, "nine-tenths": 9 / 10}
+
+
+def set_up(bench: Bench, program: Program) -> list[str]:
+    """Makes a program's input, and returns its words."""
+    size = max(1, round(program.size * bench.options.scale))
+    bench.run(["sh", "-ec", program.prepare.format(size=size) + "\nsync -f ."])
+    return shlex.split(program.command.format(size=size))
 
 
 def prepare(bench: Bench, name: str) -> tuple[int, Callable[[list[str]], Sample]]:
     """The program's natural peak, and a way to run it that checks what it prints."""
-    program = PROGRAMS[name]
-    size = max(1, round(program.size * bench.options.scale))
-    bench.run(["sh", "-ec", program.prepare.format(size=size) + "\nsync -f ."])
-    words = shlex.split(program.command.format(size=size))
+    words = set_up(bench, PROGRAMS[name])
     natural = bench.run(words)
 
     def run(wrapper: list[str]) -> Sample:
@@ -58,37 +58,10 @@ def prepare(bench: Bench, name: str) -> tuple[int, Callable[[list[str]], Sample]
     return natural.peak_bytes, run
 
 
-def limited(bench: Bench, name: str) -> list[Result]:
-    program, share = name.split("-", 1)
-    peak, run = prepare(bench, program)
-    return [bench.against_swap(Result(name, target=PROGRAM_TARGET), peak, run, share=SHARES[share])]
-
-
 def fits(bench: Bench, name: str) -> list[Result]:
     peak, run = prepare(bench, name.removeprefix("fits-"))
     result = Result(name, "uncapped", target=GO_FITS_TARGET if name == "fits-go" else FITS_TARGET, cap_bytes=2 * peak)
     return [bench.alternate(result, lambda: run(AS_NOBODY), lambda: run(bench.pagecap(2 * peak)))]
 
 
-def means(results: list[Result]) -> list[Result]:
-    """A row for each share at which every program ran. It leaves out what the kernel never finished."""
-    found = []
-    for share in "half", "quarter":
-        all_rows = [result for result in results if result.name in GROUPS[share]]
-        finished = [result for result in all_rows if result.ratio]
-        if finished and len(all_rows) == len(PROGRAMS):
-            mean = Result(f"{share}, geometric mean", target=MEAN_TARGET)
-            mean.theirs = [geometric_mean(median(result.theirs) for result in finished)]
-            mean.ours = [geometric_mean(median(result.ours) for result in finished)]
-            mean.our_timeouts = sum(result.our_timeouts for result in finished)
-            found.append(mean)
-    return found
-
-
-GROUPS = {share: [f"{name}-{share}" for name in PROGRAMS] for share in SHARES}
-GROUPS["programs"] = GROUPS["half"] + GROUPS["quarter"]
-GROUPS["fits"] = [f"fits-{name}" for name in PROGRAMS]
-ROWS = {
-    **dict.fromkeys(GROUPS["programs"] + GROUPS["nine-tenths"], limited),
-    **dict.fromkeys(GROUPS["fits"], fits),
-}
+ROWS = {f"fits-{name}": fits for name in PROGRAMS}

@@ -11,29 +11,31 @@ from collections.abc import Iterator
 from pathlib import Path
 
 MIB = 1 << 20
+# A second, each way: about what a cloud volume gives by default.
+THROTTLED_OPERATIONS, THROTTLED_BYTES = 3000, 125 * MIB
 
 
 class Failure(Exception):
     """A measurement could not be made."""
 
 
-def own_memory_cgroup() -> tuple[Path, int]:
+def own_cgroup(wanted: str) -> tuple[Path, int]:
     """The caller's cgroup and its version. Ours go inside it, so that outer limits still hold."""
     groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
     mounts = [line.split() for line in Path("/proc/self/mountinfo").read_text().splitlines()]
-    for version, kind, controller in (1, "cgroup", "memory"), (2, "cgroup2", ""):
+    for version, kind, controller in (1, "cgroup", wanted), (2, "cgroup2", ""):
         paths = [path for _, names, path in groups if controller in names.split(",")]
         for mount in mounts:
             if paths and mount[-3] == kind and controller in ["", *mount[-1].split(",")]:
                 return Path(mount[4], os.path.relpath(paths[0], mount[3])), version
-    raise Failure("no memory cgroup is mounted")
+    raise Failure(f"no {wanted} cgroup is mounted")
 
 
 class Machine:
     """A scratch directory, with at most one swap file and one limited cgroup at a time."""
 
     def __init__(self, parent_directory: Path) -> None:
-        self.parent, self.version = own_memory_cgroup()
+        self.parent, self.version = own_cgroup("memory")
         self.group = self.parent / f"pagecap-compare.{os.getpid()}"
         self.shelter = self.parent / f"pagecap-compare.{os.getpid()}.script"
         self.directory = Path(tempfile.mkdtemp(prefix="pagecap-compare.", dir=parent_directory))
@@ -64,7 +66,7 @@ class Machine:
             os.waitpid(janitor, 0)
 
     @contextlib.contextmanager
-    def limited(self, limit: int, swap: int) -> Iterator[list[str]]:
+    def limited(self, limit: int, swap: int, throttled: bool = False) -> Iterator[list[str]]:
         """Yields the words that start a command in `limit` bytes of memory and `swap` of swap."""
         try:
             self.group.mkdir()
@@ -77,12 +79,37 @@ class Machine:
                 (self.group / "memory.swap.max").write_text(str(swap))
             if swap:
                 self._swap_on(swap)
-            yield ["sh", "-c", 'echo $$ >"$0/cgroup.procs" && exec "$@"', str(self.group)]
+            groups = {self.group, self._throttle()} if throttled else {self.group}
+            yield [word for group in groups for word in ("sh", "-c", 'echo $$ >"$0/cgroup.procs" && exec "$@"', str(group))]
         finally:
             self._release()
 
     def members(self) -> list[int]:
         return [int(pid) for pid in (self.group / "cgroup.procs").read_text().split()]
+
+    def peak(self) -> int:
+        """The most that the limited cgroup has used."""
+        return int((self.group / ("memory.max_usage_in_bytes" if self.version == 1 else "memory.peak")).read_text())
+
+    def _io_group(self) -> Path:
+        return own_cgroup("blkio")[0] / self.group.name if self.version == 1 else self.group
+
+    def _throttle(self) -> Path:
+        """Returns the cgroup that does it. Version 1 charges the kernel's own swap writes to none."""
+        group, device = self._io_group(), self.directory.stat().st_dev
+        block = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}").resolve()
+        try:
+            disk = ((block.parent if (block / "partition").exists() else block) / "dev").read_text().strip()
+            group.mkdir(exist_ok=True)
+            for way in "read", "write":
+                for unit, most in ("iops", THROTTLED_OPERATIONS), ("bps", THROTTLED_BYTES):
+                    if self.version == 1:
+                        (group / f"blkio.throttle.{way}_{unit}_device").write_text(f"{disk} {most}")
+                    else:
+                        (group / "io.max").write_text(f"{disk} {way[0]}{unit}={most}")
+        except OSError as error:
+            raise Failure(f"cannot throttle the disk of {self.directory} ({error})") from error
+        return group
 
     def has_killed(self) -> bool:
         """Whether the kernel has killed a process of the limited cgroup, for lack of memory."""
@@ -121,6 +148,8 @@ class Machine:
                             os.kill(pid, signal.SIGKILL)
                     time.sleep(0.05)
                 self.group.rmdir()
+            with contextlib.suppress(Failure, FileNotFoundError):
+                self._io_group().rmdir()
         finally:
             if f"{self.directory.name}/swap" in Path("/proc/swaps").read_text():
                 subprocess.run(["swapoff", self.swap_file], check=True)

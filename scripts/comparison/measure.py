@@ -40,6 +40,7 @@ class Sample:
     cpu_seconds: float
     peak_bytes: int
     output: bytes
+    written_bytes: int = 0
 
 
 @dataclass
@@ -56,6 +57,7 @@ class Result:
     ours: list[float] = field(default_factory=list)
     their_cpu: list[float] = field(default_factory=list)
     our_cpu: list[float] = field(default_factory=list)
+    our_written_mib: list[float] = field(default_factory=list)
     disk: list[float] = field(default_factory=list)
     kernel_swap_kills: int = 0
     kernel_swap_timeouts: int = 0
@@ -116,7 +118,7 @@ class Bench:
                     raise OutOfMemory(f"`{shlex.join(words)}` was killed for lack of memory. {why}")
                 raise Failure(f"`{shlex.join(words)}` ended with {process.returncode}: {why}")
         output = head if len(head) < 4096 else head + rest.digest()
-        return Sample(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss << 10, output)
+        return Sample(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss << 10, output, usage.ru_oublock * 512)
 
     def start(self, words: list[str], stdin: int, stderr: int | None) -> "subprocess.Popen[bytes]":
         return subprocess.Popen(
@@ -161,16 +163,20 @@ class Bench:
         data: int,
         run: Callable[[list[str]], Sample],
         ours: Callable[[list[str], int], Sample] | None = None,
-        share: float = 1 / rows.DATA_PER_LIMIT,
     ) -> Result:
         """`ours` is given the words that enter the cgroup, and the cap. By default it is `pagecap run`."""
-        limit, cap = result.limit_bytes, result.cap_bytes = self.limit_and_cap(data, share)
+        limit, cap = result.limit_bytes, result.cap_bytes = self.limit_and_cap(data)
 
         def side(swap: int) -> Sample:
             with self.machine.limited(limit, swap) as enter:
                 if swap:
                     return run(enter)
                 return ours(enter, cap) if ours else run(enter + self.pagecap(cap))
+
+        return self.with_and_without_swap(result, data, side)
+
+    def with_and_without_swap(self, result: Result, data: int, side: Callable[[int], Sample]) -> Result:
+        """`side` is given the bytes of kernel swap, which are 0 for pagecap's."""
 
         def kernel_side() -> Sample | None:
             # The kernel sometimes kills a program that dirties pages faster than it swaps them.
@@ -186,7 +192,9 @@ class Bench:
 
         def our_side() -> Sample:
             try:
-                return side(0)
+                sample = side(0)
+                result.our_written_mib.append(sample.written_bytes / MIB)
+                return sample
             except OutOfTime:
                 result.our_timeouts += 1
                 return Sample(self.options.timeout, 0, 0, b"")

@@ -34,6 +34,7 @@ def cells(result: Result) -> dict[str, str]:
         "pagecap / disk": middle(over_disk),
         "Baseline CPU, s": middle(result.their_cpu),
         "pagecap CPU, s": middle(result.our_cpu),
+        "pagecap wrote, MiB": middle(result.our_written_mib),
     }
 
 
