@@ -15,6 +15,13 @@ const STANDALONE: [&str; 4] = [
     "-Clink-arg=-Wl,-z,initfirst,-z,nopack-relative-relocs",
 ];
 
+/// zstd must call nothing that the library's own libc lacks. Only its fastest strategy is used.
+const C_FLAGS: &str = "-DZSTD_TRACE=0 -U_FORTIFY_SOURCE -fno-stack-protector \
+    -DZSTD_EXCLUDE_DFAST_BLOCK_COMPRESSOR -DZSTD_EXCLUDE_GREEDY_BLOCK_COMPRESSOR \
+    -DZSTD_EXCLUDE_LAZY_BLOCK_COMPRESSOR -DZSTD_EXCLUDE_LAZY2_BLOCK_COMPRESSOR \
+    -DZSTD_EXCLUDE_BTLAZY2_BLOCK_COMPRESSOR -DZSTD_EXCLUDE_BTOPT_BLOCK_COMPRESSOR \
+    -DZSTD_EXCLUDE_BTULTRA_BLOCK_COMPRESSOR";
+
 fn variable(name: &str) -> String {
     env::var(name).unwrap_or_else(|_| panic!("cargo sets {name}"))
 }
@@ -34,6 +41,7 @@ fn build(out: &Path, flags: &[String]) -> Vec<u8> {
     }
     cargo.env("CARGO_BUILD_BUILD_DIR", out.join("preload"));
     cargo.env("CARGO_PROFILE_DEV_DEBUG", "false");
+    cargo.env("CFLAGS", format!("{} {C_FLAGS}", env::var("CFLAGS").unwrap_or_default()));
     cargo.stdout(std::io::stderr());
     // The outer build has fetched every crate, unless it chose other versions than the lock file's.
     let mut succeeds = |offline: &str| {

@@ -17,6 +17,15 @@ impl<T> Default for List<T> {
     }
 }
 
+impl List<u8> {
+    /// `extend_from_slice` would go a byte at a time, as this `Vec` is not specialised.
+    pub fn append_bytes(&mut self, bytes: &[u8]) {
+        let start = self.len();
+        self.resize(start + bytes.len(), 0);
+        self[start..].copy_from_slice(bytes);
+    }
+}
+
 impl<T> Deref for List<T> {
     type Target = Vec<T, Unpaged>;
 

@@ -213,6 +213,10 @@ statistics! {
         compressions,
         /// Pages read from a store.
         pages_read,
+        /// Bytes written to swap. They are fewer than those of `writebacks` where pages are compressed.
+        swap_written_bytes,
+        /// Bytes read from swap.
+        swap_read_bytes,
         /// Pages read before a fault asked for them.
         readahead_pages,
         /// Pages read ahead that the program went on to reach.

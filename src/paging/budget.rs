@@ -10,6 +10,8 @@ const BUFFER_BYTES: usize = 4 << 20;
 const RUN_BYTES: usize = 1 << 20;
 /// Pages this far apart in the swap file are read in one transfer, with what lies between them.
 const NEAR_BYTES: usize = 24 << 10;
+/// The most in one extent of compressed pages. A cloud volume takes about as long over this as over one operation.
+const EXTENT_BYTES: usize = 64 << 10;
 /// How much a scan may skip and still be followed.
 const SKIP_BYTES: usize = 64 << 10;
 
@@ -110,6 +112,10 @@ impl Budget {
 
     pub fn stripe(&self) -> usize {
         self.pages_in(STRIPE_BYTES)
+    }
+
+    pub fn extent_slots(&self) -> usize {
+        self.pages_in(EXTENT_BYTES)
     }
 
     pub fn near(&self) -> usize {

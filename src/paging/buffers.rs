@@ -40,6 +40,13 @@ impl Buffers {
         if self.is_outdated() { 0 } else { self.count - self.in_use }
     }
 
+    /// Whether so many neighbours could be taken.
+    pub fn has_run(&self, count: usize) -> bool {
+        let is_free = |run: &[bool]| !run.contains(&true);
+        count <= self.available()
+            && (self.taken.is_empty() || self.taken.windows(count).rev().any(is_free))
+    }
+
     /// The pages that they take of the cap.
     pub fn resident(&self) -> usize {
         self.taken.len()

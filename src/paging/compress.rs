@@ -1,6 +1,8 @@
 //! The ticket that compresses parked victims.
 
-use super::codec::{self, Packed};
+use std::time::Duration;
+
+use super::codec::{self, Codec, Packed};
 use super::memory::Memory;
 use super::table::FrameId;
 use crate::vm::interface::Vm;
@@ -10,17 +12,26 @@ pub struct Compress {
     pages: Vec<(FrameId, ParkingSlot, Option<Packed>)>,
     /// Those that shrank, end to end.
     bytes: Vec<u8>,
+    pub codec: Codec,
+    /// How long it took, if its holder has timed that.
+    pub took: Option<Duration>,
 }
 
 impl Compress {
-    pub fn begin(ids: &[FrameId], memory: &mut Memory) -> Self {
+    pub fn begin(ids: &[FrameId], codec: Codec, memory: &mut Memory) -> Self {
         let pages = ids.iter().map(|id| (*id, memory.pages.begin_compress(*id), None)).collect();
-        Self { pages, bytes: Vec::new() }
+        Self { pages, bytes: Vec::new(), codec, took: None }
+    }
+
+    pub fn len(&self) -> usize {
+        self.pages.len()
     }
 
     pub fn complete(&mut self, vm: &impl Vm) {
         for (_, slot, packed) in &mut self.pages {
-            *packed = vm.read(Location::Parked(*slot), |page| codec::pack(page, &mut self.bytes));
+            *packed = vm.read(Location::Parked(*slot), |page| {
+                codec::pack(page, self.codec, &mut self.bytes)
+            });
         }
     }
 

@@ -38,16 +38,32 @@ impl Discard {
 
     /// The same, amid evictions, and these buffered victims go to the reserve. Where parking copies, a batch of
     /// slots is kept for that, which saves freeing and faulting in a page for each victim.
-    pub fn begin_stale(to_reserve: &[FrameId], memory: &mut Memory, vm: &impl Vm) -> Self {
+    /// Less than another batch waits for its turn, unless frames are needed so much that it `is_urgent`.
+    pub fn begin_stale(
+        to_reserve: &[FrameId],
+        is_urgent: bool,
+        memory: &mut Memory,
+        vm: &impl Vm,
+    ) -> Option<Self> {
         let keep = |id: &FrameId| (memory.pages.begin_drop_buffered(*id), *id);
         let mut kept: Vec<_> = to_reserve.iter().map(keep).collect();
         kept.sort_unstable_by_key(|(slot, _)| *slot);
-        let (mut slots, mut spent) = (memory.pages.take_stale(), memory.reserve.trim());
+        let (batch, before) = (memory.budget.batch, memory.pages.stale());
+        let mut spent = memory.reserve.trim();
         spent.sort_unstable();
-        if vm.capabilities().closes_pages && memory.pages.loan().len() == 0 {
-            memory.pages.reuse(&mut slots, &mut spent, memory.budget.batch);
+        let mut may_wait = false;
+        if memory.keeps_slots_warm(vm) {
+            memory.pages.reuse(&mut spent, batch);
+            may_wait =
+                memory.pages.stale() < batch && (!is_urgent || memory.pages.stale() < before);
         }
-        Self { slots, spent, kept, ..Self::default() }
+        let slots = if may_wait { List::default() } else { memory.pages.take_stale() };
+        (slots.len() + spent.len() + kept.len() > 0).then(|| Self {
+            slots,
+            spent,
+            kept,
+            ..Self::default()
+        })
     }
 
     pub fn complete(&self, vm: &impl Vm) {

@@ -12,7 +12,7 @@ use super::pages::Pages;
 use super::tenants::{Backing, TenantId, Tenants};
 use crate::mappings::area::Area;
 use crate::stats::Counters;
-use crate::vm::fake::FakeVm;
+use crate::vm::fake::{FakeVm, PAGE_BYTES};
 use crate::vm::page::{Page, PageRange};
 
 pub const TENANT: TenantId = TenantId(0);
@@ -25,7 +25,7 @@ pub fn tenants() -> Tenants {
 /// One tenant of zeros, under a cap of so many pages.
 pub fn memory(cap: usize, vm: &FakeVm) -> Memory {
     let budget = Budget::new(cap * 4096, 4096, 8 << 20);
-    let mut memory = Memory::new(budget, Pages::new(usize::MAX, 4 * cap), tenants());
+    let mut memory = Memory::new(budget, Pages::new(usize::MAX, 4 * cap, PAGE_BYTES), tenants());
     memory.tenants.add(PAGES, Backing::Zeros);
     memory.areas.set(PAGES, Area::new(TENANT));
     memory.buffers.resize(budget.buffers, vm);

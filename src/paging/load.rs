@@ -2,11 +2,14 @@
 
 use std::io;
 
-use super::codec::{self, Packed};
+use super::codec::Packed;
+use super::fetch::Fetch;
 use super::fingerprints::Key;
+use super::log::ExtentId;
 use super::memory::Memory;
 use super::protection;
-use super::table::{Entry, FrameId, SwapCopy, checksum};
+use super::table::{Entry, FrameId, LogSlot, Stored, SwapCopy, checksum};
+use super::tier::unpack_item;
 use crate::collections::List;
 use crate::policy::bits::Arrival;
 use crate::store::storage::{Place, Storage, Transfer};
@@ -102,6 +105,8 @@ pub struct Load {
     /// In address order.
     pages: List<PageIo>,
     transfer: Option<Transfer>,
+    /// Set if that is of compressed pages.
+    fetch: Option<Fetch>,
     attempt: u8,
     error: Option<io::Error>,
 }
@@ -124,7 +129,7 @@ impl Load {
                 run.iter_mut().for_each(|io| io.write_protect = write_protect);
             }
         }
-        Self { pages, transfer, attempt: 1, error: None }
+        Self { pages, transfer, fetch: None, attempt: 1, error: None }
     }
 
     fn begin_page(wanted: Wanted, copy: Option<SwapCopy>, memory: &mut Memory) -> PageIo {
@@ -165,6 +170,14 @@ impl Load {
             (Location::Buffer(buffer), memory.pages.entry(wanted.page), None);
         let copy = match entry {
             Entry::Compressed(item) => {
+                if memory.tier.is_read_back(item) {
+                    memory.tier.read_back.count_hit();
+                    memory.tenants.count(memory.areas.tenant_of(wanted.page), |counters| {
+                        [&counters.pages_read, &counters.readahead_pages, &counters.readahead_used]
+                            .iter()
+                            .for_each(|it| it.add(1));
+                    });
+                }
                 packed = Some(memory.tier.copy_out(item, from, vm));
                 memory.tier.remove(item, &mut memory.pages, vm)
             }
@@ -181,11 +194,25 @@ impl Load {
         Some(PageIo { from, packed, ..Self::begin_page(wanted, copy, memory) })
     }
 
-    fn begin_read(wanted: Wanted, copy: Option<SwapCopy>, memory: &mut Memory) -> PageIo {
+    /// All but the page that a fault `needs` count as read ahead.
+    fn begin_read(
+        wanted: Wanted,
+        copy: Option<SwapCopy>,
+        needs: Option<Page>,
+        memory: &mut Memory,
+    ) -> PageIo {
         let io = Self::begin_page(wanted, copy, memory);
         let tenant = memory.pages[io.id].tenant;
+        memory.tenants.count(tenant, |counters| {
+            counters.pages_read.add(1);
+            counters.readahead_pages.add((needs != Some(io.page)).into());
+        });
         let (place, check) = match copy {
-            Some(copy) => (Place::Swap(copy.slot), Check::Checksum(copy.checksum)),
+            Some(SwapCopy { at: Stored::Whole(slot), checksum }) => {
+                (Place::Swap(slot), Check::Checksum(checksum))
+            }
+            // Unpacking checks it.
+            Some(packed) => (Place::Swap(memory.pages.first_slot(packed)), Check::None),
             None => {
                 let known = memory.tenants.fingerprints(tenant);
                 let check = Check::Fingerprint(known.key(), known.get(io.page));
@@ -195,22 +222,80 @@ impl Load {
         PageIo { place: Some(place), check, ..io }
     }
 
-    /// Starts on pages that have contents but no frame: one ticket for each transfer, and one for those
-    /// that need none. Each needs a frame and a buffer to be free. All but the one that a fault `needs`
-    /// count as read ahead.
+    /// Starts on pages that have contents but no frame: one ticket for each transfer, and one for those that
+    /// need none. Each needs a frame and a buffer to be free. A compressed page in the store may need more, and is
+    /// left out if it cannot be read just now, unless a fault `needs` it: that must [suit](Fetch::suits_fault).
     pub fn begin_all(
         wanted: &[Wanted],
         needs: Option<Page>,
         memory: &mut Memory,
-        (vm, storage): (&impl Vm, &impl Storage),
+        env: (&impl Vm, &impl Storage),
     ) -> List<Self> {
+        let (mut loads, mut rest) =
+            (List::default(), wanted.iter().copied().collect::<List<Wanted>>());
+        if let Some(page) = needs {
+            if memory.pages.entry(page).log_slot().is_some() {
+                loads.extend(Self::begin_fetch(page, &rest, needs, memory, env));
+            }
+            let mut buffers =
+                memory.buffers.available() - usize::from(memory.pages.frame_of(page).is_none());
+            let mut has_buffer = || buffers.checked_sub(1).map(|left| buffers = left).is_some();
+            rest.retain(|it| {
+                memory.pages.frame_of(it.page).is_none() && (it.page == page || has_buffer())
+            });
+        }
+        loads.extend(Self::begin_unread(&rest, memory, env.0));
+        Self::begin_whole_reads(&rest, needs, &mut loads, memory, env);
+        let mut tried = None;
+        for wanted in rest.iter() {
+            let extent = memory.pages.entry(wanted.page).log_slot().map(ExtentId::of);
+            if extent.is_some() && std::mem::replace(&mut tried, extent) != extent {
+                loads.extend(Self::begin_fetch(wanted.page, &rest, needs, memory, env));
+            }
+        }
+        loads
+    }
+
+    /// For a page in the log, and those others that are in its extent.
+    fn begin_fetch(
+        page: Page,
+        wanted: &[Wanted],
+        needs: Option<Page>,
+        memory: &mut Memory,
+        (vm, storage): (&impl Vm, &impl Storage),
+    ) -> Option<Self> {
+        let slot_of = |page: Page| memory.pages.entry(page).log_slot();
+        let extent = slot_of(page).map(ExtentId::of);
+        let is_near = |(slot, _): &(LogSlot, Wanted)| Some(ExtentId::of(*slot)) == extent;
+        let mut group: List<(LogSlot, Wanted)> =
+            wanted.iter().filter_map(|it| Some((slot_of(it.page)?, *it))).filter(is_near).collect();
+        group.sort_unstable_by_key(|(_, it)| it.page.0.abs_diff(page.0));
+        let mut asked: List<LogSlot> = group.iter().map(|(slot, _)| *slot).collect();
+        let fetch = Fetch::begin(&mut asked, needs == Some(page), memory, (vm, storage))?;
+        group.truncate(asked.len());
+        group.sort_unstable_by_key(|(slot, _)| *slot);
+        let begin = |(nth, (_, wanted)): (usize, &(LogSlot, Wanted))| {
+            let Entry::Swapped(copy) = memory.pages.entry(wanted.page) else {
+                unreachable!("it is in the log")
+            };
+            PageIo {
+                from: fetch.buffers.nth(nth),
+                ..Self::begin_read(*wanted, Some(copy), needs, memory)
+            }
+        };
+        let pages = group.iter().enumerate().map(begin).collect();
+        let load = Self::new(pages, Some(fetch.transfer()), memory, vm);
+        Some(Self { fetch: Some(fetch), ..load })
+    }
+
+    /// For those that are in memory.
+    fn begin_unread(wanted: &[Wanted], memory: &mut Memory, vm: &impl Vm) -> Option<Self> {
         let is_in_memory = |wanted: &Wanted| match memory.pages.entry(wanted.page) {
             Entry::Swapped(_) => memory.reserve.has(wanted.page),
             entry => entry != Entry::Untouched,
         };
         let unread: List<Wanted> = wanted.iter().copied().filter(is_in_memory).collect();
-        let (mut in_memory, mut reads, mut loads) =
-            (List::default(), List::default(), List::default());
+        let mut in_memory = List::default();
         // Neighbours in neighbouring buffers are installed in one call.
         let run = (unread.len() > 1).then(|| memory.buffers.take(unread.len(), vm)).flatten();
         for (wanted, nth) in unread.into_iter().zip(0..) {
@@ -222,18 +307,25 @@ impl Load {
                 None => memory.buffers.free(buffer, vm),
             }
         }
+        (!in_memory.is_empty()).then(|| Self::new(in_memory, None, memory, vm))
+    }
+
+    /// For those that are stored uncompressed, or are a source's.
+    fn begin_whole_reads(
+        wanted: &[Wanted],
+        needs: Option<Page>,
+        loads: &mut List<Self>,
+        memory: &mut Memory,
+        (vm, storage): (&impl Vm, &impl Storage),
+    ) {
+        let mut reads = List::default();
         for &wanted in wanted {
             let copy = match memory.pages.entry(wanted.page) {
-                Entry::Swapped(copy) => Some(copy),
+                Entry::Swapped(copy) if copy.whole().is_some() => Some(copy),
                 Entry::Untouched => None,
                 _ => continue,
             };
-            let io = Self::begin_read(wanted, copy, memory);
-            memory.tenants.count(memory.pages[io.id].tenant, |counters| {
-                counters.pages_read.add(1);
-                counters.readahead_pages.add((needs != Some(io.page)).into());
-            });
-            reads.push(io);
+            reads.push(Self::begin_read(wanted, copy, needs, memory));
         }
         let place = |io: &PageIo| io.place.expect("it is to be read");
         let position = |io: &PageIo| position(place(io), io.page);
@@ -263,22 +355,18 @@ impl Load {
             loads.push(Self::new(run.collect(), Some(transfer), memory, vm));
             rest = &rest[buffers.len()..];
         }
-        if !in_memory.is_empty() {
-            loads.push(Self::new(in_memory, None, memory, vm));
-        }
-        loads
-    }
-
-    fn find(&self, page: Page) -> Option<&PageIo> {
-        self.pages.binary_search_by_key(&page, |io| io.page).ok().map(|index| &self.pages[index])
     }
 
     pub fn has(&self, page: Page) -> bool {
-        self.find(page).is_some()
+        self.pages.binary_search_by_key(&page, |io| io.page).is_ok()
     }
 
-    pub fn has_installed(&self, page: Page) -> bool {
-        self.find(page).is_some_and(|io| io.arrived && io.marker.is_none())
+    pub fn len(&self) -> usize {
+        self.pages.len()
+    }
+
+    pub fn installed(&self) -> impl Iterator<Item = Page> {
+        self.pages.iter().filter(|io| io.arrived && io.marker.is_none()).map(|io| io.page)
     }
 
     pub fn transfer(&self) -> Option<Transfer> {
@@ -289,12 +377,22 @@ impl Load {
     pub fn complete(&mut self, outcome: io::Result<()>, vm: &impl Vm) {
         self.error = outcome.err();
         let mut item = List::default();
-        for io in self.pages.iter_mut().filter(|_| self.error.is_none()) {
+        if let Some(fetch) = self.fetch.as_mut().filter(|_| self.error.is_none()) {
+            let buffers = fetch.buffers;
+            fetch.unpack(vm, |nth, is_intact| {
+                // They are in the same order, unless the program has moved some.
+                let is_it = |io: &&mut PageIo| io.from == buffers.nth(nth);
+                let (before, after) = self.pages.split_at_mut(nth);
+                after.iter_mut().chain(before).find(is_it).expect("each has a buffer").arrived =
+                    is_intact;
+            });
+        }
+        for io in self.pages.iter_mut().filter(|_| self.error.is_none() && self.fetch.is_none()) {
             if let Some(packed) = io.packed.take() {
                 vm.write(io.from, |bytes| {
                     item.clear();
-                    item.extend_from_slice(&bytes[..packed.len as usize]);
-                    codec::unpack(packed, &item, bytes);
+                    item.append_bytes(&bytes[..packed.len as usize]);
+                    unpack_item(packed, &item, bytes);
                 });
             }
             io.arrived = vm.read(io.from, |bytes| io.check.passes(bytes));
@@ -309,51 +407,88 @@ impl Load {
     }
 
     /// Returns a ticket for each page that is to be tried again, and those that are given up.
-    pub fn finish(self, memory: &mut Memory, vm: &impl Vm) -> (List<Self>, List<Unreadable>) {
-        let (mut again, mut unreadable) = (List::<Self>::default(), List::default());
+    pub fn finish(mut self, memory: &mut Memory, vm: &impl Vm) -> (List<Self>, List<Unreadable>) {
+        let (mut failed, mut unreadable) = (List::<PageIo>::default(), List::default());
+        self.transfer.inspect(|transfer| memory.note_read(*transfer));
         for io in self.pages.iter() {
-            let tenant = memory.pages[io.id].tenant;
             if io.arrived {
                 let unwatched = io.marker.is_none() && protection::went_unwatched(io.id, memory);
                 memory.pages.finish_load(io.id, io.dirty || unwatched, io.marker);
                 if let Check::Fingerprint(_, Some(hash)) = io.check {
-                    memory.tenants.fingerprints(tenant).set(io.page, hash);
+                    memory.tenants.fingerprints(memory.pages[io.id].tenant).set(io.page, hash);
                 }
                 continue;
             }
+            memory.tenants.totals().store_errors.add(1);
+            if self.attempt < READ_ATTEMPTS {
+                failed.push(*io);
+            } else {
+                unreadable.push(self.give_up(io, memory, vm));
+            }
+        }
+        let again = match self.fetch.take() {
+            Some(fetch) => self.fetch_again(fetch, failed, memory, vm).into_iter().collect(),
+            None => self.read_again(&failed, memory, vm),
+        };
+        (again, unreadable)
+    }
+
+    fn give_up(&self, io: &PageIo, memory: &mut Memory, vm: &impl Vm) -> Unreadable {
+        let place = io.place.expect("only a read can fail");
+        protection::unrestrict(&[io.id], memory, vm);
+        io.marker.into_iter().for_each(|slot| memory.pages.free_parking_slot(slot));
+        memory.pages.abort_load(io.id);
+        let cause = match (&self.error, place) {
+            (Some(cause), _) => cause.to_string(),
+            (None, Place::Swap(_)) => "wrong checksum".into(),
+            (None, Place::Source { .. }) => {
+                "its bytes have changed, which they must not while mapped".into()
+            }
+        };
+        Unreadable { page: io.page, place, cause }
+    }
+
+    fn next_attempt(&self, pages: List<PageIo>, transfer: Transfer, fetch: Option<Fetch>) -> Self {
+        Self { pages, transfer: Some(transfer), fetch, attempt: self.attempt + 1, error: None }
+    }
+
+    fn fetch_again(
+        &self,
+        fetch: Fetch,
+        mut failed: List<PageIo>,
+        memory: &mut Memory,
+        vm: &impl Vm,
+    ) -> Option<Self> {
+        fetch.keep_others(memory, vm);
+        if failed.is_empty() {
+            fetch.end(memory, vm);
+            return None;
+        }
+        let buffers = fetch.buffers;
+        let rank = |io: &PageIo| (0..buffers.len).position(|nth| buffers.nth(nth) == io.from);
+        let fetch = fetch.again(failed.iter().filter_map(rank), memory);
+        failed.iter_mut().enumerate().for_each(|(nth, io)| io.from = buffers.nth(nth));
+        Some(self.next_attempt(failed, fetch.transfer(), Some(fetch)))
+    }
+
+    /// Each page is read by itself, and the other buffers are freed.
+    fn read_again(&self, failed: &[PageIo], memory: &mut Memory, vm: &impl Vm) -> List<Self> {
+        let is_reused =
+            |buffer: &BufferId| failed.iter().any(|io| io.from == Location::Buffer(*buffer));
+        self.buffers()
+            .filter(|it| !is_reused(it))
+            .for_each(|buffer| memory.buffers.free(buffer, vm));
+        let again = |io: &PageIo| {
             let (Some(place), Location::Buffer(buffer)) = (io.place, io.from) else {
                 unreachable!("only a read can fail")
             };
-            memory.tenants.totals().store_errors.add(1);
-            if self.attempt < READ_ATTEMPTS {
-                let transfer = Some(Transfer { write: false, place, buffer, pages: 1 });
-                again.push(Self {
-                    pages: [*io].into_iter().collect(),
-                    transfer,
-                    attempt: self.attempt + 1,
-                    error: None,
-                });
-                continue;
-            }
-            protection::unrestrict(&[io.id], memory, vm);
-            io.marker.into_iter().for_each(|slot| memory.pages.free_parking_slot(slot));
-            memory.pages.abort_load(io.id);
-            let cause = match (&self.error, place) {
-                (Some(cause), _) => cause.to_string(),
-                (None, Place::Swap(_)) => "wrong checksum".into(),
-                (None, Place::Source { .. }) => {
-                    "its bytes have changed, which they must not while mapped".into()
-                }
-            };
-            unreadable.push(Unreadable { page: io.page, place, cause });
-        }
-        let reused = |buffer: &BufferId| {
-            again.iter().any(|load| load.pages[0].from == Location::Buffer(*buffer))
+            self.next_attempt(
+                [*io].into_iter().collect(),
+                Transfer { write: false, place, buffer, pages: 1 },
+                None,
+            )
         };
-        self.buffers()
-            .filter(|buffer| !reused(buffer))
-            .for_each(|buffer| memory.buffers.free(buffer, vm));
-        (again, unreadable)
+        failed.iter().map(again).collect()
     }
 
     /// With those that were read only because they lay between.

@@ -9,8 +9,10 @@ mod requests;
 use std::time::Duration;
 
 use super::budget::Budget;
+use super::clean::Cleaner;
 use super::coalescing::Coalescer;
 use super::discard::Discard;
+use super::fetch::Fetch;
 use super::lending;
 use super::load::{Load, Unreadable, Wanted};
 use super::loan::Loan;
@@ -18,7 +20,8 @@ use super::memory::Memory;
 use super::pages::{Event, Pages, State};
 use super::prefetch::prefetcher::Prefetcher;
 use super::protection;
-use super::reclaim::reclaimer::{Context, Reclaimer, Refusal};
+use super::reclaim::reclaimer::{Context, Reclaimer};
+use super::reclaim::spiller::Refusal;
 use super::replacement::Replacement;
 use super::sampler::Sampler;
 use super::swap_space::SwapSpace;
@@ -41,6 +44,8 @@ use crate::vm::page::{Page, PageRange};
 const PATIENCE: Duration = Duration::from_millis(1);
 /// The most separate runs of pages to close in one step, where each takes a system call.
 const CLOSE_RUNS: usize = 8;
+/// Once so many faults lack a frame or a buffer, those behind them are not tried.
+const MOST_REFUSED: usize = 16;
 /// Events that may pile up, and pages that a request looks at in one go.
 const BATCH: usize = 4096;
 
@@ -102,6 +107,7 @@ pub struct Paging {
     tracker: Tracker,
     sampler: Sampler,
     coalescer: Coalescer,
+    cleaner: Cleaner,
     /// Tickets that have begun, and that the driver has yet to take.
     ready: Queue<Ticket>,
     /// Tickets that have been taken and not finished.
@@ -124,7 +130,11 @@ impl Paging {
         let Config { budget, replacement, tenants, compress, cluster, swap_slots, parking_slots } =
             config;
         let mut paging = Self {
-            memory: Memory::new(budget, Pages::new(swap_slots, parking_slots), tenants),
+            memory: Memory::new(
+                budget,
+                Pages::new(swap_slots, parking_slots, vm.page_bytes()),
+                tenants,
+            ),
             waiters: Waiters::default(),
             prefetcher: Prefetcher::new(cluster),
             reclaimer: Reclaimer::new(compress, swap_slots > 0),
@@ -132,6 +142,7 @@ impl Paging {
             replacement,
             sampler: Sampler::new(),
             coalescer: Coalescer::default(),
+            cleaner: Cleaner::default(),
             ready: Queue::default(),
             outstanding: 0,
             notices: Vec::new(),
@@ -215,14 +226,14 @@ impl Paging {
             late: frame.is_some_and(|id| self.memory.pages[id].state.is_busy()),
             held_up: false,
         };
-        self.waiters.begin(waiter, self.memory.budget.recent(), &self.memory.tenants);
+        let id = self.waiters.begin(waiter, self.memory.budget.recent(), &self.memory.tenants);
         self.prefetcher.end_trials(page, &self.memory);
         if write {
             self.prefetcher.on_write(page, &self.memory);
         }
         let next = match if self.paused { Attempt::Blocked } else { self.attempt(waiter, env) } {
             Attempt::Mapped { installed } => {
-                self.waiters.end(self.waiters.len() - 1, installed, env.now, &self.memory.tenants);
+                self.waiters.end(id, installed, env.now, &self.memory.tenants);
                 Next::Retry
             }
             Attempt::Started(ticket) => {
@@ -230,8 +241,7 @@ impl Paging {
                 Next::Run(ticket)
             }
             Attempt::NeedsFrame | Attempt::Blocked => {
-                self.waiters.set_serving_itself(fault, false);
-                self.waiters.hold_up_last();
+                self.waiters.hold_up(id);
                 Next::Wait
             }
         };
@@ -274,6 +284,9 @@ impl Paging {
                     if write && was_lent && self.memory.pages.loan().len() == 0 {
                         lending::unprotect_around(page, &mut self.memory, vm);
                     }
+                    if frame.access == Access::None && !frame.sampled {
+                        self.prefetcher.reopen_around(page, &mut self.memory, vm);
+                    }
                     self.memory.pages.touch(id, write);
                     Attempt::Mapped { installed: protection::reopen(id, &mut self.memory, vm) }
                 }
@@ -294,6 +307,9 @@ impl Paging {
         if (batch_is_coming && self.prefetcher.is_queued(page, &self.memory))
             || self.is_held_back(&waiter)
             || (!zeros && self.memory.buffers.available() == 0)
+            || entry
+                .log_slot()
+                .is_some_and(|slot| !Fetch::suits_fault(slot, &self.memory, env.storage))
         {
             return Attempt::Blocked;
         }
@@ -327,18 +343,13 @@ impl Paging {
         self.outstanding -= 1;
         match ticket {
             Ticket::Load(load) => {
-                self.waiters.end_where(
-                    |page| load.has_installed(page),
-                    true,
-                    env.now,
-                    &memory.tenants,
-                );
+                self.waiters.end_on(load.installed(), true, env.now, &memory.tenants);
                 let (again, unreadable) = load.finish(memory, vm);
                 self.ready.extend(again.into_iter().map(Ticket::Load));
                 unreadable.into_iter().for_each(|page| self.give_up(page, env));
             }
             Ticket::Unpark(unpark) => {
-                self.waiters.end_where(|page| unpark.has(page), true, env.now, &memory.tenants);
+                self.waiters.end_on(unpark.pages().iter(), true, env.now, &memory.tenants);
                 unpark.finish(memory);
             }
             Ticket::Park(park) => {
@@ -346,6 +357,7 @@ impl Paging {
                 self.reclaimer.on_parked(victims, memory, vm, &mut self.ready);
             }
             Ticket::Compress(compress) => {
+                self.reclaimer.time_codec(&compress);
                 let victims = compress.finish(memory, vm);
                 self.reclaimer.on_compressed(victims, memory, vm);
             }
@@ -354,6 +366,15 @@ impl Paging {
                 let written = write.finish(memory, vm);
                 self.reclaimer.on_written(written, memory);
                 self.note_refusal(env.storage);
+            }
+            Ticket::Spill(spill) => {
+                let place = spill.transfer().place;
+                let error = spill.finish(memory, vm);
+                self.reclaimer.on_spilled(place, error, memory);
+                self.note_refusal(env.storage);
+            }
+            Ticket::Clean(clean) => {
+                self.ready.extend(self.cleaner.finish(clean, memory, vm).map(Ticket::Clean))
             }
         }
         self.memory.publish();
@@ -365,7 +386,7 @@ impl Paging {
         Unreadable { page, place, cause }: Unreadable,
         env: &Env<'_, impl Vm, impl Storage>,
     ) {
-        if self.waiters.iter().any(|waiter| waiter.fault.page == page) {
+        if self.waiters.list().on_page(page).next().is_some() {
             let address = page.0 as usize * self.memory.budget.page_size;
             let message = format!(
                 "cannot read the page at {address:#x} from {}: {cause}",
@@ -373,7 +394,7 @@ impl Paging {
             );
             self.memory.pages.mark_lost(page, message.clone());
             self.notices.push(Notice::PageLost(message));
-            self.waiters.end_where(|other| other == page, false, env.now, &self.memory.tenants);
+            self.waiters.end_within(PageRange::single(page), env.now, &self.memory.tenants);
         }
     }
 
@@ -407,13 +428,6 @@ impl Paging {
 
     /// Whether a thread that has served itself should wake the driver.
     pub fn needs_step(&self) -> bool {
-        let can_go_on = |waiter: &Waiter| {
-            !self
-                .memory
-                .pages
-                .frame_of(waiter.fault.page)
-                .is_some_and(|frame| frame.state.is_busy())
-        };
         let has_maximum =
             |id| self.memory.tenants.share(id).max_bytes < self.memory.budget.cap_bytes;
         !self.ready.is_empty()
@@ -422,7 +436,7 @@ impl Paging {
             || self.coalescer.has_work()
             || Reclaimer::is_short(&self.memory)
             || self.memory.pages.pending_events() > BATCH
-            || self.waiters.iter().any(can_go_on)
+            || self.waiters.iter().any(|waiter| !self.has_ticket(waiter))
             || (self.replacement.is_per_tenant() && self.memory.tenants.ids().any(has_maximum))
     }
 }
@@ -479,22 +493,31 @@ impl Paging {
         )
     }
 
-    /// Tries each waiting fault again. Returns the first page that lacks a frame.
+    /// Tries the waiting faults again, oldest first. Returns the first page that lacks a frame.
     fn retry_waiters(&mut self, env: &Env<'_, impl Vm, impl Storage>) -> Option<Page> {
-        let (mut index, mut starved) = (0, None);
-        while let Some(waiter) = self.waiters.get(index) {
-            index += 1;
+        let (mut next, mut starved, mut refused) = (self.waiters.list().oldest(), None, 0);
+        while let Some(id) = next.filter(|_| refused < MOST_REFUSED) {
+            let waiter = *self.waiters.list().get(id);
+            next = self.waiters.list().after(id);
+            if self.has_ticket(&waiter) {
+                continue;
+            }
             match self.attempt(waiter, env) {
                 Attempt::Mapped { installed } => {
-                    index -= 1;
-                    self.waiters.end(index, installed, env.now, &self.memory.tenants);
+                    self.waiters.end(id, installed, env.now, &self.memory.tenants)
                 }
                 Attempt::Started(ticket) => self.ready.push(ticket),
-                Attempt::NeedsFrame => starved = starved.or(Some(waiter.fault.page)),
-                Attempt::Blocked => {}
+                Attempt::NeedsFrame => {
+                    (starved, refused) = (starved.or(Some(waiter.fault.page)), refused + 1)
+                }
+                Attempt::Blocked => refused += usize::from(!self.is_held_back(&waiter)),
             }
         }
         starved
+    }
+
+    fn has_ticket(&self, waiter: &Waiter) -> bool {
+        self.memory.pages.frame_of(waiter.fault.page).is_some_and(|frame| frame.state.is_busy())
     }
 
     /// Does a little of what is due, most urgent first. Returns whether to call again once the tickets
@@ -515,13 +538,19 @@ impl Paging {
             || (self.tracker.has_paid_for(self.memory.budget.close_batch())
                 && self.close_some(env.vm))
             || self.reclaim(env.vm, Reclaimer::step)
-            || self.close_some(env.vm);
+            || self.close_some(env.vm)
+            || self.clean_some(env.vm);
         self.note_refusal(env.storage);
         self.memory.publish();
         // Nothing else will bring a fault on that waits for no ticket.
         let stranded =
             self.outstanding == 0 && self.waiters.iter().any(|waiter| !self.is_held_back(waiter));
         worked || stranded || !self.ready.is_empty()
+    }
+
+    fn clean_some(&mut self, vm: &impl Vm) -> bool {
+        let found = self.cleaner.step(&mut self.memory, vm);
+        found.map(|clean| self.ready.extend(clean.map(Ticket::Clean))).is_some()
     }
 
     /// Whether another process may still have the pages that were there at a fork. Of relatives from before the
@@ -597,7 +626,8 @@ impl Paging {
         env: &Env<'_, impl Vm, impl Storage>,
     ) -> bool {
         self.sync();
-        self.reclaimer.tick(self.prefetcher.pages_saved(), &self.memory);
+        self.cleaner.on_tick();
+        self.reclaimer.tick(&self.memory);
         let Budget { cap_bytes, pipeline, .. } = self.memory.budget;
         self.memory.budget.pipeline = self.waiters.pace().choose(pipeline);
         if self.memory.budget.pipeline != pipeline {
@@ -651,6 +681,11 @@ impl Paging {
         self.memory.used_frames() > self.memory.frame_limit() || buffers.resident() > budget.buffers
     }
 
+    /// Whether some thread waits, so that its processor may be idle.
+    pub fn has_waiters(&self) -> bool {
+        self.waiters.len() > 0
+    }
+
     /// Whether pages must leave, or faults are being made to wait.
     pub fn is_short(&self) -> bool {
         Reclaimer::is_short(&self.memory)
@@ -659,7 +694,7 @@ impl Paging {
 
     #[cfg(test)]
     pub fn is_store_full(&self) -> bool {
-        self.reclaimer.is_full()
+        self.reclaimer.is_full(&self.memory)
     }
 
     pub fn has_tickets(&self) -> bool {

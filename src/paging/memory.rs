@@ -1,5 +1,7 @@
 //! What paging works on: the pages, and what they are divided among.
 
+use std::io;
+
 use super::areas::Areas;
 use super::budget::Budget;
 use super::buffers::Buffers;
@@ -7,6 +9,7 @@ use super::pages::Pages;
 use super::reserve::Reserve;
 use super::tenants::Tenants;
 use super::tier::Tier;
+use crate::store::storage::{Place, SwapSlot, Transfer};
 use crate::vm::interface::Vm;
 
 pub struct Memory {
@@ -19,15 +22,29 @@ pub struct Memory {
     pub reserve: Reserve,
     /// The bytes that it may have of its own, if that is less than the budget. What is borrowed is extra.
     pub allowance: Option<usize>,
+    /// Whether writes are held back because the store has refused one. Faults then go over the cap.
+    pub is_store_full: bool,
     /// The frames that the tier's records took when they were lent.
     pub(super) borrowed_records: usize,
 }
 
 impl Memory {
     pub fn new(budget: Budget, pages: Pages, tenants: Tenants) -> Self {
-        let (areas, buffers, reserve, allowance, borrowed_records) = Default::default();
+        let (areas, buffers, reserve, allowance, is_store_full, borrowed_records) =
+            Default::default();
         let tier = Tier::new(budget.page_size);
-        Self { budget, pages, areas, tenants, buffers, tier, reserve, allowance, borrowed_records }
+        Self {
+            budget,
+            pages,
+            areas,
+            tenants,
+            buffers,
+            tier,
+            reserve,
+            allowance,
+            is_store_full,
+            borrowed_records,
+        }
     }
 
     /// What counts against the budget's frames.
@@ -103,6 +120,11 @@ impl Memory {
         self.buffers.resize(wanted, vm);
     }
 
+    /// Whether a parking slot that still holds memory is as good as an empty one. Parking must copy, not move.
+    pub fn keeps_slots_warm(&self, vm: &impl Vm) -> bool {
+        vm.capabilities().closes_pages && self.pages.loan().len() == 0
+    }
+
     /// Frees what the tier has abandoned, as far as there is room for the borrowed slots that this copies.
     /// Returns whether it freed any.
     pub fn compact_tier(&mut self, vm: &impl Vm) -> bool {
@@ -120,6 +142,8 @@ impl Memory {
         // Taking an item from the tier can copy two of its slots.
         let cost = if self.pages.loan().len() > 0 { 3 } else { 1 };
         let frames = self.free_frames().min(self.room_for_faults() / cost);
+        // No frame will be free again soon, and without guesses every page would be read by itself.
+        let frames = if self.is_store_full { frames.max(self.budget.batch) } else { frames };
         frames.min(self.buffers.available()).saturating_sub(1)
     }
 
@@ -127,6 +151,36 @@ impl Memory {
     pub fn frames_in_share(&self, bytes: usize) -> usize {
         let usable = self.budget.frames.saturating_sub(self.budget.headroom() + self.tier.frames());
         (usable as f64 * bytes as f64 / self.budget.cap_bytes as f64) as usize
+    }
+
+    pub fn note_read(&self, Transfer { place, pages, .. }: Transfer) {
+        if matches!(place, Place::Swap(_)) {
+            self.tenants.totals().swap_read_bytes.add((pages * self.budget.page_size) as u64);
+        }
+    }
+
+    /// Call it before the slots of a write that has failed are freed.
+    pub fn note_write(
+        &mut self,
+        Transfer { place, pages, .. }: Transfer,
+        error: Option<&io::Error>,
+    ) {
+        self.tenants.totals().store_errors.add(error.is_some().into());
+        let Place::Swap(SwapSlot(first)) = place else { return };
+        let slots = first..first + pages as u32;
+        match error.map(io::Error::kind) {
+            None => {
+                self.tenants
+                    .totals()
+                    .swap_written_bytes
+                    .add((pages * self.budget.page_size) as u64);
+                self.pages.swap_mut().note_written(slots);
+            }
+            Some(io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
+                self.pages.swap_mut().note_no_space(slots)
+            }
+            Some(_) => self.pages.swap_mut().lift_confinement(),
+        }
     }
 
     /// Brings the sizes in the statistics up to date.

@@ -29,16 +29,17 @@
 //!    unless they are victims. No other is.
 //! 3. A dirty frame has no copy. A clean frame equals its copy, or its untouched contents.
 //! 4. A mapped frame that is clean or borrowed cannot be written without a trap.
-//! 5. A slot belongs to one page, and is not reused while a ticket or a forked child needs it.
+//! 5. A swap slot belongs to one page or one extent of the log, and is not reused while a ticket or a forked child needs it.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::Index;
 
 use super::loan::Loan;
+use super::log::Log;
 use super::slots::SlotAllocator;
 use super::swap_space::SwapSpace;
-use super::table::{Entry, FrameId, ItemId, PageTable, SwapCopy};
+use super::table::{Entry, FrameId, ItemId, PageTable, Stored, SwapCopy};
 use super::tenants::TenantId;
 use crate::collections::List;
 use crate::policy::bits::Arrival;
@@ -164,6 +165,7 @@ pub struct Usage {
 pub struct Levels {
     /// Victims that are being parked, compressed or dropped.
     pub evicting: usize,
+    pub compressing: usize,
     pub unwritten: usize,
     pub writing: usize,
     pub buffered: usize,
@@ -182,6 +184,12 @@ impl Levels {
             _ => None,
         };
         level.into_iter().for_each(|level| *level = level.wrapping_add_signed(step));
+        self.compressing =
+            self.compressing.wrapping_add_signed(if matches!(frame.state, State::Compressing(_)) {
+                step
+            } else {
+                0
+            });
         self.busy = self.busy.wrapping_add_signed(if frame.state.is_busy() { step } else { 0 });
     }
 }
@@ -195,6 +203,7 @@ pub struct Pages {
     usage: List<Usage>,
     events: List<Event>,
     swap: SwapSpace,
+    log: Log,
     parking: SlotAllocator,
     /// Parking slots that no page needs, but that still hold memory.
     stale: List<ParkingSlot>,
@@ -220,7 +229,7 @@ impl Index<FrameId> for Pages {
 
 /// Questions.
 impl Pages {
-    pub fn new(swap_slots: usize, parking_slots: usize) -> Self {
+    pub fn new(swap_slots: usize, parking_slots: usize, slot_bytes: usize) -> Self {
         let (table, frames, free_ids, levels, total, usage, events, stale, lost) =
             Default::default();
         let (swap, parking) = (SwapSpace::new(swap_slots), SlotAllocator::new(parking_slots));
@@ -233,6 +242,7 @@ impl Pages {
             usage,
             events,
             swap,
+            log: Log::new(slot_bytes),
             parking,
             stale,
             surplus: 0,
@@ -265,7 +275,7 @@ impl Pages {
     }
 
     /// Every frame there has been, free ones too.
-    pub fn ids(&self) -> impl Iterator<Item = FrameId> + use<> {
+    pub fn ids(&self) -> impl ExactSizeIterator<Item = FrameId> + use<> {
         (0..self.frames.len() as u32).map(FrameId)
     }
 
@@ -321,6 +331,30 @@ impl Pages {
 
     pub fn swap_mut(&mut self) -> &mut SwapSpace {
         &mut self.swap
+    }
+
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    pub fn log_mut(&mut self) -> (&mut Log, &mut SwapSpace) {
+        (&mut self.log, &mut self.swap)
+    }
+
+    /// Where a copy starts.
+    pub fn first_slot(&self, copy: SwapCopy) -> SwapSlot {
+        match copy.at {
+            Stored::Whole(slot) => slot,
+            Stored::Packed(slot) => SwapSlot(self.log.span([self.log.member(slot)]).start),
+        }
+    }
+
+    /// For a copy that no page has any more.
+    pub fn free_copy(&mut self, copy: SwapCopy) {
+        match copy.at {
+            Stored::Whole(slot) => self.swap.free(slot),
+            Stored::Packed(slot) => self.log.free(slot, &mut self.swap),
+        }
     }
 
     pub fn pending_events(&self) -> usize {
@@ -417,15 +451,11 @@ impl Pages {
         taken
     }
 
-    /// Keeps some of the slots that were to be discarded, from [`take_stale`](Self::take_stale) and then from
-    /// the reserve.
-    pub fn reuse(
-        &mut self,
-        stale: &mut List<ParkingSlot>,
-        spent: &mut List<ParkingSlot>,
-        most: usize,
-    ) {
-        self.surplus -= self.keep_warm(stale, most);
+    /// Keeps slots that were to be discarded until `most` are warm: stale ones, and then those `spent` by the reserve.
+    pub fn reuse(&mut self, spent: &mut List<ParkingSlot>, most: usize) {
+        let mut stale = self.take_stale();
+        self.surplus -= self.keep_warm(&mut stale, most);
+        self.stale = stale;
         self.keep_warm(spent, most);
     }
 
@@ -589,7 +619,7 @@ impl Pages {
         self.frame(id).dirty = true;
         self.loan.remove_frame(id);
         if let Some(copy) = self.frame(id).copy.take() {
-            self.swap.free(copy.slot);
+            self.free_copy(copy);
         }
     }
 
@@ -754,12 +784,10 @@ impl Pages {
         self.evict_to(id, entry);
     }
 
-    /// Gives a frame to a page that has left the compressed tier for this slot, to be written.
-    pub fn spill(&mut self, page: Page, tenant: TenantId, slot: ParkingSlot) -> FrameId {
-        let id = self.give_frame(page, tenant, None);
-        self.frame(id).dirty = true;
-        self.set_state(id, State::Unwritten(slot), false);
-        id
+    /// A swapped page has been read into the compressed tier, which has its copy now.
+    pub fn read_back(&mut self, page: Page, item: ItemId) {
+        debug_assert!(matches!(self.entry(page), Entry::Swapped(_)));
+        self.table.set(page, Entry::Compressed(item));
     }
 
     /// A page has left the compressed tier, and its copy stands for it.
@@ -772,9 +800,13 @@ impl Pages {
     pub fn move_copy(&mut self, page: Page, slot: SwapSlot) {
         match self.entry(page) {
             Entry::Swapped(copy) => {
-                _ = self.table.set(page, Entry::Swapped(SwapCopy { slot, ..copy }))
+                _ = self
+                    .table
+                    .set(page, Entry::Swapped(SwapCopy { at: Stored::Whole(slot), ..copy }))
             }
-            Entry::Resident(id) => self.frame(id).copy.iter_mut().for_each(|it| it.slot = slot),
+            Entry::Resident(id) => {
+                self.frame(id).copy.iter_mut().for_each(|it| it.at = Stored::Whole(slot))
+            }
             _ => {}
         }
     }
@@ -814,7 +846,7 @@ impl Pages {
                 self.mark_dirty(id);
                 return self.free_frame(id, Entry::Untouched);
             }
-            Entry::Swapped(copy) => self.swap.free(copy.slot),
+            Entry::Swapped(copy) => self.free_copy(copy),
             Entry::Untouched | Entry::Compressed(_) | Entry::Filled(_) => {}
         }
         self.set_entry(page, Entry::Untouched, tenant, 0);
@@ -853,7 +885,7 @@ mod tests {
 
     /// A page that has been written, evicted and dropped.
     fn swapped() -> (Pages, SwapCopy) {
-        let mut pages = Pages::new(4, 4);
+        let mut pages = Pages::new(4, 4, 4096);
         let id = pages.begin_load(PAGE, TENANT, None, Arrival::Demanded);
         pages.finish_load(id, true, None);
         pages.mark_victim(id);
@@ -862,7 +894,7 @@ mod tests {
         pages.queue_victim(id);
         assert_eq!(pages.levels(), Levels { unwritten: 1, ..Levels::default() });
         pages.begin_write(id);
-        let copy = SwapCopy { slot: pages.swap_mut().take().unwrap(), checksum: 7 };
+        let copy = SwapCopy { at: Stored::Whole(pages.swap_mut().take().unwrap()), checksum: 7 };
         pages.finish_write(id, Some(copy));
         pages.check();
         pages.drop_buffered(id);
@@ -908,7 +940,7 @@ mod tests {
 
     #[test]
     fn a_page_that_moves_is_shown_to_the_policy_under_its_new_number() {
-        let mut pages = Pages::new(4, 4);
+        let mut pages = Pages::new(4, 4, 4096);
         let id = pages.begin_load(PAGE, TENANT, None, Arrival::Demanded);
         pages.finish_load(id, true, None);
         pages.drain_events().for_each(drop);

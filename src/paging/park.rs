@@ -3,6 +3,7 @@
 use super::memory::Memory;
 use super::protection;
 use super::table::FrameId;
+use crate::collections::List;
 use crate::vm::interface::{ParkBy, ParkOutcome, ParkRequest, Vm};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +27,9 @@ impl Park {
         vm: &impl Vm,
     ) -> Option<Self> {
         frames.iter().for_each(|(id, _)| protection::lift(*id, memory, vm));
+        if memory.keeps_slots_warm(vm) {
+            memory.pages.reuse(&mut List::default(), frames.len().min(memory.budget.batch));
+        }
         let mut requests = Vec::new();
         frames.retain(|&(id, purpose)| {
             let frame = memory.pages[id];

@@ -1,6 +1,6 @@
 //! Evicted pages that stay in memory for as long as the kernel can spare it.
 //!
-//! Each has a copy in swap, and lies in a parking slot under `MADV_FREE`. So they count against no cap: when
+//! Each has an uncompressed copy in swap, and lies in a parking slot under `MADV_FREE`. So they count against no cap: when
 //! memory that nobody announced reaches a cgroup's limit, the kernel takes these instead of killing. Until
 //! then, they save reads.
 

@@ -51,6 +51,11 @@ pub struct SlotAllocator {
     /// Groups whose space is being given back. A write there could be undone, so they count as full.
     releasing: List<usize>,
     withheld: usize,
+    /// The slots that have been written since their space was last given back, and how many of them are free.
+    backed: List<u64>,
+    free_backed: usize,
+    /// Whether only those are given out, as the disk is full.
+    is_confined: bool,
 }
 
 impl SlotAllocator {
@@ -67,7 +72,29 @@ impl SlotAllocator {
     }
 
     pub fn available(&self) -> usize {
-        self.limit - self.used - self.withheld
+        if self.is_confined { self.free_backed } else { self.limit - self.used - self.withheld }
+    }
+
+    pub fn is_confined(&self) -> bool {
+        self.is_confined
+    }
+
+    pub fn set_confined(&mut self, is_confined: bool) {
+        self.is_confined = is_confined;
+    }
+
+    fn backed_in(&self, group: usize) -> u64 {
+        self.backed.get(group).copied().unwrap_or(0)
+    }
+
+    pub fn is_backed(&self, slot: u32) -> bool {
+        self.backed_in(slot as usize / GROUP) >> (slot as usize % GROUP) & 1 != 0
+    }
+
+    /// For a slot that is in use.
+    pub fn note_backed(&mut self, slot: u32) {
+        self.backed.resize(self.groups.len(), 0);
+        self.backed[slot as usize / GROUP] |= 1 << (slot as usize % GROUP);
     }
 
     /// A bit for each slot there has ever been, set if it is in use or being released.
@@ -81,7 +108,16 @@ impl SlotAllocator {
         !self.groups[group] & u64::MAX >> (GROUP - inside)
     }
 
+    /// Those of them that may be given out.
+    fn usable(&self, group: usize) -> u64 {
+        self.vacant(group) & if self.is_confined { self.backed_in(group) } else { u64::MAX }
+    }
+
     fn next_group(&mut self) -> usize {
+        if self.is_confined {
+            let mut lap = (self.cursor..self.groups.len()).chain(0..self.cursor);
+            return lap.find(|group| self.usable(*group) != 0).expect("a slot is free");
+        }
         if self.empty.len > 0 {
             let next = self.empty.first_from(self.cursor).or_else(|| self.empty.first_from(0));
             return next.expect("the set is not empty");
@@ -101,23 +137,32 @@ impl SlotAllocator {
         roomy.then(as_empty_as_most).flatten().or_else(|| with(1)).expect("a slot is free")
     }
 
-    pub fn take(&mut self) -> Option<u32> {
+    /// The slot that [`take`](Self::take) would give.
+    fn next(&mut self) -> Option<u32> {
         if self.available() == 0 {
             return None;
         }
-        if self.groups.is_empty() || self.vacant(self.cursor) == 0 {
+        if self.groups.is_empty() || self.usable(self.cursor) == 0 {
             self.cursor = self.next_group();
         }
-        let group = self.cursor;
+        Some((self.cursor * GROUP) as u32 + self.usable(self.cursor).trailing_zeros())
+    }
+
+    pub fn take(&mut self) -> Option<u32> {
+        let (slot, group) = (self.next()?, self.cursor);
         if self.groups[group] == 0 {
             for set in [&mut self.empty, &mut self.fresh, &mut self.stale] {
                 set.set(group, false);
             }
         }
-        let bit = self.vacant(group).trailing_zeros();
-        self.groups[group] |= 1 << bit;
+        self.groups[group] |= 1 << (slot as usize % GROUP);
         self.used += 1;
-        Some((group * GROUP) as u32 + bit)
+        self.free_backed -= usize::from(self.is_backed(slot));
+        Some(slot)
+    }
+
+    pub fn take_if_next(&mut self, slot: u32) -> bool {
+        self.next() == Some(slot) && self.take().is_some()
     }
 
     pub fn free(&mut self, slot: u32) {
@@ -125,6 +170,7 @@ impl SlotAllocator {
         assert!(self.groups[group] & bit != 0, "slot {slot} was freed twice");
         self.groups[group] &= !bit;
         self.used -= 1;
+        self.free_backed += usize::from(self.is_backed(slot));
         if self.groups[group] == 0 {
             self.empty.set(group, true);
             self.fresh.set(group, true);
@@ -133,7 +179,7 @@ impl SlotAllocator {
 
     /// Whether [`begin_release`](Self::begin_release) has, or will have, something to return.
     pub fn has_idle(&self) -> bool {
-        self.fresh.len + self.stale.len > 0
+        self.fresh.len + self.stale.len > 0 && !self.is_confined
     }
 
     pub fn is_releasing(&self) -> bool {
@@ -143,13 +189,16 @@ impl SlotAllocator {
     /// The slots whose groups have stayed empty since the last call. None of them is given out until
     /// [`end_release`](Self::end_release), and until then this returns no more.
     pub fn begin_release(&mut self) -> Vec<Range<usize>> {
-        if self.is_releasing() {
+        // On a full disk, what is given back may not be had again.
+        if self.is_releasing() || self.is_confined {
             return Vec::new();
         }
         let idle = std::mem::replace(&mut self.stale, std::mem::take(&mut self.fresh));
         for group in std::iter::successors(idle.first_from(0), |group| idle.first_from(group + 1)) {
             self.groups[group] = self.vacant(group);
             self.withheld += self.groups[group].count_ones() as usize;
+            self.free_backed -=
+                self.backed.get_mut(group).map_or(0, std::mem::take).count_ones() as usize;
             self.empty.set(group, false);
             self.releasing.push(group);
         }
@@ -191,6 +240,16 @@ mod tests {
         assert!(std::iter::from_fn(|| slots.take()).eq(1..64));
         slots.end_release();
         assert_eq!((slots.available(), slots.take()), (36, Some(64)));
+    }
+
+    #[test]
+    fn on_a_full_disk_only_slots_that_have_been_written_are_given() {
+        let mut slots = SlotAllocator::new(usize::MAX);
+        (0..200).for_each(|_| _ = slots.take());
+        (0..100).for_each(|slot| slots.note_backed(slot));
+        [3, 70, 150].into_iter().for_each(|slot| slots.free(slot));
+        slots.set_confined(true);
+        assert!(slots.available() == 2 && std::iter::from_fn(|| slots.take()).eq([3, 70]));
     }
 
     #[test]

@@ -88,6 +88,59 @@ impl SwapSpace {
         self.own.take().map(|slot| SwapSlot(slot + self.numbers.start as u32))
     }
 
+    /// Up to `most` neighbours, in one stripe.
+    pub fn take_run(&mut self, most: usize, stripe: usize) -> Range<u32> {
+        let Some(SwapSlot(first)) = (most > 0).then(|| self.take()).flatten() else { return 0..0 };
+        let most = most.min(stripe - first as usize % stripe) as u32;
+        let start = self.numbers.start as u32;
+        let more = (first + 1..first + most)
+            .take_while(|slot| self.own.take_if_next(slot - start))
+            .count();
+        first..first + 1 + more as u32
+    }
+
+    /// Exactly so many, if they are soon found.
+    pub fn take_whole_run(&mut self, len: usize, stripe: usize) -> Option<Range<u32>> {
+        let mut short = Vec::new();
+        let runs = std::iter::repeat_with(|| self.take_run(len, stripe)).take(WORD);
+        let found = runs.take_while(|run| !run.is_empty()).find(|run| {
+            short.extend(run.clone().filter(|_| run.len() < len));
+            run.len() == len
+        });
+        short.into_iter().for_each(|slot| self.free(SwapSlot(slot)));
+        found
+    }
+
+    /// Whether freeing a slot would make it free: it is this process's own, and no child may read it.
+    pub fn is_unshared(&self, slot: SwapSlot) -> bool {
+        let index = (slot.0 as usize).wrapping_sub(self.numbers.start);
+        self.numbers.contains(&(slot.0 as usize))
+            && self
+                .frozen_for_any
+                .get(index / WORD)
+                .is_none_or(|word| word >> (index % WORD) & 1 == 0)
+    }
+
+    /// The store has taken these of its own slots, so it has space for them.
+    pub fn note_written(&mut self, slots: Range<u32>) {
+        slots.for_each(|slot| self.own.note_backed(slot - self.numbers.start as u32));
+    }
+
+    /// The disk had no space for these. If they would have taken more of it, only those that it has taken before are used from now on.
+    pub fn note_no_space(&mut self, mut slots: Range<u32>) {
+        let is_new = slots.any(|slot| !self.own.is_backed(slot - self.numbers.start as u32));
+        self.own.set_confined(is_new);
+    }
+
+    pub fn is_confined(&self) -> bool {
+        self.own.is_confined()
+    }
+
+    /// The disk may have room again.
+    pub fn lift_confinement(&mut self) {
+        self.own.set_confined(false);
+    }
+
     pub fn free(&mut self, slot: SwapSlot) {
         let slot = slot.0 as usize;
         if !self.numbers.contains(&slot) {

@@ -4,8 +4,9 @@ use crate::store::storage::SwapSlot;
 use crate::vm::page::{Page, PageRange};
 use crate::vm::sparse::SparseMap;
 
-/// Slot numbers stay below this. The numbers above it mark the other kinds of entry.
+/// Swap slots stay below this. Above it come the log's, and then the marks of the other kinds of entry.
 pub const MOST_SLOTS: usize = 1 << 31;
+pub const MOST_LOG_SLOTS: usize = FILLED as usize - MOST_SLOTS;
 const RESIDENT: u32 = u32::MAX;
 const COMPRESSED: u32 = u32::MAX - 1;
 const FILLED: u32 = u32::MAX - 2;
@@ -24,11 +25,31 @@ impl FrameId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ItemId(pub u32);
 
-/// Where a page's bytes are in the store, and their checksum.
+/// A compressed page in the store. It names no place: the [log](super::log) knows that, and may change it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LogSlot(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stored {
+    Whole(SwapSlot),
+    Packed(LogSlot),
+}
+
+/// A page's bytes in the store, and the checksum of what is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SwapCopy {
-    pub slot: SwapSlot,
+    pub at: Stored,
     pub checksum: u32,
+}
+
+impl SwapCopy {
+    pub fn whole(self) -> Option<SwapSlot> {
+        if let Stored::Whole(slot) = self.at { Some(slot) } else { None }
+    }
+
+    pub fn packed(self) -> Option<LogSlot> {
+        if let Stored::Packed(slot) = self.at { Some(slot) } else { None }
+    }
 }
 
 pub fn checksum(bytes: &[u8]) -> u32 {
@@ -47,6 +68,10 @@ pub enum Entry {
 }
 
 impl Entry {
+    pub fn log_slot(self) -> Option<LogSlot> {
+        if let Self::Swapped(copy) = self { copy.packed() } else { None }
+    }
+
     pub fn frame(self) -> Option<FrameId> {
         if let Self::Resident(id) = self { Some(id) } else { None }
     }
@@ -56,7 +81,14 @@ impl Entry {
             [RESIDENT, id] => Self::Resident(FrameId(id)),
             [COMPRESSED, id] => Self::Compressed(ItemId(id)),
             [FILLED, word] => Self::Filled(word),
-            [slot, checksum] => Self::Swapped(SwapCopy { slot: SwapSlot(slot), checksum }),
+            [slot, checksum] => {
+                let packed =
+                    slot.checked_sub(MOST_SLOTS as u32).map(|it| Stored::Packed(LogSlot(it)));
+                Self::Swapped(SwapCopy {
+                    at: packed.unwrap_or(Stored::Whole(SwapSlot(slot))),
+                    checksum,
+                })
+            }
         }
     }
 }
@@ -84,7 +116,10 @@ impl PageTable {
             Entry::Resident(id) => [RESIDENT, id.0],
             Entry::Compressed(id) => [COMPRESSED, id.0],
             Entry::Filled(word) => [FILLED, word],
-            Entry::Swapped(copy) => [copy.slot.0, copy.checksum],
+            Entry::Swapped(SwapCopy { at: Stored::Whole(slot), checksum }) => [slot.0, checksum],
+            Entry::Swapped(SwapCopy { at: Stored::Packed(slot), checksum }) => {
+                [MOST_SLOTS as u32 + slot.0, checksum]
+            }
         };
         self.0.insert(page, words).into()
     }
@@ -96,11 +131,13 @@ mod tests {
 
     #[test]
     fn every_kind_of_entry_reads_back() {
-        let copy = SwapCopy { slot: SwapSlot(MOST_SLOTS as u32 - 1), checksum: u32::MAX };
+        let swapped = |at| Entry::Swapped(SwapCopy { at, checksum: u32::MAX });
         let mut table = PageTable::default();
         for (entry, change) in [
             (Entry::Resident(FrameId(7)), 1),
-            (Entry::Swapped(copy), 0),
+            (swapped(Stored::Whole(SwapSlot(MOST_SLOTS as u32 - 1))), 0),
+            (swapped(Stored::Packed(LogSlot(0))), 0),
+            (swapped(Stored::Packed(LogSlot(MOST_LOG_SLOTS as u32 - 1))), 0),
             (Entry::Compressed(ItemId(7)), 0),
             (Entry::Filled(u32::MAX), 0),
             (Entry::Untouched, -1),

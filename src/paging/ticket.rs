@@ -6,10 +6,12 @@
 
 use std::io;
 
+use super::clean::Clean;
 use super::compress::Compress;
 use super::discard::Discard;
 use super::load::Load;
 use super::park::Park;
+use super::spill::Spill;
 use super::unpark::Unpark;
 use super::write::Write;
 use crate::store::storage::Transfer;
@@ -23,6 +25,8 @@ pub enum Ticket {
     Compress(Compress),
     Discard(Discard),
     Write(Write),
+    Spill(Spill),
+    Clean(Clean),
 }
 
 impl Ticket {
@@ -30,6 +34,8 @@ impl Ticket {
         match self {
             Self::Load(load) => load.transfer(),
             Self::Write(write) => Some(write.transfer()),
+            Self::Spill(spill) => Some(spill.transfer()),
+            Self::Clean(clean) => Some(clean.transfer()),
             _ => None,
         }
     }
@@ -50,6 +56,8 @@ impl Ticket {
             Self::Compress(compress) => compress.complete(vm),
             Self::Discard(discard) => discard.complete(vm),
             Self::Write(write) => write.complete(outcome),
+            Self::Spill(spill) => spill.complete(outcome),
+            Self::Clean(clean) => clean.complete(outcome, vm),
         }
     }
 }

@@ -1,70 +1,86 @@
-//! How large the compressed tier may be.
+//! How large the compressed tier may be, and which codec fills it.
 //!
-//! Under `auto` the limit starts at nothing, and each tick moves it a step by comparing what the last
-//! step's worth of items saved in reads with what it cost in faults. Both costs are measured: the tier
-//! does not pay beside a fast disk, for reads that each bring many pages, or with no processor to spare.
+//! Both follow from measured costs: how long faults wait for the store, and how long the codecs take.
 
 use std::time::Duration;
 
+use super::codec::Codec;
 use crate::options::Compress;
 
-/// The limit is counted in these parts of the frames.
+/// The limit is counted in these parts of the frames. Even the least gathers pages for the log.
 pub const STEPS: usize = 32;
+const LEAST_STEPS: usize = 1;
 const MOST_STEPS: usize = 20;
-/// Reads that make the tier worth trying, in a tick or in a row of ticks spent waiting for a slow store.
-const MANY_READS: u64 = 100;
-/// A tick with this much waiting, and few reads, shows that the store is slow.
-const SLOW_STORE: Duration = Duration::from_millis(10);
-/// In microseconds: what a fault on the tier is taken to last until one has been timed, and what it
-/// costs besides, in its signal and in compressing another page.
-const FIRST_GUESS: f64 = 12.0;
-const UNTIMED: f64 = 20.0;
-/// The tier grows only while a page from the store costs this many hits.
-const WORTH_GROWING: f64 = 2.0;
-/// The share of an old timing that a tick keeps, with new ones and without.
-const KEPT: [f64; 2] = [0.7, 0.98];
+/// In microseconds: what a fault on the tier costs besides the codec, in its signal and in moving two pages.
+const HIT_OVERHEAD: f64 = 20.0;
+/// In microseconds: a page from the store, and a page in each codec, until one has been timed.
+const FIRST_MISS: f64 = 20.0;
+const FIRST_CODECS: [f64; 2] = [4.0, 10.0];
+/// The part of the time in the store that Zstandard saves, as it leaves that much less to move.
+const ZSTD_SAVES: f64 = 0.5;
+/// The program must have been stalled for this long before anything is changed.
+const EVIDENCE: Duration = Duration::from_millis(50);
+/// The tier grows while the store has more than the first share of the stall, and may shrink under the second.
+const STORE_SHARE: (f64, f64) = (0.4, 0.15);
+/// The weight of a new timing.
+const WEIGHT: f64 = 1.0 / 8.0;
 
-/// Totals. In a forked child most start again from nothing.
+/// Totals. In a forked child they start again from nothing.
 #[derive(Clone, Copy, Default)]
-pub struct Faults {
-    /// Those that began a read, and the time that all major faults took.
-    pub reads: u64,
-    pub major_stall: Duration,
-    /// The pages that those reads brought along and that were likely wanted.
-    pub neighbours: f64,
-    pub minor: u64,
-    pub minor_stall: Duration,
+pub struct Waits {
+    pub for_store: Duration,
+    pub in_all: Duration,
+    pub pages_read: u64,
 }
 
 pub struct TierLimit {
     mode: Compress,
     steps: usize,
-    /// Since a step was last weighed: hits among the newest step's worth of items, and among the oldest.
+    codec: Codec,
+    /// Until the last change was weighed.
+    before: Waits,
+    /// Since then: the pages compressed, and the hits among the newest step's worth of items and the oldest.
+    compressed: usize,
     hits: [usize; 2],
-    /// Until a step was last weighed.
-    before: Faults,
-    /// The time that major faults took until the last tick.
-    stalled: Duration,
-    /// Microseconds for a fault on the tier.
-    hit_time: f64,
+    /// Microseconds: for a page from the store, when that last held the program up, and for compressing a page with each codec.
+    miss_time: f64,
+    codec_times: [f64; 2],
 }
 
 impl TierLimit {
     pub fn new(mode: Compress) -> Self {
-        let (hits, before, stalled) = Default::default();
-        Self { mode, steps: 0, hits, before, stalled, hit_time: FIRST_GUESS }
+        Self {
+            mode,
+            steps: if mode == Compress::On { MOST_STEPS } else { LEAST_STEPS },
+            codec: Codec::Lz4,
+            before: Waits::default(),
+            compressed: 0,
+            hits: [0; 2],
+            miss_time: FIRST_MISS,
+            codec_times: FIRST_CODECS,
+        }
     }
 
     pub fn mode(&self) -> Compress {
         self.mode
     }
 
+    /// Whether the tier is there to save reads, and not only to gather pages for the log.
+    pub fn is_above_least(&self) -> bool {
+        self.steps > LEAST_STEPS
+    }
+
+    pub fn codec(&self) -> Codec {
+        self.codec
+    }
+
     /// Of so many frames. `may_guess` is false without read-ahead, and `auto` is a guess.
-    pub fn frames(&self, frames: usize, may_guess: bool) -> usize {
+    pub fn frames(&self, frames: usize, may_guess: bool, store_refuses: bool) -> usize {
         let steps = match self.mode {
-            Compress::On => MOST_STEPS,
-            Compress::Auto if may_guess => self.steps,
-            Compress::Auto | Compress::Off => 0,
+            Compress::Off => 0,
+            Compress::Auto if !may_guess => 0,
+            _ if store_refuses => MOST_STEPS,
+            _ => self.steps,
         };
         frames * steps / STEPS
     }
@@ -74,95 +90,106 @@ impl TierLimit {
         self.hits[1] += usize::from(among_oldest);
     }
 
-    /// One tick's work. `full` says if the tier is at its limit.
-    pub fn adjust(&mut self, faults: Faults, full: bool) {
-        let stalled = std::mem::replace(&mut self.stalled, faults.major_stall);
-        let waited = faults.major_stall.saturating_sub(stalled);
-        let reads = faults.reads.saturating_sub(self.before.reads);
-        let many = reads >= MANY_READS;
-        if !many && waited > SLOW_STORE {
+    pub fn time_codec(&mut self, codec: Codec, took: Duration, pages: usize) {
+        let mean = &mut self.codec_times[codec as usize];
+        // A thread that was descheduled meanwhile says little of the codec.
+        *mean += WEIGHT * ((micros(took) / pages as f64).min(2.0 * *mean) - *mean);
+        self.compressed += pages;
+    }
+
+    /// One tick's work. `used` is the tier's size, in steps.
+    pub fn adjust(&mut self, waits: Waits, used: f64) {
+        if waits.in_all.abs_diff(self.before.in_all) < EVIDENCE {
             return;
         }
-        let before = std::mem::replace(&mut self.before, faults);
-        let [newest, oldest] = std::mem::take(&mut self.hits).map(|hits| hits as f64);
-        let micros = |now: Duration, then: Duration| now.saturating_sub(then).as_secs_f64() * 1e6;
-        let minor = faults.minor.saturating_sub(before.minor) as f64;
-        let (kept, timed) = if newest + oldest > 0.0 && minor > 0.0 {
-            (KEPT[0], micros(faults.minor_stall, before.minor_stall) / minor)
-        } else {
-            (KEPT[1], FIRST_GUESS)
-        };
-        self.hit_time = kept * self.hit_time + (1.0 - kept) * timed;
-        let hit = self.hit_time + UNTIMED;
-        let pages = reads as f64 + faults.neighbours - before.neighbours;
-        // With no reads to time, the tier may be what saves them.
-        let miss = if reads > 0 {
-            micros(faults.major_stall, before.major_stall) / pages
-        } else {
-            3.0 * hit
-        };
-        // A step less would turn the oldest hits into reads, and the newest into no fault at all.
-        let gain = oldest * (miss - hit) - newest * hit;
-        if many && miss > WORTH_GROWING * hit && (self.steps == 0 || (full && gain > 0.0)) {
-            self.steps = (self.steps + 1 + self.steps / 2).min(MOST_STEPS);
-        } else if many && miss < hit {
-            self.steps /= 2;
-        } else if gain < 0.0 || (many && full && oldest == 0.0) {
-            self.steps = self.steps.saturating_sub(1);
+        let before = std::mem::replace(&mut self.before, waits);
+        let for_store = micros(waits.for_store.saturating_sub(before.for_store));
+        let share = for_store / micros(waits.in_all.abs_diff(before.in_all));
+        let ([newest, oldest], compressed) =
+            (std::mem::take(&mut self.hits), std::mem::take(&mut self.compressed));
+        if share > STORE_SHARE.1 && waits.pages_read > before.pages_read {
+            self.miss_time = for_store / (waits.pages_read - before.pages_read) as f64;
         }
+        // A step less would turn the oldest hits into reads, and the newest into no fault at all.
+        let hit_time = HIT_OVERHEAD + self.codec_times[self.codec as usize];
+        let is_too_large = newest as f64 * hit_time > oldest as f64 * self.miss_time;
+        if self.mode == Compress::Auto && share > STORE_SHARE.0 && used + 1.0 > self.steps as f64 {
+            self.steps = (self.steps + 1 + self.steps / 4).min(MOST_STEPS);
+        } else if self.mode == Compress::Auto
+            && share < STORE_SHARE.1
+            && is_too_large
+            && used < self.steps as f64 + 0.5
+        {
+            self.steps = (used.round() as usize).saturating_sub(1).max(LEAST_STEPS);
+        }
+        // A tier that is there to save reads takes the program's frames, so it should be small.
+        let [lz4, zstd] = self.codec_times;
+        let saving = for_store
+            * if self.codec == Codec::Lz4 { ZSTD_SAVES } else { ZSTD_SAVES / (1.0 - ZSTD_SAVES) };
+        let pays = saving > compressed as f64 * (zstd - lz4)
+            || (self.is_above_least() && used > LEAST_STEPS as f64);
+        self.codec = if pays && compressed > 0 { Codec::Zstd } else { Codec::Lz4 };
     }
+}
+
+fn micros(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e6
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    /// The limit after each tick of 200 reads, that take `read` µs and bring `neighbours` each.
-    fn limits<const N: usize>(
-        read: u64,
-        neighbours: f64,
-        hit: u64,
-        newest: [bool; N],
-    ) -> [usize; N] {
-        let (mut limit, mut faults) = (TierLimit::new(Compress::Auto), Faults::default());
-        newest.map(|newest| {
-            faults.reads += 200;
-            faults.major_stall += Duration::from_micros(200 * read);
-            faults.neighbours += 200.0 * neighbours;
-            if limit.steps > 0 {
-                limit.count_hit(newest, !newest);
-                faults.minor += 1;
-                faults.minor_stall += Duration::from_micros(hit);
-            }
-            limit.adjust(faults, true);
-            assert_eq!(limit.frames(STEPS, false), 0);
-            limit.frames(STEPS, true)
-        })
+    struct Bench {
+        limit: TierLimit,
+        waits: Waits,
     }
 
-    #[test]
-    fn the_limit_grows_while_its_oldest_pages_are_hit_and_shrinks_when_only_its_newest_are() {
-        assert_eq!(limits(120, 0.0, 12, [false, false, false, true, true]), [1, 2, 4, 3, 2]);
-    }
-
-    #[test]
-    fn there_is_no_tier_beside_reads_that_are_fast_or_that_bring_many_pages() {
-        assert_eq!(limits(40, 0.0, 12, [false; 3]), [0; 3]);
-        assert_eq!(limits(200, 7.0, 12, [false; 3]), [0; 3]);
-    }
-
-    #[test]
-    fn a_tier_whose_hits_turn_out_slow_is_given_up() {
-        assert_eq!(limits(120, 0.0, 400, [false; 4]), [1, 0, 0, 0]);
-    }
-
-    #[test]
-    fn the_reads_of_a_slow_store_add_up_over_several_ticks() {
-        let mut limit = TierLimit::new(Compress::Auto);
-        for tick in 1..=4 {
-            let major_stall = Duration::from_millis(90 * tick);
-            limit.adjust(Faults { reads: 30 * tick, major_stall, ..Faults::default() }, false);
+    impl Bench {
+        fn new() -> Self {
+            Self { limit: TierLimit::new(Compress::Auto), waits: Waits::default() }
         }
-        assert_eq!(limit.frames(STEPS, true), 1);
+
+        /// A stall of 100 ms with a full tier, in which 2000 pages are read and as many compressed.
+        fn tick(&mut self, for_store: u64, hits: [usize; 2]) -> (usize, Codec) {
+            self.waits.in_all += Duration::from_millis(100);
+            self.waits.for_store += Duration::from_millis(for_store);
+            self.waits.pages_read += 2000;
+            (self.limit.compressed, self.limit.hits) = (2000, hits);
+            self.limit.adjust(self.waits, self.limit.steps as f64);
+            assert_eq!(self.limit.frames(STEPS, false, false), 0);
+            (self.limit.frames(STEPS, true, false), self.limit.codec())
+        }
+    }
+
+    #[test]
+    fn beside_a_fast_store_the_tier_stays_small_and_its_codec_fast() {
+        let mut bench = Bench::new();
+        assert_eq!([(); 3].map(|()| bench.tick(5, [0, 100])), [(LEAST_STEPS, Codec::Lz4); 3]);
+    }
+
+    #[test]
+    fn a_slower_store_gets_the_denser_codec_and_a_slow_one_a_larger_tier_too() {
+        let mut bench = Bench::new();
+        assert_eq!(bench.tick(30, [0; 2]), (LEAST_STEPS, Codec::Zstd));
+        assert_eq!([(); 4].map(|()| bench.tick(80, [0; 2]).0), [2, 3, 4, 6]);
+    }
+
+    #[test]
+    fn a_tier_that_has_ended_the_reads_shrinks_only_if_its_newest_pages_are_hit_more_than_its_oldest()
+     {
+        let mut bench = Bench::new();
+        (0..4).for_each(|_| _ = bench.tick(80, [0; 2]));
+        assert_eq!(
+            [[100, 100], [0, 0], [300, 10], [300, 10]].map(|hits| bench.tick(0, hits).0),
+            [6, 6, 5, 4]
+        );
+    }
+
+    #[test]
+    fn a_codec_that_is_timed_as_slow_is_not_chosen() {
+        let mut bench = Bench::new();
+        (0..50).for_each(|_| bench.limit.time_codec(Codec::Zstd, Duration::from_micros(800), 16));
+        assert_eq!(bench.tick(30, [0; 2]).1, Codec::Lz4);
     }
 }

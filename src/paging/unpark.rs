@@ -5,7 +5,7 @@ use super::protection;
 use super::table::FrameId;
 use crate::collections::List;
 use crate::vm::interface::Vm;
-use crate::vm::page::{Location, Page, PageRange, ParkingSlot};
+use crate::vm::page::{Location, PageRange, ParkingSlot};
 
 /// Shorter runs of neighbours are cheaper to copy than to move.
 const WORTH_MOVING: usize = 8;
@@ -51,8 +51,8 @@ impl Unpark {
         .collect()
     }
 
-    pub fn has(&self, page: Page) -> bool {
-        self.pages.contains(page)
+    pub fn pages(&self) -> PageRange {
+        self.pages
     }
 
     fn slots(&self) -> impl Iterator<Item = ParkingSlot> + use<> {

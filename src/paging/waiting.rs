@@ -5,8 +5,9 @@ use std::time::Duration;
 use super::pace::Pace;
 use super::progress::Progress;
 use super::tenants::{TenantId, Tenants};
+use super::wait_list::{WaitId, WaitList};
 use crate::collections::List;
-use crate::vm::page::Page;
+use crate::vm::page::{Page, PageRange};
 
 /// Where a fault's thread is, and so how it is woken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,8 +63,7 @@ pub struct Wakeup {
 
 #[derive(Default)]
 pub struct Waiters {
-    /// Oldest first.
-    list: List<Waiter>,
+    list: WaitList<Waiter>,
     wakeups: List<Wakeup>,
     progress: Progress,
     pace: Pace,
@@ -75,11 +75,11 @@ impl Waiters {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Waiter> {
-        self.list.iter()
+        self.list.ids().map(|id| self.list.get(id))
     }
 
-    pub fn get(&self, index: usize) -> Option<Waiter> {
-        self.list.get(index).copied()
+    pub fn list(&self) -> &WaitList<Waiter> {
+        &self.list
     }
 
     pub fn progress(&self) -> &Progress {
@@ -90,9 +90,10 @@ impl Waiters {
         &mut self.pace
     }
 
-    /// The last waiter's page could not be started on.
-    pub fn hold_up_last(&mut self) {
-        self.list.last_mut().into_iter().for_each(|waiter| waiter.held_up = true);
+    /// Its page could not be started on, so it waits for the driver.
+    pub fn hold_up(&mut self, id: WaitId) {
+        let waiter = self.list.get_mut(id);
+        (waiter.held_up, waiter.serving_itself) = (true, false);
     }
 
     /// For a cap that has shrunk: `keep` is as for [`begin`](Self::begin).
@@ -102,11 +103,11 @@ impl Waiters {
 
     /// Counts a fault, before its thread can wake and read the statistics, and makes it the last waiter.
     /// `keep` is the number of pages that recent faults may keep from eviction.
-    pub fn begin(&mut self, waiter: Waiter, keep: usize, tenants: &Tenants) {
+    pub fn begin(&mut self, waiter: Waiter, keep: usize, tenants: &Tenants) -> WaitId {
         let Waiter { fault, tenant, kind, since, .. } = waiter;
-        self.list.push(waiter);
+        let id = self.list.push(fault.page, waiter);
         if fault.origin == Origin::Pager {
-            return;
+            return id;
         }
         let absent = matches!(kind, Kind::Zero | Kind::Major | Kind::Minor);
         tenants.count(tenant, |counters| {
@@ -120,12 +121,13 @@ impl Waiters {
             }
         });
         self.progress.on_fault(fault.thread, fault.page, absent, keep, since);
+        id
     }
 
     /// Says whether a waiter's own thread has its ticket. Returns false if the fault is not waiting.
     pub fn set_serving_itself(&mut self, fault: Fault, serving: bool) -> bool {
-        let found = self.list.iter_mut().rfind(|waiter| waiter.fault == fault);
-        found.map(|waiter| waiter.serving_itself = serving).is_some()
+        let found = self.list.on_page(fault.page).find(|id| self.list.get(*id).fault == fault);
+        found.map(|id| self.list.get_mut(id).serving_itself = serving).is_some()
     }
 
     pub fn wake(&mut self, fault: Fault, installed: bool) {
@@ -135,9 +137,9 @@ impl Waiters {
         }
     }
 
-    pub fn end(&mut self, index: usize, installed: bool, now: Duration, tenants: &Tenants) {
+    pub fn end(&mut self, id: WaitId, installed: bool, now: Duration, tenants: &Tenants) {
         let Waiter { fault, tenant, kind, since, serving_itself, late, held_up } =
-            self.list.remove(index);
+            self.list.remove(id);
         if fault.origin == Origin::Pager {
             return;
         }
@@ -158,30 +160,36 @@ impl Waiters {
         });
     }
 
-    /// Ends the faults on those pages that `done` picks.
-    pub fn end_where(
+    /// Ends the faults on some pages.
+    pub fn end_on(
         &mut self,
-        done: impl Fn(Page) -> bool,
+        pages: impl Iterator<Item = Page>,
         installed: bool,
         now: Duration,
         tenants: &Tenants,
     ) {
-        let mut index = 0;
-        while let Some(waiter) = self.get(index) {
-            if done(waiter.fault.page) {
-                self.end(index, installed, now, tenants)
-            } else {
-                index += 1
+        for page in pages {
+            while let Some(id) = { self.list.on_page(page).next() } {
+                self.end(id, installed, now, tenants);
             }
         }
     }
 
+    /// Has the faults in a range try again.
+    pub fn end_within(&mut self, pages: PageRange, now: Duration, tenants: &Tenants) {
+        if pages.len() < self.len() {
+            return self.end_on(pages.iter(), false, now, tenants);
+        }
+        let inside: List<Page> =
+            self.iter().map(|it| it.fault.page).filter(|it| pages.contains(*it)).collect();
+        self.end_on(inside.into_iter(), false, now, tenants);
+    }
+
     /// Waiting for a turn is not stalling.
     pub fn restart_clocks(&mut self, tenant: TenantId, now: Duration) {
-        self.list
-            .iter_mut()
-            .filter(|waiter| waiter.tenant == tenant)
-            .for_each(|waiter| waiter.since = now);
+        let theirs: List<WaitId> =
+            self.list.ids().filter(|id| self.list.get(*id).tenant == tenant).collect();
+        theirs.into_iter().for_each(|id| self.list.get_mut(id).since = now);
     }
 
     pub fn take_wakeups(&mut self) -> List<Wakeup> {
@@ -213,9 +221,11 @@ mod tests {
         let (tenants, mut waiters) = (memory(100, &FakeVm::default()).tenants, Waiters::default());
         let [own, other, elsewhere] =
             [(1, 1), (1, 2), (2, 3)].map(|(page, thread)| waiter(page, Origin::Handler, thread));
-        [own, other, elsewhere].into_iter().for_each(|waiter| waiters.begin(waiter, 8, &tenants));
+        [own, other, elsewhere]
+            .into_iter()
+            .for_each(|waiter| _ = waiters.begin(waiter, 8, &tenants));
         assert!(waiters.set_serving_itself(own.fault, true));
-        waiters.end_where(|page| page == Page(1), true, Duration::from_micros(40), &tenants);
+        waiters.end_on([Page(1)].into_iter(), true, Duration::from_micros(40), &tenants);
         assert_eq!(
             waiters.take_wakeups()[..],
             [Wakeup { page: Page(1), origin: Origin::Handler, installed: true }]
@@ -231,8 +241,8 @@ mod tests {
     #[test]
     fn the_pagers_own_requests_are_neither_counted_nor_woken() {
         let (tenants, mut waiters) = (memory(100, &FakeVm::default()).tenants, Waiters::default());
-        waiters.begin(waiter(1, Origin::Pager, 0), 8, &tenants);
-        waiters.end(0, true, Duration::from_secs(1), &tenants);
+        let id = waiters.begin(waiter(1, Origin::Pager, 0), 8, &tenants);
+        waiters.end(id, true, Duration::from_secs(1), &tenants);
         assert!(waiters.take_wakeups().is_empty());
         assert_eq!((tenants.totals().faults.get(), tenants.totals().service_ns.get()), (0, 0));
     }

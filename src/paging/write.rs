@@ -5,7 +5,7 @@ use std::io;
 use super::fingerprints::Key;
 use super::load::position;
 use super::memory::Memory;
-use super::table::{FrameId, SwapCopy, checksum};
+use super::table::{FrameId, Stored, SwapCopy, checksum};
 use super::tenants::Backing;
 use crate::store::storage::{Place, Transfer};
 use crate::vm::interface::Vm;
@@ -110,11 +110,15 @@ impl Write {
 
     pub fn finish(self, memory: &mut Memory, vm: &impl Vm) -> Written {
         self.buffers().for_each(|buffer| memory.buffers.free(buffer, vm));
+        memory.note_write(self.transfer, self.error.as_ref());
         for &PageIo { id, page, place, hash, .. } in &self.pages {
             let tenant = memory.pages[id].tenant;
             match (place, &self.error) {
                 (Place::Swap(slot), None) => {
-                    memory.pages.finish_write(id, Some(SwapCopy { slot, checksum: hash as u32 }));
+                    memory.pages.finish_write(
+                        id,
+                        Some(SwapCopy { at: Stored::Whole(slot), checksum: hash as u32 }),
+                    );
                 }
                 (Place::Source { .. }, None) => {
                     memory.tenants.fingerprints(tenant).set(page, hash);
@@ -130,7 +134,6 @@ impl Write {
                 .tenants
                 .count(tenant, |counters| counters.writebacks.add(self.error.is_none().into()));
         }
-        memory.tenants.totals().store_errors.add(self.error.is_some().into());
         Written {
             ids: self.pages.iter().map(|io| io.id).collect(),
             place: self.transfer.place,

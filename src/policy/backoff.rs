@@ -16,7 +16,6 @@ use super::interface::{HOLDS_A_FRAME, Policy};
 use super::queue::Queue;
 
 /// A page stays active for a time in proportion to two to the power of its level.
-const GUESSED: u8 = 0;
 const DEMANDED: u8 = 1;
 const PROMOTION: u8 = 2;
 const HIGHEST: u8 = 8;
@@ -91,7 +90,7 @@ impl Backoff {
     }
 
     fn promote(&mut self, frame: Frame, from: u8) {
-        self.activate(frame, (from.max(DEMANDED) + PROMOTION).min(HIGHEST));
+        self.activate(frame, (from + PROMOTION).min(HIGHEST));
     }
 
     /// Lines up the most overdue active pages. They go in address order, as neighbours are cheaper to
@@ -193,11 +192,12 @@ impl Policy for Backoff {
                 self.streamed.push(frame);
                 self.streamed_by_page.insert(page, frame);
             }
-            (Arrival::Neighbour, ghost) => self
-                .activate(frame, ghost.flatten().map_or(GUESSED, |level| level.saturating_sub(1))),
-            (Arrival::Demanded, None) => self.activate(frame, DEMANDED),
-            (Arrival::Demanded, Some(level)) => {
-                self.on_ghost_fault(level.is_none());
+            // A neighbour is ranked as the page that it came with is, so that they leave together too.
+            (_, None) => self.activate(frame, DEMANDED),
+            (arrival, Some(level)) => {
+                if arrival == Arrival::Demanded {
+                    self.on_ghost_fault(level.is_none());
+                }
                 self.promote(frame, level.unwrap_or(DEMANDED));
             }
         }

@@ -7,6 +7,7 @@ use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::assistants::Assistants;
 use super::shared::{Locked, Shared, State, WaitToken};
 use super::stall::Cause;
 use crate::options::Options;
@@ -33,6 +34,7 @@ pub struct Driver {
     shared: Arc<Shared>,
     vm: Arc<KernelVm>,
     io: Queue<Ticket>,
+    assistants: Assistants,
     /// Tickets that were taken under the lock, each with its store and offset if it has a transfer.
     taken: Vec<(Ticket, Option<(Backend, u64)>)>,
 }
@@ -41,16 +43,25 @@ impl Driver {
     pub fn new(shared: Arc<Shared>, state: &State) -> Self {
         let doorbell = shared.doorbell.clone();
         let io = Queue::new(Arc::new(move || doorbell.ring()), shared.host);
-        Self { shared, vm: state.vm.clone(), io, taken: Vec::new() }
+        Self {
+            shared,
+            vm: state.vm.clone(),
+            io,
+            assistants: Assistants::default(),
+            taken: Vec::new(),
+        }
     }
 
     /// Until this is called, it waits for each transfer as it starts it.
     pub fn start_background(&mut self, options: &Options) {
         let own = self.shared.lock().stores.layers.own().clone();
         self.io.start_background(&own, options);
+        self.assistants.enable();
     }
 
     pub fn stop_background(&mut self) {
+        self.assistants.disable();
+        while self.assistants.step(&self.shared, &self.vm) {}
         while self.has_transfers() {
             self.io.submit();
             if !self.reap() {
@@ -105,7 +116,7 @@ impl Driver {
         let any = !taken.is_empty();
         for (mut ticket, target) in taken.drain(..) {
             let Some((transfer, (store, offset))) = ticket.transfer().zip(target) else {
-                others.push(ticket);
+                others.extend(self.assistants.offer(ticket));
                 continue;
             };
             ticket.prepare(&*self.vm);
@@ -117,6 +128,9 @@ impl Driver {
             };
         }
         self.taken = taken;
+        if any {
+            self.assistants.call(&self.shared, &self.vm);
+        }
         if !others.is_empty() {
             self.io.submit();
         }
@@ -136,7 +150,7 @@ impl Driver {
         let mut stall = None;
         if fault.origin == Origin::Kernel {
             // Sending it back wakes all who wait for the page, and they would be counted again.
-            let is_alone = state.sleepers.iter().all(|(page, _)| *page != fault.page);
+            let is_alone = state.sleepers.on_page(fault.page).next().is_none();
             stall = meter.begin_fault(fault, is_alone && !state.paging.memory().budget.exact);
             if stall.is_none() {
                 self.vm.wake(fault.page);
@@ -147,7 +161,7 @@ impl Driver {
         if let Some(mut stall) = stall {
             stall.attribute(std::mem::take(&mut cause));
             meter.fall_asleep(&mut stall);
-            state.sleepers.push((fault.page, stall));
+            state.sleepers.push(fault.page, stall);
         }
         let verdict = match next {
             Next::Retry => Verdict::Retry,
@@ -171,7 +185,11 @@ impl Driver {
             self.shared.lock().paging.swap_space().end_release();
         }
         while let Some((ticket, outcome)) = self.io.reap() {
-            self.finish(ticket, outcome);
+            let ticket = if outcome.is_ok() { self.assistants.offer(ticket) } else { Some(ticket) };
+            match ticket {
+                Some(ticket) => self.finish(ticket, outcome),
+                None => self.assistants.call(&self.shared, &self.vm),
+            }
             any = true;
         }
         any
@@ -182,10 +200,15 @@ impl Driver {
         let mut state = self.shared.lock();
         state.make_parking_room(0);
         let (paging, env) = state.split();
-        let worked = paging.step(&env);
+        let has_stepped = paging.step(&env);
+        self.assistants.observe(paging);
         Self::take(&mut self.taken, &mut state);
         drop(state);
-        self.carry_out() | !self.io.submit() | worked
+        let worked = self.carry_out() | !self.io.submit() | has_stepped;
+        // The assistants can do what is queued, and only this thread can do the rest.
+        let leaves_it = has_stepped && self.assistants.are_working();
+        self.assistants.call(&self.shared, &self.vm);
+        (!leaves_it && self.assistants.step(&self.shared, &self.vm)) | worked
     }
 
     /// Takes steps until `done`, which is asked under the lock, and returns with that held.

@@ -1,6 +1,7 @@
 //! Runs the paging on a real process: the ways in which a fault arrives, background work, fork and control.
 
 pub mod address_space;
+mod assistants;
 mod charging;
 mod connected_peers;
 mod delivery;

@@ -5,31 +5,31 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use super::charging::Charging;
 use super::stall::{Cause, Meter, Stall};
-use crate::collections::List;
 use crate::mappings::area::Area;
 use crate::options::minimum_cap;
 use crate::options::{OnSwapFull, Options, Serve, Tracking};
 use crate::paging::machine::{Env, Next, Notice, Paging};
+use crate::paging::wait_list::WaitList;
 use crate::paging::waiting::{Fault, Kind, Origin, Wakeup};
 use crate::record::Recorder;
 use crate::store::stores::Stores;
 use crate::sys::doorbell::Doorbell;
-use crate::sys::futex;
 use crate::sys::host::Host;
 use crate::sys::memory::MmapBox;
 use crate::sys::stderr::{fatal, say};
+use crate::sys::{futex, spin};
 use crate::tenancy::account::Account;
 use crate::tenancy::link::StatusPage;
 use crate::vm::interface::{Capabilities, Vm};
 use crate::vm::kernel::KernelVm;
 use crate::vm::page::{Page, PageRange};
 
-/// Threads in signal handlers sleep on one of this many words, by their page.
+/// Threads in signal handlers sleep on one of this many words, and for one of its 32 bits, by their page.
 const WAIT_WORDS: usize = 61;
 
 pub struct State {
@@ -39,7 +39,7 @@ pub struct State {
     pub recorder: Option<Recorder>,
     pub(super) charging: Charging,
     /// The stalls of the threads that sleep in the kernel, by the page that each waits for.
-    pub sleepers: List<(Page, Stall)>,
+    pub sleepers: WaitList<Stall>,
     /// While the address space is being changed: whether a fault has been turned away.
     remapping: Option<bool>,
     on_swap_full: OnSwapFull,
@@ -63,7 +63,7 @@ impl State {
             stores,
             recorder,
             charging: Charging::default(),
-            sleepers: List::default(),
+            sleepers: WaitList::default(),
             remapping: None,
             on_swap_full,
             warned: false,
@@ -96,7 +96,7 @@ impl State {
 
     /// In a forked child, which has none of the threads that were stalled.
     pub fn forget_stalls(&mut self) {
-        self.sleepers.clear();
+        self.sleepers = WaitList::default();
         let tenants = &self.paging.memory().tenants;
         tenants.ids().for_each(|id| tenants.count(id, |counters| counters.stalled.set(0)));
     }
@@ -187,7 +187,15 @@ pub struct Shared {
 
 /// What a thread in a handler sleeps on. It must be taken under the lock, so that no wake-up is missed.
 #[derive(Clone, Copy)]
-pub struct WaitToken(usize, u32);
+pub struct WaitToken(Page, u32);
+
+fn wait_index(page: Page) -> usize {
+    page.0 as usize % WAIT_WORDS
+}
+
+fn wait_bit(page: Page) -> u32 {
+    1 << (page.0 / WAIT_WORDS as u64 % u64::from(u32::BITS))
+}
 
 impl Shared {
     pub fn new(
@@ -254,13 +262,13 @@ impl Shared {
         let turned_away = state.remapping.take() == Some(true);
         drop(state);
         if turned_away {
-            (0..WAIT_WORDS).for_each(|index| self.wake(index));
+            (0..WAIT_WORDS).for_each(|index| self.wake(index, u32::MAX));
         }
     }
 
-    fn wake(&self, index: usize) {
+    fn wake(&self, index: usize, bits: u32) {
         self.wait_words[index].fetch_add(1, SeqCst);
-        futex::wake_all(&self.wait_words[index]);
+        futex::wake_for(&self.wait_words[index], bits);
     }
 
     /// Before a fork: opens the child's account, and waits for room for its page tables and its least charge.
@@ -286,7 +294,7 @@ impl Shared {
     }
 
     fn guard(&self) -> MutexGuard<'_, Option<State>> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        spin::lock(&self.state)
     }
 
     pub fn lock(&self) -> Locked<'_> {
@@ -299,8 +307,8 @@ impl Shared {
     }
 
     /// Sleeps until a wake-up for the page, or for a short while at most.
-    pub fn sleep(&self, WaitToken(index, value): WaitToken) {
-        futex::sleep_on(&self.wait_words[index], value);
+    pub fn sleep(&self, WaitToken(page, value): WaitToken) {
+        futex::sleep_for(&self.wait_words[wait_index(page)], value, wait_bit(page));
     }
 }
 
@@ -312,8 +320,7 @@ pub struct Locked<'a> {
 
 impl Locked<'_> {
     pub fn wait_token(&self, page: Page) -> WaitToken {
-        let index = page.0 as usize % WAIT_WORDS;
-        WaitToken(index, self.shared.wait_words[index].load(SeqCst))
+        WaitToken(page, self.shared.wait_words[wait_index(page)].load(SeqCst))
     }
 }
 
@@ -340,8 +347,8 @@ impl Drop for Locked<'_> {
         self.share_pins();
         let mut wakeups = self.paging.take_wakeups();
         for Wakeup { page, .. } in wakeups.iter().filter(|wakeup| wakeup.origin == Origin::Kernel) {
-            while let Some(index) = self.sleepers.iter().position(|(other, _)| other == page) {
-                self.shared.meter.end(self.sleepers.swap_remove(index).1);
+            while let Some(stall) = self.sleepers.pop(*page) {
+                self.shared.meter.end(stall);
             }
         }
         let told = self.vm.capabilities().wakes_on_install;
@@ -352,7 +359,7 @@ impl Drop for Locked<'_> {
             if origin == Origin::Kernel {
                 vm.wake(page);
             } else {
-                self.shared.wake(page.0 as usize % WAIT_WORDS);
+                self.shared.wake(wait_index(page), wait_bit(page));
             }
         }
     }

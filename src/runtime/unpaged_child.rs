@@ -3,9 +3,11 @@
 use std::io;
 
 use super::shared::State;
-use crate::paging::table::{Entry, SwapCopy, checksum};
+use crate::collections::List;
+use crate::paging::codec::unpack;
+use crate::paging::table::{Entry, Stored, SwapCopy, checksum};
 use crate::store::layers::Backend;
-use crate::store::storage::Place;
+use crate::store::storage::{Place, SwapSlot};
 use crate::sys::stderr::{must, say};
 use crate::sys::vm::READ_WRITE;
 use crate::vm::interface::Vm;
@@ -14,18 +16,39 @@ use crate::vm::page::{Location, Page, PageRange};
 /// Pages looked at in one go.
 const BATCH: usize = 4096;
 
-fn read_home(page: Page, copy: SwapCopy, state: &State) -> io::Result<()> {
-    state.vm.write(Location::Home(page), |bytes| {
-        match state.stores.locate(Place::Swap(copy.slot)) {
-            (Backend::Swap(swap), offset) => {
-                let (file, at) = swap.locate(offset);
-                nix::sys::uio::pread(file, bytes, at as i64)?;
-            }
-            (other, offset) => other.store().inherit()?.read(&mut [(offset, bytes)])?,
+fn read_slot(slot: SwapSlot, bytes: &mut [u8], state: &State) -> io::Result<()> {
+    match state.stores.locate(Place::Swap(slot)) {
+        (Backend::Swap(swap), offset) => {
+            let (file, at) = swap.locate(offset);
+            Ok(nix::sys::uio::pread(file, bytes, at as i64).map(drop)?)
         }
-        (checksum(bytes) == copy.checksum)
-            .then_some(())
-            .ok_or_else(|| io::Error::other("wrong checksum"))
+        (other, offset) => other.store().inherit()?.read(&mut [(offset, bytes)]),
+    }
+}
+
+fn read_home(page: Page, copy: SwapCopy, state: &State) -> io::Result<()> {
+    let log = state.paging.memory().pages.log();
+    state.vm.write(Location::Home(page), |bytes| {
+        let is_intact = match copy.at {
+            Stored::Whole(slot) => {
+                read_slot(slot, bytes, state)?;
+                checksum(bytes) == copy.checksum
+            }
+            Stored::Packed(slot) => {
+                let (member, mut slots) = (log.member(slot), List::default());
+                // The page itself is the one buffer at hand that suits direct I/O.
+                for slot in log.span([member]) {
+                    read_slot(SwapSlot(slot), bytes, state)?;
+                    slots.extend_from_slice(bytes);
+                }
+                unpack(
+                    member.packed,
+                    &slots[member.start % bytes.len()..][..member.packed.len as usize],
+                    bytes,
+                )
+            }
+        };
+        is_intact.then_some(()).ok_or_else(|| io::Error::other("wrong checksum"))
     })
 }
 

@@ -26,8 +26,8 @@ const FIRST_SEGMENT: usize = 256 << 10;
 const SEGMENTS: usize = 24;
 /// Four classes to each doubling.
 const CLASSES: usize = 4 * usize::BITS as usize;
-/// A free block of this size gives its pages back.
-const LARGE: usize = 64 << 10;
+/// A free block of this size gives its pages back. Each read of compressed pages takes a smaller one.
+const LARGE: usize = 80 << 10;
 
 struct FreeBlock {
     next: *mut FreeBlock,

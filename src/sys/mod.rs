@@ -39,6 +39,7 @@ pub mod ring;
 pub mod segments;
 pub mod signal;
 pub mod spares;
+pub mod spin;
 pub mod stack;
 pub mod staging;
 pub mod stderr;
@@ -47,3 +48,5 @@ pub mod tasks;
 pub mod thread;
 pub mod uffd;
 pub mod vm;
+#[cfg(feature = "zstd")]
+pub mod zstd;

@@ -4,7 +4,7 @@
 //! run short, open pages are closed again where they are, unknown to paging.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use nix::errno::Errno;
 
@@ -12,10 +12,10 @@ use super::page::PageRange;
 use super::shadow::{Contents, Entry, Follow, NONE, Protection, Shadow};
 use super::space::Space;
 use crate::collections::List;
-use crate::sys::guards;
 use crate::sys::info::most_mappings;
 use crate::sys::reserves::release_mappings;
 use crate::sys::stderr::{fatal, must};
+use crate::sys::{guards, spin};
 
 /// The runs that are closed together, at most.
 const CLOSED_AT_ONCE: usize = 256;
@@ -56,7 +56,7 @@ impl Protections {
     }
 
     pub fn lock<'a>(&'a self, space: &'a Space) -> Locked<'a> {
-        let table = self.table.lock().unwrap_or_else(PoisonError::into_inner);
+        let table = spin::lock(&self.table);
         Locked {
             counted: table.shadow.mappings(),
             table,

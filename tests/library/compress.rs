@@ -1,11 +1,12 @@
-//! The compressed tier.
+//! The compressed tier, and the log that it is written to.
 
 use std::time::Duration;
 
-use pagecap::{Builder, Compress, Pager, Stats};
+use pagecap::{Compress, Pager, Stats};
 
 use crate::common::{deadline, noise};
 use crate::memory_store::Memory;
+use crate::strict_store::Strict;
 
 const MIB: usize = 1 << 20;
 const CAP: usize = 8 * MIB;
@@ -37,10 +38,19 @@ fn data_that_fits_when_compressed_is_not_read_from_disk() {
 }
 
 #[test]
-fn what_does_not_fit_spills_to_disk() {
+fn what_does_not_fit_goes_to_disk_and_back_still_compressed() {
     let _deadline = deadline();
-    let stats = visit(Compress::On, &text(48 * MIB), 2000);
-    assert!(stats.compressed_bytes > 0 && stats.stored_bytes > 16 * MIB as u64, "{stats}");
+    let [on, auto, off] = [Compress::On, Compress::Auto, Compress::Off]
+        .map(|compress| visit(compress, &text(48 * MIB), 0));
+    for stats in [on, auto] {
+        assert!(
+            stats.writebacks * stats.page_bytes > 16 * MIB as u64
+                && stats.stored_bytes < 20 * MIB as u64,
+            "{stats}"
+        );
+        assert!(2 * stats.swap_written_bytes < off.swap_written_bytes, "{stats:?}\n{off:?}");
+        assert!(2 * stats.swap_read_bytes < off.swap_read_bytes, "{stats:?}\n{off:?}");
+    }
 }
 
 #[test]
@@ -52,25 +62,63 @@ fn noise_passes_through_and_repeated_words_cost_nothing() {
 }
 
 #[test]
-fn auto_leaves_a_scan_alone_and_takes_up_random_reads() {
-    auto_takes_up_random_reads(Pager::builder(), MIB);
+fn beside_a_slow_store_the_tier_grows() {
+    let _deadline = deadline();
+    let slow = Memory { delay: Duration::from_millis(3), ..Memory::default() };
+    let (pager, model) = (Pager::builder().store(slow).cap(CAP).build().unwrap(), text(12 * MIB));
+    let mut region = pager.region(model.len()).unwrap();
+    region.copy_from_slice(&model);
+    let mut random = fastrand::Rng::with_seed(1);
+    while pager.stats().compressed_bytes < MIB as u64 {
+        let at = random.usize(..model.len());
+        assert_eq!(region[at], model[at]);
+    }
+}
+
+/// Rewrites and checks pages at random, on four threads.
+fn churn(pager: &Pager, mut model: Vec<u8>, rounds: usize) {
+    let mut region = pager.region(model.len()).unwrap();
+    region.copy_from_slice(&model);
+    let part = model.len() / 4;
+    std::thread::scope(|scope| {
+        for (seed, (ours, model)) in (0..).zip(region.chunks_mut(part).zip(model.chunks_mut(part)))
+        {
+            scope.spawn(move || {
+                let mut random = fastrand::Rng::with_seed(seed);
+                for at in (0..rounds).map(|_| random.usize(..part)) {
+                    assert_eq!(ours[at], model[at]);
+                    (ours[at], model[at]) = (!model[at], !model[at]);
+                }
+            });
+        }
+    });
+    assert!(region[..] == model);
 }
 
 #[test]
-fn auto_takes_up_the_few_reads_that_a_slow_store_allows() {
-    let slow = Memory { delay: Duration::from_millis(3), ..Memory::default() };
-    auto_takes_up_random_reads(Pager::builder().store(slow), 1);
+fn a_store_sees_whole_pages_that_it_was_given_and_no_two_calls_at_once_and_is_cleaned() {
+    let _deadline = deadline();
+    let store = Strict::new(usize::MAX);
+    let pager =
+        Pager::builder().store(store.clone()).cap(CAP).swap_limit(12 * MIB).build().unwrap();
+    churn(&pager, text(32 * MIB), 3000);
+    let stats = pager.stats();
+    assert_eq!((store.breaches(), stats.store_errors), (Vec::new(), 0));
+    assert!(
+        stats.swap_written_bytes > 16 * MIB as u64 && stats.peak_resident_bytes <= CAP as u64,
+        "{stats:?}"
+    );
 }
 
-fn auto_takes_up_random_reads(builder: Builder, enough: usize) {
+#[test]
+fn a_disk_with_room_for_the_data_is_enough() {
     let _deadline = deadline();
-    let (pager, model) = (builder.cap(CAP).build().unwrap(), text(12 * MIB));
-    let mut region = pager.region(model.len()).unwrap();
-    region.copy_from_slice(&model);
-    assert_eq!(pager.stats().compressions, 0);
-    let mut random = fastrand::Rng::with_seed(1);
-    while pager.stats().compressed_bytes < enough as u64 {
-        let at = random.usize(..model.len());
-        assert_eq!(region[at], model[at]);
+    for (model, disk) in [(noise(1, 16 * MIB), 12 * MIB), (text(32 * MIB), 12 * MIB)] {
+        let store = Strict::new(disk);
+        let pager = Pager::builder().store(store.clone()).cap(CAP).build().unwrap();
+        churn(&pager, model, 3000);
+        let stats = pager.stats();
+        assert!(stats.store_errors > 0 && stats.peak_resident_bytes <= CAP as u64, "{stats:?}");
+        assert_eq!(store.breaches(), Vec::<String>::new());
     }
 }

@@ -17,5 +17,6 @@ mod signals;
 mod sources;
 mod store_faults;
 mod stores;
+mod strict_store;
 mod tenants;
 mod watchdog;

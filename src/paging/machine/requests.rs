@@ -34,7 +34,7 @@ impl Paging {
         };
         if !self.paused {
             self.prefetcher.cancel(pages);
-            self.waiters.end_where(|page| pages.contains(page), false, now, &self.memory.tenants);
+            self.waiters.end_within(pages, now, &self.memory.tenants);
         }
         !self.paused
     }
@@ -71,7 +71,7 @@ impl Paging {
                     Entry::Resident(id) => protection::unrestrict(&[id], memory, vm),
                     Entry::Compressed(item) => {
                         let copy = memory.tier.abandon(item);
-                        copy.into_iter().for_each(|copy| memory.pages.swap_mut().free(copy.slot));
+                        copy.into_iter().for_each(|copy| memory.pages.free_copy(copy));
                     }
                     _ => _ = memory.reserve.remove(page),
                 }
@@ -283,9 +283,9 @@ impl Paging {
 
     fn slot_of(&self, entry: Entry) -> Option<SwapSlot> {
         match entry {
-            Entry::Swapped(copy) => Some(copy.slot),
-            Entry::Resident(id) => self.memory.pages[id].copy.map(|copy| copy.slot),
-            Entry::Compressed(item) => self.memory.tier.slot_of(item),
+            Entry::Swapped(copy) => copy.whole(),
+            Entry::Resident(id) => self.memory.pages[id].copy?.whole(),
+            Entry::Compressed(item) => self.memory.tier.copy_of(item)?.whole(),
             Entry::Untouched | Entry::Filled(_) => None,
         }
     }
@@ -299,6 +299,23 @@ impl Paging {
         mut copy: impl FnMut(&[SwapSlot], &[SwapSlot]) -> bool,
     ) {
         let is_theirs = |slot: &SwapSlot| theirs.iter().any(|it| it.contains(&(slot.0 as usize)));
+        let (stripe, (log, swap)) = (self.memory.budget.stripe(), self.memory.pages.log_mut());
+        for extent in log.ids() {
+            let list = |slots: Range<u32>| slots.map(SwapSlot).collect::<Vec<_>>();
+            let from = list(log.slots(extent));
+            let Some(to) = from
+                .first()
+                .is_some_and(is_theirs)
+                .then(|| swap.take_whole_run(from.len(), stripe))
+                .flatten()
+            else {
+                continue;
+            };
+            if !copy(&from, &list(to.clone())) {
+                return to.for_each(|slot| swap.free(SwapSlot(slot)));
+            }
+            log.shift(extent, to.start, swap);
+        }
         let mut rest = PageRange::ALL;
         loop {
             let stored = |(page, entry)| Some((page, self.slot_of(entry).filter(is_theirs)?));

@@ -20,16 +20,19 @@ const BLOCKS_REMEMBERED: usize = 256;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
     Store,
+    /// The store, where it is compressed.
+    Log,
     Tier,
 }
 
 impl Source {
     /// The share of each ring that must be wanted. It is the cost of one more page over that of a fault,
-    /// and more for an outer ring, where one fault would have brought in several.
+    /// and more for an outer ring, where one fault would have brought in several. A compressed page costs
+    /// next to no transfer, and a run of pages is far cheaper to evict again than the same pages apart.
     fn break_even(self) -> [f32; RINGS] {
         match self {
             Self::Store => [0.1, 0.18, 0.4],
-            Self::Tier => [0.45, 0.6, 0.8],
+            Self::Log | Self::Tier => [0.06, 0.08, 0.25],
         }
     }
 }
@@ -77,7 +80,7 @@ pub struct Clock {
 #[derive(Default)]
 pub struct NeighbourGuess {
     /// By source, by whether the fault was crowded, and by ring.
-    rings: [[[Odds; RINGS]; 2]; 2],
+    rings: [[[Odds; RINGS]; 2]; 3],
     evicted: Odds,
     trials: Queue<Trial>,
     /// When the next neighbour may be tried, and how many evictions are still to pass untried.
@@ -195,8 +198,9 @@ mod tests {
     }
 
     #[test]
-    fn it_takes_more_where_a_fault_is_cheap() {
-        assert_eq!([[3, 3, 3], [7, 3, 3]].map(|wanted| rings(Source::Tier, wanted, 0)), [0, 1]);
+    fn it_takes_less_where_pages_are_compressed() {
+        let sources = [Source::Store, Source::Log, Source::Tier];
+        assert_eq!(sources.map(|source| rings(source, [7, 5, 3], 0)), [2, 3, 3]);
     }
 
     #[test]

@@ -5,10 +5,11 @@ use super::streams::{Cost, Sighting, Streams};
 use super::writes::WriteGuess;
 use crate::collections::{List, Queue};
 use crate::paging::load::{Load, Wanted};
+use crate::paging::log::ExtentId;
 use crate::paging::memory::Memory;
 use crate::paging::pages::{FrameEntry, State};
 use crate::paging::protection;
-use crate::paging::table::Entry;
+use crate::paging::table::{Entry, Stored};
 use crate::paging::ticket::Ticket;
 use crate::paging::unpark::Unpark;
 use crate::policy::bits::Arrival;
@@ -18,6 +19,8 @@ use crate::vm::page::{Page, PageRange};
 
 /// Bytes in the blocks that are filled with zeros together, largest first.
 const FILL_BLOCKS: [usize; 3] = [2 << 20, 256 << 10, 64 << 10];
+/// The most that one tracking trap opens.
+const REOPENED_BYTES: usize = 64 << 10;
 /// A neighbour is on trial while a third of the frames are filled anew, but no more than this many.
 const LONGEST_TRIAL: usize = 4096;
 /// The share of a ring that must be wanted, for those of its pages that need a transfer of their own.
@@ -52,17 +55,24 @@ fn source_of(page: Page, entry: Entry, sourced: bool, memory: &Memory) -> Option
         Entry::Resident(_) => None,
         Entry::Untouched if !sourced => None,
         Entry::Compressed(_) | Entry::Filled(_) => Some(Source::Tier),
-        _ => (!memory.pages.is_lost(page)).then_some(Source::Store),
+        _ if memory.pages.is_lost(page) => None,
+        _ => Some(if entry.log_slot().is_some() { Source::Log } else { Source::Store }),
     }
 }
 
 /// Whether a neighbour comes at no more cost than a copy, when `size` pages are brought in together.
 fn shares_transfer(faulting: Entry, source: Source, neighbour: Entry, size: usize) -> bool {
     match (faulting, neighbour) {
-        (Entry::Swapped(own), Entry::Swapped(theirs)) => {
-            own.slot.0.abs_diff(theirs.slot.0) as usize <= size
-        }
-        (_, Entry::Compressed(_) | Entry::Filled(_)) => source == Source::Tier,
+        (Entry::Swapped(own), Entry::Swapped(theirs)) => match (own.at, theirs.at) {
+            (Stored::Whole(own), Stored::Whole(theirs)) => {
+                own.0.abs_diff(theirs.0) as usize <= size
+            }
+            (Stored::Packed(own), Stored::Packed(theirs)) => {
+                ExtentId::of(own) == ExtentId::of(theirs)
+            }
+            _ => false,
+        },
+        (_, Entry::Compressed(_) | Entry::Filled(_)) => source != Source::Store,
         _ => true,
     }
 }
@@ -76,22 +86,18 @@ pub struct Prefetcher {
     clustered: Option<(Page, usize)>,
     /// The pages that every fault brings in together, whatever the guesses.
     cluster: usize,
-    /// The faults that reading ahead has probably saved, of those that the tier could have served.
-    pages_saved: f64,
+    /// The pages that a tracking trap opens together: as many as the last fault found worth bringing in.
+    reopened: usize,
 }
 
 impl Prefetcher {
     pub fn new(cluster: usize) -> Self {
         let (queue, streams, writes, neighbours, clustered) = Default::default();
-        Self { queue, streams, writes, neighbours, clustered, cluster, pages_saved: 0.0 }
+        Self { queue, streams, writes, neighbours, clustered, cluster, reopened: 1 }
     }
 
     pub fn len(&self) -> usize {
         self.queue.len()
-    }
-
-    pub fn pages_saved(&self) -> f64 {
-        self.pages_saved
     }
 
     pub fn extend(&mut self, wanted: impl Iterator<Item = Wanted>) {
@@ -121,7 +127,7 @@ impl Prefetcher {
     fn expects_write(&mut self, page: Page, memory: &Memory) -> bool {
         let sourced = memory.tenants.has_source(memory.areas.tenant_of(page));
         let has_copy = match memory.pages.entry(page) {
-            Entry::Compressed(item) => memory.tier.has_copy(item),
+            Entry::Compressed(item) => memory.tier.copy_of(item).is_some(),
             entry => matches!(entry, Entry::Swapped(_)),
         };
         memory.budget.stream_window() > 0 && !sourced && has_copy && self.writes.on_read(page)
@@ -146,7 +152,7 @@ impl Prefetcher {
         let goes_with = |other: &Page| {
             let theirs = source_of(*other, pages.entry(*other), sourced, memory);
             *other != page
-                && theirs.is_some_and(|theirs| theirs == source || source == Source::Store)
+                && theirs.is_some_and(|theirs| theirs == source || source != Source::Tier)
         };
         let always = block_of(page, self.cluster, memory);
         if budget.stream_window() == 0 {
@@ -166,15 +172,11 @@ impl Prefetcher {
             self.clustered = Some((page, sizes[rings - 1]));
         }
         let size = rings.checked_sub(1).map_or(1, |ring| sizes[ring]);
+        self.reopened = size.min(budget.pages_in(REOPENED_BYTES));
         let mut pays = |other: &Page| {
             let same_transfer = shares_transfer(entry, source, pages.entry(*other), size);
             let advantage = ring_of(*other).map(|ring| self.neighbours.advantage(situation, ring));
-            let pays =
-                always.contains(*other) || same_transfer || advantage > Some(OWN_TRANSFER_PAYS);
-            if pays && source == Source::Store {
-                self.pages_saved += f64::from(advantage.unwrap_or(0.0).clamp(0.0, 1.0));
-            }
-            pays
+            always.contains(*other) || same_transfer || advantage > Some(OWN_TRANSFER_PAYS)
         };
         let others = block_of(page, size.max(self.cluster), memory).iter().filter(goes_with);
         let is_tried = |other: Page| Some(other) == tried && !always.contains(other);
@@ -198,6 +200,18 @@ impl Prefetcher {
         all
     }
 
+    /// At a tracking trap, takes the closed neighbours to be referenced too. The caller must open the page.
+    pub fn reopen_around(&self, page: Page, memory: &mut Memory, vm: &impl Vm) {
+        for other in block_of(page, self.reopened, memory).iter().filter(|other| *other != page) {
+            let Some(id) = memory.pages.entry(other).frame() else { continue };
+            let frame = &memory.pages[id];
+            if frame.state == State::Mapped && frame.access == Access::None && !frame.sampled {
+                memory.pages.touch(id, false);
+                protection::grant(id, memory, vm);
+            }
+        }
+    }
+
     /// `resident` says whether the page had a frame when it faulted.
     pub fn follow_streams(&mut self, page: Page, write: bool, resident: bool, memory: &Memory) {
         let (slack, largest_window) = (memory.budget.scan_slack(), memory.budget.stream_window());
@@ -214,8 +228,6 @@ impl Prefetcher {
                 _ => Cost::NoRead,
             }
         });
-        // Most of a stream would bypass the compressed tier.
-        self.pages_saved += verdict.used as f64 / 8.0;
         memory.tenants.totals().readahead_used.add(verdict.used);
         memory.tenants.totals().readahead_wasted.add(verdict.wasted);
     }

@@ -1,7 +1,10 @@
 //! Decides what to evict, compress, write and drop, a short step at a time.
 
+use std::io;
 use std::time::Duration;
 
+use super::copies::CopyScan;
+use super::spiller::{Outcome, Refusal, Spiller};
 use super::victims::VictimQueues;
 use crate::collections::Queue;
 use crate::options::Compress;
@@ -16,10 +19,10 @@ use crate::paging::replacement::Replacement;
 use crate::paging::table::{Entry, FrameId, ItemId};
 use crate::paging::tenants::{Backing, Share, TenantId};
 use crate::paging::ticket::Ticket;
-use crate::paging::tier_limit::{Faults, STEPS, TierLimit};
+use crate::paging::tier_limit::{STEPS, TierLimit, Waits};
 use crate::paging::write::{Write, Written};
 use crate::policy::bits::Arrival;
-use crate::store::storage::{Place, SwapSlot};
+use crate::store::storage::Place;
 use crate::vm::interface::Vm;
 use crate::vm::page::{Location, Page};
 
@@ -39,13 +42,6 @@ pub struct Context<'a, V> {
     pub tickets: &'a mut Queue<Ticket>,
 }
 
-/// A store has refused a page.
-#[derive(Clone)]
-pub struct Refusal {
-    pub place: Place,
-    pub cause: String,
-}
-
 /// What has been tried since a victim was last evicted. The kernel may have them all pinned.
 #[derive(Default)]
 struct Futile {
@@ -58,10 +54,11 @@ struct Futile {
 pub struct Reclaimer {
     victims: VictimQueues,
     tier_limit: TierLimit,
-    /// Whether writes are held back because the store has refused one, and whether that is news.
-    full: bool,
+    spiller: Spiller,
+    copies: CopyScan,
+    /// Whether a refusal is news.
     newly_full: bool,
-    /// The store's last refusal, until the pager is back under its cap. `full` ends sooner, so that
+    /// The store's last refusal, until the pager is back under its cap. `Memory::is_store_full` ends sooner, so that
     /// new victims can be tried.
     refusal: Option<Refusal>,
     /// Whether the compressed tier stands in for a store. It then has no limit, and while even so nothing
@@ -85,7 +82,8 @@ impl Reclaimer {
         Self {
             victims: VictimQueues::default(),
             tier_limit: TierLimit::new(if tier_only { Compress::On } else { compress }),
-            full: false,
+            spiller: Spiller::default(),
+            copies: CopyScan::default(),
             newly_full: false,
             refusal: None,
             tier_only,
@@ -100,8 +98,8 @@ impl Reclaimer {
 
     /// Whether faults may go over the cap, as pages have nowhere to go.
     #[cfg(test)]
-    pub fn is_full(&self) -> bool {
-        self.full || self.exhausted.is_some()
+    pub fn is_full(&self, memory: &Memory) -> bool {
+        memory.is_store_full || self.exhausted.is_some()
     }
 
     /// Why pages could not leave, until the pager has recovered from that.
@@ -130,7 +128,7 @@ impl Reclaimer {
 
     fn grants(&mut self, room: usize, memory: &Memory) -> bool {
         let nothing_to_drop = memory.pages.levels().buffered + memory.pages.surplus() == 0;
-        let granted = room > 0 || self.overdraft || (self.full && nothing_to_drop);
+        let granted = room > 0 || self.overdraft || (memory.is_store_full && nothing_to_drop);
         if granted {
             (self.overdraft, self.futile) = (false, Futile::default());
         }
@@ -145,7 +143,12 @@ impl Reclaimer {
     /// Frames that are on their way to being free.
     fn leaving(memory: &Memory) -> usize {
         let Levels { evicting, unwritten, writing, buffered, .. } = memory.pages.levels();
-        evicting + unwritten + writing + buffered + memory.pages.surplus()
+        evicting
+            + unwritten
+            + writing
+            + buffered
+            + memory.pages.surplus()
+            + memory.tier.spilling_frames()
     }
 
     /// How many borrowed pages may be parked now, each of which makes a copy.
@@ -170,32 +173,40 @@ impl Reclaimer {
         // Pins and the pages that instructions need come first.
         let spoken_for = memory.areas.pinned() + 2 * budget.recent() + 2 * budget.headroom();
         self.tier_limit
-            .frames(budget.frames, budget.readahead_bytes > 0)
+            .frames(budget.frames, budget.readahead_bytes > 0, self.spiller.refusal.is_some())
             .min(budget.frames.saturating_sub(spoken_for))
+    }
+
+    /// Whether the tier is so far over its limit that nothing is added. It may be over by a step, which the limit
+    /// has just fallen by.
+    fn is_tier_backed_up(limit: usize, memory: &Memory) -> bool {
+        memory.tier.frames() > limit + memory.budget.frames / STEPS + memory.budget.batch
     }
 
     /// A fault is about to take an item from the tier.
     pub fn on_tier_hit(&mut self, item: ItemId, memory: &Memory) {
-        let (newest, oldest) = memory.tier.rank(item, memory.budget.frames / STEPS);
-        self.tier_limit.count_hit(newest, oldest);
+        if memory.tier.is_evicted(item) {
+            let (newest, oldest) = memory.tier.rank(item, memory.budget.frames / STEPS);
+            self.tier_limit.count_hit(newest, oldest);
+        }
     }
 
-    /// The periodic work. `neighbours` is as in [`Faults`].
-    pub fn tick(&mut self, neighbours: f64, memory: &Memory) {
-        let counters = memory.tenants.totals();
-        let [all, major, traps] =
-            [&counters.service_ns, &counters.major_service_ns, &counters.trap_service_ns]
-                .map(|nanos| Duration::from_nanos(nanos.get()));
-        let faults = Faults {
-            reads: counters.pages_read.get().saturating_sub(counters.readahead_pages.get()),
-            major_stall: major,
-            neighbours,
-            minor: counters.minor_faults.get() + counters.zero_faults.get(),
-            minor_stall: all.saturating_sub(major + traps),
+    pub fn time_codec(&mut self, compress: &compress::Compress) {
+        compress
+            .took
+            .inspect(|took| self.tier_limit.time_codec(compress.codec, *took, compress.len()));
+    }
+
+    /// The periodic work.
+    pub fn tick(&mut self, memory: &Memory) {
+        let (counters, frames) = (memory.tenants.totals(), memory.budget.frames);
+        let waits = Waits {
+            for_store: Duration::from_nanos(counters.io_stall_ns.get()),
+            in_all: Duration::from_nanos(counters.stall_ns.get()),
+            pages_read: counters.pages_read.get(),
         };
-        let full =
-            memory.tier.frames() + memory.budget.frames / STEPS / 2 >= self.tier_frames(memory);
-        self.tier_limit.adjust(faults, full);
+        self.tier_limit.adjust(waits, (memory.tier.frames() * STEPS) as f64 / frames as f64);
+        self.copies.on_tick();
         // Pins may have gone, so the background tries again. But a fault's search can take longer than a
         // tick, and must come to an end.
         if !std::mem::take(&mut self.searching) {
@@ -208,8 +219,10 @@ impl Reclaimer {
         let levels = context.memory.pages.levels();
         self.exhausted.take_if(|_| context.memory.free_frames() > 0 && !self.overdraft);
         let excess = context.memory.used_frames().saturating_sub(context.memory.frame_limit());
-        self.full &= levels.writing + levels.unwritten > 0;
-        if !self.full {
+        self.spiller.refusal = None;
+        context.memory.pages.swap_mut().lift_confinement();
+        context.memory.is_store_full &= levels.writing + levels.unwritten > 0;
+        if !context.memory.is_store_full {
             self.refusal.take_if(|_| excess == 0);
         } else if levels.writing == 0 {
             self.evict(Self::payer(context), (excess, usize::MAX), None, context);
@@ -243,10 +256,12 @@ impl Reclaimer {
     /// One step towards a frame for a fault that has found none. Returns whether it took any.
     pub fn make_room(&mut self, page: Page, context: &mut Context<'_, impl Vm>) -> bool {
         let (levels, batch) = (context.memory.pages.levels(), context.memory.budget.batch);
-        if self.drop_buffered(context) {
+        if self.drop_buffered(true, context) {
             return true;
         }
-        if self.full || levels.writing + levels.evicting + context.memory.pages.surplus() > 0 {
+        if context.memory.is_store_full
+            || levels.writing + levels.evicting + context.memory.pages.surplus() > 0
+        {
             return false;
         }
         if levels.unwritten > 0 {
@@ -255,6 +270,14 @@ impl Reclaimer {
         if self.is_squeezed(context) {
             self.give_up_on_tier();
             return true;
+        }
+        let limit = self.tier_frames(context.memory);
+        // Writing victims whole instead would only give a busy disk more to do.
+        if Self::is_tier_backed_up(limit, context.memory) {
+            match self.spill(limit, context) {
+                Outcome::Idle => {}
+                outcome => return outcome == Outcome::Worked,
+            }
         }
         self.searching = true;
         // Charge the tenant whose turn it is for a few tries, before the others are asked.
@@ -274,16 +297,19 @@ impl Reclaimer {
         }
         if self.tier_only {
             self.give_up_on_tier();
-        } else {
-            self.overdraft = !self.spill(0, context);
+            return true;
         }
-        true
+        let outcome = self.spill(0, context);
+        if outcome == Outcome::Idle {
+            self.overdraft = true;
+            self.refuse(self.spiller.refusal.clone(), context.memory);
+        }
+        outcome != Outcome::Waiting
     }
 
     /// Lets one fault go over the cap, for want of a store.
     fn give_up_on_tier(&mut self) {
-        let cause = "there is none, and the compressed pages fill the cap".into();
-        let refusal = Refusal { place: Place::Swap(SwapSlot(u32::MAX)), cause };
+        let refusal = Refusal::of_swap("there is none, and the compressed pages fill the cap");
         self.newly_full |= self.exhausted.replace(refusal).is_none();
         self.overdraft = true;
     }
@@ -308,8 +334,8 @@ impl Reclaimer {
     /// One step of background work. Returns whether it took any.
     pub fn step(&mut self, context: &mut Context<'_, impl Vm>) -> bool {
         let memory = &*context.memory;
-        let (budget, storing) = (memory.budget, !self.full);
-        let Levels { evicting, unwritten, writing, .. } = memory.pages.levels();
+        let (budget, storing) = (memory.budget, !memory.is_store_full);
+        let Levels { evicting, compressing, unwritten, writing, .. } = memory.pages.levels();
         // Victims that the tier takes are never buffered, and a free frame holds nothing.
         let has_enough_free =
             2 * (memory.free_frames() + evicting + memory.pages.surplus()) >= 7 * budget.batch;
@@ -334,22 +360,28 @@ impl Reclaimer {
             return true;
         }
         if has_stale {
-            context.tickets.push(Ticket::Discard(Discard::begin_stale(
-                &[],
-                context.memory,
-                context.vm,
-            )));
+            context.tickets.extend(
+                Discard::begin_stale(&[], is_cramped, context.memory, context.vm)
+                    .map(Ticket::Discard),
+            );
             return true;
         }
-        if should_drop && self.drop_buffered(context) {
+        if should_drop && self.drop_buffered(is_cramped, context) {
             return true;
+        }
+        let limit = self.tier_frames(context.memory);
+        match self.spill(limit, context) {
+            Outcome::Worked => return true,
+            Outcome::Waiting if Self::is_tier_backed_up(limit, context.memory) => return false,
+            _ => {}
         }
         // Bounded, so that shrinking the cap does not queue the whole excess at once.
-        if !storing || evicting + writing + unwritten >= budget.headroom() {
+        // And the next victims are parked as late as keeps the compressors busy, in the slots of the last.
+        if !storing
+            || evicting + writing + unwritten >= budget.headroom()
+            || 2 * compressing > budget.batch
+        {
             return false;
-        }
-        if self.spill(self.tier_frames(context.memory), context) {
-            return true;
         }
         match Self::over_its_maximum(context) {
             _ if self.futile.choices > 0 || self.is_squeezed(context) => false,
@@ -357,7 +389,7 @@ impl Reclaimer {
             Some((tenant, excess)) => {
                 // What it gives up must leave memory too, though there may be frames to spare.
                 self.write_back(context);
-                self.drop_buffered(context);
+                self.drop_buffered(true, context);
                 self.evict(tenant, (excess.min(budget.batch), STEP_RUNS), None, context);
                 true
             }
@@ -372,12 +404,12 @@ impl Reclaimer {
     /// Whether a victim should be offered to the compressed tier.
     fn should_compress(&self, id: FrameId, limit: usize, memory: &mut Memory) -> bool {
         let frame = &memory.pages[id];
-        // A stream is served as fast by the disk.
-        let bypass = frame.arrival == Arrival::Streamed && self.tier_limit.mode() == Compress::Auto;
         let sourced = memory.tenants.backing(frame.tenant) == Backing::SharedSource
             || (!frame.dirty && frame.copy.is_none());
-        let has_room = limit > 0 && memory.tier.frames() <= limit + memory.budget.batch;
-        has_room && !bypass && !sourced && (self.tier_only || memory.tier.is_worth_trying())
+        let has_room = limit > 0 && !Self::is_tier_backed_up(limit, memory);
+        // Dropping a page that has a copy costs nothing, until it has to be read.
+        let is_cheap = frame.copy.is_some() && !self.tier_limit.is_above_least();
+        has_room && !is_cheap && !sourced && (self.tier_only || memory.tier.is_worth_trying())
     }
 
     /// Asks a tenant's policy for up to `count` victims, in up to `most_runs` runs of neighbours, and
@@ -400,7 +432,7 @@ impl Reclaimer {
             if frame.state.is_busy()
                 || memory.areas.is_pinned(frame.page)
                 || progress.needs(frame.page)
-                || (frame.dirty && self.full)
+                || (frame.dirty && memory.is_store_full)
             {
                 kept.push(id);
                 continue;
@@ -450,11 +482,11 @@ impl Reclaimer {
     }
 
     /// Whether a clean victim should go to the reserve. The kernel frees no shared page lazily. A stream would
-    /// push out what is likelier to be wanted again, and is served as fast by the disk.
+    /// push out what is likelier to be wanted again, and is served as fast by the disk. So is the log.
     fn suits_reserve(id: FrameId, memory: &Memory) -> bool {
         let frame = &memory.pages[id];
         memory.reserve.limit > 0
-            && frame.copy.is_some()
+            && frame.copy.is_some_and(|copy| copy.whole().is_some())
             && !frame.shared
             && frame.arrival != Arrival::Streamed
     }
@@ -497,7 +529,8 @@ impl Reclaimer {
             }
         }
         self.on_compressed(settled, memory, vm);
-        let begin = |ids| Ticket::Compress(compress::Compress::begin(ids, memory));
+        let begin =
+            |ids| Ticket::Compress(compress::Compress::begin(ids, self.tier_limit.codec(), memory));
         tickets.extend(to_compress.chunks(STEP_COMPRESSIONS).map(begin));
     }
 
@@ -532,55 +565,28 @@ impl Reclaimer {
         self.victims.push(id, &memory.pages);
     }
 
-    /// Frees the oldest batch of buffered pages, and the stale slots. Returns whether there were any.
-    fn drop_buffered(&mut self, context: &mut Context<'_, impl Vm>) -> bool {
+    /// Frees the oldest batch of buffered pages, and the stale slots. Returns whether there were any. Unless
+    /// it `is_urgent`, a few stale slots are left for the next victims.
+    fn drop_buffered(&mut self, is_urgent: bool, context: &mut Context<'_, impl Vm>) -> bool {
         let memory = &mut *context.memory;
         let ids = self.victims.take_buffered(memory.budget.batch, &memory.pages);
         let (kept, dropped): (Vec<FrameId>, Vec<FrameId>) =
             ids.into_iter().partition(|id| Self::suits_reserve(*id, memory));
         dropped.iter().for_each(|id| memory.pages.drop_buffered(*id));
         free_page_tables(dropped.iter().map(|id| memory.pages[*id].page), memory, context.vm);
-        let any = memory.pages.stale() + kept.len() > 0;
-        if any {
-            context.tickets.push(Ticket::Discard(Discard::begin_stale(&kept, memory, context.vm)));
-        }
+        let before = memory.pages.stale();
+        let discard = Discard::begin_stale(&kept, is_urgent, memory, context.vm);
+        let any = discard.is_some() || memory.pages.stale() < before || !dropped.is_empty();
+        context.tickets.extend(discard.map(Ticket::Discard));
         any
     }
 
-    /// Sends some of the tier's oldest items to the store, if it takes more than `limit` frames. Returns
-    /// whether it did.
-    fn spill(&mut self, limit: usize, context: &mut Context<'_, impl Vm>) -> bool {
-        let (memory, vm, mut spilled) = (&mut *context.memory, context.vm, 0);
-        if memory.compact_tier(vm) || (limit == 0 && memory.tier.fill_gap(&mut memory.pages, vm)) {
-            return true;
-        }
-        while memory.tier.frames() > limit
-            && spilled < STEP_COMPRESSIONS
-            && (memory.pages.loan().len() == 0 || memory.own_room() >= 3 || limit == 0)
-            && let Some((item, page, copy)) = memory.tier.oldest()
-        {
-            if let Some(copy) = copy {
-                memory.tier.remove(item, &mut memory.pages, vm);
-                memory.pages.fall_back_on_copy(page, item, copy);
-            } else {
-                // If the cap has shrunk to less than the tier, a spill is the only way down. It may
-                // borrow one batch of frames for that.
-                let spoken_for = memory.areas.pinned() + 2 * memory.budget.recent();
-                let only_way =
-                    limit == 0 || memory.tier.frames() + spoken_for > memory.budget.frames;
-                let room = memory.available_frames() > 0
-                    || (only_way && Self::leaving(memory) < memory.budget.batch);
-                let Some(slot) = room.then(|| memory.pages.take_parking_slot()).flatten() else {
-                    break;
-                };
-                memory.tier.decompress(item, Location::Parked(slot), vm);
-                memory.tier.remove(item, &mut memory.pages, vm);
-                let id = memory.pages.spill(page, memory.areas.tenant_of(page), slot);
-                self.victims.push(id, &memory.pages);
-            }
-            spilled += 1;
-        }
-        spilled > 0
+    fn spill(&mut self, limit: usize, context: &mut Context<'_, impl Vm>) -> Outcome {
+        self.spiller.step(limit, &mut self.copies, context.memory, (context.vm, context.tickets))
+    }
+
+    pub fn on_spilled(&mut self, place: Place, error: Option<io::Error>, memory: &Memory) {
+        self.spiller.refusal = error.and_then(|error| Refusal::of_write(place, &error, memory));
     }
 
     /// Starts writing as many unwritten victims as half of the buffers hold. Returns whether it did.
@@ -597,28 +603,33 @@ impl Reclaimer {
             return false;
         }
         let ids = self.victims.take_unwritten(room, &memory.pages);
+        self.copies.free_until(ids.len(), memory);
         let (writes, refused) = Write::begin_all(ids, memory, context.vm);
         refused.iter().for_each(|id| self.victims.push(*id, &memory.pages));
-        // Slots that are being released will soon be back.
-        if !refused.is_empty() && !memory.pages.swap().is_releasing() {
-            self.refuse(Place::Swap(SwapSlot(u32::MAX)), "the swap limit is reached".into());
+        if !refused.is_empty() {
+            self.refuse(Refusal::of_slots(memory), memory);
         }
         let any = !writes.is_empty();
         context.tickets.extend(writes.into_iter().map(Ticket::Write));
         any
     }
 
-    fn refuse(&mut self, place: Place, cause: String) {
-        (self.refusal, self.full, self.newly_full) = (Some(Refusal { place, cause }), true, true);
+    fn refuse(&mut self, refusal: Option<Refusal>, memory: &mut Memory) {
+        if refusal.is_some() {
+            (self.refusal, memory.is_store_full, self.newly_full) = (refusal, true, true);
+        }
     }
 
-    pub fn on_written(&mut self, Written { ids, place, error }: Written, memory: &Memory) {
+    pub fn on_written(&mut self, Written { ids, place, error }: Written, memory: &mut Memory) {
         ids.into_iter().for_each(|id| self.victims.push(id, &memory.pages));
         match error {
-            Some(cause) => self.refuse(place, cause.to_string()),
-            None if memory.pages.levels().unwritten == 0 => self.full = false,
+            Some(error) => match Refusal::of_write(place, &error, memory) {
+                None => self.probing = true,
+                refusal => self.refuse(refusal, memory),
+            },
+            None if memory.pages.levels().unwritten == 0 => memory.is_store_full = false,
             // The store has room again, perhaps for all.
-            None => self.probing = self.full,
+            None => self.probing = memory.is_store_full,
         }
     }
 }
@@ -692,6 +703,10 @@ mod tests {
                         Ticket::Write(write) => {
                             reclaimer.on_written(write.finish(memory, vm), memory)
                         }
+                        Ticket::Spill(spill) => {
+                            let place = spill.transfer().place;
+                            reclaimer.on_spilled(place, spill.finish(memory, vm), memory)
+                        }
                         Ticket::Discard(discard) => discard.finish(memory, vm),
                         _ => unreachable!("reclaim brings nothing in"),
                     }
@@ -748,10 +763,10 @@ mod tests {
             false
         };
         // As if the program had taken every refused page back, and more.
-        bench.reclaimer.refuse(Place::Swap(SwapSlot(0)), "no room".into());
+        bench.reclaimer.refuse(Some(Refusal::of_swap("no room")), &mut bench.memory);
         bench.memory.budget.frames -= 1;
         bench.run(retry);
-        assert!(!bench.reclaimer.is_full() && bench.reclaimer.refusal().is_some());
+        assert!(!bench.reclaimer.is_full(&bench.memory) && bench.reclaimer.refusal().is_some());
         bench.run(|reclaimer, context| reclaimer.step(context));
         bench.run(retry);
         assert!(bench.memory.free_frames() > 0 && bench.reclaimer.refusal().is_none());
@@ -779,7 +794,7 @@ mod tests {
         bench.run(|reclaimer, context| {
             steps += 1;
             assert!(steps < 10_000, "it never gives up");
-            reclaimer.tick(0.0, context.memory);
+            reclaimer.tick(context.memory);
             !reclaimer.grants_frame(context.memory) && reclaimer.make_room(Page(999), context)
         });
     }

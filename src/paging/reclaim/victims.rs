@@ -47,14 +47,18 @@ impl VictimQueues {
 mod tests {
     use super::*;
     use crate::paging::tenants::TenantId;
+    use crate::policy::bits::Arrival;
     use crate::vm::page::Page;
 
     #[test]
     fn a_victim_that_was_taken_back_is_skipped() {
-        let (mut pages, mut queues) = (Pages::new(0, 9), VictimQueues::default());
+        let (mut pages, mut queues) = (Pages::new(0, 9, 4096), VictimQueues::default());
         let ids = [1, 2, 3].map(|page| {
             let slot = pages.take_parking_slot().unwrap();
-            let id = pages.spill(Page(page), TenantId(0), slot);
+            let id = pages.begin_load(Page(page), TenantId(0), None, Arrival::Demanded);
+            pages.finish_load(id, true, Some(slot));
+            pages.mark_victim(id);
+            pages.queue_victim(id);
             queues.push(id, &pages);
             id
         });

@@ -3,9 +3,8 @@
 use std::io;
 
 use fastrand::Rng;
-use rustc_hash::FxHashSet;
 
-use crate::store::storage::{Place, Storage, Transfer};
+use crate::store::storage::{Place, Storage, SwapSlot, Transfer};
 use crate::vm::fake::{Bytes, FakeVm, PAGE_BYTES};
 use crate::vm::interface::Vm;
 use crate::vm::page::{BufferId, Location};
@@ -19,7 +18,13 @@ const MOST_FAILURES: u8 = 2;
 struct Block {
     bytes: Bytes,
     failures: u8,
+    /// Whether its last write changed a bit.
+    is_corrupted: bool,
+    /// Whether it takes space.
+    is_allocated: bool,
 }
+
+const HOLE: Block = Block { bytes: GARBAGE, failures: 0, is_corrupted: false, is_allocated: false };
 
 #[derive(Default)]
 pub struct Disk {
@@ -30,9 +35,10 @@ pub struct Disk {
     pub custom: bool,
     /// One transfer in this many fails, or none if it is 0.
     pub failure_odds: u32,
-    /// Whether a write may succeed with a wrong bit, and the contents that were lost so.
+    /// Whether a write may succeed with a wrong bit.
     pub corrupts: bool,
-    pub corrupted: FxHashSet<Bytes>,
+    /// While it is set, a write to swap fails where it would take more space.
+    pub has_no_space: bool,
     /// While it is set, every write fails.
     pub full: bool,
 }
@@ -47,7 +53,7 @@ impl Disk {
             }
         };
         if blocks.len() <= index {
-            blocks.resize(index + 1, Block { bytes: GARBAGE, failures: 0 });
+            blocks.resize(index + 1, HOLE);
         }
         &mut blocks[index]
     }
@@ -57,17 +63,29 @@ impl Disk {
     }
 
     pub fn set(&mut self, place: Place, bytes: Bytes) {
-        *self.block(place, 0) = Block { bytes, failures: 0 };
+        *self.block(place, 0) = Block { bytes, is_allocated: true, ..HOLE };
     }
 
     pub fn release(&mut self, place: Place) {
-        self.set(place, GARBAGE);
+        *self.block(place, 0) = HOLE;
+    }
+
+    pub fn is_corrupted(&self, slot: SwapSlot) -> bool {
+        self.swap[slot.0 as usize].is_corrupted
     }
 
     /// Makes a transfer, all at the moment that it ends.
     pub fn perform(&mut self, transfer: Transfer, vm: &FakeVm, random: &mut Rng) -> io::Result<()> {
         let Transfer { write, place, buffer, pages } = transfer;
         let buffer = |nth: usize| Location::Buffer(BufferId(buffer.0 + nth as u32));
+        let checked = matches!(place, Place::Swap(_));
+        if write
+            && checked
+            && self.has_no_space
+            && (0..pages).any(|nth| !self.block(place, nth).is_allocated)
+        {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
         let may_fail =
             write || (0..pages).all(|nth| self.block(place, nth).failures < MOST_FAILURES);
         let fails = (write && self.full)
@@ -80,16 +98,14 @@ impl Disk {
             let block = self.block(place, nth);
             if write {
                 vm.read(buffer(nth), |bytes| block.bytes[..len].copy_from_slice(&bytes[..len]));
-                block.failures = 0;
+                (block.failures, block.is_corrupted, block.is_allocated) = (0, false, true);
             } else {
                 vm.write(buffer(nth), |bytes| bytes[..len].copy_from_slice(&block.bytes[..len]));
                 block.failures += u8::from(fails);
             }
         }
-        let checked = matches!(place, Place::Swap(_));
         if write && checked && self.corrupts && random.u32(..200) == 0 {
-            let bytes = self.block(place, 0).bytes;
-            self.corrupted.insert(bytes);
+            self.block(place, 0).is_corrupted = true;
             self.block(place, 0).bytes[random.usize(..PAGE_BYTES)] ^= 4;
         }
         // A torn read of swap may claim success. A source's first reading has nothing to be checked against.

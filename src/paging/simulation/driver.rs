@@ -4,8 +4,9 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::world::{InFlight, PAGE_SIZE, World, pick};
+use super::world::{InFlight, PAGE_SIZE, World, pick, slots_of};
 use crate::paging::machine::Next;
+use crate::paging::memory::Memory;
 use crate::paging::table::Entry;
 use crate::paging::tenants::{Backing, Share};
 use crate::paging::waiting::Fault;
@@ -83,6 +84,11 @@ impl Driver {
             return;
         }
         world.now += Duration::from_millis(100);
+        // The runtime would measure these, and the tier's size and codec follow them.
+        let (totals, stall) =
+            (world.paging.memory().tenants.totals(), world.random.u64(..100_000_000));
+        totals.stall_ns.add(stall);
+        totals.io_stall_ns.add(pick(&mut world.random, &[0, stall]));
         world.locked(|paging, env| paging.tick(true, true, env));
         if self.releasing.is_empty() {
             self.releasing = world.paging.swap_space().begin_release();
@@ -123,6 +129,7 @@ impl Driver {
             9 => self.request = Some(Request::Fork),
             10 => self.end_child(world),
             11 if world.mprotect => world.vm.run_out_of_mappings(),
+            12 if world.random.bool() => world.disk.has_no_space = world.random.u8(..4) == 0,
             12 => world.disk.full = world.disk.failure_odds > 0 && world.random.u8(..8) == 0,
             13 if world.random.u8(..8) == 0 => world.paging.split_policy(),
             13 => {
@@ -249,16 +256,16 @@ impl Driver {
             (self.children, self.releasing, self.inbox) = Default::default();
             self.became_child = true;
         } else if self.children.len() < 3 {
-            let pages = &paging.memory().pages;
+            let Memory { pages, tier, .. } = paging.memory();
             let copies = pages.touched_in(PageRange::ALL).filter_map(|(_, entry)| match entry {
                 Entry::Swapped(copy) => Some(copy),
+                Entry::Compressed(item) => tier.copy_of(item),
                 entry => pages[entry.frame()?].copy,
             });
+            let slots = copies.flat_map(|copy| slots_of(copy, pages)).map(SwapSlot);
             let token = random.u64(..);
-            self.children.push((
-                token,
-                copies.map(|copy| (copy.slot, disk.get(Place::Swap(copy.slot)))).collect(),
-            ));
+            self.children
+                .push((token, slots.map(|slot| (slot, disk.get(Place::Swap(slot)))).collect()));
             paging.swap_space().freeze(token);
         }
     }

@@ -21,10 +21,15 @@ fn every_byte_is_right_the_cap_holds_nothing_leaks_and_every_fault_ends() {
     let (first, wanted) =
         (number("SIMULATION_SEED").unwrap_or(0), number("SIMULATION_FAULTS").unwrap_or(FAULTS));
     let (next, faults, failed) = (AtomicU64::new(first), AtomicU64::new(0), OnceLock::new());
+    let (written, cleaned) = (AtomicU64::new(0), AtomicU64::new(0));
     let run_one = || {
         let seed = next.fetch_add(1, Relaxed);
         match catch_unwind(|| Program::run(seed)) {
-            Ok(count) => _ = faults.fetch_add(count, Relaxed),
+            Ok(tally) => {
+                faults.fetch_add(tally.faults, Relaxed);
+                written.fetch_add(tally.extents_written, Relaxed);
+                cleaned.fetch_add(tally.extents_cleaned, Relaxed);
+            }
             Err(_) => _ = failed.set(seed),
         }
     };
@@ -42,7 +47,11 @@ fn every_byte_is_right_the_cap_holds_nothing_leaks_and_every_fault_ends() {
     if let Some(seed) = failed.get() {
         panic!("seed {seed} fails; to replay it: scripts/simulate 1 {seed}");
     }
-    println!("seeds {first} to {} passed, with {faults:?} faults", next.into_inner() - 1);
+    let (last, cleaned) = (next.into_inner() - 1, cleaned.into_inner());
+    println!(
+        "seeds {first} to {last} passed, with {faults:?} faults; {written:?} extents were written, and {cleaned} cleaned"
+    );
+    assert!(cleaned > 0 || wanted < FAULTS, "the log's cleaner never ran");
 }
 
 #[test]

@@ -5,9 +5,11 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::driver::Driver;
-use super::world::{InFlight, World, pick};
+use super::world::{InFlight, Tally, World, pick};
 use crate::paging::machine::Next;
+use crate::paging::memory::Memory;
 use crate::paging::reclaim::reclaimer::LEAST_COPIES;
+use crate::paging::table::Entry;
 use crate::paging::waiting::{Fault, Origin};
 use crate::store::storage::Storage;
 use crate::vm::fake::{PAGE_BYTES, Trap, ZEROS, contents};
@@ -46,12 +48,8 @@ pub struct Program {
     under_io: Vec<Page>,
     /// The most frames that may be in use now: the budget's, unless there is a reason for more.
     ceiling: usize,
-    /// How far above that the compressed tier may take it for a moment.
-    slack: usize,
     /// The same for the bytes that are its own, and the allowance.
     own_ceiling: usize,
-    /// How many victims had been taken back at the last step.
-    reclaims: u64,
     /// Whether nothing could be evicted at the last step, so that right bytes came before the cap.
     excused: bool,
     /// Steps for which reclaim may still act on having found nothing to evict.
@@ -59,8 +57,7 @@ pub struct Program {
 }
 
 impl Program {
-    /// Returns the number of faults.
-    pub fn run(seed: u64) -> u64 {
+    pub fn run(seed: u64) -> Tally {
         let mut world = World::new(Rng::with_seed(seed));
         let (count, inline) = (pick(&mut world.random, &[1, 2, 4, 8, 50]), world.random.bool());
         let threads = (0..count).map(|_| Self::new_thread(&mut world)).collect();
@@ -71,9 +68,7 @@ impl Program {
             inline,
             under_io: Vec::new(),
             ceiling: 0,
-            slack: 0,
             own_ceiling: 0,
-            reclaims: 0,
             excused: false,
             grace: 0,
         };
@@ -87,6 +82,7 @@ impl Program {
                 program.driver.relent(&mut program.world);
                 program.driver.tick(&mut program.world);
                 program.world.paging.memory().pages.check();
+                program.check_log();
                 program.driver.check_pins(&program.world);
                 program.check_loan();
             }
@@ -191,10 +187,7 @@ impl Program {
                 return thread.access = None;
             }
             Err(Trap::Sigbus) => {
-                assert!(
-                    world.disk.corrupted.contains(&world.model[page.0 as usize]),
-                    "{page:?} was lost for no reason"
-                );
+                assert!(world.is_corrupted(page), "{page:?} was lost for no reason");
                 return thread.access = None;
             }
             Err(Trap::Userfault) if !self.inline => Origin::Kernel,
@@ -226,6 +219,7 @@ impl Program {
             0 => ZEROS,
             1 => [seed as u8 | 1; PAGE_BYTES],
             2..8 => contents(seed, 8 + seed as usize % 24),
+            _ if world.is_all_text => contents(seed, 4 + seed as usize % 16),
             _ => contents(seed, PAGE_BYTES),
         };
         world.vm.store(page, bytes);
@@ -240,15 +234,9 @@ impl Program {
             vm.resident() <= memory.used_frames() + memory.pages.levels().busy,
             "memory is not accounted for"
         );
-        // A tier that no longer fits shrinks by way of a batch of frames for its items, and its records
-        // may grow by a frame just before a victim's is freed.
+        // The tier's records may grow by a frame just before a victim's is freed.
         let (used, frames) = (memory.used_frames(), memory.budget.frames);
-        // One of those that the program takes back stays, until it is evicted in its turn.
-        let reclaims = memory.tenants.totals().reclaims.get();
-        let taken_back = (reclaims - std::mem::replace(&mut self.reclaims, reclaims)) as usize;
-        self.slack = if used > frames && self.slack > 0 { self.slack + taken_back } else { 0 };
-        self.slack =
-            self.slack.max(if memory.tier.frames() > 0 { memory.budget.batch + 1 } else { 0 });
+        let slack = usize::from(memory.tier.frames() > 0);
         let unevictable = memory.areas.pinned() + self.under_io.len() + 2 * memory.budget.recent();
         self.grace = if unevictable >= frames { GRACE } else { self.grace.saturating_sub(1) };
         let (excused, allowed) =
@@ -256,7 +244,7 @@ impl Program {
         let was_excused = std::mem::replace(&mut self.excused, excused);
         self.ceiling = if excused || was_excused { used } else { used.min(allowed) };
         assert!(
-            used <= self.ceiling + self.slack,
+            used <= self.ceiling + slack,
             "{used} frames are in use, of {frames}, and {unevictable} may be unevictable"
         );
         let (own, size) = (memory.own_bytes(), memory.budget.frame_bytes());
@@ -268,10 +256,25 @@ impl Program {
             && 2 * unevictable + memory.buffers.count() < allowance / size;
         self.own_ceiling = if is_bound { own.min(self.own_ceiling.max(allowance)) } else { own };
         assert!(
-            own <= self.own_ceiling + (self.slack + 2 * LEAST_COPIES) * size,
+            own <= self.own_ceiling + (slack + 2 * LEAST_COPIES) * size,
             "it has {own} bytes of its own, and is allowed {allowance}; {:?}, {} borrowed",
             memory.pages.levels(),
             memory.borrowed_frames()
+        );
+    }
+
+    /// The log's live pages are those that the page table names, and those being written.
+    fn check_log(&self) {
+        let Memory { pages, tier, .. } = self.world.paging.memory();
+        let copies = pages.touched_in(PageRange::ALL).filter_map(|(_, entry)| match entry {
+            Entry::Swapped(copy) => copy.packed(),
+            Entry::Compressed(item) => tier.copy_of(item)?.packed(),
+            entry => pages[entry.frame()?].copy?.packed(),
+        });
+        let (named, live) = (copies.count(), pages.log().check());
+        assert!(
+            named == live || (named < live && self.world.paging.has_tickets()),
+            "the log leaks"
         );
     }
 
@@ -305,7 +308,7 @@ impl Program {
     }
 
     /// Reads every page, discards them all, and looks for what is left.
-    fn finish(mut self) -> u64 {
+    fn finish(mut self) -> Tally {
         let all: Vec<Page> =
             self.world.tenants.iter().flat_map(|tenant| tenant.pages.iter()).collect();
         self.threads.truncate(1);
@@ -314,6 +317,7 @@ impl Program {
             self.quiesce();
         }
         self.driver.wind_up(&mut self.world);
+        self.check_log();
         let (memory, vm) = (self.world.paging.memory(), &self.world.vm);
         let (pages, swap) = (&memory.pages, memory.pages.swap());
         let left = [
@@ -329,6 +333,6 @@ impl Program {
             "frames, pages, swap slots, parking slots, memory or restrictions leak"
         );
         assert_eq!(memory.buffers.available(), memory.buffers.count(), "buffers leak");
-        memory.tenants.totals().faults.get()
+        Tally { faults: memory.tenants.totals().faults.get(), ..self.world.tally }
     }
 }

@@ -1,5 +1,6 @@
 //! The real paging, the fakes round it, and the model that it is held against.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,11 +11,14 @@ use crate::options::Compress;
 use crate::paging::budget::Budget;
 use crate::paging::fixture::tenants;
 use crate::paging::machine::{Config, Env, Paging};
+use crate::paging::pages::Pages;
 use crate::paging::replacement::Replacement;
+use crate::paging::table::{Entry, Stored, SwapCopy};
 use crate::paging::tenants::{Backing, TenantId};
 use crate::paging::ticket::Ticket;
 use crate::paging::waiting::Origin;
 use crate::policy::catalogue::{DEFAULT, live, live_names};
+use crate::store::storage::SwapSlot;
 use crate::vm::fake::{Bytes, FakeVm, ZEROS, contents};
 use crate::vm::page::{Page, PageRange};
 
@@ -27,10 +31,26 @@ pub fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())]
 }
 
+/// The slots that a copy lies in.
+pub fn slots_of(copy: SwapCopy, pages: &Pages) -> Range<u32> {
+    match copy.at {
+        Stored::Whole(slot) => slot.0..slot.0 + 1,
+        Stored::Packed(slot) => pages.log().span([pages.log().member(slot)]),
+    }
+}
+
 pub struct Tenant {
     pub id: TenantId,
     pub pages: PageRange,
     pub backing: Backing,
+}
+
+/// What a run has been through.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    pub faults: u64,
+    pub extents_written: u64,
+    pub extents_cleaned: u64,
 }
 
 /// A ticket on its way.
@@ -68,9 +88,12 @@ pub struct World {
     pub model: Vec<Bytes>,
     pub mprotect: bool,
     pub has_store: bool,
+    /// Whether the program writes no noise, so that all of its pages go through the log.
+    pub is_all_text: bool,
     /// The least and the most, in pages.
     pub caps: (usize, usize),
     slowest_transfer: u64,
+    pub tally: Tally,
 }
 
 impl World {
@@ -92,7 +115,7 @@ impl World {
             cluster: pick(&mut random, &[1, 1, 1, 4]),
             swap_slots: pick(
                 &mut random,
-                &[usize::MAX, usize::MAX, usize::MAX, usize::MAX, usize::MAX, 300, 0],
+                &[usize::MAX, usize::MAX, usize::MAX, usize::MAX, 100, 300, 0],
             ),
             parking_slots: 1 << 20,
         };
@@ -101,8 +124,9 @@ impl World {
         disk.failure_odds = pick(&mut random, &[0, 0, 10, 300]);
         let (paging, slowest_transfer) =
             (Paging::new(config, &vm), pick(&mut random, &[1, 30, 300]));
-        let (tenants, model, now) = Default::default();
+        let (tenants, model, now, tally) = Default::default();
         let mut world = Self {
+            is_all_text: random.u8(..3) == 0,
             paging,
             vm,
             disk,
@@ -114,6 +138,7 @@ impl World {
             has_store,
             caps,
             slowest_transfer,
+            tally,
         };
         let others = [Backing::Zeros, Backing::PrivateSource, Backing::SharedSource];
         world.add_tenant(Backing::Zeros);
@@ -152,7 +177,13 @@ impl World {
                     self.now + Duration::from_micros(self.random.u64(..self.slowest_transfer)),
                 )
             }
-            (Stage::Complete, _) => {
+            (Stage::Complete, transfer) => {
+                let is_write = u64::from(transfer.is_some_and(|it| it.write));
+                match step.ticket {
+                    Ticket::Spill(_) => self.tally.extents_written += is_write,
+                    Ticket::Clean(_) => self.tally.extents_cleaned += is_write,
+                    _ => {}
+                }
                 self.locked(|paging, env| paging.finish(step.ticket, env));
                 return None;
             }
@@ -177,6 +208,13 @@ impl World {
             .filter(|wakeup| wakeup.origin == Origin::Handler || !wakeup.installed);
         let by_kernel = self.vm.take_woken().into_iter().map(|page| (page, Origin::Kernel));
         owed.map(|wakeup| (wakeup.page, wakeup.origin)).chain(by_kernel).collect()
+    }
+
+    /// Whether the store has a wrong bit where a page lies.
+    pub fn is_corrupted(&self, page: Page) -> bool {
+        let pages = &self.paging.memory().pages;
+        let Entry::Swapped(copy) = pages.entry(page) else { return false };
+        slots_of(copy, pages).any(|slot| self.disk.is_corrupted(SwapSlot(slot)))
     }
 
     pub fn random_range(&mut self, within: PageRange, longest: usize) -> PageRange {

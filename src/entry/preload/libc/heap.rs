@@ -1,4 +1,4 @@
-//! `malloc`, which std uses for a few things of its own whatever the global allocator is.
+//! `malloc`, which std uses for a few things of its own whatever the global allocator is, and which zstd names.
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::ptr::null_mut;
@@ -18,6 +18,15 @@ extern "C" fn malloc(len: usize) -> *mut u8 {
         let start = layout(len).map_or(null_mut(), |layout| Unpaged.alloc(layout));
         start.cast::<usize>().as_mut().map_or(start, |header| (*header = len, start.add(HEADER)).1)
     }
+}
+
+extern "C" fn calloc(count: usize, size: usize) -> *mut u8 {
+    let block = malloc(count.saturating_mul(size));
+    if !block.is_null() {
+        // SAFETY: it has that many bytes.
+        unsafe { block.write_bytes(0, count * size) };
+    }
+    block
 }
 
 unsafe fn len_of(block: *mut u8) -> usize {
@@ -48,4 +57,4 @@ unsafe extern "C" fn realloc(block: *mut u8, len: usize) -> *mut u8 {
     new
 }
 
-define!(malloc => malloc, free => free, realloc => realloc);
+define!(malloc => malloc, calloc => calloc, free => free, realloc => realloc);

@@ -35,6 +35,11 @@ extern "C" fn getauxval(key: usize) -> usize {
     AUXILIARY.get(key).map_or(0, |value| value.load(Relaxed))
 }
 
+/// std asks this for the number of processors only if the affinity cannot be read, and copes with no answer.
+extern "C" fn sysconf(_: i32) -> isize {
+    -1
+}
+
 unsafe extern "C" fn getenv(name: *const c_char) -> *const u8 {
     // SAFETY: it is a C string.
     let name = unsafe { CStr::from_ptr(name) }.to_bytes();
@@ -85,7 +90,7 @@ extern "C" fn missing() -> ! {
 
 define! {
     getauxval => getauxval, __getauxval => getauxval, getenv => getenv, clock_gettime => clock_gettime,
-    __xpg_strerror_r => strerror_r,
+    __xpg_strerror_r => strerror_r, sysconf => sysconf,
     // `build.rs` binds to this whatever another version of std imports.
     pagecap_missing => missing,
     // A panic aborts, with no backtrace.
