@@ -296,7 +296,7 @@ pub(crate) const TABLE: &[Setting] = &[
     Setting {
         name: "compress",
         value: "on|off|auto",
-        help: "Keep evicted pages compressed inside the cap, before they go to swap [default: auto]",
+        help: "Compress evicted pages, and keep some of them inside the cap [default: auto]",
         apply: |options, text| text.parse().map(|value| options.compress = value),
     },
     Setting {

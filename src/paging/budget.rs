@@ -11,7 +11,7 @@ const RUN_BYTES: usize = 1 << 20;
 /// Pages this far apart in the swap file are read in one transfer, with what lies between them.
 const NEAR_BYTES: usize = 24 << 10;
 /// The most in one extent of compressed pages. A cloud volume takes about as long over this as over one operation.
-const EXTENT_BYTES: usize = 64 << 10;
+pub const EXTENT_BYTES: usize = 64 << 10;
 /// How much a scan may skip and still be followed.
 const SKIP_BYTES: usize = 64 << 10;
 

@@ -5,6 +5,7 @@
 use std::io;
 use std::ops::Range;
 
+use super::budget::EXTENT_BYTES;
 use super::extent::BufferRun;
 use super::log::{ExtentId, Member, Use};
 use super::memory::Memory;
@@ -105,6 +106,7 @@ impl Clean {
         self.error = outcome.err();
         if self.is_read && self.error.is_none() {
             let mut bytes = List::default();
+            bytes.reserve(EXTENT_BYTES);
             let is_intact = self.members.iter().all(|member| {
                 let start = bytes.len();
                 self.buffers.copy_out(&self.from, member, &mut bytes, vm);

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::budget::EXTENT_BYTES;
 use super::codec::{self, Codec, Packed};
 use super::memory::Memory;
 use super::table::FrameId;
@@ -28,6 +29,8 @@ impl Compress {
     }
 
     pub fn complete(&mut self, vm: &impl Vm) {
+        // The block that a fetch has left serves, and none of another size is left behind.
+        self.bytes.reserve(EXTENT_BYTES);
         for (_, slot, packed) in &mut self.pages {
             *packed = vm.read(Location::Parked(*slot), |page| {
                 codec::pack(page, self.codec, &mut self.bytes)

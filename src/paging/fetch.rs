@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use super::budget::EXTENT_BYTES;
 use super::codec;
 use super::extent::BufferRun;
 use super::log::{ExtentId, Member, Use};
@@ -102,7 +103,8 @@ impl Fetch {
 
     /// After the read: unpacks each page that was asked for, and tells `report` its rank and whether it is intact.
     pub fn unpack(&mut self, vm: &impl Vm, mut report: impl FnMut(usize, bool)) {
-        self.bytes.reserve(self.members.iter().map(|it| it.packed.len as usize).sum());
+        // Always as much, as the allocator would keep a free block of each size.
+        self.bytes.reserve(EXTENT_BYTES);
         self.members
             .iter()
             .for_each(|it| self.buffers.copy_out(&self.slots, it, &mut self.bytes, vm));

@@ -27,6 +27,7 @@ fn run_steps(builder: Builder, case: &str) {
     let pager = builder.cap(CAP).build().unwrap();
     let mut region = pager.region(LEN).unwrap();
     let mut model = noise(seed, LEN);
+    (704..LEN / 2).for_each(|at| model[at] = model[at - 704]);
     model[LEN / 4 * 3..].fill(0);
     region[..LEN / 4 * 3].copy_from_slice(&model[..LEN / 4 * 3]);
 
@@ -40,7 +41,12 @@ fn run_steps(builder: Builder, case: &str) {
                 assert!(same, "{case}, seed {seed}, step {step}: {range:?} differs");
             }
             8..16 => {
-                rng.fill(&mut model[range.clone()]);
+                // Half of it compresses.
+                let line = noise(rng.u64(..), if rng.bool() { 704 } else { longest });
+                model[range.clone()]
+                    .iter_mut()
+                    .zip(line.iter().cycle())
+                    .for_each(|(to, from)| *to = *from);
                 region[range.clone()].copy_from_slice(&model[range]);
             }
             16 => {

@@ -33,8 +33,10 @@
     ((condition) ? (void)0 : (dprintf(2, "%s:%d: %s (errno %d)\n", __FILE__, __LINE__, #condition, errno), _exit(1)))
 #define FAILS(call, code) CHECK((errno = 0, (intptr_t)(call) == -1 && errno == (code)))
 
-// Eight bytes, incompressible and none zero, for the Nth word of a block with this seed.
+// Eight bytes, none of them zero, for the Nth word of a block with this seed.
 static inline uint64_t noise_word(size_t nth, uint64_t seed) {
+    // Every other 128 KiB compresses, so that pages take both ways to the store.
+    if (nth >> 14 & 1) nth &= ~(size_t)3;
     uint64_t x = (nth + (seed << 40)) * 0x9e3779b97f4a7c15;
     x = (x ^ x >> 32) * 0xd6e8feb86659fd93;
     return (x ^ x >> 32) | 0x0101010101010101;
