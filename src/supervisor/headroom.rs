@@ -22,6 +22,8 @@ const MARGIN: u64 = 1 << 20;
 /// The page cache grows by this part of the limit in an epoch, and shrinks more slowly.
 const CACHE_STEP: u64 = 8;
 const CACHE_DECAY: u64 = 128;
+/// It shrinks by this part while only the run misses. It may have grown for a file that was read just once more.
+const IDLE_CACHE_DECAY: u64 = 32;
 /// Fewer bytes of page-cache refaults than this in an epoch are noise.
 const FEW_REFAULTS: u64 = 512 << 10;
 
@@ -100,6 +102,8 @@ impl Estimate {
             let (theirs, ours) = (now.0.saturating_sub(before.0), now.1.saturating_sub(before.1));
             self.cache = if theirs > ours.max(FEW_REFAULTS) {
                 self.cache + limit / CACHE_STEP
+            } else if theirs == 0 && ours > 0 {
+                self.cache.saturating_sub(limit / IDLE_CACHE_DECAY)
             } else {
                 self.cache.saturating_sub(limit / CACHE_DECAY)
             };
@@ -253,6 +257,17 @@ mod tests {
             };
             assert_eq!((0..20).map(look).min(), Some(room * MIB));
         }
+    }
+
+    #[test]
+    fn a_page_cache_that_has_stopped_missing_soon_gives_way_to_a_run_that_faults() {
+        let mut estimate = Estimate::default();
+        let look = |epoch: u64| {
+            let usage = usage(5, epoch.min(8) * 8 * MIB);
+            estimate.room(LIMIT, usage, inside(epoch * MIB), true).for_cap / MIB
+        };
+        let rooms: Vec<u64> = (0..28).map(look).collect();
+        assert_eq!([rooms[8], rooms[27]], [39, 106]);
     }
 
     #[test]
