@@ -376,7 +376,7 @@ impl Reclaimer {
             _ => {}
         }
         // Bounded, so that shrinking the cap does not queue the whole excess at once.
-        // And the next victims are parked as late as keeps the compressors busy, in the slots of the last.
+        // And the next victims are parked as late as keeps the codec busy, in the slots of the last.
         if !storing
             || evicting + writing + unwritten >= budget.headroom()
             || 2 * compressing > budget.batch
