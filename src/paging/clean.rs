@@ -128,7 +128,7 @@ impl Clean {
         let (log, swap) = memory.pages.log_mut();
         match self.error {
             None => log.relocate(self.extent, &self.members, self.to, swap),
-            Some(_) => self.to.for_each(|slot| swap.free(SwapSlot(slot))),
+            Some(_) => swap.free_run(self.to),
         }
         log.end_use(self.extent, swap);
     }

@@ -10,7 +10,7 @@ use super::codec;
 use super::extent::BufferRun;
 use super::log::{ExtentId, Member, Use};
 use super::memory::Memory;
-use super::table::{Entry, LogSlot, Stored, SwapCopy};
+use super::table::{Entry, LogSlot};
 use crate::collections::List;
 use crate::store::storage::{Place, Storage, SwapSlot, Transfer};
 use crate::vm::interface::Vm;
@@ -122,9 +122,9 @@ impl Fetch {
     pub fn keep_others(&self, memory: &mut Memory, vm: &impl Vm) {
         let skipped = self.members[..self.asked].iter().map(|it| it.packed.len as usize).sum();
         let mut rest = self.bytes.get(skipped..).unwrap_or_default();
-        for &Member { slot, page, packed, .. } in &self.members[self.asked..] {
+        for member @ &Member { page, packed, .. } in &self.members[self.asked..] {
             let Some(bytes) = rest.split_off(..packed.len as usize) else { return };
-            let copy = SwapCopy { at: Stored::Packed(slot), checksum: packed.checksum };
+            let copy = member.copy();
             // The item and its record may each take a frame, and one is left for a fault.
             let has_room = memory.available_frames() > 3 && memory.pages.loan().len() == 0;
             let is_absent =

@@ -12,7 +12,7 @@ use std::ops::Range;
 
 use super::codec::Packed;
 use super::swap_space::SwapSpace;
-use super::table::{LogSlot, MOST_LOG_SLOTS};
+use super::table::{LogSlot, MOST_LOG_SLOTS, Stored, SwapCopy};
 use crate::collections::List;
 use crate::store::storage::SwapSlot;
 use crate::vm::page::Page;
@@ -49,6 +49,11 @@ pub struct Member {
 impl Member {
     pub fn end(&self) -> usize {
         self.start + self.packed.len as usize
+    }
+
+    /// What the page table has for it.
+    pub fn copy(&self) -> SwapCopy {
+        SwapCopy { at: Stored::Packed(self.slot), checksum: self.packed.checksum }
     }
 }
 
@@ -304,12 +309,12 @@ impl Log {
         }
         (extent.first, extent.held) = (to.start.into(), 0..to.len() as u16);
         self.held_slots = self.held_slots + to.len() - old.len();
-        old.for_each(|slot| swap.free(SwapSlot(slot)));
+        swap.free_run(old);
     }
 
     /// The slots that it holds have been copied to as many others, from this one on.
     pub fn shift(&mut self, id: ExtentId, to: u32, swap: &mut SwapSpace) {
-        self.slots(id).for_each(|slot| swap.free(SwapSlot(slot)));
+        swap.free_run(self.slots(id));
         let extent = &mut self.extents[id.0 as usize];
         extent.first = i64::from(to) - i64::from(extent.held.start);
     }

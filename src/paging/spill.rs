@@ -8,9 +8,9 @@ use std::ops::Range;
 use super::extent::BufferRun;
 use super::log::{EXTENT_PAGES, ExtentId};
 use super::memory::Memory;
-use super::table::{ItemId, Stored, SwapCopy};
+use super::table::ItemId;
 use super::tier::Standing;
-use crate::store::storage::{SwapSlot, Transfer};
+use crate::store::storage::Transfer;
 use crate::vm::interface::Vm;
 
 pub struct Spill {
@@ -59,8 +59,8 @@ impl Spill {
         let mut slots = memory.pages.swap_mut().take_run(wanted, budget.stripe());
         let (mut chosen, bytes) = choose(slots.len() * size, memory);
         let end = slots.start + bytes.div_ceil(size) as u32;
-        (end..std::mem::replace(&mut slots.end, end))
-            .for_each(|slot| memory.pages.swap_mut().free(SwapSlot(slot)));
+        memory.pages.swap_mut().free_run(end..slots.end);
+        slots.end = end;
         if chosen.is_empty() {
             buffers.free(memory, vm);
             return Err(Lack::Slots);
@@ -88,9 +88,7 @@ impl Spill {
         memory.note_write(self.transfer(), self.error.as_ref());
         let Memory { tier, pages, areas, tenants, .. } = memory;
         for (rank, &(id, born)) in self.items.iter().enumerate() {
-            let slot = self.extent.slot(rank);
-            let checksum = pages.log().member(slot).packed.checksum;
-            let copy = SwapCopy { at: Stored::Packed(slot), checksum };
+            let copy = pages.log().member(self.extent.slot(rank)).copy();
             if tier.standing(id, born) != Standing::Spilling {
                 pages.free_copy(copy);
             } else if self.error.is_some() {

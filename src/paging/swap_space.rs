@@ -141,6 +141,10 @@ impl SwapSpace {
         self.own.set_confined(false);
     }
 
+    pub fn free_run(&mut self, slots: Range<u32>) {
+        slots.for_each(|slot| self.free(SwapSlot(slot)));
+    }
+
     pub fn free(&mut self, slot: SwapSlot) {
         let slot = slot.0 as usize;
         if !self.numbers.contains(&slot) {

@@ -39,7 +39,7 @@ fn read_home(page: Page, copy: SwapCopy, state: &State) -> io::Result<()> {
                 // The page itself is the one buffer at hand that suits direct I/O.
                 for slot in log.span([member]) {
                     read_slot(SwapSlot(slot), bytes, state)?;
-                    slots.extend_from_slice(bytes);
+                    slots.append_bytes(bytes);
                 }
                 unpack(
                     member.packed,

@@ -312,7 +312,7 @@ impl Paging {
                 continue;
             };
             if !copy(&from, &list(to.clone())) {
-                return to.for_each(|slot| swap.free(SwapSlot(slot)));
+                return swap.free_run(to);
             }
             log.shift(extent, to.start, swap);
         }
