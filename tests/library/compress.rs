@@ -75,8 +75,9 @@ fn beside_a_slow_store_the_tier_grows() {
     }
 }
 
-/// Rewrites and checks pages at random, on four threads.
-fn churn(pager: &Pager, mut model: Vec<u8>, rounds: usize) {
+/// Rewrites and checks pages at random, on four threads: for so many rounds, and until more than `written`
+/// bytes have gone to the store. How soon they have depends on the tier, whose size follows measured times.
+fn churn(pager: &Pager, mut model: Vec<u8>, rounds: usize, written: usize) {
     let mut region = pager.region(model.len()).unwrap();
     region.copy_from_slice(&model);
     let part = model.len() / 4;
@@ -85,7 +86,10 @@ fn churn(pager: &Pager, mut model: Vec<u8>, rounds: usize) {
         {
             scope.spawn(move || {
                 let mut random = fastrand::Rng::with_seed(seed);
-                for at in (0..rounds).map(|_| random.usize(..part)) {
+                let goes_on = |round: &usize| {
+                    *round < rounds || pager.stats().swap_written_bytes <= written as u64
+                };
+                for at in (0..).take_while(goes_on).map(|_| random.usize(..part)) {
                     assert_eq!(ours[at], model[at]);
                     (ours[at], model[at]) = (!model[at], !model[at]);
                 }
@@ -101,7 +105,7 @@ fn a_store_sees_whole_pages_that_it_was_given_and_no_two_calls_at_once_and_is_cl
     let store = Strict::new(usize::MAX);
     let pager =
         Pager::builder().store(store.clone()).cap(CAP).swap_limit(12 * MIB).build().unwrap();
-    churn(&pager, text(32 * MIB), 3000);
+    churn(&pager, text(32 * MIB), 3000, 16 * MIB);
     let stats = pager.stats();
     assert_eq!((store.breaches(), stats.store_errors), (Vec::new(), 0));
     assert!(
@@ -116,7 +120,7 @@ fn a_disk_with_room_for_the_data_is_enough() {
     for (model, disk) in [(noise(1, 16 * MIB), 12 * MIB), (text(32 * MIB), 12 * MIB)] {
         let store = Strict::new(disk);
         let pager = Pager::builder().store(store.clone()).cap(CAP).build().unwrap();
-        churn(&pager, model, 3000);
+        churn(&pager, model, 3000, 0);
         let stats = pager.stats();
         assert!(stats.store_errors > 0 && stats.peak_resident_bytes <= CAP as u64, "{stats:?}");
         assert_eq!(store.breaches(), Vec::<String>::new());
